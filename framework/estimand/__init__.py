@@ -1,0 +1,74 @@
+"""Expectations, integrals and option prices to a stated accuracy."""
+
+from estimand.core.budget import Budget
+from estimand.core.errors import (
+    AccuracyWarning,
+    EstimandError,
+    EvaluationError,
+    InvalidInput,
+    PluginWarning,
+    Unsupported,
+)
+from estimand.core.registry import Origin as _Origin
+from estimand.core.registry import make, register, unregister
+from estimand.core.registry import registry as _registry
+from estimand.core.result import Estimate
+from estimand.methods import builtins as _builtins
+from estimand.methods.estimate import estimate
+from estimand.methods.estimators.cubature import Cubature
+from estimand.methods.estimators.monte_carlo import MonteCarlo
+from estimand.methods.estimators.tensor_gauss import TensorGauss
+from estimand.methods.samplers.random import Random
+from estimand.models.black_scholes import BlackScholes
+from estimand.models.diffusion import Diffusion
+from estimand.models.heston import Heston
+from estimand.models.jacobi import Jacobi
+from estimand.models.schemes import FullTruncation
+from estimand.problems.expectation import Expectation
+from estimand.problems.integral import Integral
+from estimand.problems.observed import Observed
+from estimand.problems.option import Option
+from estimand.problems.payoffs import Call, DigitalCall, DigitalPut, KnockOut, Put
+from estimand.problems.underlyings import Average, Basket, Best, GeometricAverage, Worst
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Average",
+    "Basket",
+    "Best",
+    "BlackScholes",
+    "Budget",
+    "Call",
+    "Cubature",
+    "Diffusion",
+    "DigitalCall",
+    "DigitalPut",
+    "EstimandError",
+    "Estimate",
+    "EvaluationError",
+    "Expectation",
+    "FullTruncation",
+    "GeometricAverage",
+    "Heston",
+    "Integral",
+    "InvalidInput",
+    "Jacobi",
+    "KnockOut",
+    "MonteCarlo",
+    "Observed",
+    "Option",
+    "PluginWarning",
+    "Put",
+    "Random",
+    "TensorGauss",
+    "Unsupported",
+    "Worst",
+    "estimate",
+    "make",
+    "register",
+    "unregister",
+]
+
+_registry.add(_builtins, _Origin("builtins", "estimand", __version__))

@@ -1,0 +1,1 @@
+"""The ``estimand`` command."""

@@ -1,0 +1,1 @@
+"""The interfaces, and the machinery that every method shares."""

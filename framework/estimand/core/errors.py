@@ -1,0 +1,25 @@
+"""Errors and warnings."""
+
+
+class EstimandError(Exception):
+    """The base of every error that Estimand raises."""
+
+
+class InvalidInput(EstimandError, ValueError):
+    """An argument is wrong, or past a stated limit."""
+
+
+class Unsupported(EstimandError):
+    """The components are valid, but do not work together. Raised before any work is done."""
+
+
+class EvaluationError(EstimandError):
+    """The user's function raised, or gave NaN, infinity or the wrong shape."""
+
+
+class AccuracyWarning(UserWarning):
+    """A tolerance was missed, or the error bar cannot be trusted."""
+
+
+class PluginWarning(UserWarning):
+    """A plugin could not be loaded, and was left out."""

@@ -1,0 +1,78 @@
+"""The standard noise that every problem is a function of."""
+
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import NDArray
+from scipy import special
+
+from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.variates import normal_quantile_in_place
+
+MAX_DIM = 2**20
+EDGE = 2.0**-53  # The least distance from 1 that a double can keep.
+
+
+@frozen
+class Noise:
+    """Independent coordinates, each standard normal or uniform on (0, 1).
+
+    Parameters
+    ----------
+    normal : tuple of bool
+        For each coordinate, whether it is normal.
+    """
+
+    normal: tuple[bool, ...]
+
+    @classmethod
+    def normals(cls, dim: int) -> "Noise":
+        """`dim` standard normal coordinates."""
+        return cls((True,) * dim)
+
+    @classmethod
+    def uniforms(cls, dim: int) -> "Noise":
+        """`dim` uniform coordinates."""
+        return cls((False,) * dim)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return len(self.normal)
+
+    @cached_property
+    def all_normal(self) -> bool:
+        """Whether every coordinate is normal."""
+        return all(self.normal)
+
+    @cached_property
+    def mask(self) -> NDArray[np.bool_]:
+        """`normal` as an array, shape (dim,)."""
+        return np.array(self.normal, dtype=np.bool_)
+
+    @property
+    def centre(self) -> Array:
+        """The median point, shape (dim,)."""
+        return np.where(self.mask, 0.0, 0.5)
+
+    def from_unit_cube(self, points: Array) -> Array:
+        """Map points of the closed unit cube, shape (n, dim), to noise. May overwrite `points`."""
+        rows = paths_last(points)
+        np.clip(rows, EDGE, 1 - EDGE, out=rows)
+        if self.all_normal:
+            normal_quantile_in_place(rows)
+        else:
+            for coordinate in np.flatnonzero(self.mask):
+                normal_quantile_in_place(rows[coordinate])
+        return rows.T
+
+    def to_unit_cube(self, noise: Array) -> Array:
+        """Map noise, shape (n, dim), through its CDF."""
+        points = noise.copy(order="F")
+        points[:, self.mask] = special.ndtr(noise[:, self.mask])
+        return points
+
+    def mirror(self, noise: Array) -> Array:
+        """The antithetic partner of each point, shape (n, dim)."""
+        return 2 * self.centre - noise

@@ -1,0 +1,160 @@
+"""What a method may assume of a problem, and what it may ask for."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol, runtime_checkable
+
+from attrs import frozen
+
+from estimand.core.errors import Unsupported
+from estimand.core.model import Model
+from estimand.core.noise import Noise
+from estimand.kernels.jit import Array
+
+
+@frozen(eq=False)
+class Observation:
+    """A block of points with the problem's values at them.
+
+    Attributes
+    ----------
+    noise : ndarray, shape (n, dim)
+    inputs : ndarray, shape (n, ...)
+        What the user's function saw: points in the user's coordinates, or paths.
+    values : ndarray, shape (n,) or (n, outputs)
+    weights : ndarray, shape (n,), or None
+        Likelihood ratios, when the points were not drawn from the problem's own law.
+    """
+
+    noise: Array
+    inputs: Array
+    values: Array
+    weights: Array | None = None
+
+
+class Problem(ABC):
+    """A function of independent standard noise, whose mean is wanted."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def noise(self) -> Noise:
+        """The laws of the coordinates."""
+
+    @abstractmethod
+    def evaluate(self, noise: Array) -> Array:
+        """Map noise, shape (n, dim), to finite values, shape (n,) or (n, outputs).
+
+        It is called from several threads at once, and leaves `noise` unchanged.
+        """
+
+    def inputs(self, noise: Array) -> Array:
+        """What the user's function sees at this noise, shape (n, ...)."""
+        return noise
+
+    def observe(self, noise: Array) -> Observation:
+        """The inputs and the values together, for the price of one evaluation."""
+        return Observation(noise, self.inputs(noise), self.evaluate(noise))
+
+    def arranged(self, *, ordered: bool) -> "Problem":
+        """The same expectation, with open choices settled to suit a method.
+
+        Parameters
+        ----------
+        ordered : bool
+            Whether the method gains from having the most important coordinates first.
+        """
+        return self
+
+    @property
+    def constant(self) -> bool:
+        """Whether the value is known not to depend on the noise."""
+        return False
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the function is known to have a kink or a jump."""
+        return False
+
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers evaluating one point holds, which sets the block size."""
+        return self.noise.dim
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of any result must know, such as a bias that the error leaves out."""
+        return ()
+
+
+class Marginal(Protocol):
+    """The law of one input, as a monotone map of one coordinate of the noise."""
+
+    def from_noise(self, noise: Array) -> Array:
+        """Map noise to the input, entry by entry."""
+
+    def atoms(self, degree: int) -> tuple[Array, Array]:
+        """Points and probabilities, each (atoms,), with the law's moments up to `degree`.
+
+        Raises `Unsupported` if those moments do not exist.
+        """
+
+    @property
+    def affine(self) -> bool:
+        """Whether the input is its noise, shifted and scaled."""
+
+
+@runtime_checkable
+class IndependentInputs(Protocol):
+    """A problem that knows the law of each input."""
+
+    def marginals(self) -> tuple[Marginal, ...] | None:
+        """One law for each coordinate; None if the inputs are a linear map of all the noise."""
+
+
+@runtime_checkable
+class Invertible(Protocol):
+    """A problem whose noise can be recovered from its inputs."""
+
+    def locate(self, inputs: Array) -> tuple[Array, Array | float]:
+        """Map inputs, shape (n, inputs), to their noise, shape (n, dim).
+
+        Also returns the factor, a number or shape (n,), by which `evaluate` scales the user's
+        function there.
+        """
+
+
+class Recorded(Problem):
+    """A problem known only at points that were drawn beforehand."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def recorded(self, start: int, count: int) -> Observation:
+        """The observations from `start` on."""
+
+    def evaluate(self, noise: Array) -> Array:
+        raise Unsupported(
+            f"{type(self).__name__} is known only at its own points, and this method chooses "
+            "others. Use MonteCarlo or MCLS with the default sampler."
+        )
+
+
+@runtime_checkable
+class OnPaths(Protocol):
+    """A problem whose inputs are a model's paths, shape (n, dates, assets)."""
+
+    @property
+    def model(self) -> Model:
+        """The model that makes the paths."""
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The dates of the paths, in years."""
+
+    @property
+    def discount(self) -> float:
+        """The factor that turns a payoff into a value."""

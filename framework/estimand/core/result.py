@@ -1,0 +1,149 @@
+"""The result of an estimation."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from attrs import evolve, field, frozen
+from scipy import special
+
+from estimand.core import checks
+from estimand.core.errors import InvalidInput
+from estimand.core.estimator import Estimator
+
+Value = Any
+"""A float, or an array of shape (outputs,) when the problem has several outputs."""
+
+
+def confidence_level(confidence: object) -> float:
+    """Return a probability strictly between 0 and 1, or raise `InvalidInput`."""
+    level = checks.real("confidence", confidence)
+    if not 0 < level < 1:
+        raise InvalidInput(
+            f"confidence must lie strictly between 0 and 1, such as 0.95; got {level}."
+        )
+    return level
+
+
+def _plain(value: Value) -> Value:
+    if value is None or type(value) is float:
+        return value
+    return float(value) if np.ndim(value) == 0 else np.asarray(value, dtype=np.float64)
+
+
+def supported_digits(value: float, error: float) -> str:
+    """Write ``value ± error`` with two digits of the error, and the value cut to match."""
+    if error == 0:
+        return f"{value:.15g}"
+    if not (math.isfinite(error) and math.isfinite(value)):
+        return f"{value:.6g} (error unknown)"
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    leading = math.floor(math.log10(max(abs(value), error)))
+    if -5 < leading < 12 and last < 6:
+        decimals = max(-last, 0)
+        return f"{round(value, -last) + 0.0:.{decimals}f} ± {round(error, -last):.{decimals}f}"
+    decimals, unit = max(leading - last, 0), 10.0**leading
+    return f"({value / unit:.{decimals}f} ± {error / unit:.{decimals}f})e{leading:+03d}"
+
+
+@frozen(eq=False, repr=False, kw_only=True)
+class Estimate:
+    """A value with its error bar. Figures are floats, or shape (outputs,) for several outputs.
+
+    Attributes
+    ----------
+    value : float or ndarray
+    stderr : float or ndarray or None
+        The standard error; None when the method is deterministic, infinite when it is unknown.
+    dof : float or ndarray
+        The degrees of freedom of `stderr`, for Student's t.
+    bias : float or ndarray
+        An allowance for error that is not statistical, added to both sides of the interval;
+        infinite when it is unknown.
+    upper : Estimate or None
+        When `value` is a lower bound, the upper bound that closes the interval.
+    confidence : float
+    evaluations : int
+        Evaluations of the problem, training included.
+    seconds : float
+    converged : bool or None
+        Whether the tolerance was met. None without one, unless the sample showed no variation.
+    seed : int
+        Passing it to `estimate` repeats the run.
+    method : Estimator
+        The method that ran, with every choice filled in.
+    details : mapping
+        What else the method found.
+    notes : tuple of str
+        What the error bar leaves out, or how to read it.
+    warnings : tuple of str
+        Why the error bar may not hold. `estimate` raises them as one `AccuracyWarning`.
+    """
+
+    value: Value = field(converter=_plain)
+    stderr: Value = field(default=None, converter=_plain)
+    dof: Value = field(default=math.inf, converter=_plain)
+    bias: Value = field(default=0.0, converter=_plain)
+    upper: "Estimate | None" = None
+    confidence: float = 0.95
+    evaluations: int = 0
+    seconds: float = 0.0
+    converged: bool | None = None
+    seed: int | None = None
+    method: Estimator | None = None
+    details: Mapping[str, Any] = field(factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def _margin(self, confidence: float) -> Value:
+        if self.stderr is None:
+            return self.bias + np.zeros_like(self.value)
+        return self.bias + special.stdtrit(self.dof, 0.5 + confidence / 2) * self.stderr
+
+    def _reach(self) -> tuple[Value, Value]:
+        below = self._margin(self.confidence)
+        if self.upper is None:
+            return below, below
+        above = self.upper.value - self.value + self.upper._margin(self.confidence)
+        return below, np.maximum(above, 0.0)
+
+    @property
+    def interval(self) -> tuple[Value, Value]:
+        """The lower and upper ends of the interval at `confidence`."""
+        below, above = self._reach()
+        return _plain(self.value - below), _plain(self.value + above)
+
+    @property
+    def error(self) -> Value:
+        """The distance from `value` to the interval's farther end; infinite when unknown."""
+        return _plain(np.maximum(*self._reach()))
+
+    def at(self, confidence: float) -> "Estimate":
+        """The same result with its statistical error rescaled to another confidence."""
+        return evolve(self, confidence=confidence_level(confidence))
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError(f"This estimate has {np.size(self.value)} outputs; index its .value.")
+        return float(np.ravel(self.value)[0])
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def __str__(self) -> str:
+        pairs = zip(np.ravel(self.value).tolist(), np.ravel(self.error).tolist(), strict=True)
+        text = ", ".join(supported_digits(value, error) for value, error in pairs)
+        if np.ndim(self.value):
+            text = f"[{text}]"
+        remarks = list(self.notes)
+        if self.stderr is not None:
+            remarks.insert(0, f"{100 * self.confidence:g}% confidence")
+        if self.converged is False:
+            remarks.append("not converged")
+        elif self.warnings:
+            remarks.append("unreliable")
+        return f"{text} ({'; '.join(remarks)})" if remarks else text
+
+    def __repr__(self) -> str:
+        return f"<Estimate {self}>"

@@ -1,0 +1,83 @@
+"""One call of `estimate`, as a method sees it."""
+
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any, TypeVar
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from estimand.core.budget import Budget
+from estimand.core.estimator import Estimator
+from estimand.core.problem import Problem
+from estimand.core.progress import Progress
+from estimand.core.result import Estimate
+from estimand.core.seeds import Seed
+from estimand.core.workers import on_executor, on_threads
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@frozen(eq=False)
+class Run:
+    """The budget, the randomness and the workers that a method may use.
+
+    Attributes
+    ----------
+    budget : Budget
+    seed : Seed
+    confidence : float
+    threads : int
+    executor : concurrent.futures.Executor or None
+    """
+
+    budget: Budget
+    seed: Seed
+    confidence: float = field(default=0.95, kw_only=True)
+    threads: int = field(default=1, kw_only=True)
+    executor: Executor | None = field(default=None, kw_only=True)
+    _progress: Progress = field(factory=lambda: Progress(False), kw_only=True, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _serial_run, (self.budget, self.seed, self.confidence)
+
+    def child(self, *labels: int | str, budget: Budget | None = None) -> "Run":
+        """A run on the same workers. Labels give it independent randomness; none, the same."""
+        return evolve(self, seed=self.seed.child(*labels), budget=budget or self.budget)
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield ``task(item)`` for each item, in order, a bounded number at a time.
+
+        The task may be a closure. It must be a pure function of its item, since it may run on any
+        thread or in another process. Merging the results as they come gives the same bits anywhere.
+        """
+        count = operator.length_hint(items)
+        self._progress.expect(count)
+        if self.executor is not None:
+            results = on_executor(task, items, self.executor)
+        else:
+            results = on_threads(task, items, min(self.threads, count or self.threads))
+        with closing(results):
+            for result in results:
+                self._progress.advance()
+                yield result
+
+    def estimate(self, problem: Problem, method: Estimator) -> Estimate:
+        """Run a method within this run. A method that wraps another calls it through here."""
+        if problem.constant:
+            value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
+            estimate = Estimate(value=value, evaluations=1)
+        else:
+            estimate = method.estimate(problem.arranged(ordered=method.ordered), self)
+        estimate = evolve(estimate, confidence=self.confidence, method=estimate.method or method)
+        if estimate.converged is None and self.budget.has_tolerance:
+            return evolve(estimate, converged=self.budget.met_by(estimate))
+        return estimate
+
+
+def _serial_run(budget: Budget, seed: Seed, confidence: float) -> Run:
+    """What a run becomes inside another process: workers do not travel."""
+    return Run(budget, seed, confidence=confidence)

@@ -1,0 +1,189 @@
+"""A problem and a sampler, joined and cut into blocks."""
+
+from collections.abc import Callable, Iterator
+
+from attrs import evolve, frozen
+
+from estimand.core.basis import Features
+from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.problem import Observation, Problem, Recorded
+from estimand.core.result import Estimate
+from estimand.core.run import Run
+from estimand.core.sampler import Block, Sampler, Span
+from estimand.core.seeds import Seed
+from estimand.core.stopping import until_accurate
+from estimand.core.tally import Moments, Tally
+
+_BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
+_WIDE_BLOCK_NUMBERS = 2**22
+_MOST_POINTS = 2**15
+_VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
+
+
+def block_size(width: int) -> int:
+    """The points in a block, a power of two, when each point holds `width` numbers."""
+    width = max(width, 1)
+    points = max(_BLOCK_NUMBERS // width, min(_VECTOR_POINTS, _WIDE_BLOCK_NUMBERS // width), 1)
+    return min(1 << (points.bit_length() - 1), _MOST_POINTS)
+
+
+@frozen
+class Spans:
+    """The blocks that cover points `start` to `stop` of each replicate, listed lazily."""
+
+    start: int
+    stop: int
+    block: int
+    replicates: int = 1
+
+    def _edges(self) -> range:
+        first = self.start - self.start % self.block
+        return range(first, self.stop if self.stop > self.start else first, self.block)
+
+    def __len__(self) -> int:
+        return len(self._edges()) * self.replicates
+
+    def __iter__(self) -> Iterator[Span]:
+        for edge in self._edges():
+            low, high = max(edge, self.start), min(edge + self.block, self.stop)
+            for replicate in range(self.replicates):
+                yield Span(replicate, low, high - low)
+
+
+class Sample:
+    """The observations of a problem under a sampler, addressed by block.
+
+    It hides whether the points are independent, replicated or recorded beforehand, so an estimator
+    written on it takes every sampler and every problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    sampler : Sampler
+    seed : Seed
+    features : Features, optional
+        The basis that will be fitted. The sampler may adapt to it, and blocks leave room for it.
+    copies : int, optional
+        The evaluations that each point costs. Every size here counts evaluations.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        seed: Seed,
+        features: Features | None = None,
+        *,
+        copies: int = 1,
+    ) -> None:
+        self._copies, self._unit = copies, copies * sampler.replicates
+        self.problem, self.sampler, self.seed, self.features = problem, sampler, seed, features
+        self.block = block_size(problem.width + (features.size if features else 0))
+        self.recorded = problem if isinstance(problem, Recorded) else None
+        if self.recorded is None:
+            self._draw = sampler.bind(problem.noise, seed, features)
+        elif not sampler.independent:
+            raise Unsupported(
+                f"The points of {type(problem).__name__} are fixed, so {sampler!r} cannot choose "
+                "them. Leave the sampler at its default."
+            )
+
+    def fit(self, size: int) -> int:
+        """The largest usable size, all replicates together, that is at most `size`."""
+        if self.recorded is not None:
+            return min(size, len(self.recorded))
+        return self._unit * self.sampler.balanced(min(size // self._unit, self.sampler.max_points))
+
+    def spans(self, start: int, stop: int) -> Spans:
+        """The blocks that take the sample from `start` points to `stop`, both usable sizes."""
+        return Spans(start // self._unit, stop // self._unit, self.block, self.sampler.replicates)
+
+    def at_size(self, size: int) -> "Sample":
+        """This sample, or a fresh one if its sampler's points depend on their total."""
+        if self.sampler.extensible:
+            return self
+        sampler = self.sampler.for_size(size // self._unit)
+        seed = self.seed.child(size)
+        return Sample(self.problem, sampler, seed, self.features, copies=self._copies)
+
+    def draw(self, span: Span) -> Block:
+        """The noise and weights of a block."""
+        if self.recorded is None:
+            return self._draw(span)
+        observation = self.observe(span)
+        return Block(observation.noise, observation.weights)
+
+    def observe(self, span: Span) -> Observation:
+        """Draw a block and evaluate the problem on it."""
+        if self.recorded is not None:
+            return self.recorded.recorded(span.start, span.size)
+        points, weights = self._draw(span)
+        seen = self.problem.observe(points)
+        return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
+
+    def tally(self) -> Tally:
+        """An empty tally that knows how this sample's error is measured."""
+        return Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+
+    def grow(
+        self, run: Run, advance: Callable[[int], Estimate], *, first: int = 1024, least: int = 1
+    ) -> Estimate:
+        """Apply the stopping rule with this sample's sizes and rate of convergence.
+
+        Parameters
+        ----------
+        run : Run
+        advance : callable
+            Takes a usable size, larger at each call, and returns the estimate at that size.
+        first : int, optional
+            The size of the first round under a tolerance.
+        least : int, optional
+            The fewest points that the estimator can work with.
+        """
+        budget, sampler = run.budget, self.sampler
+        if self.recorded is not None:
+            # The points cost nothing, so all are used, whatever the tolerance.
+            return advance(self._checked(budget.n or len(self.recorded), least))
+        if not budget.has_tolerance and budget.cap // self._unit >= 2 * sampler.max_points:
+            raise InvalidInput(
+                f"n = {budget.cap:,} is past the {sampler.max_points:,} points a replicate that "
+                f"{sampler!r} can give. Lower n or raise replicates."
+            )
+        self._checked(budget.cap, least)
+        if sampler.independent:
+            return until_accurate(run, advance, fit=self.fit, first=max(first, least))
+        if budget.has_tolerance and (sampler.replicates < 2 or not sampler.randomized):
+            raise Unsupported(
+                f"{sampler!r} gives no error bar, so it cannot stop at a tolerance. Randomise it "
+                "with several replicates, or give n alone."
+            )
+        first = max(first, least, 64 * self._unit)
+        return until_accurate(run, advance, fit=self.fit, first=first, rate=1.0, best_rate=1.5)
+
+    def _checked(self, size: int, least: int) -> int:
+        usable = self.fit(size)
+        if usable < least:
+            raise InvalidInput(
+                f"n = {size:,} gives {usable:,} usable points under {self.sampler!r}, but at "
+                f"least {least:,} are needed. Raise n."
+            )
+        return usable
+
+    def average(self, run: Run, reduce: Callable[["Sample", Span], Moments]) -> Estimate:
+        """Estimate the mean of whatever `reduce` measures on each block, within a run's budget."""
+        tally, held, spent = self.tally(), 0, 0
+
+        def advance(size: int) -> Estimate:
+            nonlocal tally, held, spent
+            sample = self.at_size(size)
+            if sample is not self:
+                tally, held = self.tally(), 0
+            blocks = run.map(
+                lambda span: (reduce(sample, span), span.replicate), sample.spans(held, size)
+            )
+            for moments, replicate in blocks:
+                tally.add(moments, replicate)
+            spent, held = spent + size - held, size
+            return evolve(tally.estimate(), evaluations=spent)
+
+        return self.grow(run, advance)

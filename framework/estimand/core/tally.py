@@ -1,0 +1,137 @@
+"""Running moments of a sample, and the error bar that they support."""
+
+import math
+
+import numpy as np
+from attrs import evolve, frozen
+
+from estimand.core.errors import EvaluationError
+from estimand.core.result import Estimate
+from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.moments import block_moments, merge_moments
+
+_EPSILON = float(np.finfo(float).eps)
+_LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
+
+NO_VARIATION = (
+    "The sample showed no variation, so its error is unknown: the function may be constant, or "
+    "may differ only on a set too rare to have been hit. Raise n if it is not constant."
+)
+
+
+@frozen(eq=False)
+class Moments:
+    """The count, mean and central sums of a block of values.
+
+    Attributes
+    ----------
+    table : ndarray, shape (5, outputs)
+        The count, the mean, and the sums of the deviations' powers 2, 3 and 4.
+    shape : tuple of int
+        The shape of one value: () or (outputs,).
+    """
+
+    table: Array
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None = None) -> "Moments":
+        """Reduce values, shape (n,) or (n, outputs), each times its weight, shape (n,)."""
+        rows = paths_last(values).reshape(-1, len(values))
+        return cls(block_moments(rows if weights is None else rows * weights), values.shape[1:])
+
+
+class Tally:
+    """Merges the moments of blocks, replicate by replicate.
+
+    Parameters
+    ----------
+    independent : bool
+        Whether the points are independent. If not, only the replicates' means are.
+    randomized : bool
+        Whether the points are random at all.
+    """
+
+    def __init__(self, *, independent: bool = True, randomized: bool = True) -> None:
+        self._independent, self._randomized = independent, randomized
+        self._tables: dict[int, Array] = {}
+        self._shape: tuple[int, ...] | None = None
+
+    def add(self, moments: Moments, replicate: int = 0) -> None:
+        """Take in one block. The order of the calls fixes the last bits of the result."""
+        if self._shape is not None and moments.shape != self._shape:
+            raise EvaluationError(
+                f"The function gave values of shape {self._shape} at some points and "
+                f"{moments.shape} at others. Return shape (n,), or (n, outputs) with fixed outputs."
+            )
+        self._shape = moments.shape
+        if replicate in self._tables:
+            merge_moments(self._tables[replicate], moments.table)
+        else:
+            self._tables[replicate] = moments.table.copy()
+
+    def pooled(self) -> Moments:
+        """The moments of all the points together."""
+        first, *others = self._tables.values()
+        total = first.copy()
+        for table in others:
+            merge_moments(total, table)
+        return Moments(total, self._shape or ())
+
+    def estimate(self) -> Estimate:
+        """The mean and its error bar, with a warning wherever the sample cannot support one."""
+        pooled = self.pooled()
+        columns = pooled.table.T.tolist()
+        count, value = int(columns[0][0]), pooled.table[1].reshape(pooled.shape)
+        if not self._randomized or (not self._independent and len(self._tables) < 2):
+            cause = "One replicate gives" if self._randomized else "Points that are not random give"
+            warning = f"{cause} no error bar. Use a randomised sampler with several replicates."
+            return Estimate(value=value, bias=math.inf, evaluations=count, warnings=(warning,))
+        point_dof = [_variance_dof(n, squares, fourths) for n, _, squares, _, fourths in columns]
+        if self._independent:
+            spreads = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
+            dof = point_dof
+        else:
+            means = np.array([table[1] for table in self._tables.values()])
+            spreads = ((means - means[0]).var(axis=0, ddof=1) / len(means)).tolist()
+            dof = [len(means) - 1.0] * len(columns)
+        stderr = [
+            max(math.sqrt(spread), _EPSILON * abs(mean)) if 0 < spread < math.inf else math.inf
+            for spread, (_, mean, *_) in zip(spreads, columns, strict=True)
+        ]
+        estimate = Estimate(
+            value=value,
+            stderr=np.reshape(stderr, pooled.shape) if pooled.shape else stderr[0],
+            dof=np.reshape(dof, pooled.shape) if pooled.shape else dof[0],
+            evaluations=count,
+        )
+        if math.inf in stderr:
+            warning = _why_unknown([column[2] for column in columns])
+            return evolve(estimate, converged=False, warnings=(warning,))
+        if min(point_dof) < _LEAST_DOF:
+            warning = (
+                f"The variance rests on only a few of the {count:,} points (a small sample, a "
+                "rare event or a heavy tail), so the interval may be too narrow. Raise n."
+            )
+            return evolve(estimate, warnings=(warning,))
+        return estimate
+
+
+def _variance_dof(count: float, squares: float, fourths: float) -> float:
+    """Satterthwaite's degrees of freedom: as many as a chi-square with this variance's noise."""
+    most = max(count - 1, 1.0)
+    if not (0 < fourths < math.inf):
+        return most
+    excess = fourths / squares / squares - 1 / count
+    return most if excess * most <= 2 else 2 / excess
+
+
+def _why_unknown(squares: list[float]) -> str:
+    if 0 in squares:
+        return NO_VARIATION
+    if not all(map(math.isfinite, squares)):
+        return "The variance overflows, so the error is unknown. Rescale the function."
+    return (
+        "Every replicate gave the same value, so the error is unknown: the rule may be exact "
+        "here, or every replicate may miss the same feature. Check with the 'random' sampler."
+    )

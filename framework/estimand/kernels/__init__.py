@@ -1,0 +1,1 @@
+"""Compiled loops. Arrays here keep the path index last and contiguous."""

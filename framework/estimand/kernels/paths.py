@@ -1,0 +1,149 @@
+"""Time stepping across paths.
+
+Each kernel takes `normals`, shape (steps, factors, n), and writes the state at time j into
+``out[slots[j]]`` wherever that slot is not negative; `out` has shape (dates, variables, n).
+"""
+
+import math
+
+import numpy as np
+
+from estimand.kernels.jit import Array, Indices, kernel
+
+_TILE = 512  # Paths stepped together: their state stays in the first-level cache.
+
+
+@kernel
+def _store(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@kernel
+def black_scholes_steps(
+    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, euler: bool, out: Array
+) -> None:
+    """Step log-returns exactly, or gross returns by Euler's rule. Here factors are assets."""
+    steps, assets, count = normals.shape
+    tile = np.empty(_TILE)
+    for asset in range(assets):
+        for low in range(0, count, _TILE):
+            high = min(low + _TILE, count)
+            x = tile[: high - low]
+            x[:] = 1.0 if euler else 0.0
+            if slots[0] >= 0:
+                _store(x, out[slots[0], asset, low:high])
+            for step in range(steps):
+                z = normals[step, asset, low:high]
+                drift, spread = drifts[asset] * dt[step], vols[asset] * math.sqrt(dt[step])
+                if euler:
+                    for i in range(x.size):
+                        x[i] += x[i] * (drift + spread * z[i])
+                else:
+                    for i in range(x.size):
+                        x[i] += drift + spread * z[i]
+                if slots[step + 1] >= 0:
+                    _store(x, out[slots[step + 1], asset, low:high])
+
+
+@kernel
+def _heston_step(
+    x: Array, v: Array, z: Array, w: Array, dt: float, model: tuple[float, ...], in_logs: bool
+) -> None:
+    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
+    apart = math.sqrt(1 - rho * rho)
+    for i in range(x.size):
+        variance = v[i] * dt if v[i] > 0 else 0.0
+        spread = math.sqrt(variance)
+        move = carry * dt + spread * (rho * z[i] + apart * w[i])
+        x[i] += move - 0.5 * variance if in_logs else move * x[i]
+        v[i] += kappa * (theta * dt - variance) + xi * spread * z[i]
+
+
+@kernel
+def _jacobi_step(
+    x: Array, v: Array, z: Array, w: Array, dt: float, model: tuple[float, ...], in_logs: bool
+) -> None:
+    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
+    v_min, v_max = model[5], model[6]
+    scale = dt / (math.sqrt(v_max) - math.sqrt(v_min)) ** 2
+    for i in range(x.size):
+        level = v_min if v[i] < v_min else v_max if v[i] > v_max else v[i]
+        shared = (level - v_min) * (v_max - level) * scale
+        own = level * dt - rho * rho * shared
+        shock = math.sqrt(shared) * z[i]
+        move = carry * dt + rho * shock + math.sqrt(own if own > 0 else 0.0) * w[i]
+        x[i] += move - 0.5 * level * dt if in_logs else move * x[i]
+        v[i] += kappa * (theta - level) * dt + xi * shock
+
+
+@kernel
+def truncated_euler_steps(
+    normals: Array,
+    dt: Array,
+    slots: Indices,
+    start: Array,
+    model: tuple[float, ...],
+    jacobi: bool,
+    in_logs: bool,
+    out: Array,
+) -> None:
+    """Step a return and a variance, clipping the variance to its range wherever it is used.
+
+    `start`, shape (1,) or (n,), is the variance. `model` is the carry, kappa, theta, xi, rho,
+    v_min and v_max. Factor 0 drives the variance. The return is logarithmic or gross.
+    """
+    steps, _, count = normals.shape
+    tile = np.empty((2, _TILE))
+    for low in range(0, count, _TILE):
+        high = min(low + _TILE, count)
+        x, v = tile[0, : high - low], tile[1, : high - low]
+        x[:] = 0.0 if in_logs else 1.0
+        if start.size == 1:
+            v[:] = start[0]
+        else:
+            _store(start[low:high], v)
+        for time in range(steps + 1):
+            if time > 0:
+                z, w = normals[time - 1, 0, low:high], normals[time - 1, 1, low:high]
+                if jacobi:
+                    _jacobi_step(x, v, z, w, dt[time - 1], model, in_logs)
+                else:
+                    _heston_step(x, v, z, w, dt[time - 1], model, in_logs)
+            if slots[time] >= 0:
+                _store(x, out[slots[time], 0, low:high])
+                _store(v, out[slots[time], 1, low:high])
+
+
+@kernel
+def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array) -> Array:
+    """Build Brownian motion by bisection, and return its standardised increments.
+
+    Parameters
+    ----------
+    noise : ndarray, shape (steps, m)
+        Row k places the k-th point; the m columns are factors and paths alike.
+    links : ndarray, shape (steps, 3)
+        The position of each point, then those of its left and right neighbours.
+    weights : ndarray, shape (steps, 3)
+        The weights of the noise and of the two neighbours.
+    roots : ndarray, shape (steps,)
+        The root of each step's length.
+
+    Returns
+    -------
+    ndarray, shape (steps, m)
+    """
+    steps, count = noise.shape
+    motion = np.empty((steps + 1, count))
+    motion[0] = 0.0
+    for k in range(steps):
+        new, left, right = motion[links[k, 0]], motion[links[k, 1]], motion[links[k, 2]]
+        z, spread, to_left, to_right = noise[k], weights[k, 0], weights[k, 1], weights[k, 2]
+        for i in range(count):
+            new[i] = spread * z[i] + to_left * left[i] + to_right * right[i]
+    for k in range(steps):
+        now, later, scale = motion[k], motion[k + 1], 1 / roots[k]
+        for i in range(count):
+            now[i] = (later[i] - now[i]) * scale
+    return motion[:steps]

@@ -1,0 +1,115 @@
+"""The entry point."""
+
+import time
+import warnings
+from concurrent.futures import Executor
+
+from attrs import evolve
+
+from estimand.core import checks
+from estimand.core.budget import Budget
+from estimand.core.errors import AccuracyWarning, InvalidInput
+from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.problem import Problem
+from estimand.core.progress import Progress
+from estimand.core.registry import resolve
+from estimand.core.result import Estimate, confidence_level
+from estimand.core.run import Run
+from estimand.core.sampler import Sampler
+from estimand.core.seeds import Seed, SeedLike, seed_number
+from estimand.core.workers import MAX_THREADS, default_threads, serial_blas
+from estimand.methods.estimators.cubature import Cubature
+from estimand.methods.estimators.monte_carlo import MonteCarlo
+
+MethodLike = Estimator | Sampler | Quadrature | str
+
+
+def as_estimator(method: MethodLike, argument: str = "method") -> Estimator:
+    """Read a name, a sampler or a quadrature as the estimator that it stands for."""
+    component = resolve(argument, method, Estimator, Sampler, Quadrature)
+    if isinstance(component, Sampler):
+        return MonteCarlo(component)
+    return Cubature(component) if isinstance(component, Quadrature) else component
+
+
+def estimate(
+    problem: Problem,
+    method: MethodLike | None = None,
+    *,
+    n: float | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    confidence: float = 0.95,
+    seed: SeedLike | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate a problem's mean, with an error bar.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : Estimator, Sampler, Quadrature or str, optional
+        A sampler stands for ``MonteCarlo(it)``, and a quadrature for ``Cubature(it)``. By default
+        plain Monte Carlo.
+    n : int, optional
+        Alone, the evaluations behind the mean (2^16 if nothing is given). With a tolerance, their
+        cap (2^32 if not given). Training comes on top.
+    atol, rtol : float, optional
+        The run goes on until ``error <= max(atol, rtol * abs(value))``.
+    confidence : float, optional
+    seed : int, SeedSequence or Generator, optional
+        By default one is drawn and reported. One seed gives the same bits on any workers.
+    threads : int, optional
+        By default every core. With more than one, your function is called concurrently.
+    executor : concurrent.futures.Executor, optional
+        Runs the blocks in place of the threads.
+    progress : bool, optional
+        By default a bar appears on a terminal after two seconds.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    InvalidInput, Unsupported, EvaluationError
+
+    Warns
+    -----
+    AccuracyWarning
+        If the tolerance is missed or the error bar cannot be trusted.
+    """
+    began = time.perf_counter()
+    if not isinstance(problem, Problem):
+        raise InvalidInput(
+            f"problem must be an Integral, Expectation, Option or other Problem; got {problem!r}."
+        )
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InvalidInput(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
+    estimator = MonteCarlo() if method is None else as_estimator(method)
+    budget, confidence = Budget(n, atol=atol, rtol=rtol), confidence_level(confidence)
+    if threads is None:
+        threads = default_threads()
+    threads = checks.whole("threads", threads, minimum=1, maximum=MAX_THREADS)
+    bar = Progress(None if progress is None else checks.flag("progress", progress))
+    number = seed_number(seed)
+    run = Run(
+        budget,
+        Seed((number,)),
+        confidence=confidence,
+        threads=threads,
+        executor=executor,
+        progress=bar,
+    )
+    try:
+        with serial_blas():
+            result = run.estimate(problem, estimator)
+    finally:
+        bar.close()
+    notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
+    result = evolve(result, seed=number, notes=notes, seconds=time.perf_counter() - began)
+    if result.warnings:
+        warnings.warn(" ".join(dict.fromkeys(result.warnings)), AccuracyWarning, stacklevel=2)
+    return result

@@ -1,0 +1,62 @@
+"""The sample mean."""
+
+from typing import final
+
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.errors import Unsupported
+from estimand.core.estimator import Estimator
+from estimand.core.problem import Problem, Recorded
+from estimand.core.registry import resolve
+from estimand.core.result import Estimate
+from estimand.core.run import Run
+from estimand.core.sample import Sample
+from estimand.core.sampler import Sampler, Span
+from estimand.core.tally import Moments
+
+
+@final
+@frozen(init=False)
+class MonteCarlo(Estimator):
+    """The mean of the problem over a sampler's points.
+
+    Parameters
+    ----------
+    sampler : Sampler or str, optional
+    antithetic : bool, optional
+        Whether to pair each point with its mirror image. A pair is two evaluations, and one
+        observation in the error.
+    """
+
+    sampler: Sampler
+    antithetic: bool
+
+    def __init__(self, sampler: Sampler | str = "random", *, antithetic: bool = False) -> None:
+        self.__attrs_init__(
+            resolve("sampler", sampler, Sampler), checks.flag("antithetic", antithetic)
+        )
+
+    @property
+    def ordered(self) -> bool:
+        return not self.sampler.independent
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        if not self.antithetic:
+            return Sample(problem, self.sampler, run.seed).average(run, _reduce)
+        if isinstance(problem, Recorded):
+            raise Unsupported("Recorded points have no mirror images. Use antithetic=False.")
+        sample = Sample(problem, self.sampler, run.seed, copies=2)
+        return sample.average(run, _reduce_pairs)
+
+
+def _reduce(sample: Sample, span: Span) -> Moments:
+    seen = sample.observe(span)
+    return Moments.of(seen.values, seen.weights)
+
+
+def _reduce_pairs(sample: Sample, span: Span) -> Moments:
+    # The mirror image has the same law as the point, so one likelihood ratio serves the pair.
+    seen, problem = sample.observe(span), sample.problem
+    mirrored = problem.evaluate(problem.noise.mirror(seen.noise))
+    return Moments.of((seen.values + mirrored) / 2, seen.weights)

@@ -1,0 +1,1 @@
+"""Models, the constructions that feed them noise, and their moments."""

@@ -1,0 +1,166 @@
+"""Geometric Brownian motion, for one asset or many."""
+
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike, NDArray
+
+from estimand.core import checks
+from estimand.core.errors import InvalidInput
+from estimand.core.model import Model, TimeGrid
+from estimand.kernels.exponential import returns_to_prices
+from estimand.kernels.jit import Array, Indices, paths_first, paths_last
+from estimand.kernels.paths import black_scholes_steps
+from estimand.models.covariance import correlation, principal_axes
+
+MAX_ASSETS = 4096
+
+PerAsset = float | tuple[float, ...]
+
+
+def _per_asset(name: str, values: ArrayLike, minimum: float = -np.inf) -> PerAsset:
+    numbers = checks.reals(name, values, minimum=minimum)
+    return numbers if np.ndim(values) else numbers[0]
+
+
+@final
+@frozen(init=False)
+class BlackScholes(Model):
+    """Prices that follow ``dS = (rate - dividend) S dt + vol S dW``.
+
+    Parameters
+    ----------
+    spot, vol : float or array_like, shape (assets,)
+        One number serves every asset.
+    rate : float, optional
+    dividend : float or array_like, shape (assets,), optional
+    corr : float or array_like, shape (assets, assets), optional
+        The correlation of every pair, or a matrix, which may be singular. By default none.
+    scheme : {"exact", "euler"}, optional
+        Euler's rule steps the price, and needs the option's `steps`.
+    """
+
+    spot: PerAsset
+    vol: PerAsset
+    rate: float
+    dividend: PerAsset
+    corr: float | tuple[tuple[float, ...], ...] | None
+    scheme: str
+
+    def __init__(
+        self,
+        spot: ArrayLike,
+        vol: ArrayLike,
+        *,
+        rate: float = 0.0,
+        dividend: ArrayLike = 0.0,
+        corr: ArrayLike | None = None,
+        scheme: str = "exact",
+    ) -> None:
+        given = {
+            "spot": _per_asset("spot", spot, 0),
+            "vol": _per_asset("vol", vol, 0),
+            "dividend": _per_asset("dividend", dividend),
+        }
+        sizes = {name: len(each) for name, each in given.items() if isinstance(each, tuple)}
+        matrix = None if corr is None else checks.real_array("corr", corr)
+        if matrix is not None and matrix.ndim:
+            sizes["corr"] = len(matrix)
+        if len(set(sizes.values())) > 1:
+            listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+            raise InvalidInput(f"The lengths disagree: {listed}. Give one entry for each asset.")
+        assets = max(sizes.values(), default=1)
+        checks.whole("The number of assets", assets, minimum=1, maximum=MAX_ASSETS)
+        self.__attrs_init__(
+            given["spot"],
+            given["vol"],
+            checks.real("rate", rate),
+            given["dividend"],
+            None if matrix is None else correlation(matrix, assets),
+            checks.one_of("scheme", scheme, ("exact", "euler")),
+        )
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The spots, volatilities and carries, shape (3, assets)."""
+        listed = (self.spot, self.vol, self.dividend, self.corr)
+        assets = max((len(each) for each in listed if isinstance(each, tuple)), default=1)
+        columns = np.empty((3, assets))
+        columns[0], columns[1], columns[2] = self.spot, self.vol, self.dividend
+        columns[2] = self.rate - columns[2]
+        return columns
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the log-returns over one year, shape (assets, assets)."""
+        vols = self._columns[1]
+        matrix = np.outer(vols, vols) * np.asarray(self.corr or 0.0)
+        np.fill_diagonal(matrix, vols**2)
+        return matrix
+
+    @cached_property
+    def _loadings(self) -> Array | None:
+        """Each asset's exposure to the principal factors; None if the assets are independent."""
+        return principal_axes(self.covariance) if self.corr and self.assets > 1 else None
+
+    @property
+    def initial_state(self) -> Array:
+        return self._columns[0].copy()
+
+    @property
+    def assets(self) -> int:
+        return int(self._columns.shape[1])
+
+    @property
+    def factors(self) -> int:
+        return self.assets if self._loadings is None else int(self._loadings.shape[1])
+
+    @property
+    def factor_variances(self) -> Array:
+        loadings = self._columns[1:2] if self._loadings is None else self._loadings
+        return np.asarray(np.sum(loadings**2, axis=0))
+
+    @property
+    def weak_order(self) -> float | None:
+        return 1.0 if self.scheme == "euler" else None
+
+    @property
+    def deterministic(self) -> bool:
+        return not np.any(self._columns[0] * self._columns[1])
+
+    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+        shocks, (_, vols, carries) = paths_last(normals), self._columns
+        euler = self.scheme == "euler"
+        drifts = carries if euler else carries - vols**2 / 2
+        if self._loadings is not None:
+            shocks, vols = self._loadings @ shocks, np.ones(self.assets)
+        states = np.empty((grid.observed.size, self.assets, len(normals)))
+        black_scholes_steps(shocks, grid.dt, grid.slots, drifts, vols, euler, states)
+        if euler:
+            states *= start.T
+        else:
+            returns_to_prices(states, paths_last(start), self.assets)
+        return paths_first(states)
+
+    def log_normal_law(self, time: float) -> tuple[Array, Array]:
+        """The mean, shape (assets,), and covariance, (assets, assets), of log(S_t / S_0)."""
+        _, vols, carries = self._columns
+        return (carries - vols**2 / 2) * time, self.covariance * time
+
+    def _cumulants(self, time: float, exponents: NDArray[np.number]) -> NDArray[np.number]:
+        mean, covariance = self.log_normal_law(time)
+        return np.asarray(exponents @ mean + np.sum(exponents @ covariance * exponents, 1) / 2)
+
+    def price_moments(self, time: float, exponents: Indices) -> Array:
+        """E[prod_i (S_t^i / S_0^i)^k_i] for each row k of `exponents`, shape (terms, assets).
+
+        The generator is diagonal on monomials: Filipović et al. (2019), Lemma 4.3.
+        """
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self._cumulants(time, exponents)), dtype=np.float64)
+
+    def characteristic_function(self, time: float, frequencies: Array) -> NDArray[np.complex128]:
+        """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets)."""
+        return np.asarray(np.exp(self._cumulants(time, 1j * frequencies)), dtype=np.complex128)

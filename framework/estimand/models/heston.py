@@ -1,0 +1,103 @@
+"""The Heston model."""
+
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.model import Model, TimeGrid
+from estimand.core.registry import resolve
+from estimand.kernels.jit import Array
+from estimand.models.schemes import FullTruncation, HestonScheme
+from estimand.models.variance import COORDINATES, checked_parameters
+
+
+@final
+@frozen(init=False)
+class Heston(Model):
+    """A price whose variance follows ``dv = kappa (theta - v) dt + xi sqrt(v) dW``.
+
+    Filipović, Glau, Nakatsukasa and Statti (2019), section 4.2.1. A state is the price and the
+    variance.
+
+    Parameters
+    ----------
+    spot, v0 : float
+        The price and the variance at time 0.
+    kappa, theta, xi : float
+        The variance's speed of reversion, long-run level and volatility.
+    rho : float
+        The correlation of the price's and the variance's noise.
+    rate, dividend : float, optional
+    scheme : str or HestonScheme, optional
+        When an option gives its `steps`, ``"auto"`` is ``"full-truncation"``.
+    coordinates : {"log", "price"}, optional
+        Whether the scheme steps the log-price or the price.
+    """
+
+    spot: float
+    v0: float
+    kappa: float
+    theta: float
+    xi: float
+    rho: float
+    rate: float
+    dividend: float
+    scheme: str | HestonScheme
+    coordinates: str
+
+    def __init__(
+        self,
+        spot: float,
+        v0: float,
+        kappa: float,
+        theta: float,
+        xi: float,
+        rho: float,
+        *,
+        rate: float = 0.0,
+        dividend: float = 0.0,
+        scheme: str | HestonScheme = "auto",
+        coordinates: str = "log",
+    ) -> None:
+        self.__attrs_init__(
+            *checked_parameters(spot, v0, kappa, theta, xi, rho),
+            checks.real("rate", rate),
+            checks.real("dividend", dividend),
+            scheme,
+            checks.one_of("coordinates", coordinates, COORDINATES),
+        )
+        self._stepper.check(self)
+
+    @cached_property
+    def _stepper(self) -> HestonScheme:
+        if self.scheme == "auto":
+            return FullTruncation()
+        return resolve("scheme", self.scheme, HestonScheme)
+
+    @property
+    def initial_state(self) -> Array:
+        return np.array([self.spot, self.v0])
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def factors(self) -> int:
+        return self._stepper.factors(self)
+
+    @property
+    def weak_order(self) -> float | None:
+        return (
+            None if self.deterministic and self.coordinates == "log" else self._stepper.weak_order
+        )
+
+    @property
+    def deterministic(self) -> bool:
+        return self.spot == 0 or self.v0 == self.kappa * self.theta == 0
+
+    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+        return self._stepper.simulate(self, start, grid, normals)

@@ -1,0 +1,98 @@
+"""The Jacobi stochastic volatility model."""
+
+from typing import final
+
+import numpy as np
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.errors import InvalidInput
+from estimand.core.model import Model, TimeGrid
+from estimand.kernels.jit import Array
+from estimand.models.variance import COORDINATES, checked_parameters, truncated_euler
+
+
+@final
+@frozen(init=False)
+class Jacobi(Model):
+    """A price whose variance stays in a range: ``dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW``.
+
+    Here ``Q(v) = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))^2``: Filipović, Glau,
+    Nakatsukasa and Statti (2019), section 4.2.1, stepped by their Euler scheme with the variance
+    clipped to its range wherever it is used. A state is the price and the variance.
+
+    Parameters
+    ----------
+    spot, v0, kappa, theta, xi, rho : float
+        As for `Heston`.
+    v_min, v_max : float
+        The variance's range, which holds `v0` and `theta`.
+    rate, dividend : float, optional
+    coordinates : {"log", "price"}, optional
+        Whether the scheme steps the log-price or the price.
+    """
+
+    spot: float
+    v0: float
+    kappa: float
+    theta: float
+    xi: float
+    rho: float
+    v_min: float
+    v_max: float
+    rate: float
+    dividend: float
+    coordinates: str
+
+    def __init__(
+        self,
+        spot: float,
+        v0: float,
+        kappa: float,
+        theta: float,
+        xi: float,
+        rho: float,
+        v_min: float,
+        v_max: float,
+        *,
+        rate: float = 0.0,
+        dividend: float = 0.0,
+        coordinates: str = "log",
+    ) -> None:
+        self.__attrs_init__(
+            *checked_parameters(spot, v0, kappa, theta, xi, rho),
+            checks.real("v_min", v_min, minimum=0),
+            checks.real("v_max", v_max, minimum=0),
+            checks.real("rate", rate),
+            checks.real("dividend", dividend),
+            checks.one_of("coordinates", coordinates, COORDINATES),
+        )
+        if self.v_min >= self.v_max:
+            raise InvalidInput(f"v_min must be below v_max; got {self.v_min} and {self.v_max}.")
+        for name, level in (("v0", self.v0), ("theta", self.theta)):
+            checks.real(f"{name} (v_min to v_max)", level, minimum=self.v_min, maximum=self.v_max)
+
+    @property
+    def initial_state(self) -> Array:
+        return np.array([self.spot, self.v0])
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def factors(self) -> int:
+        return 2
+
+    @property
+    def weak_order(self) -> float | None:
+        return None if self.deterministic and self.coordinates == "log" else 1.0
+
+    @property
+    def deterministic(self) -> bool:
+        return self.spot == 0 or self.v0 == self.kappa * self.theta == 0
+
+    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+        dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
+        variance_range = self.v_min, self.v_max
+        return truncated_euler(start, grid, normals, dynamics, self.coordinates, variance_range)

@@ -1,0 +1,55 @@
+"""Time-stepping schemes for the Heston model."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, final
+
+from attrs import frozen
+
+from estimand.core.component import Component
+from estimand.core.model import TimeGrid
+from estimand.kernels.jit import Array
+from estimand.models.variance import truncated_euler
+
+if TYPE_CHECKING:
+    from estimand.models.heston import Heston
+
+
+class HestonScheme(Component):
+    """A way to step the Heston model."""
+
+    __slots__ = ()
+    kind = "scheme"
+
+    @property
+    @abstractmethod
+    def weak_order(self) -> float:
+        """The order at which the time-step bias falls."""
+
+    @abstractmethod
+    def simulate(self, model: "Heston", start: Array, grid: TimeGrid, normals: Array) -> Array:
+        """Run paths as `Model.simulate` does. A state is the price and the variance."""
+
+    def factors(self, model: "Heston") -> int:
+        """The number of normals that one step takes."""
+        return 2
+
+    def check(self, model: "Heston") -> None:
+        """Raise `Unsupported` if the scheme is not valid for the model's parameters."""
+
+
+@final
+@frozen
+class FullTruncation(HestonScheme):
+    """Euler's rule, using the variance's positive part in every drift and root.
+
+    Filipović, Glau, Nakatsukasa and Statti (2019), equation (18), with ``sqrt(1 - rho^2)`` as the
+    weight of the independent noise. Factor 0 drives the variance.
+    """
+
+    @property
+    def weak_order(self) -> float:
+        return 1.0
+
+    def simulate(self, model: "Heston", start: Array, grid: TimeGrid, normals: Array) -> Array:
+        dynamics = model.rate - model.dividend, model.kappa, model.theta, model.xi, model.rho
+        return truncated_euler(start, grid, normals, dynamics, model.coordinates)

@@ -1,0 +1,110 @@
+"""What plugin authors build on: the interfaces, the block runner and the array-level kernels.
+
+Call the kernels from Python, never from inside a cached kernel of your own: numba's cache does not
+see a change in another file.
+"""
+
+from estimand.core import checks
+from estimand.core.basis import Basis, Features
+from estimand.core.calls import call_on_points
+from estimand.core.component import Component
+from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.hookspecs import hookimpl
+from estimand.core.model import (
+    CharacteristicFunction,
+    LogMoments,
+    LogNormal,
+    Model,
+    PriceMoments,
+    TimeGrid,
+)
+from estimand.core.noise import Noise
+from estimand.core.problem import (
+    IndependentInputs,
+    Invertible,
+    Marginal,
+    Observation,
+    OnPaths,
+    Problem,
+    Recorded,
+)
+from estimand.core.registry import resolve
+from estimand.core.run import Run
+from estimand.core.sample import Sample, Spans, block_size
+from estimand.core.sampler import Block, Draw, Sampler, Span
+from estimand.core.seeds import Seed
+from estimand.core.solver import Rows, Solution, Solver, System
+from estimand.core.stopping import missed, until_accurate
+from estimand.core.tally import Moments, Tally
+from estimand.kernels.exponential import exp_in_place
+from estimand.kernels.gauss import gauss_rule
+from estimand.kernels.jit import (
+    Array,
+    Indices,
+    Words,
+    kernel,
+    paths_first,
+    paths_last,
+    summing_kernel,
+)
+from estimand.kernels.variates import normal_quantile_in_place
+from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.models.schemes import HestonScheme
+from estimand.problems.payoffs import Payoff
+
+__all__ = [
+    "Array",
+    "Basis",
+    "Block",
+    "CharacteristicFunction",
+    "Component",
+    "Draw",
+    "Estimator",
+    "Features",
+    "HestonScheme",
+    "IndependentInputs",
+    "Indices",
+    "Invertible",
+    "LogMoments",
+    "LogNormal",
+    "Marginal",
+    "MethodLike",
+    "Model",
+    "Moments",
+    "Noise",
+    "Observation",
+    "OnPaths",
+    "Payoff",
+    "PriceMoments",
+    "Problem",
+    "Quadrature",
+    "Recorded",
+    "Rows",
+    "Run",
+    "Sample",
+    "Sampler",
+    "Seed",
+    "Solution",
+    "Solver",
+    "Span",
+    "Spans",
+    "System",
+    "Tally",
+    "TimeGrid",
+    "Words",
+    "as_estimator",
+    "block_size",
+    "call_on_points",
+    "checks",
+    "exp_in_place",
+    "gauss_rule",
+    "hookimpl",
+    "kernel",
+    "missed",
+    "normal_quantile_in_place",
+    "paths_first",
+    "paths_last",
+    "resolve",
+    "summing_kernel",
+    "until_accurate",
+]

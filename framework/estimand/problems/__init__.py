@@ -1,0 +1,1 @@
+"""Problems: integrals, expectations, recorded samples and options."""

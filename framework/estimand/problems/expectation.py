@@ -1,0 +1,68 @@
+"""The mean of a function of random inputs."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from estimand.core import checks
+from estimand.core.calls import call_on_points, call_point_by_point
+from estimand.core.noise import Noise
+from estimand.core.problem import Marginal, Observation, Problem
+from estimand.kernels.jit import Array
+from estimand.problems.laws import Laws
+
+
+@final
+@frozen(init=False)
+class Expectation(Problem):
+    """The mean of ``f(X)``.
+
+    Parameters
+    ----------
+    f : callable
+        Takes shape (n, dim) and gives (n,) or (n, outputs).
+    laws : list of frozen scipy.stats laws, or a frozen multivariate normal
+        One law for each independent input, continuous or discrete.
+    vectorized : bool, optional
+        If False, `f` takes one point, shape (dim,).
+    """
+
+    f: Callable[[Array], ArrayLike]
+    laws: Laws
+    vectorized: bool
+
+    def __init__(
+        self, f: Callable[[Array], ArrayLike], laws: Any, *, vectorized: bool = True
+    ) -> None:
+        self.__attrs_init__(
+            checks.function("f", f), Laws.of(laws), checks.flag("vectorized", vectorized)
+        )
+
+    @property
+    def noise(self) -> Noise:
+        return self.laws.noise
+
+    @property
+    def width(self) -> int:
+        return 2 * self.laws.size
+
+    def inputs(self, noise: Array) -> Array:
+        return self.laws.from_noise(noise)
+
+    def observe(self, noise: Array) -> Observation:
+        inputs = self.inputs(noise)
+        call = call_on_points if self.vectorized else call_point_by_point
+        return Observation(noise, inputs, call("f", self.f, inputs))
+
+    def evaluate(self, noise: Array) -> Array:
+        return self.observe(noise).values
+
+    def marginals(self) -> tuple[Marginal, ...] | None:
+        """One law for each input; None for a multivariate normal."""
+        return self.laws.marginals
+
+    def locate(self, inputs: Array) -> tuple[Array, float]:
+        """The noise behind inputs, shape (n, dim), and the factor 1."""
+        return self.laws.to_noise(inputs), 1.0

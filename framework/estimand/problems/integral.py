@@ -1,0 +1,160 @@
+"""The integral of a function over a box."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from estimand.core import checks
+from estimand.core.calls import call_on_points, call_point_by_point, require_finite
+from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.noise import MAX_DIM, Noise
+from estimand.core.problem import Marginal, Observation, Problem
+from estimand.kernels.jit import Array, paths_last
+from estimand.problems.laws import Affine
+
+
+@final
+@frozen(init=False)
+class Integral(Problem):
+    """The integral of `f` over the unit cube, or between bounds.
+
+    Parameters
+    ----------
+    f : callable
+        Takes shape (n, dim) and gives (n,) or (n, outputs).
+    dim : int, optional
+    bounds : array_like, shape (dim, 2), optional
+        The limits of each coordinate. Reversed limits change the sign. An infinite range is
+        mapped to (0, 1) by a rational function, which suits features of size 1 near the finite
+        limit, or near 0.
+    vectorized : bool, optional
+        If False, `f` takes one point, shape (dim,).
+    """
+
+    f: Callable[[Array], ArrayLike]
+    dim: int
+    bounds: tuple[tuple[float, float], ...] | None
+    vectorized: bool
+
+    def __init__(
+        self,
+        f: Callable[[Array], ArrayLike],
+        dim: int | None = None,
+        *,
+        bounds: ArrayLike | None = None,
+        vectorized: bool = True,
+    ) -> None:
+        limits = None
+        if bounds is not None:
+            pairs = np.atleast_2d(checks.real_array("bounds", bounds, infinite=True))
+            if pairs.ndim != 2 or pairs.shape[1] != 2:
+                raise InvalidInput(
+                    f"bounds must be a list of (a, b) pairs; got shape {pairs.shape}."
+                )
+            if dim is not None and dim != len(pairs):
+                raise InvalidInput(f"dim is {dim}, but bounds has {len(pairs)}. Give bounds alone.")
+            dim, limits = len(pairs), tuple((a, b) for a, b in pairs.tolist())
+        elif dim is None:
+            raise InvalidInput("Give dim, for the unit cube, or bounds=[(a, b), ...].")
+        self.__attrs_init__(
+            checks.function("f", f),
+            checks.whole("dim", dim, minimum=1, maximum=MAX_DIM),
+            limits,
+            checks.flag("vectorized", vectorized),
+        )
+
+    @cached_property
+    def _box(self) -> "_Box | None":
+        return None if self.bounds is None else _Box(self.bounds)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise.uniforms(self.dim)
+
+    @property
+    def width(self) -> int:
+        return 2 * self.dim
+
+    @property
+    def constant(self) -> bool:
+        return self._box is not None and self._box.empty
+
+    def inputs(self, noise: Array) -> Array:
+        return noise if self._box is None else self._box.from_noise(noise)
+
+    def observe(self, noise: Array) -> Observation:
+        inputs = self.inputs(noise)
+        call = call_on_points if self.vectorized else call_point_by_point
+        values = call("f", self.f, inputs)
+        if self._box is not None:
+            with np.errstate(all="ignore"):
+                scaled = (values.T * self._box.jacobian(noise)).T
+            values = require_finite("f times the volume of bounds", scaled, inputs)
+        return Observation(noise, inputs, values)
+
+    def evaluate(self, noise: Array) -> Array:
+        return self.observe(noise).values
+
+    def marginals(self) -> tuple[Marginal, ...]:
+        """The uniform law of each input."""
+        if self._box is None:
+            return (Affine(0.0, 1.0),) * self.dim
+        if self._box.unbounded:
+            raise Unsupported(
+                "Polynomials in the inputs have no integral over infinite bounds. Use Legendre."
+            )
+        return tuple(Affine(a, b - a) for a, b in self.bounds or ())
+
+    def locate(self, inputs: Array) -> tuple[Array, Array | float]:
+        """The noise behind inputs, shape (n, dim), and the Jacobian there."""
+        if self._box is None:
+            return inputs, 1.0
+        noise = self._box.to_noise(inputs)
+        return noise, self._box.jacobian(noise)
+
+
+class _Box:
+    """The map ``x = shift + scale * stretch(u)``, where only infinite ranges stretch."""
+
+    def __init__(self, bounds: tuple[tuple[float, float], ...]) -> None:
+        self.empty = any(a == b for a, b in bounds)
+        self.unbounded: dict[int, bool] = {}  # For each such coordinate: is it the whole line?
+        self._shift, self._scale = np.zeros((2, len(bounds), 1))
+        self._volume = 1.0
+        for k, (a, b) in enumerate(bounds):
+            if a == b or math.isfinite(b - a):
+                self._shift[k], self._scale[k] = (a, b - a) if math.isfinite(a) else (0, 0)
+                self._volume *= float(self._scale[k, 0])
+            else:
+                self.unbounded[k] = math.isinf(a) and math.isinf(b)
+                self._shift[k] = next((end for end in (a, b) if math.isfinite(end)), 0.0)
+                self._scale[k] = math.copysign(1, b if math.isinf(b) else a)
+                self._volume *= 1 if b > a else -1
+
+    def from_noise(self, noise: Array) -> Array:
+        rows = paths_last(noise)
+        inputs = rows * self._scale
+        for k, whole_line in self.unbounded.items():
+            u = rows[k]
+            inputs[k] = self._scale[k] * ((u - 0.5) / (u * (1 - u)) if whole_line else u / (1 - u))
+        inputs += self._shift
+        return inputs.T
+
+    def to_noise(self, inputs: Array) -> Array:
+        rows = (inputs.T - self._shift) / self._scale
+        for k, whole_line in self.unbounded.items():
+            t = rows[k]
+            rows[k] = 0.5 + t / (2 + 2 * np.hypot(1, t)) if whole_line else t / (1 + t)
+        return rows.T
+
+    def jacobian(self, noise: Array) -> Array | float:
+        factor: Array | float = self._volume
+        for k, whole_line in self.unbounded.items():
+            u = noise[:, k]
+            factor = factor * ((u**-2 + (1 - u) ** -2) / 2 if whole_line else (1 - u) ** -2)
+        return factor

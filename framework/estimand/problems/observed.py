@@ -1,0 +1,120 @@
+"""A sample that already exists."""
+
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+from attrs import cmp_using, field, frozen
+from numpy.typing import ArrayLike
+
+from estimand.core import checks
+from estimand.core.errors import InvalidInput
+from estimand.core.noise import Noise
+from estimand.core.problem import Marginal, Observation, Recorded
+from estimand.core.seeds import Seed
+from estimand.kernels.jit import Array
+from estimand.problems.laws import Laws, Quantile, describe
+
+_SAME_ARRAY = cmp_using(eq=np.array_equal, require_same_type=False)
+
+
+@final
+@frozen(init=False)
+class Observed(Recorded):
+    """The mean of a function that has been evaluated already, at independent random points.
+
+    Parameters
+    ----------
+    x : array_like, shape (n, dim), or (n,) for one input
+    y : array_like, shape (n,) or (n, outputs)
+    laws : list of frozen scipy.stats laws, or a frozen multivariate normal
+        The law under which the mean is wanted.
+    weights : array_like, shape (n,), optional
+        If `x` was drawn from another law, the density of `laws` over that law's, at each point.
+        These are likelihood ratios, with mean 1: they are not rescaled.
+    """
+
+    x: Array = field(eq=_SAME_ARRAY, hash=False)
+    y: Array = field(eq=_SAME_ARRAY, hash=False)
+    laws: Laws
+    weights: Array | None = field(eq=_SAME_ARRAY, hash=False)
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, laws: Any, *, weights: ArrayLike | None = None
+    ) -> None:
+        points, values, joint = checks.real_array("x", x), checks.real_array("y", y), Laws.of(laws)
+        points = points[:, np.newaxis] if points.ndim == 1 else points
+        if points.ndim != 2 or points.shape[1] != joint.size or len(points) == 0:
+            raise InvalidInput(
+                f"x must have shape (n, {joint.size}), a column for each of the laws; "
+                f"got {points.shape}."
+            )
+        if values.ndim not in (1, 2) or len(values) != len(points) or values.size == 0:
+            raise InvalidInput(
+                f"y must have a row for each of the {len(points)} points of x; "
+                f"got shape {values.shape}."
+            )
+        ratios = None if weights is None else _likelihood_ratios(weights, len(points))
+        _require_support(points if ratios is None else points[ratios > 0], joint)
+        self.__attrs_init__(
+            points, values[:, 0] if values.shape[1:] == (1,) else values, joint, ratios
+        )
+
+    @property
+    def noise(self) -> Noise:
+        return self.laws.noise
+
+    @cached_property
+    def _noise_points(self) -> Array:
+        # An atom owns a range of the noise; a random place in it keeps the noise uniform.
+        within = Seed(("atoms",)).generator().random(self.x.shape)
+        return self.laws.to_noise(self.x, within)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def recorded(self, start: int, count: int) -> Observation:
+        rows = slice(start, start + count)
+        weights = None if self.weights is None else self.weights[rows]
+        return Observation(self._noise_points[rows], self.x[rows], self.y[rows], weights)
+
+    def inputs(self, noise: Array) -> Array:
+        return self.laws.from_noise(noise)
+
+    def marginals(self) -> tuple[Marginal, ...] | None:
+        """One law for each input; None for a multivariate normal."""
+        return self.laws.marginals
+
+    def locate(self, inputs: Array) -> tuple[Array, float]:
+        """The noise behind inputs, shape (n, dim), and the factor 1."""
+        return self.laws.to_noise(inputs), 1.0
+
+
+def _likelihood_ratios(weights: ArrayLike, count: int) -> Array:
+    ratios = checks.real_array("weights", weights, minimum=0)
+    if ratios.shape != (count,):
+        raise InvalidInput(f"weights must have shape ({count},), like x; got {ratios.shape}.")
+    # A mean far below 1 is normal when the sample aims at a rare event, but then the ratios vary.
+    mean, spread = ratios.mean(), ratios.std()
+    rescaled = abs(ratios.sum() - 1) < 1e-9 or (spread <= 1e-12 * mean and mean < 1e-3)
+    if count >= 30 and (rescaled or mean == 0 or mean - 1 > 10 * spread / count**0.5 + 1e-9):
+        raise InvalidInput(
+            f"weights must be likelihood ratios, which average 1; these average {mean:.3g}. "
+            "If they are known only up to a factor, divide them by their mean."
+        )
+    return ratios
+
+
+def _require_support(points: Array, laws: Laws) -> None:
+    if laws.marginals is None:
+        return
+    for column, (law, marginal) in enumerate(zip(laws.given, laws.marginals, strict=True)):
+        x, (low, high) = points[:, column], law.support()
+        outside = (x < low) | (x > high)
+        if isinstance(marginal, Quantile) and marginal.discrete:
+            outside |= law.pmf(x) == 0
+        if outside.any():
+            raise InvalidInput(
+                f"x holds {x[outside][0]} in column {column}, which {describe(law)} cannot give. "
+                "Check that laws are in the order of the columns."
+            )

@@ -1,0 +1,205 @@
+"""An option that is paid at maturity."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import ArrayLike
+
+from estimand.core import checks
+from estimand.core.calls import require_finite
+from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.model import Model, TimeGrid
+from estimand.core.noise import MAX_DIM, Noise
+from estimand.core.problem import Observation, Problem
+from estimand.core.registry import resolve
+from estimand.kernels.jit import Array
+from estimand.models.constructions import CONSTRUCTIONS, Construction, pca_fits, require_pca
+from estimand.problems import schedule
+from estimand.problems.payoffs import Payoff
+from estimand.problems.underlyings import PathFunction, PathRule, apply, path_function
+
+_MAX_PATH_NUMBERS = 2**24
+
+
+@final
+@frozen(init=False)
+class Option(Problem):
+    """The value of a payoff on a model's paths, discounted from maturity.
+
+    Parameters
+    ----------
+    model : Model
+    payoff : Payoff, callable, or a list of them
+        A function takes paths, shape (n, dates, assets), and gives (n,) or (n, outputs). The
+        payoffs of a list share one sample.
+    maturity : float
+        In years.
+    dates : int or array_like, optional
+        The times that the payoff sees. A count m means T/m, 2T/m, ..., T; time 0 counts only if it
+        is listed. By default the maturity alone.
+    steps : int or array_like of int, optional
+        The time between dates is cut into equal steps no longer than ``maturity / steps``. A list
+        gives the number of steps up to each date. The error leaves out the bias that they cause.
+    construction : {"auto", "increments", "bridge", "pca"}, optional
+        How noise becomes Brownian motion. It changes no expectation.
+    """
+
+    model: Model
+    payoff: PathFunction | tuple[PathFunction, ...]
+    maturity: float
+    dates: schedule.Dates
+    steps: schedule.Steps
+    construction: str
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: PathFunction | Sequence[PathFunction],
+        maturity: float,
+        *,
+        dates: ArrayLike | None = None,
+        steps: ArrayLike | None = None,
+        construction: str = "auto",
+    ) -> None:
+        maturity = checks.real("maturity", maturity, minimum=0)
+        self.__attrs_init__(
+            resolve("model", model, Model),
+            _checked_payoff(payoff),
+            maturity,
+            schedule.checked_dates(dates, maturity),
+            schedule.checked_steps(steps),
+            checks.one_of("construction", construction, ("auto", *CONSTRUCTIONS)),
+        )
+        for each in self.payoffs:
+            if isinstance(each, PathRule):
+                each.check(self.model.assets)
+        if abs(self.model.rate * maturity) > 700:
+            raise InvalidInput(
+                "rate * maturity overflows the discount. Give years, and 0.05 for 5%."
+            )
+        total = int(schedule.step_counts(self.times, maturity, self.steps).sum())
+        stored = len(self.times) * self.model.initial_state.size
+        if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
+            raise InvalidInput(
+                f"{total:,} steps of {self.model.factors:,} factors are past the limit of "
+                f"{MAX_DIM:,} normals and {_MAX_PATH_NUMBERS:,} prices a path. Lower steps or dates."
+            )
+        if self.construction == "pca":
+            require_pca(self.grid)
+
+    @property
+    def payoffs(self) -> tuple[PathFunction, ...]:
+        """The payoffs, as a tuple even when there is one."""
+        return self.payoff if isinstance(self.payoff, tuple) else (self.payoff,)
+
+    @cached_property
+    def times(self) -> tuple[float, ...]:
+        """The dates, in years."""
+        return schedule.date_times(self.dates, self.maturity)
+
+    @property
+    def discount(self) -> float:
+        """The discount factor from maturity."""
+        return math.exp(-self.model.rate * self.maturity)
+
+    @cached_property
+    def grid(self) -> TimeGrid:
+        """The times that the simulation visits."""
+        counts = schedule.step_counts(self.times, self.maturity, self.steps)
+        return schedule.time_grid(self.times, counts)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise.normals(self.grid.steps * self.model.factors)
+
+    @property
+    def width(self) -> int:
+        return self.noise.dim + len(self.times) * self._start.size + len(self.payoffs)
+
+    @property
+    def _void(self) -> bool:
+        return self.times[0] == 0 and all(
+            isinstance(each, Payoff) and each.void(self._start[0, : self.model.assets])
+            for each in self.payoffs
+        )
+
+    @property
+    def _stepped(self) -> bool:
+        """Whether the value depends on the time steps."""
+        return self.model.weak_order is not None and self.times[-1] > 0 and not self._void
+
+    @property
+    def constant(self) -> bool:
+        if self._stepped and self.steps is None:
+            return False
+        return self.times[-1] == 0 or self.model.deterministic or self._void
+
+    @property
+    def kinked(self) -> bool:
+        return any(isinstance(each, Payoff) for each in self.payoffs)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if self._stepped and self.steps is not None:
+            notes.append(f"the error leaves out the time-step bias of {self.grid.steps} steps")
+        if self.times[-1] < self.maturity:
+            notes.append(f"the payoff sees no price after its last date, {self.times[-1]:g}")
+        return tuple(notes)
+
+    def arranged(self, *, ordered: bool) -> "Option":
+        if self._stepped and self.steps is None:
+            raise Unsupported(
+                f"{type(self.model).__name__} is simulated in time steps. Give the option "
+                "their number, such as steps=100."
+            )
+        if self.construction != "auto" or not ordered or self.grid.steps < 2:
+            return self
+        terminal = len(self.times) == 1 or all(
+            isinstance(each, PathRule) and each.last_date_only for each in self.payoffs
+        )
+        return evolve(self, construction="bridge" if terminal or not pca_fits(self.grid) else "pca")
+
+    @cached_property
+    def _start(self) -> Array:
+        return self.model.initial_state[np.newaxis]
+
+    @cached_property
+    def _construction(self) -> Construction:
+        name = "increments" if self.construction == "auto" else self.construction
+        return Construction(name, self.grid, self.model.factor_variances)
+
+    def inputs(self, noise: Array) -> Array:
+        """The paths that this noise gives, shape (n, dates, assets)."""
+        states = self.model.simulate(self._start, self.grid, self._construction.normals(noise))
+        return states[:, :, : self.model.assets]
+
+    def observe(self, noise: Array) -> Observation:
+        paths = self.inputs(noise)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(self.payoff, tuple):
+                columns = (apply(f"payoff[{k}]", each, paths) for k, each in enumerate(self.payoff))
+                values = np.vstack([column.T for column in columns]).T
+            else:
+                values = apply("payoff", self.payoff, paths)
+            return Observation(
+                noise, paths, require_finite("payoff", values * self.discount, paths)
+            )
+
+    def evaluate(self, noise: Array) -> Array:
+        return self.observe(noise).values
+
+
+def _checked_payoff(
+    payoff: PathFunction | Sequence[PathFunction],
+) -> PathFunction | tuple[PathFunction, ...]:
+    if callable(payoff) or isinstance(payoff, str) or not hasattr(payoff, "__iter__"):
+        return path_function("payoff", payoff)  # type: ignore[arg-type]
+    listed = tuple(path_function(f"payoff[{k}]", each) for k, each in enumerate(payoff))
+    if not listed:
+        raise InvalidInput("payoff is an empty list. Give at least one, such as Call(100).")
+    return listed

@@ -1,0 +1,1 @@
+"""The smoothing-asgq plugin."""

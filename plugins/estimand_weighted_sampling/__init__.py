@@ -1,0 +1,1 @@
+"""The weighted-sampling plugin."""

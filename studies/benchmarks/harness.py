@@ -1,0 +1,53 @@
+"""Timing, memory and reporting, shared by the benchmarks. Every figure is a ratio in one run."""
+
+import os
+import subprocess
+import sys
+import time
+
+from threadpoolctl import threadpool_limits
+
+
+def best_times(*contenders, rounds=5):
+    """The least seconds of each function, on one BLAS thread, taking turns after a warm-up."""
+    best = [float("inf")] * len(contenders)
+    with threadpool_limits(1):
+        for turn in range(rounds + 1):
+            for k, contender in enumerate(contenders):
+                began = time.perf_counter()
+                contender()
+                if turn:
+                    best[k] = min(best[k], time.perf_counter() - began)
+    return best
+
+
+def in_new_process(code):
+    """Run Python code on its own, and return its seconds and its peak resident megabytes."""
+    began = time.perf_counter()
+    child = subprocess.Popen([sys.executable, "-c", code])
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise RuntimeError(f"This failed in a new process:\n{code}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - began, usage.ru_maxrss * unit / 1e6
+
+
+class Scoreboard:
+    """Prints each figure beside its target, and exits with 1 if any was missed."""
+
+    def __init__(self, title):
+        print(f"\n{title}")
+        self.missed = 0
+
+    def show(self, name, measured, *, at_least=None, at_most=None, note=""):
+        target, verdict = "", ""
+        if at_least is not None or at_most is not None:
+            met = measured >= at_least if at_most is None else measured <= at_most
+            target = f">= {at_least:g}" if at_most is None else f"<= {at_most:g}"
+            verdict = "met" if met else "MISSED"
+            self.missed += not met
+        print(f"  {name:<66}{measured:>9.3g}  {target:<9}{verdict:<7}{note}", flush=True)
+
+    def finish(self):
+        sys.exit(1 if self.missed else 0)
