@@ -209,7 +209,7 @@ def make(name: str, /, **settings: Any) -> Any:
 
 def resolve(argument: str, value: object, interface: type[C], *others: type[Component]) -> C:
     """Return a component given as itself or by name, or raise `InvalidInput` naming `argument`."""
-    interfaces = (interface, *others)
+    interfaces: tuple[type[Component], ...] = (interface, *others)
     if isinstance(value, str):
         kinds = (each.kind for each in interfaces)
         value = _build(value, registry.lookup(value, argument, *kinds), {})

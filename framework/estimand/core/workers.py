@@ -171,10 +171,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Sends closures by value, but importable kernels by name, so that workers use the cache."""
 
     def reducer_override(self, value: Any) -> Any:
-        if is_jitted(value) and value.__module__ != "__main__":
-            home = sys.modules.get(value.__module__)
-            if getattr(home, "__spec__", None) and getattr(home, value.__name__, None) is value:
-                return _import_kernel, (value.__module__, value.__name__)
+        if bool(is_jitted(value)) and value.__module__ != "__main__":
+            home, name = sys.modules.get(value.__module__), value.__name__
+            if getattr(home, "__spec__", None) and getattr(home, name, None) is value:
+                return _import_kernel, (value.__module__, name)
         return super().reducer_override(value)
 
 

@@ -98,7 +98,7 @@ class BlackScholes(Model):
         vols = self._columns[1]
         matrix = np.outer(vols, vols) * np.asarray(self.corr or 0.0)
         np.fill_diagonal(matrix, vols**2)
-        return matrix
+        return np.asarray(matrix)
 
     @cached_property
     def _loadings(self) -> Array | None:
@@ -107,7 +107,7 @@ class BlackScholes(Model):
 
     @property
     def initial_state(self) -> Array:
-        return self._columns[0].copy()
+        return np.array(self._columns[0])
 
     @property
     def assets(self) -> int:

@@ -78,15 +78,14 @@ class Option(Problem):
             if isinstance(each, PathRule):
                 each.check(self.model.assets)
         if abs(self.model.rate * maturity) > 700:
-            raise InvalidInput(
-                "rate * maturity overflows the discount. Give years, and 0.05 for 5%."
-            )
+            raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
         total = int(schedule.step_counts(self.times, maturity, self.steps).sum())
         stored = len(self.times) * self.model.initial_state.size
         if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
             raise InvalidInput(
                 f"{total:,} steps of {self.model.factors:,} factors are past the limit of "
-                f"{MAX_DIM:,} normals and {_MAX_PATH_NUMBERS:,} prices a path. Lower steps or dates."
+                f"{MAX_DIM:,} normals and {_MAX_PATH_NUMBERS:,} prices a path. "
+                "Lower steps or dates."
             )
         if self.construction == "pca":
             require_pca(self.grid)

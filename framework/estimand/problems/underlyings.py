@@ -109,7 +109,7 @@ class Basket(PathRule):
         self.__attrs_init__(checks.reals("weights", weights))
 
     def __call__(self, paths: Array) -> Array:
-        return paths[:, -1] @ np.array(self.weights)
+        return np.asarray(paths[:, -1] @ np.array(self.weights))
 
     def check(self, assets: int) -> None:
         if len(self.weights) != assets:
