@@ -1,7 +1,7 @@
 """One call of `estimate`, as a method sees it."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any, TypeVar
@@ -40,6 +40,7 @@ class Run:
     threads: int = field(default=1, kw_only=True)
     executor: Executor | None = field(default=None, kw_only=True)
     _progress: Progress = field(factory=lambda: Progress(False), kw_only=True, repr=False)
+    _memory: dict[Hashable, Any] | None = field(default=None, kw_only=True, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _serial_run, (self.budget, self.seed, self.confidence)
@@ -47,6 +48,27 @@ class Run:
     def child(self, *labels: int | str, budget: Budget | None = None) -> "Run":
         """A run on the same workers. Labels give it independent randomness; none, the same."""
         return evolve(self, seed=self.seed.child(*labels), budget=budget or self.budget)
+
+    def resumable(self) -> "Run":
+        """The same run with a fresh memory, for a caller that will repeat it on larger budgets."""
+        return evolve(self, memory={})
+
+    def kept(self, key: Hashable, make: Callable[[], Result]) -> Result:
+        """What `make` gave for this seed and key earlier in a resumable run; else ``make()``.
+
+        A method keeps its growing sample or grid here, and so pays only for what a larger budget
+        adds. The key holds all that the state depends on, such as ``(method, problem)``. A key
+        that cannot be hashed is never kept.
+        """
+        if self._memory is None:
+            return make()
+        try:
+            state = self._memory.get((self.seed, key))
+        except TypeError:
+            return make()
+        if state is None:
+            state = self._memory[self.seed, key] = make()
+        return state
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Yield ``task(item)`` for each item, in order, a bounded number at a time.

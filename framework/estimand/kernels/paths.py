@@ -116,6 +116,58 @@ def truncated_euler_steps(
 
 
 @kernel
+def _heston_law(
+    mean: Array, total: Array, v: Array, z: Array, dt: float, model: tuple[float, ...]
+) -> None:
+    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
+    for i in range(v.size):
+        variance = v[i] * dt if v[i] > 0 else 0.0
+        shock = math.sqrt(variance) * z[i]
+        mean[i] += carry * dt + rho * shock - 0.5 * variance
+        total[i] += (1 - rho * rho) * variance
+        v[i] += kappa * (theta * dt - variance) + xi * shock
+
+
+@kernel
+def _jacobi_law(
+    mean: Array, total: Array, v: Array, z: Array, dt: float, model: tuple[float, ...]
+) -> None:
+    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
+    v_min, v_max = model[5], model[6]
+    scale = dt / (math.sqrt(v_max) - math.sqrt(v_min)) ** 2
+    for i in range(v.size):
+        level = v_min if v[i] < v_min else v_max if v[i] > v_max else v[i]
+        shared = (level - v_min) * (v_max - level) * scale
+        own = level * dt - rho * rho * shared
+        shock = math.sqrt(shared) * z[i]
+        mean[i] += carry * dt + rho * shock - 0.5 * level * dt
+        total[i] += own if own > 0 else 0.0
+        v[i] += kappa * (theta - level) * dt + xi * shock
+
+
+@kernel
+def truncated_euler_law(
+    normals: Array,
+    dt: Array,
+    slots: Indices,
+    v: Array,
+    model: tuple[float, ...],
+    jacobi: bool,
+    out: Array,
+) -> None:
+    """Write the log-return's mean and variance given factor 0. `v`, shape (n,), is overwritten."""
+    mean, total = np.zeros(v.size), np.zeros(v.size)
+    for time in range(dt.size + 1):
+        if time > 0 and jacobi:
+            _jacobi_law(mean, total, v, normals[time - 1, 0], dt[time - 1], model)
+        elif time > 0:
+            _heston_law(mean, total, v, normals[time - 1, 0], dt[time - 1], model)
+        if slots[time] >= 0:
+            _store(mean, out[slots[time], 0])
+            _store(total, out[slots[time], 1])
+
+
+@kernel
 def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array) -> Array:
     """Build Brownian motion by bisection, and return its standardised increments.
 
@@ -147,3 +199,27 @@ def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array
         for i in range(count):
             now[i] = (later[i] - now[i]) * scale
     return motion[:steps]
+
+
+@kernel
+def split_increments(coarse: Array, noise: Array) -> Array:
+    """Halve steps again and again by Brownian bridges, in standardised increments.
+
+    `coarse` has shape (steps, m). `noise` has the result's shape, (steps * 2^k, m); its rows from
+    `steps` on place the midpoints.
+    """
+    steps, total = coarse.shape[0], noise.shape[0]
+    fine = np.empty_like(noise)
+    stride, root = total // steps, math.sqrt(0.5)
+    for step in range(steps):
+        _store(coarse[step], fine[step * stride])
+    while steps < total:
+        for step in range(steps):
+            early, late = fine[step * stride], fine[step * stride + stride // 2]
+            z = noise[steps + step]
+            for i in range(z.size):
+                whole = early[i]
+                early[i] = root * (whole + z[i])
+                late[i] = root * (whole - z[i])
+        steps, stride = 2 * steps, stride // 2
+    return fine

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, final
 from attrs import frozen
 
 from estimand.core.component import Component
+from estimand.core.errors import Unsupported
 from estimand.core.model import TimeGrid
 from estimand.kernels.jit import Array
-from estimand.models.variance import truncated_euler
+from estimand.models.variance import truncated_euler, truncated_law
 
 if TYPE_CHECKING:
     from estimand.models.heston import Heston
@@ -36,6 +37,17 @@ class HestonScheme(Component):
     def check(self, model: "Heston") -> None:
         """Raise `Unsupported` if the scheme is not valid for the model's parameters."""
 
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether, in log coordinates, the scheme meets `ConditionallyLogNormal`'s contract."""
+        return False
+
+    def conditional_law(
+        self, model: "Heston", start: Array, grid: TimeGrid, normals: Array
+    ) -> tuple[Array, Array]:
+        """The log-returns' mean and variance, as `ConditionallyLogNormal.conditional_law`."""
+        raise Unsupported(f"{self!r} is not conditionally log-normal. Use 'full-truncation'.")
+
 
 @final
 @frozen
@@ -53,3 +65,18 @@ class FullTruncation(HestonScheme):
     def simulate(self, model: "Heston", start: Array, grid: TimeGrid, normals: Array) -> Array:
         dynamics = model.rate - model.dividend, model.kappa, model.theta, model.xi, model.rho
         return truncated_euler(start, grid, normals, dynamics, model.coordinates)
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        return True
+
+    def conditional_law(
+        self, model: "Heston", start: Array, grid: TimeGrid, normals: Array
+    ) -> tuple[Array, Array]:
+        dynamics = model.rate - model.dividend, model.kappa, model.theta, model.xi, model.rho
+        return truncated_law(start, grid, normals, dynamics)
+
+
+def best_scheme(model: "Heston") -> str:
+    """The name of the scheme that approaches continuous time fastest for these parameters."""
+    return "full-truncation"

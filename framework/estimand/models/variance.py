@@ -6,7 +6,7 @@ from estimand.core import checks
 from estimand.core.model import TimeGrid
 from estimand.kernels.exponential import returns_to_prices
 from estimand.kernels.jit import Array, paths_first, paths_last
-from estimand.kernels.paths import truncated_euler_steps
+from estimand.kernels.paths import truncated_euler_law, truncated_euler_steps
 
 COORDINATES = ("log", "price")
 
@@ -49,3 +49,18 @@ def truncated_euler(
     else:
         states[:, 0] *= origin[0]
     return paths_first(states)
+
+
+def truncated_law(
+    start: Array,
+    grid: TimeGrid,
+    normals: Array,
+    dynamics: tuple[float, float, float, float, float],
+    variance_range: tuple[float, float] | None = None,
+) -> tuple[Array, Array]:
+    """The `ConditionallyLogNormal.conditional_law` of `truncated_euler` in log coordinates."""
+    law, variance = np.empty((grid.observed.size, 2, len(normals))), np.empty(len(normals))
+    variance[:] = start[:, 1]
+    model, jacobi = (*dynamics, *(variance_range or (0.0, 0.0))), variance_range is not None
+    truncated_euler_law(paths_last(normals), grid.dt, grid.slots, variance, model, jacobi, law)
+    return law[:, 0].T, law[:, 1].T

@@ -16,8 +16,10 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.core.registry import resolve
-from estimand.kernels.jit import Array
-from estimand.models.constructions import CONSTRUCTIONS, Construction, pca_fits, require_pca
+from estimand.core.stepping import ChoosesScheme, ConditionallyLogNormal, Stepping
+from estimand.kernels.jit import Array, Indices
+from estimand.models.constructions import CONSTRUCTIONS, pca_fits, require_pca
+from estimand.models.refinement import NestedConstruction
 from estimand.problems import schedule
 from estimand.problems.payoffs import Payoff
 from estimand.problems.underlyings import PathFunction, PathRule, apply, path_function
@@ -46,6 +48,9 @@ class Option(Problem):
         gives the number of steps up to each date. The error leaves out the bias that they cause.
     construction : {"auto", "increments", "bridge", "pca"}, optional
         How noise becomes Brownian motion. It changes no expectation.
+    halvings : int, optional
+        Each of the `steps` is then halved this many times, by Brownian bridges on further noise.
+        The noise of the option with fewer halvings is the leading part of this one's.
     """
 
     model: Model
@@ -54,6 +59,7 @@ class Option(Problem):
     dates: schedule.Dates
     steps: schedule.Steps
     construction: str
+    halvings: int
 
     def __init__(
         self,
@@ -64,6 +70,7 @@ class Option(Problem):
         dates: ArrayLike | None = None,
         steps: ArrayLike | None = None,
         construction: str = "auto",
+        halvings: int = 0,
     ) -> None:
         maturity = checks.real("maturity", maturity, minimum=0)
         self.__attrs_init__(
@@ -73,13 +80,16 @@ class Option(Problem):
             schedule.checked_dates(dates, maturity),
             schedule.checked_steps(steps),
             checks.one_of("construction", construction, ("auto", *CONSTRUCTIONS)),
+            checks.whole("halvings", halvings, maximum=MAX_DIM.bit_length()),
         )
+        if self.halvings and self.steps is None:
+            raise InvalidInput("halvings needs steps to halve. Give steps as well.")
         for each in self.payoffs:
             if isinstance(each, PathRule):
                 each.check(self.model.assets)
         if abs(self.model.rate * maturity) > 700:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
-        total = int(schedule.step_counts(self.times, maturity, self.steps).sum())
+        total = int(self._counts.sum()) << self.halvings
         stored = len(self.times) * self.model.initial_state.size
         if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
             raise InvalidInput(
@@ -88,7 +98,7 @@ class Option(Problem):
                 "Lower steps or dates."
             )
         if self.construction == "pca":
-            require_pca(self.grid)
+            require_pca(self._coarse_grid)
 
     @property
     def payoffs(self) -> tuple[PathFunction, ...]:
@@ -106,10 +116,43 @@ class Option(Problem):
         return math.exp(-self.model.rate * self.maturity)
 
     @cached_property
+    def _counts(self) -> Indices:
+        """The steps up to each date, before any halving."""
+        return schedule.step_counts(self.times, self.maturity, self.steps)
+
+    @cached_property
+    def _coarse_grid(self) -> TimeGrid:
+        return schedule.time_grid(self.times, self._counts)
+
+    @cached_property
     def grid(self) -> TimeGrid:
         """The times that the simulation visits."""
-        counts = schedule.step_counts(self.times, self.maturity, self.steps)
-        return schedule.time_grid(self.times, counts)
+        if not self.halvings:
+            return self._coarse_grid
+        return schedule.time_grid(self.times, self._counts << self.halvings)
+
+    @cached_property
+    def _gridded_model(self) -> Model:
+        """The model that `on_grid` uses: open steps leave the scheme open too."""
+        if self.steps is None and isinstance(self.model, ChoosesScheme):
+            return self.model.for_refinement()
+        return self.model
+
+    @cached_property
+    def stepping(self) -> Stepping | None:
+        """The present time steps; None if the value does not depend on them."""
+        model = self._gridded_model
+        if not self._stepped or model.weak_order is None:
+            return None
+        counts = self._counts << self.halvings
+        room = MAX_DIM // (int(counts.sum()) * model.factors)
+        return Stepping(
+            tuple(counts.tolist()), model.weak_order, self.steps is None, room.bit_length() - 1
+        )
+
+    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
+        """The option with `counts` steps up to each date, each then halved `halvings` times."""
+        return evolve(self, model=self._gridded_model, steps=counts, halvings=halvings)
 
     @cached_property
     def noise(self) -> Noise:
@@ -156,25 +199,58 @@ class Option(Problem):
                 f"{type(self.model).__name__} is simulated in time steps. Give the option "
                 "their number, such as steps=100."
             )
-        if self.construction != "auto" or not ordered or self.grid.steps < 2:
+        if self.construction != "auto" or not ordered or self._coarse_grid.steps < 2:
             return self
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in self.payoffs
         )
-        return evolve(self, construction="bridge" if terminal or not pca_fits(self.grid) else "pca")
+        bridge = terminal or not pca_fits(self._coarse_grid)
+        return evolve(self, construction="bridge" if bridge else "pca")
 
     @cached_property
     def _start(self) -> Array:
         return self.model.initial_state[np.newaxis]
 
-    @cached_property
-    def _construction(self) -> Construction:
+    def _constructed(self, factor_variances: Array) -> NestedConstruction:
         name = "increments" if self.construction == "auto" else self.construction
-        return Construction(name, self.grid, self.model.factor_variances)
+        return NestedConstruction(name, self._coarse_grid, factor_variances, self.halvings)
+
+    @cached_property
+    def _construction(self) -> NestedConstruction:
+        return self._constructed(self.model.factor_variances)
+
+    @cached_property
+    def _conditioning(self) -> tuple[ConditionallyLogNormal, NestedConstruction]:
+        model = self.model
+        if not (isinstance(model, ConditionallyLogNormal) and model.conditionally_lognormal):
+            raise Unsupported(
+                f"{model!r} is not conditionally log-normal. Heston and Jacobi are, with "
+                "coordinates='log'."
+            )
+        return model, self._constructed(self.model.factor_variances[:-1])
+
+    def normals(self, noise: Array) -> Array:
+        """The model's normals, shape (n, steps, factors): an orthogonal map of the noise."""
+        return self._construction.normals(noise)
+
+    def conditional_law(self, noise: Array) -> tuple[Array, Array]:
+        """The normal law of ``log(S_t / S_0)`` at the dates, given every factor but the last.
+
+        Parameters
+        ----------
+        noise : ndarray, shape (n, steps * (factors - 1))
+            The noise of those factors alone, under this option's construction and halvings.
+
+        Returns
+        -------
+        mean, variance : ndarray, shape (n, dates)
+        """
+        model, construction = self._conditioning
+        return model.conditional_law(self._start, self.grid, construction.normals(noise))
 
     def inputs(self, noise: Array) -> Array:
         """The paths that this noise gives, shape (n, dates, assets)."""
-        states = self.model.simulate(self._start, self.grid, self._construction.normals(noise))
+        states = self.model.simulate(self._start, self.grid, self.normals(noise))
         return states[:, :, : self.model.assets]
 
     def observe(self, noise: Array) -> Observation:

@@ -1,0 +1,157 @@
+"""Problems on a time grid that can be refined, and sums of them on shared noise."""
+
+from collections.abc import Callable
+from typing import Protocol, final, runtime_checkable
+
+import numpy as np
+from attrs import evolve, frozen
+
+from estimand.core.calls import require_finite
+from estimand.core.model import Model, TimeGrid
+from estimand.core.noise import Noise
+from estimand.core.problem import Problem
+from estimand.kernels.jit import Array
+
+
+@frozen
+class Stepping:
+    """How a problem's value depends on its time steps.
+
+    Attributes
+    ----------
+    counts : tuple of int
+        The equal steps that lead up to each date. When the steps are open, the coarsest grid that
+        is worth trying.
+    order : float
+        The bias is expected to fall like ``steps**-order``.
+    open : bool
+        Whether the steps are left to the method, and the continuous-time value is wanted.
+    most_halvings : int
+        How often this grid can be halved before it passes the limits on a problem's size.
+    """
+
+    counts: tuple[int, ...]
+    order: float
+    open: bool
+    most_halvings: int
+
+
+@runtime_checkable
+class Refinable(Protocol):
+    """A problem that can be restated on other time grids, coupled through its noise.
+
+    A problem that wraps another takes part by passing `stepping` on, and by wrapping the result of
+    `on_grid`. One with time steps that cannot be coupled leaves this protocol out.
+    """
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """The present time steps; None if the value does not depend on them."""
+
+    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> Problem:
+        """The problem with `counts` steps up to each date, each then halved `halvings` times.
+
+        For equal `counts`, the noise of one result is the leading part of the noise of any with
+        more halvings, and drives the same Brownian motion.
+        """
+
+
+def stepping_of(problem: Problem) -> Stepping | None:
+    """The time steps of a `Refinable` problem; None for any other."""
+    return getattr(problem, "stepping", None)
+
+
+@final
+@frozen
+class Combination(Problem):
+    """A weighted sum of problems, each evaluated on the leading part of one noise.
+
+    Its mean is the same sum of the terms' means, however they are coupled. A transformation that
+    treats the leading coordinates of every term alike also keeps the variance of a difference
+    small: see `termwise`.
+
+    Attributes
+    ----------
+    terms : tuple of Problem
+        From the coarsest grid to the finest.
+    weights : tuple of float
+    """
+
+    terms: tuple[Problem, ...]
+    weights: tuple[float, ...]
+
+    @property
+    def noise(self) -> Noise:
+        return max((term.noise for term in self.terms), key=lambda noise: noise.dim)
+
+    def evaluate(self, noise: Array) -> Array:
+        values = [term.evaluate(noise[:, : term.noise.dim]) for term in self.terms]
+        if self.weights == (1.0,):
+            return values[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = self.weights[0] * values[0]
+            for weight, value in zip(self.weights[1:], values[1:], strict=True):
+                total += weight * value
+        return require_finite("The sum over the time grids", total, noise)
+
+    def arranged(self, *, ordered: bool) -> "Combination":
+        return evolve(self, terms=tuple(term.arranged(ordered=ordered) for term in self.terms))
+
+    @property
+    def constant(self) -> bool:
+        return all(term.constant for term in self.terms)
+
+    @property
+    def kinked(self) -> bool:
+        return any(term.kinked for term in self.terms)
+
+    @property
+    def width(self) -> int:
+        return max(term.width for term in self.terms)
+
+
+def termwise(transform: Callable[[Problem], Problem], problem: Problem) -> Problem:
+    """Apply a transformation that keeps the mean to a problem, or to each term of a combination.
+
+    The terms stay coupled if `transform` drops or rotates the same leading coordinates in each,
+    and leaves the others in order.
+    """
+    if isinstance(problem, Combination):
+        return evolve(problem, terms=tuple(termwise(transform, term) for term in problem.terms))
+    return transform(problem)
+
+
+@runtime_checkable
+class ConditionallyLogNormal(Protocol):
+    """A model of one asset whose last factor may be noise that only the price sees."""
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether, given the other factors, each step's log-return is ``a + b z`` with b >= 0.
+
+        Here z is that step's normal of the last factor.
+        """
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The normal law of the log-returns from `start`, given every factor but the last.
+
+        Parameters
+        ----------
+        start : ndarray, shape (1, variables) or (n, variables)
+        grid : TimeGrid
+        normals : ndarray, shape (n, steps, factors - 1)
+
+        Returns
+        -------
+        mean, variance : ndarray, shape (n, dates)
+            Increments between dates are independent, so two dates' covariance is the earlier
+            one's variance.
+        """
+
+
+@runtime_checkable
+class ChoosesScheme(Protocol):
+    """A model that may have left its scheme open."""
+
+    def for_refinement(self) -> Model:
+        """The same dynamics, under the scheme that best approaches continuous time."""
