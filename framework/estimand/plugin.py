@@ -34,6 +34,15 @@ from estimand.core.sample import Sample, Spans, block_size
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.core.seeds import Seed
 from estimand.core.solver import Rows, Solution, Solver, System
+from estimand.core.stepping import (
+    ChoosesScheme,
+    Combination,
+    ConditionallyLogNormal,
+    Refinable,
+    Stepping,
+    stepping_of,
+    termwise,
+)
 from estimand.core.stopping import missed, until_accurate
 from estimand.core.tally import Moments, Tally
 from estimand.kernels.exponential import exp_in_place
@@ -57,7 +66,10 @@ __all__ = [
     "Basis",
     "Block",
     "CharacteristicFunction",
+    "ChoosesScheme",
+    "Combination",
     "Component",
+    "ConditionallyLogNormal",
     "Draw",
     "Estimator",
     "Features",
@@ -79,6 +91,7 @@ __all__ = [
     "Problem",
     "Quadrature",
     "Recorded",
+    "Refinable",
     "Rows",
     "Run",
     "Sample",
@@ -88,6 +101,7 @@ __all__ = [
     "Solver",
     "Span",
     "Spans",
+    "Stepping",
     "System",
     "Tally",
     "TimeGrid",
@@ -105,6 +119,8 @@ __all__ = [
     "paths_first",
     "paths_last",
     "resolve",
+    "stepping_of",
     "summing_kernel",
+    "termwise",
     "until_accurate",
 ]
