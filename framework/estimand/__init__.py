@@ -24,6 +24,7 @@ from estimand.models.diffusion import Diffusion
 from estimand.models.heston import Heston
 from estimand.models.jacobi import Jacobi
 from estimand.models.schemes import FullTruncation
+from estimand.problems.bermudan import Bermudan
 from estimand.problems.expectation import Expectation
 from estimand.problems.integral import Integral
 from estimand.problems.observed import Observed
@@ -37,6 +38,7 @@ __all__ = [
     "AccuracyWarning",
     "Average",
     "Basket",
+    "Bermudan",
     "Best",
     "BlackScholes",
     "Budget",

@@ -56,6 +56,7 @@ from estimand.kernels.jit import (
     paths_last,
     summing_kernel,
 )
+from estimand.kernels.polynomials import product_rows
 from estimand.kernels.variates import normal_quantile_in_place
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.models.schemes import HestonScheme
@@ -118,6 +119,7 @@ __all__ = [
     "normal_quantile_in_place",
     "paths_first",
     "paths_last",
+    "product_rows",
     "resolve",
     "stepping_of",
     "summing_kernel",
