@@ -9,8 +9,10 @@ from attrs import frozen
 from estimand.core import checks
 from estimand.core.model import Model, TimeGrid
 from estimand.core.registry import resolve
-from estimand.kernels.jit import Array
+from estimand.kernels.jit import Array, Indices
+from estimand.models.moments import VarianceDiffusion
 from estimand.models.schemes import FullTruncation, HestonScheme
+from estimand.models.transforms import Complex, heston_cumulants, heston_explodes, single_column
 from estimand.models.variance import COORDINATES, checked_parameters
 
 
@@ -101,3 +103,34 @@ class Heston(Model):
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         return self._stepper.simulate(self, start, grid, normals)
+
+    @property
+    def _diffusion(self) -> VarianceDiffusion:
+        carry = self.rate - self.dividend
+        return VarianceDiffusion(self.v0, self.kappa, self.theta, self.xi, self.rho, carry)
+
+    def log_moments(
+        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
+    ) -> Array:
+        """E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, shape (degree + 1,).
+
+        Filipović et al. (2019), equation (17). The degree is at most 64.
+        """
+        return self._diffusion.moments(time, degree, centre, scale)
+
+    def price_moments(self, time: float, exponents: Indices) -> Array:
+        """E[(S_t / S_0)^k] for each row k of `exponents`, shape (terms, 1).
+
+        Returns shape (terms,), with infinity for a moment that has exploded by this time.
+        """
+        time, powers = checks.real("time", time, minimum=0), single_column("exponents", exponents)
+        finite = ~heston_explodes(self._diffusion, time, powers.real)
+        moments = np.full(powers.size, np.inf)
+        with np.errstate(over="ignore"):
+            moments[finite] = np.exp(heston_cumulants(self._diffusion, time, powers[finite]).real)
+        return moments
+
+    def characteristic_function(self, time: float, frequencies: Array | Complex) -> Complex:
+        """E[exp(i u log(S_t / S_0))] for each row u of `frequencies`, shape (terms, 1)."""
+        time, u = checks.real("time", time, minimum=0), single_column("frequencies", frequencies)
+        return np.asarray(np.exp(heston_cumulants(self._diffusion, time, 1j * u)))

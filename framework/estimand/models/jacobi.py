@@ -8,7 +8,9 @@ from attrs import frozen
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
 from estimand.core.model import Model, TimeGrid
-from estimand.kernels.jit import Array
+from estimand.kernels.jit import Array, Indices
+from estimand.models.moments import VarianceDiffusion
+from estimand.models.transforms import Complex, jacobi_transform, single_column
 from estimand.models.variance import COORDINATES, checked_parameters, truncated_euler
 
 
@@ -96,3 +98,39 @@ class Jacobi(Model):
         dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
         variance_range = self.v_min, self.v_max
         return truncated_euler(start, grid, normals, dynamics, self.coordinates, variance_range)
+
+    @property
+    def _diffusion(self) -> VarianceDiffusion:
+        bend = (self.v_max**0.5 - self.v_min**0.5) ** -2
+        dynamics = self.kappa, self.theta, self.xi, self.rho, self.rate - self.dividend
+        slope = bend * (self.v_max - self.v_min)
+        return VarianceDiffusion(self.v0, *dynamics, self.v_min, slope, bend)
+
+    def log_moments(
+        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
+    ) -> Array:
+        """E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, shape (degree + 1,).
+
+        Filipović et al. (2019), equation (17). The degree is at most 64.
+        """
+        return self._diffusion.moments(time, degree, centre, scale)
+
+    def hermite_moments(self, time: float, degree: int, centre: float, scale: float) -> Array:
+        """As `log_moments`, with the monic Hermite polynomials in place of the powers."""
+        return self._diffusion.moments(time, degree, centre, scale, hermite=True)
+
+    def price_moments(self, time: float, exponents: Indices) -> Array:
+        """E[(S_t / S_0)^k] for each row k of `exponents`, shape (terms, 1); gives (terms,).
+
+        Raises `Unsupported` where ``k^2 t (v_max - v_min)`` is too large for full accuracy.
+        """
+        time, powers = checks.real("time", time, minimum=0), single_column("exponents", exponents)
+        return jacobi_transform(self._diffusion, time, powers).real
+
+    def characteristic_function(self, time: float, frequencies: Array | Complex) -> Complex:
+        """E[exp(i u log(S_t / S_0))] for each row u of `frequencies`, shape (terms, 1).
+
+        Raises `Unsupported` where its series in the variance does not converge.
+        """
+        time, u = checks.real("time", time, minimum=0), single_column("frequencies", frequencies)
+        return jacobi_transform(self._diffusion, time, 1j * u)
