@@ -32,7 +32,7 @@ from estimand.core.registry import resolve
 from estimand.core.run import Run
 from estimand.core.sample import Sample, Spans, block_size
 from estimand.core.sampler import Block, Draw, Sampler, Span
-from estimand.core.seeds import Seed
+from estimand.core.seeds import Seed, seed_number
 from estimand.core.solver import Rows, Solution, Solver, System
 from estimand.core.stepping import (
     ChoosesScheme,
@@ -121,6 +121,7 @@ __all__ = [
     "paths_last",
     "product_rows",
     "resolve",
+    "seed_number",
     "stepping_of",
     "summing_kernel",
     "termwise",
