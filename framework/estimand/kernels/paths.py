@@ -61,37 +61,19 @@ def _heston_step(
 
 
 @kernel
-def _jacobi_step(
-    x: Array, v: Array, z: Array, w: Array, dt: float, model: tuple[float, ...], in_logs: bool
-) -> None:
-    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
-    v_min, v_max = model[5], model[6]
-    scale = dt / (math.sqrt(v_max) - math.sqrt(v_min)) ** 2
-    for i in range(x.size):
-        level = v_min if v[i] < v_min else v_max if v[i] > v_max else v[i]
-        shared = (level - v_min) * (v_max - level) * scale
-        own = level * dt - rho * rho * shared
-        shock = math.sqrt(shared) * z[i]
-        move = carry * dt + rho * shock + math.sqrt(own if own > 0 else 0.0) * w[i]
-        x[i] += move - 0.5 * level * dt if in_logs else move * x[i]
-        v[i] += kappa * (theta - level) * dt + xi * shock
-
-
-@kernel
-def truncated_euler_steps(
+def full_truncation_steps(
     normals: Array,
     dt: Array,
     slots: Indices,
     start: Array,
     model: tuple[float, ...],
-    jacobi: bool,
     in_logs: bool,
     out: Array,
 ) -> None:
-    """Step a return and a variance, clipping the variance to its range wherever it is used.
+    """Step Heston's return and variance in one fused loop, for the default scheme's speed.
 
-    `start`, shape (1,) or (n,), is the variance. `model` is the carry, kappa, theta, xi, rho,
-    v_min and v_max. Factor 0 drives the variance. The return is logarithmic or gross.
+    `start`, shape (1,) or (n,), is the variance. `model` is the carry, kappa, theta, xi and rho.
+    Factor 0 drives the variance. The return is logarithmic or gross.
     """
     steps, _, count = normals.shape
     tile = np.empty((2, _TILE))
@@ -106,65 +88,10 @@ def truncated_euler_steps(
         for time in range(steps + 1):
             if time > 0:
                 z, w = normals[time - 1, 0, low:high], normals[time - 1, 1, low:high]
-                if jacobi:
-                    _jacobi_step(x, v, z, w, dt[time - 1], model, in_logs)
-                else:
-                    _heston_step(x, v, z, w, dt[time - 1], model, in_logs)
+                _heston_step(x, v, z, w, dt[time - 1], model, in_logs)
             if slots[time] >= 0:
                 _store(x, out[slots[time], 0, low:high])
                 _store(v, out[slots[time], 1, low:high])
-
-
-@kernel
-def _heston_law(
-    mean: Array, total: Array, v: Array, z: Array, dt: float, model: tuple[float, ...]
-) -> None:
-    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
-    for i in range(v.size):
-        variance = v[i] * dt if v[i] > 0 else 0.0
-        shock = math.sqrt(variance) * z[i]
-        mean[i] += carry * dt + rho * shock - 0.5 * variance
-        total[i] += (1 - rho * rho) * variance
-        v[i] += kappa * (theta * dt - variance) + xi * shock
-
-
-@kernel
-def _jacobi_law(
-    mean: Array, total: Array, v: Array, z: Array, dt: float, model: tuple[float, ...]
-) -> None:
-    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
-    v_min, v_max = model[5], model[6]
-    scale = dt / (math.sqrt(v_max) - math.sqrt(v_min)) ** 2
-    for i in range(v.size):
-        level = v_min if v[i] < v_min else v_max if v[i] > v_max else v[i]
-        shared = (level - v_min) * (v_max - level) * scale
-        own = level * dt - rho * rho * shared
-        shock = math.sqrt(shared) * z[i]
-        mean[i] += carry * dt + rho * shock - 0.5 * level * dt
-        total[i] += own if own > 0 else 0.0
-        v[i] += kappa * (theta - level) * dt + xi * shock
-
-
-@kernel
-def truncated_euler_law(
-    normals: Array,
-    dt: Array,
-    slots: Indices,
-    v: Array,
-    model: tuple[float, ...],
-    jacobi: bool,
-    out: Array,
-) -> None:
-    """Write the log-return's mean and variance given factor 0. `v`, shape (n,), is overwritten."""
-    mean, total = np.zeros(v.size), np.zeros(v.size)
-    for time in range(dt.size + 1):
-        if time > 0 and jacobi:
-            _jacobi_law(mean, total, v, normals[time - 1, 0], dt[time - 1], model)
-        elif time > 0:
-            _heston_law(mean, total, v, normals[time - 1, 0], dt[time - 1], model)
-        if slots[time] >= 0:
-            _store(mean, out[slots[time], 0])
-            _store(total, out[slots[time], 1])
 
 
 @kernel

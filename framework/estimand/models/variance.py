@@ -1,4 +1,4 @@
-"""What the stochastic-variance models share: their parameters' checks and Euler's rule."""
+"""What the stochastic-variance models share: their parameters' checks, and their stepping."""
 
 import numpy as np
 
@@ -6,9 +6,12 @@ from estimand.core import checks
 from estimand.core.model import TimeGrid
 from estimand.kernels.exponential import returns_to_prices
 from estimand.kernels.jit import Array, paths_first, paths_last
-from estimand.kernels.paths import truncated_euler_law, truncated_euler_steps
+from estimand.kernels.paths import full_truncation_steps
+from estimand.kernels.variance import (FULL_TRUNCATION, JACOBI, LAW, LOG, PRICE, variance_steps)
 
 COORDINATES = ("log", "price")
+
+Dynamics = tuple[float, ...]
 
 
 def checked_parameters(
@@ -25,42 +28,65 @@ def checked_parameters(
     )
 
 
+def _stepped(
+    rule: int, mode: int, start: Array, grid: TimeGrid, normals: Array, dynamics: Dynamics
+) -> Array:
+    """Run a rule of the kernel, giving shape (dates, 2, n)."""
+    out, rows = np.empty((grid.observed.size, 2, len(normals))), paths_last(normals)
+    if rule == FULL_TRUNCATION and mode != LAW:
+        variance = paths_last(start)[1]
+        full_truncation_steps(rows, grid.dt, grid.slots, variance, dynamics[:5], mode == LOG, out)
+        return out
+    variance = np.empty(len(normals))
+    variance[:] = start[:, 1]
+    carry, kappa, theta, xi, rho, first, second = (*dynamics, 0.0, 0.0)[:7]
+    model = kappa, theta, xi, rho, first, second
+    variance_steps(rows, grid.dt, grid.slots, variance, carry, model, rule, mode, out)
+    return out
+
+
+def simulate_rule(
+    rule: int, start: Array, grid: TimeGrid, normals: Array, dynamics: Dynamics, coordinates: str
+) -> Array:
+    """Simulate as `Model.simulate` does, by one of the kernel's rules.
+
+    `dynamics` is the carry, kappa, theta, xi, rho, and up to two numbers of the rule's own. The
+    reported variance is not clipped, so that a path restarts exactly where it stopped.
+    """
+    states = _stepped(rule, LOG if coordinates == "log" else PRICE, start, grid, normals, dynamics)
+    if coordinates == "log":
+        returns_to_prices(states, paths_last(start), 1)
+    else:
+        states[:, 0] *= start[:, 0]
+    return paths_first(states)
+
+
+def law_of_rule(
+    rule: int, start: Array, grid: TimeGrid, normals: Array, dynamics: Dynamics
+) -> tuple[Array, Array]:
+    """The `ConditionallyLogNormal.conditional_law` of `simulate_rule` in log coordinates."""
+    law = _stepped(rule, LAW, start, grid, normals, dynamics)
+    return law[:, 0].T, law[:, 1].T
+
+
 def truncated_euler(
     start: Array,
     grid: TimeGrid,
     normals: Array,
-    dynamics: tuple[float, float, float, float, float],
+    dynamics: Dynamics,
     coordinates: str,
-    variance_range: tuple[float, float] | None = None,
+    variance_range: tuple[float, float],
 ) -> Array:
-    """Simulate as `Model.simulate` does, with the variance clipped wherever it is used.
-
-    `dynamics` is the carry, kappa, theta, xi and rho. A `variance_range` selects the Jacobi model.
-    The reported variance is not clipped, so that a path restarts exactly where it stopped.
-    """
-    origin, in_logs = paths_last(start), coordinates == "log"
-    states = np.empty((grid.observed.size, 2, len(normals)))
-    model, jacobi = (*dynamics, *(variance_range or (0.0, 0.0))), variance_range is not None
-    truncated_euler_steps(
-        paths_last(normals), grid.dt, grid.slots, origin[1], model, jacobi, in_logs, states
-    )
-    if in_logs:
-        returns_to_prices(states, origin, 1)
-    else:
-        states[:, 0] *= origin[0]
-    return paths_first(states)
+    """Simulate the Jacobi model, with the variance clipped to its range wherever it is used."""
+    return simulate_rule(JACOBI, start, grid, normals, (*dynamics, *variance_range), coordinates)
 
 
 def truncated_law(
     start: Array,
     grid: TimeGrid,
     normals: Array,
-    dynamics: tuple[float, float, float, float, float],
-    variance_range: tuple[float, float] | None = None,
+    dynamics: Dynamics,
+    variance_range: tuple[float, float],
 ) -> tuple[Array, Array]:
-    """The `ConditionallyLogNormal.conditional_law` of `truncated_euler` in log coordinates."""
-    law, variance = np.empty((grid.observed.size, 2, len(normals))), np.empty(len(normals))
-    variance[:] = start[:, 1]
-    model, jacobi = (*dynamics, *(variance_range or (0.0, 0.0))), variance_range is not None
-    truncated_euler_law(paths_last(normals), grid.dt, grid.slots, variance, model, jacobi, law)
-    return law[:, 0].T, law[:, 1].T
+    """The conditional law of `truncated_euler` in log coordinates."""
+    return law_of_rule(JACOBI, start, grid, normals, (*dynamics, *variance_range))
