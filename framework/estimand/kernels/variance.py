@@ -26,12 +26,12 @@ _NEAR_POLE = 0.05  # This near to where the price has no mean, the martingale co
 _TAIL_SCALE = 4.0
 
 
-def _tail_series() -> tuple[float, ...]:
+def _tail_series() -> Array:
     """A polynomial in ``s = (c - x) / (c + x)`` for ``(c + x) exp(x^2 / 2) P(Z > x)``."""
     s = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
     x = _TAIL_SCALE * (1 - s) / (1 + s)
     values = (_TAIL_SCALE + x) * special.erfcx(x / math.sqrt(2)) / 2
-    return tuple(np.linalg.solve(np.vander(s), values).tolist())
+    return np.asarray(np.linalg.solve(np.vander(s), values), dtype=np.float64)
 
 
 _TAIL_SERIES = _tail_series()
@@ -63,14 +63,17 @@ def _log(x: float) -> float:
 
 
 @kernel
-def _upper_tail(z: float) -> float:
-    """P(Z > z) for a standard normal Z, to a relative 1e-12."""
-    inverse = 1 / (_TAIL_SCALE + abs(z))
-    s, series = (_TAIL_SCALE - abs(z)) * inverse, 0.0
-    for coefficient in _TAIL_SERIES:
-        series = series * s + coefficient
-    tail = series * inverse * _exp(-0.5 * z * z)
-    return tail if z > 0 else 1 - tail
+def _upper_tails(z: Array, out: Array) -> None:
+    """P(Z > z) for a standard normal Z, to a relative 1e-13 for |z| < 8."""
+    for i in range(z.size):
+        inverse = 1 / (_TAIL_SCALE + abs(z[i]))
+        s, series = (_TAIL_SCALE - abs(z[i])) * inverse, 0.0
+        for k in range(_TAIL_SERIES.size):
+            series = series * s + _TAIL_SERIES[k]
+        out[i] = series * inverse
+    for i in range(z.size):
+        tail = out[i] * _exp(-0.5 * z[i] * z[i])
+        out[i] = tail if z[i] > 0 else 1 - tail
 
 
 @kernel
@@ -174,10 +177,12 @@ def _qe_step(
 @kernel
 def _qe_exponential(v: Array, z: Array, load: float, mean: Array, psi: Array) -> None:
     """Redo the paths near zero, where `v` holds the next variance's mean."""
+    tail = np.empty(v.size)
+    _upper_tails(z, tail)
     for i in range(v.size):
         alive = 2 / (psi[i] + 1)
         size = v[i] / alive
-        odds = alive / _upper_tail(z[i])
+        odds = alive / tail[i]
         moved = size * _log(odds if odds > 1 else 1.0)
         room = 1 - load * size
         cumulant = _log(1 - alive + alive / (room if room > _NEAR_POLE else 1.0))
