@@ -10,7 +10,15 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.heston import Heston
 from estimand.models.jacobi import Jacobi
-from estimand.models.schemes import FullTruncation
+from estimand.models.schemes import (
+    ABR,
+    FullTruncation,
+    NinomiyaVictoir,
+    OrnsteinUhlenbeck,
+    PartialTruncation,
+    QuadraticExponential,
+    Reflection,
+)
 
 
 @hookimpl
@@ -26,4 +34,10 @@ def estimand_components() -> dict[str, type[Component]]:
         "tensor-gauss": TensorGauss,
         "monte-carlo": MonteCarlo,
         "cubature": Cubature,
+        "partial-truncation": PartialTruncation,
+        "reflection": Reflection,
+        "abr": ABR,
+        "ou": OrnsteinUhlenbeck,
+        "qe": QuadraticExponential,
+        "ninomiya-victoir": NinomiyaVictoir,
     }
