@@ -14,11 +14,17 @@ from estimand.core.registry import make, register, unregister
 from estimand.core.registry import registry as _registry
 from estimand.core.result import Estimate
 from estimand.methods import builtins as _builtins
+from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
+from estimand.methods.bases.listed import Controls, Exponentials
+from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.estimate import estimate
 from estimand.methods.estimators.cubature import Cubature
+from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
 from estimand.methods.estimators.tensor_gauss import TensorGauss
 from estimand.methods.samplers.random import Random
+from estimand.methods.solvers.cg import CG
+from estimand.methods.solvers.qr import QR
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.heston import Heston
@@ -35,6 +41,9 @@ from estimand.problems.underlyings import Average, Basket, Best, GeometricAverag
 __version__ = "0.1.0"
 
 __all__ = [
+    "CG",
+    "MCLS",
+    "QR",
     "AccuracyWarning",
     "Average",
     "Basket",
@@ -43,6 +52,8 @@ __all__ = [
     "BlackScholes",
     "Budget",
     "Call",
+    "Chebyshev",
+    "Controls",
     "Cubature",
     "Diffusion",
     "DigitalCall",
@@ -51,17 +62,22 @@ __all__ = [
     "Estimate",
     "EvaluationError",
     "Expectation",
+    "Exponentials",
     "FullTruncation",
     "GeometricAverage",
+    "Hermite",
     "Heston",
     "Integral",
     "InvalidInput",
     "Jacobi",
     "KnockOut",
+    "Legendre",
+    "Monomials",
     "MonteCarlo",
     "Observed",
     "Option",
     "PluginWarning",
+    "Polynomials",
     "Put",
     "Random",
     "TensorGauss",

@@ -5,7 +5,7 @@ see a change in another file.
 """
 
 from estimand.core import checks
-from estimand.core.basis import Basis, Features
+from estimand.core.basis import Basis, Bounded, Features, Nested
 from estimand.core.calls import call_on_points
 from estimand.core.component import Component
 from estimand.core.estimator import Estimator, Quadrature
@@ -58,14 +58,22 @@ from estimand.kernels.jit import (
 )
 from estimand.kernels.polynomials import product_rows
 from estimand.kernels.variates import normal_quantile_in_place
+from estimand.methods.bases.factors import Factor, Recurrence
+from estimand.methods.bases.index_sets import IndexSet
+from estimand.methods.bases.products import ProductFeatures
+from estimand.methods.bases.surrogate import Surrogate
 from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.methods.solvers.choice import checked_solver, choose_solver
+from estimand.methods.solvers.systems import ArraySystem, SampledSystem
 from estimand.models.schemes import HestonScheme
 from estimand.problems.payoffs import Payoff
 
 __all__ = [
     "Array",
+    "ArraySystem",
     "Basis",
     "Block",
+    "Bounded",
     "CharacteristicFunction",
     "ChoosesScheme",
     "Combination",
@@ -73,9 +81,11 @@ __all__ = [
     "ConditionallyLogNormal",
     "Draw",
     "Estimator",
+    "Factor",
     "Features",
     "HestonScheme",
     "IndependentInputs",
+    "IndexSet",
     "Indices",
     "Invertible",
     "LogMoments",
@@ -84,18 +94,22 @@ __all__ = [
     "MethodLike",
     "Model",
     "Moments",
+    "Nested",
     "Noise",
     "Observation",
     "OnPaths",
     "Payoff",
     "PriceMoments",
     "Problem",
+    "ProductFeatures",
     "Quadrature",
     "Recorded",
+    "Recurrence",
     "Refinable",
     "Rows",
     "Run",
     "Sample",
+    "SampledSystem",
     "Sampler",
     "Seed",
     "Solution",
@@ -103,6 +117,7 @@ __all__ = [
     "Span",
     "Spans",
     "Stepping",
+    "Surrogate",
     "System",
     "Tally",
     "TimeGrid",
@@ -110,7 +125,9 @@ __all__ = [
     "as_estimator",
     "block_size",
     "call_on_points",
+    "checked_solver",
     "checks",
+    "choose_solver",
     "exp_in_place",
     "gauss_rule",
     "hookimpl",

@@ -1,6 +1,7 @@
 """The Basis interface, and the features that a basis becomes when it is bound."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol, runtime_checkable
 
 from estimand.core.component import Component
 from estimand.core.errors import Unsupported
@@ -53,6 +54,22 @@ class Features(ABC):
     def correlate(self, arguments: Array, values: Array) -> Array:
         """The matrix's transpose times values, shape (n, outputs), giving (size, outputs)."""
         return self.matrix(arguments).T @ values
+
+
+@runtime_checkable
+class Nested(Protocol):
+    """Features in order of importance, any leading part of which is a basis too."""
+
+    def leading(self, size: int) -> Features:
+        """The first `size` functions."""
+
+
+@runtime_checkable
+class Bounded(Protocol):
+    """Features that know how large they can be."""
+
+    def sup_norms(self) -> Array:
+        """A bound on each function's absolute value, shape (size,); infinite if it has none."""
 
 
 class Basis(Component):

@@ -99,7 +99,7 @@ class Sample:
         return Spans(start // self._unit, stop // self._unit, self.block, self.sampler.replicates)
 
     def at_size(self, size: int) -> "Sample":
-        """This sample, or a fresh one if its sampler's points depend on their total."""
+        """The same sample, or a fresh one if its sampler's points depend on their total."""
         if self.sampler.extensible:
             return self
         sampler = self.sampler.for_size(size // self._unit)

@@ -11,7 +11,7 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.kernels.moments import block_moments, merge_moments
 
 _EPSILON = float(np.finfo(float).eps)
-_LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
+LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
 
 NO_VARIATION = (
     "The sample showed no variation, so its error is unknown: the function may be constant, or "
@@ -108,13 +108,18 @@ class Tally:
         if math.inf in stderr:
             warning = _why_unknown([column[2] for column in columns])
             return evolve(estimate, converged=False, warnings=(warning,))
-        if min(point_dof) < _LEAST_DOF:
-            warning = (
-                f"The variance rests on only a few of the {count:,} points (a small sample, a "
-                "rare event or a heavy tail), so the interval may be too narrow. Raise n."
-            )
-            return evolve(estimate, warnings=(warning,))
-        return estimate
+        doubts = few_points(min(point_dof), count)
+        return evolve(estimate, warnings=doubts) if doubts else estimate
+
+
+def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
+    """The warning, if any, that a variance with these degrees of freedom deserves."""
+    if np.min(dof) >= LEAST_DOF:
+        return ()
+    return (
+        f"The variance rests on only a few of the {count:,} points (a small sample, a rare event "
+        "or a heavy tail), so the interval may be too narrow. Raise n.",
+    )
 
 
 def _variance_dof(count: float, squares: float, fourths: float) -> float:

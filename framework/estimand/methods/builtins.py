@@ -2,10 +2,18 @@
 
 from estimand.core.component import Component
 from estimand.core.hookspecs import hookimpl
+from estimand.core.solver import Solver, System
+from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
+from estimand.methods.bases.listed import Controls, Exponentials
+from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.estimators.cubature import Cubature
+from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
 from estimand.methods.estimators.tensor_gauss import TensorGauss
 from estimand.methods.samplers.random import Random
+from estimand.methods.solvers.cg import CG
+from estimand.methods.solvers.choice import default_solver
+from estimand.methods.solvers.qr import QR
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.heston import Heston
@@ -31,6 +39,16 @@ def estimand_components() -> dict[str, type[Component]]:
         "diffusion": Diffusion,
         "full-truncation": FullTruncation,
         "random": Random,
+        "legendre": Legendre,
+        "chebyshev": Chebyshev,
+        "hermite": Hermite,
+        "polynomials": Polynomials,
+        "monomials": Monomials,
+        "exponentials": Exponentials,
+        "controls": Controls,
+        "qr": QR,
+        "cg": CG,
+        "mcls": MCLS,
         "tensor-gauss": TensorGauss,
         "monte-carlo": MonteCarlo,
         "cubature": Cubature,
@@ -41,3 +59,9 @@ def estimand_components() -> dict[str, type[Component]]:
         "qe": QuadraticExponential,
         "ninomiya-victoir": NinomiyaVictoir,
     }
+
+
+@hookimpl(trylast=True)
+def estimand_choose_solver(system: System) -> Solver:
+    """Answer when no other plugin has."""
+    return default_solver(system)

@@ -7,7 +7,7 @@ from estimand.core.model import TimeGrid
 from estimand.kernels.exponential import returns_to_prices
 from estimand.kernels.jit import Array, paths_first, paths_last
 from estimand.kernels.paths import full_truncation_steps
-from estimand.kernels.variance import (FULL_TRUNCATION, JACOBI, LAW, LOG, PRICE, variance_steps)
+from estimand.kernels.variance import FULL_TRUNCATION, JACOBI, LAW, LOG, PRICE, variance_steps
 
 COORDINATES = ("log", "price")
 

@@ -1,0 +1,133 @@
+"""Families of functions of one variable, and the recurrences that define them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+from scipy import linalg
+
+from estimand.core.errors import Unsupported
+from estimand.kernels.jit import Array
+from estimand.kernels.polynomials import recurrence_table
+
+
+class Factor(ABC):
+    """Functions of one variable, numbered by degree. That of degree 0 is the constant 1."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def table(self, x: Array, degree: int) -> Array:
+        """Evaluate at `x`, shape (variables, n), giving (variables, degree + 1, n)."""
+
+    def sup_norms(self, degree: int) -> Array:
+        """A bound on each function's absolute value, shape (degree + 1,)."""
+        return np.append(1.0, np.full(degree, np.inf))
+
+
+@frozen(eq=False)
+class Recurrence(Factor):
+    """Orthonormal polynomials: ``norms[k] p_(k+1) = (t - centres[k]) p_k - norms[k-1] p_(k-1)``.
+
+    Attributes
+    ----------
+    centres, norms : ndarray, shape (degree,)
+        A law with few atoms has no polynomials past its last, and they are reported as zero.
+    transform : callable, optional
+        Maps the variable to t, entry by entry.
+    support : (float, float), optional
+        The range of t, if it is bounded.
+    """
+
+    centres: Array
+    norms: Array
+    transform: Callable[[Array], Array] | None = None
+    support: tuple[float, float] | None = None
+
+    def _table(self, t: Array, degree: int) -> Array:
+        table = recurrence_table(
+            np.ascontiguousarray(t), self.centres[:degree], self.norms[:degree]
+        )
+        missing = degree - self.centres.size
+        return np.pad(table, ((0, 0), (0, missing), (0, 0))) if missing > 0 else table
+
+    def table(self, x: Array, degree: int) -> Array:
+        return self._table(x if self.transform is None else self.transform(x), degree)
+
+    def sup_norms(self, degree: int) -> Array:
+        if self.support is None:
+            return Factor.sup_norms(self, degree)
+        # Only the classical families state a support, and they peak at its ends.
+        return np.asarray(np.abs(self._table(np.array([self.support]), degree)[0]).max(axis=1))
+
+
+@frozen
+class Powers(Factor):
+    """1, x, x^2 and so on."""
+
+    def table(self, x: Array, degree: int) -> Array:
+        table = np.ones((len(x), degree + 1, x.shape[1]))
+        for power in range(degree):
+            np.multiply(table[:, power], x, out=table[:, power + 1])
+        return table
+
+
+def legendre(degree: int, transform: Callable[[Array], Array] | None = None) -> Recurrence:
+    """Orthonormal under the uniform law on (-1, 1)."""
+    k = np.arange(1.0, degree + 1)
+    return Recurrence(np.zeros(degree), k / np.sqrt(4 * k * k - 1), transform, (-1.0, 1.0))
+
+
+def chebyshev(degree: int, transform: Callable[[Array], Array] | None = None) -> Recurrence:
+    """Orthonormal under the arcsine law on (-1, 1)."""
+    norms = np.where(np.arange(degree) == 0, 0.5**0.5, 0.5)
+    return Recurrence(np.zeros(degree), norms, transform, (-1.0, 1.0))
+
+
+def hermite(degree: int, transform: Callable[[Array], Array] | None = None) -> Recurrence:
+    """Orthonormal under the standard normal law."""
+    return Recurrence(np.zeros(degree), np.sqrt(np.arange(1.0, degree + 1)), transform)
+
+
+def from_atoms(
+    points: Array, probabilities: Array, degree: int, transform: Callable[[Array], Array]
+) -> Recurrence:
+    """Orthonormal under a discrete law, by Lanczos's process on the centred points."""
+    mean = probabilities @ points
+    centred = points - mean
+    degree = min(degree, np.unique(points[probabilities > 0]).size - 1)
+    vectors = np.zeros((degree + 1, points.size))
+    vectors[0] = np.sqrt(probabilities)
+    centres, norms = np.empty(degree), np.empty(degree)
+    for k in range(degree):
+        following = centred * vectors[k]
+        centres[k] = vectors[k] @ following
+        for _ in range(2):  # A second pass restores the orthogonality that rounding takes.
+            following -= vectors.T @ (vectors @ following)
+        norms[k] = np.linalg.norm(following)
+        vectors[k + 1] = following / norms[k]
+    return Recurrence(centres, norms, lambda x: transform(x) - mean)
+
+
+def from_moments(moments: Array) -> Recurrence:
+    """Orthonormal under a standardised law, from its moments, shape (2 * degree + 1,).
+
+    The Cholesky factor of the moment matrix is Gram-Schmidt's process on the monomials.
+    """
+    degree = moments.size // 2
+    hankel = linalg.hankel(moments[: degree + 1], moments[degree:])
+    try:
+        root = linalg.cholesky(hankel)
+        coefficients = np.abs(linalg.solve_triangular(root, np.eye(degree + 1)))
+        amplification = np.diag(coefficients.T @ np.abs(hankel) @ coefficients).max()
+    except (linalg.LinAlgError, ValueError):
+        amplification = np.inf
+    if not amplification < 1e10:
+        raise Unsupported(
+            f"Polynomials of degree {degree} cannot be made orthonormal from this model's moments "
+            "in double precision. Lower degree."
+        )
+    diagonal = np.diag(root)
+    centres = np.diff(np.diag(root, 1) / diagonal[:-1], prepend=0.0)
+    return Recurrence(centres, diagonal[1:] / diagonal[:-1])

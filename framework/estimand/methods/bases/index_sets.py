@@ -1,0 +1,104 @@
+"""Sets of multi-indices, stored as trees so that their size does not grow with the dimension."""
+
+import numpy as np
+from attrs import frozen
+
+from estimand.core.errors import InvalidInput
+from estimand.kernels.jit import Array, Indices
+from estimand.kernels.polynomials import product_rows
+
+INDEX_SETS = ("total", "tensor", "hyperbolic")
+MAX_DEGREE = 2**16
+MAX_TERMS = 2**20
+
+
+@frozen(eq=False)
+class IndexSet:
+    """Multi-indices in graded order, so that every leading part is downward closed.
+
+    Term 0 is the zero index. Term j is the earlier term ``parents[j]``, with ``degrees[j]`` placed
+    at ``variables[j]``, a later variable than any that the parent uses.
+
+    Attributes
+    ----------
+    dim : int
+    parents, variables, degrees : ndarray, shape (size,)
+    """
+
+    dim: int
+    parents: Indices
+    variables: Indices
+    degrees: Indices
+
+    @classmethod
+    def build(cls, dim: int, degree: int, index: str, caps: Indices | None = None) -> "IndexSet":
+        """List the indices k of a set, refusing more than 2^20 before they are stored.
+
+        Parameters
+        ----------
+        dim, degree : int
+        index : {"total", "tensor", "hyperbolic"}
+            ``sum(k) <= degree``, ``max(k) <= degree`` or ``prod(k + 1) <= degree + 1``.
+        caps : ndarray, shape (dim,), optional
+            The highest degree of each variable.
+        """
+        # The rows are parent, variable, degree, grade and total degree; a layer has one more
+        # active variable than the last.
+        layer = np.array([[0], [-1], [0], [0], [0]], dtype=np.int64)
+        layers, offset = [layer], 0
+        while layer.size:
+            _, last, _, grade, total = layer
+            if index == "hyperbolic":
+                room = (degree + 1) // (grade + 1) - 1
+            else:
+                room = degree - (total if index == "total" else np.zeros_like(total))
+            counts = (dim - 1 - last) * np.minimum(room, degree if caps is None else caps.max())
+            if offset + last.size + counts.sum() > MAX_TERMS:
+                raise InvalidInput(
+                    f"A basis of degree={degree} and index={index!r} in {dim:,} variables has "
+                    f"more than {MAX_TERMS:,} terms, too many for memory. Lower degree, or use "
+                    "index='hyperbolic'."
+                )
+            parent = np.repeat(np.arange(last.size), counts)
+            place = np.arange(parent.size) - (np.cumsum(counts) - counts)[parent]
+            lower, skipped = np.divmod(place, (dim - 1 - last)[parent])
+            power, variable, inherited = lower + 1, last[parent] + 1 + skipped, grade[parent]
+            grades = {
+                "total": inherited + power,
+                "tensor": np.maximum(inherited, power),
+                "hyperbolic": (inherited + 1) * (power + 1) - 1,
+            }
+            layer = np.array(
+                [offset + parent, variable, power, grades[index], total[parent] + power]
+            )
+            if caps is not None:
+                layer = layer[:, power <= caps[variable]]
+            offset += last.size
+            layers.append(layer)
+        terms = np.hstack(layers)
+        order = np.lexsort((terms[4], terms[3]))
+        parents, variables, degrees = terms[:3, order]
+        return cls(dim, np.argsort(order)[parents], np.maximum(variables, 0), degrees.copy())
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return self.parents.size
+
+    def leading(self, size: int) -> "IndexSet":
+        """The first `size` terms."""
+        return IndexSet(self.dim, self.parents[:size], self.variables[:size], self.degrees[:size])
+
+    def dense(self) -> Indices:
+        """Every multi-index in full, shape (size, dim)."""
+        indices = np.zeros((self.size, self.dim), dtype=np.int64)
+        rows = ancestors = np.arange(1, self.size)
+        while rows.size:
+            indices[rows, self.variables[ancestors]] = self.degrees[ancestors]
+            ancestors = self.parents[ancestors]
+            rows, ancestors = rows[ancestors > 0], ancestors[ancestors > 0]
+        return indices
+
+    def products(self, table: Array) -> Array:
+        """Multiply out a table, shape (dim, degree + 1, n), giving shape (size, n)."""
+        return product_rows(table, self.parents, self.variables, self.degrees)

@@ -1,0 +1,95 @@
+"""Features that are products of one factor for each variable."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from estimand.core.basis import Features
+from estimand.core.errors import Unsupported
+from estimand.kernels.jit import Array, Indices, paths_last
+from estimand.methods.bases.factors import Factor
+from estimand.methods.bases.index_sets import IndexSet
+
+
+@frozen(eq=False)
+class ProductFeatures(Features):
+    """The products ``prod_i factors[i]_(k_i)(x_i)`` over the multi-indices k of a set.
+
+    Attributes
+    ----------
+    terms : IndexSet
+    factors : tuple of Factor
+        One for each variable. Variables that share an object are evaluated together.
+    orthonormal : bool
+        Whether the factors are orthonormal under the variables' laws, which gives the means.
+    known_means : ndarray, shape (size,), optional
+        The means, when they are not orthonormal.
+    variables : callable, optional
+        Maps the arguments to the variables, shape (n, dim). By default they are the same.
+    selector : callable, optional
+        Takes the arguments from a problem's inputs. By default the arguments are its noise.
+    """
+
+    terms: IndexSet
+    factors: tuple[Factor, ...]
+    orthonormal: bool = field(default=False, kw_only=True)
+    known_means: Array | None = field(default=None, kw_only=True)
+    variables: Callable[[Array], Array] | None = field(default=None, kw_only=True)
+    selector: Callable[[Array], Array] | None = field(default=None, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return self.terms.size
+
+    @cached_property
+    def degree(self) -> int:
+        """The highest degree of any one factor."""
+        return int(self.terms.degrees.max())
+
+    @property
+    def means(self) -> Array:
+        if self.orthonormal:
+            return np.eye(1, self.size).ravel()
+        if self.known_means is None:
+            raise Unsupported("These features were scaled to a sample, and have no exact means.")
+        return self.known_means[: self.size]
+
+    @property
+    def on_noise(self) -> bool:
+        return self.selector is None
+
+    def select(self, inputs: Array) -> Array:
+        return inputs if self.selector is None else self.selector(inputs)
+
+    @cached_property
+    def _groups(self) -> list[tuple[Factor, Indices]]:
+        places: dict[Factor, list[int]] = {}
+        for variable, factor in enumerate(self.factors):
+            places.setdefault(factor, []).append(variable)
+        return [(factor, np.array(variables)) for factor, variables in places.items()]
+
+    def table(self, arguments: Array) -> Array:
+        """Every factor at every point, shape (dim, degree + 1, n)."""
+        x = paths_last(arguments if self.variables is None else self.variables(arguments))
+        if len(self._groups) == 1:
+            return self.factors[0].table(x, self.degree)
+        table = np.empty((len(x), self.degree + 1, x.shape[1]))
+        for factor, variables in self._groups:
+            table[variables] = factor.table(x[variables], self.degree)
+        return table
+
+    def matrix(self, arguments: Array) -> Array:
+        return self.terms.products(self.table(arguments)).T
+
+    def leading(self, size: int) -> "ProductFeatures":
+        """The first `size` functions."""
+        return evolve(self, terms=self.terms.leading(size))
+
+    def sup_norms(self) -> Array:
+        """A bound on each function's absolute value, shape (size,); infinite if it has none."""
+        table = np.empty((self.terms.dim, self.degree + 1, 1))
+        for factor, variables in self._groups:
+            table[variables, :, 0] = factor.sup_norms(self.degree)
+        return self.terms.products(table)[:, 0]
