@@ -1,0 +1,99 @@
+"""The Halton and van der Corput sequences."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+from attrs import frozen
+
+import estimand as es
+from estimand.plugin import Seed, checks
+from estimand_lattice_qmc._cube import (
+    DEFAULT_REPLICATES,
+    MODES,
+    CubeSampler,
+    Fill,
+    key_of,
+    randomization,
+)
+from estimand_lattice_qmc._kernels import fill_halton
+from estimand_lattice_qmc._primes import primes_below
+
+MAX_DIM = 2**16
+_MAX_BASE = 2**20  # Up to here, a double holds all the digits of the first 2^32 indices.
+
+
+@final
+@frozen(init=False)
+class Halton(CubeSampler):
+    """Halton points: coordinate j is the van der Corput sequence in the j-th base.
+
+    Any number of points will do, up to 2^32 a replicate, in up to 65,536 dimensions.
+
+    Parameters
+    ----------
+    replicates : int, optional
+        Independent randomisations, whose spread gives the error bar.
+    randomize : {"scramble", "shift", "none"} or bool, optional
+        The random linear digit scramble of Matoušek (1998), which mends the high coordinates; a
+        uniform shift modulo 1; or the plain sequence, which has one replicate and no error bar.
+    bases : int or sequence of int, optional
+        Pairwise coprime, one for each coordinate. By default the primes.
+    """
+
+    replicates: int
+    randomize: str
+    bases: tuple[int, ...] | None
+
+    def __init__(
+        self,
+        *,
+        replicates: int = DEFAULT_REPLICATES,
+        randomize: str | bool = "scramble",
+        bases: int | Sequence[int] | None = None,
+    ) -> None:
+        self.__attrs_init__(
+            *randomization(replicates, randomize, "scramble", "shift"),
+            None if bases is None else _coprime(bases),
+        )
+
+    @property
+    def randomized(self) -> bool:
+        return self.randomize != "none"
+
+    @property
+    def max_points(self) -> int:
+        return 2**32
+
+    def _filler(self, dim: int, seed: Seed) -> Fill:
+        if self.bases is not None and dim > len(self.bases):
+            raise es.Unsupported(
+                f"bases has {len(self.bases):,} entries, too few for {dim:,} dimensions. Give one "
+                "for each, or leave it out."
+            )
+        if dim > MAX_DIM:
+            raise es.Unsupported(
+                f"Halton takes at most {MAX_DIM:,} dimensions, not {dim:,}. Use fewer steps or "
+                "dates, or the 'random' sampler."
+            )
+        # The j-th prime is below 16 j for every j up to the limit.
+        bases = np.array(self.bases) if self.bases else primes_below(16 << dim.bit_length())
+        return functools.partial(fill_halton, bases[:dim], MODES[self.randomize], key_of(seed))
+
+
+def _coprime(given: object) -> tuple[int, ...]:
+    bases = tuple(
+        checks.whole("Each of bases", base, minimum=2, maximum=_MAX_BASE)
+        for base in checks.reals("bases", given)
+    )
+    product = 1
+    for base in bases:
+        if math.gcd(base, product) > 1:
+            raise es.InvalidInput(
+                f"bases must be pairwise coprime, or the points leave holes; {base} shares a "
+                "factor with an earlier one. Use distinct primes."
+            )
+        product *= base
+    return bases

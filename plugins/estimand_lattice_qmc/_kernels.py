@@ -1,0 +1,209 @@
+"""Compiled loops that write points of the unit cube.
+
+Each ``fill_*`` writes points `start` onwards of replicates `first` onwards into `out`, shape
+(dim, replicates, n). The randomisation is hashed from a key where it is needed, so nothing is set
+up or stored, and a point depends only on its replicate and its index.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimand.plugin import Array, Indices, Words, kernel
+
+BITS = 52
+PLAIN, SHIFTED, SCRAMBLED = 0, 1, 2
+
+_ONE = np.uint64(1)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+_SPARE_BITS = np.uint64(64 - BITS)
+_BELOW_ONE = 1 - 2.0**-53
+_RUN_BITS = 6  # Sobol' points are written in runs that differ from each other by one XOR.
+_RUN = 1 << _RUN_BITS
+
+
+@kernel
+def _hash(key: np.uint64, counter: int) -> np.uint64:
+    """Word number `counter` of the SplitMix64 stream that starts at `key`."""
+    word = key + np.uint64(0x9E3779B97F4A7C15) * np.uint64(counter + 1)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def _fraction(digits: np.uint64) -> float:
+    """The number in [0, 1) with these 52 binary digits."""
+    return np.uint64(_BITS_OF_ONE | digits).view(np.float64) - 1.0
+
+
+@kernel
+def sobol_directions(table: NDArray[np.uint32]) -> Words:
+    """Expand rows of polynomials and initial numbers into direction numbers, shape (dim, 52)."""
+    directions = np.empty((len(table), BITS), np.uint64)
+    for coordinate in range(len(table)):
+        polynomial, row = np.int64(table[coordinate, 0]), directions[coordinate]
+        degree = 0
+        while polynomial >> (degree + 1):
+            degree += 1
+        for k in range(BITS):
+            if degree == 0:
+                row[k] = _ONE << np.uint64(BITS - 1 - k)
+            elif k < degree:
+                row[k] = np.uint64(table[coordinate, k + 1]) << np.uint64(BITS - 1 - k)
+            else:
+                row[k] = row[k - degree] >> np.uint64(degree)
+                for lag in range(1, degree + 1):
+                    if (polynomial >> (degree - lag)) & 1:
+                        row[k] ^= row[k - lag]
+        for k in range(BITS - 1, 0, -1):  # Lists the points in Gray-code order, as SciPy does.
+            row[k] ^= row[k - 1]
+    return directions
+
+
+@kernel
+def _scramble(plain: Words, key: np.uint64, used: int, out: Words) -> None:
+    """Multiply the first `used` direction numbers by a random unit lower-triangular matrix."""
+    for k in range(used):
+        out[k] = 0
+    for digit in range(used):  # Direction number k has no digit past its k-th.
+        place = np.uint64(BITS - 1 - digit)
+        column = (_ONE << place) | (_hash(key, digit + 1) & ((_ONE << place) - _ONE))
+        for k in range(digit, used):
+            out[k] ^= column * ((plain[k] >> place) & _ONE)
+
+
+@kernel
+def fill_sobol(
+    directions: Words, mode: int, key: np.uint64, first: int, start: int, out: Array
+) -> None:
+    """Sobol' points: plain, digitally shifted, or linearly scrambled and shifted."""
+    dim, replicates, count = out.shape
+    used = _RUN_BITS
+    while (start + count - 1) >> used:
+        used += 1
+    scrambled, run = np.empty(BITS, np.uint64), np.zeros(_RUN, np.uint64)
+    for coordinate in range(dim):
+        for replicate in range(replicates):
+            own = _hash(_hash(key, first + replicate), coordinate)
+            columns = directions[coordinate]
+            if mode == SCRAMBLED:
+                _scramble(columns, own, used, scrambled)
+                columns = scrambled
+            for bit in range(_RUN_BITS):
+                column = columns[bit]
+                for i in range(1 << bit):
+                    run[(1 << bit) + i] = run[i] ^ column
+            base = np.uint64(0) if mode == PLAIN else _hash(own, 0) >> _SPARE_BITS
+            row, previous = out[coordinate, replicate], 0
+            for number in range(start >> _RUN_BITS, ((start + count - 1) >> _RUN_BITS) + 1):
+                changed, previous, bit = number ^ previous, number, _RUN_BITS
+                while changed:
+                    base ^= columns[bit] * np.uint64(changed & 1)
+                    changed, bit = changed >> 1, bit + 1
+                offset = (number << _RUN_BITS) - start
+                if 0 <= offset <= count - _RUN:
+                    for i in range(_RUN):  # Unsigned, or the wrap-around check stops vectorising.
+                        row[np.uint64(offset + i)] = _fraction(run[i] ^ base)
+                else:
+                    for i in range(max(-offset, 0), min(count - offset, _RUN)):
+                        row[offset + i] = _fraction(run[i] ^ base)
+
+
+@kernel
+def _mirrored(index: int) -> np.uint64:
+    """The 64 bits of `index` in reverse: its radical inverse in base 2, times 2^64."""
+    word, mask = np.uint64(index), np.uint64(0xFFFFFFFFFFFFFFFF)
+    for width in (32, 16, 8, 4, 2, 1):
+        shift = np.uint64(width)
+        mask ^= mask << shift
+        word = ((word >> shift) & mask) | ((word & mask) << shift)
+    return word
+
+
+@kernel
+def fill_lattice(
+    vector: Indices,
+    size: int,
+    mode: int,
+    tent: bool,
+    key: np.uint64,
+    first: int,
+    start: int,
+    out: Array,
+) -> None:
+    """A rank-1 lattice: in radical-inverse order if `size` is a power of 2, else in plain order."""
+    dim, replicates, count = out.shape
+    inverses = np.empty(count, np.uint64)
+    for i in range(count):
+        inverses[i] = _mirrored(start + i)
+    for coordinate in range(dim):
+        step = vector[coordinate]
+        for replicate in range(replicates):
+            own, row = _hash(_hash(key, first + replicate), coordinate), out[coordinate, replicate]
+            shift = np.uint64(0) if mode == PLAIN else _hash(own, 0)
+            if size & (size - 1) == 0:
+                for i in range(count):  # Overflow is the reduction modulo 1.
+                    row[i] = _fraction((inverses[i] * np.uint64(step) + shift) >> _SPARE_BITS)
+            else:
+                residue, offset = start * step % size, _fraction(shift >> _SPARE_BITS)
+                for i in range(count):
+                    x = residue / size + offset
+                    row[i] = x - math.floor(x)
+                    residue += step - size if residue + step >= size else step
+            if tent:
+                for i in range(count):
+                    row[i] = 1 - abs(2 * row[i] - 1)
+
+
+@kernel
+def _unit_modulo(base: int, key: np.uint64) -> int:
+    """A random residue that is coprime to `base`."""
+    attempt = 0
+    while True:
+        residue = np.int64(_hash(key, attempt) >> _ONE) % base
+        if math.gcd(residue, base) == 1:
+            return int(residue)
+        attempt += 1
+
+
+@kernel
+def fill_halton(
+    bases: Indices, mode: int, key: np.uint64, first: int, start: int, out: Array
+) -> None:
+    """Radical inverses: plain, shifted modulo 1, or with each digit put through an affine map."""
+    dim, replicates, count = out.shape
+    digits, images, slopes, places = np.empty((4, BITS + 2), np.int64)
+    for coordinate in range(dim):
+        base, length, scale = bases[coordinate], 0, 1
+        while scale <= (1 << 53) // base:  # Numerators stay exact in a double.
+            length, scale = length + 1, scale * base
+        for replicate in range(replicates):
+            own, row = _hash(_hash(key, first + replicate), coordinate), out[coordinate, replicate]
+            rest, place, numerator = start, scale, 0
+            for k in range(length):
+                place //= base
+                rest, digits[k] = rest // base, rest % base
+                slopes[k], intercept = 1, 0
+                if mode == SCRAMBLED:
+                    slopes[k] = _unit_modulo(base, _hash(own, 2 * k + 1))
+                    intercept = np.int64(_hash(own, 2 * k + 2) >> _ONE) % base
+                images[k], places[k] = (slopes[k] * digits[k] + intercept) % base, place
+                numerator += images[k] * place
+            for i in range(count):
+                row[i] = numerator
+                for k in range(length):  # Add one to the index, and carry.
+                    change = slopes[k] - base if images[k] + slopes[k] >= base else slopes[k]
+                    images[k] += change
+                    numerator += change * places[k]
+                    digits[k] += 1
+                    if digits[k] < base:
+                        break
+                    digits[k] = 0
+            uniform = _fraction(_hash(own, 0) >> _SPARE_BITS)
+            tail = uniform if mode == SCRAMBLED else 0.0
+            shift = uniform if mode == SHIFTED else 0.0
+            for i in range(count):
+                x = min((row[i] + tail) / scale, _BELOW_ONE) + shift
+                row[i] = x - math.floor(x)
