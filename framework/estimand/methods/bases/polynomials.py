@@ -95,6 +95,7 @@ class Monomials(PolynomialBasis):
 
     def bind(self, problem: Problem) -> ProductFeatures:
         variables: Callable[[Array], Array] | None = None
+        selector: Callable[[Array], Array]
         if isinstance(problem, OnPaths):
             model, start = require(problem, PriceMoments, "price moments", self), spots(problem)
             terms = IndexSet.build(start.size, self.degree, self.index, (start > 0) * self.degree)

@@ -118,7 +118,7 @@ def _examine(
 ) -> _Residuals:
     roots = np.ones((1, 1)) if block.weights is None else np.sqrt(block.weights)[:, np.newaxis]
     sums = np.zeros((5, value.size))
-    if whitener is not None:
+    if whitener is not None and gauge is not None:
         matrix = block.matrix()
         residuals, white = block.target() - matrix @ coefficients, whitener.T @ matrix.T
         leverages = np.einsum("ji,ji->i", white, white)

@@ -1,11 +1,13 @@
 """Least squares by conjugate gradients on the normal equations."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, final
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import NDArray
 from scipy import linalg
 
 from estimand.core import checks
@@ -71,7 +73,7 @@ class CG(Solver):
         )
 
     def _solve_formed(self, system: System) -> Solution:
-        columns, products = system.columns, system.fold(_inner_products, np.add)
+        columns, products = system.columns, system.fold(_inner_products, operator.add)
         gram, right = products[:columns, :columns], products[:columns, columns:]
         norms = np.sqrt(np.diag(gram))[:, np.newaxis]
         scale = 1 / np.where(norms > 0, norms, 1.0)
@@ -97,7 +99,7 @@ def condition_number(system: System) -> float:
     """The matrix's condition number: exact for few columns, else a Lanczos bound from below."""
     if system.columns <= GRAM_COLUMNS:
         columns = system.columns
-        return _gram_condition(system.fold(_inner_products, np.add)[:columns, :columns])
+        return _gram_condition(system.fold(_inner_products, operator.add)[:columns, :columns])
     probe = system.run.seed.child("condition").generator().standard_normal((system.columns, 1))
     return _iterate(_regenerated(system), probe, 1e-8, _PROBE_ITERATIONS).condition
 
@@ -111,7 +113,7 @@ def _gram_condition(gram: Array) -> float:
     return _root_ratio(np.linalg.eigvalsh(gram))
 
 
-def _root_ratio(eigenvalues: Array) -> float:
+def _root_ratio(eigenvalues: NDArray[np.floating]) -> float:
     least, most = eigenvalues[0], eigenvalues[-1]
     return math.sqrt(most / least) if least > 1e-15 * most else math.inf
 

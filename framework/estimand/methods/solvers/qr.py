@@ -37,7 +37,8 @@ class QR(Solver):
 def block_factor(rows: Rows) -> Array:
     """Few rows with the same inner products as the block's ``[matrix, target]``."""
     joined = np.vstack([rows.matrix().T, rows.target().T]).T
-    return np.linalg.qr(joined, mode="r") if len(joined) > 2 * joined.shape[1] else joined
+    tall = len(joined) > 2 * joined.shape[1]
+    return np.asarray(np.linalg.qr(joined, mode="r")) if tall else joined
 
 
 def _triangle(factor: Array) -> Array:

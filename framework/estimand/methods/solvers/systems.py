@@ -148,8 +148,10 @@ class SampledSystem(System):
                 arguments = seen.noise if features.on_noise else features.select(seen.inputs)
                 kept = _Kept(seen.values.reshape(span.size, -1), seen.weights, arguments)
                 moments, fresh = Moments.of(seen.values), kept if span.start < keep_below else None
-            elif (arguments := kept.arguments) is None:
+            elif kept.arguments is None:
                 arguments = _regenerate(sample, features, span)
+            else:
+                arguments = kept.arguments
             rows = Rows(span, features, arguments, kept.values, kept.weights)
             return task(rows), span, fresh, moments
 
