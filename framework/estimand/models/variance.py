@@ -1,5 +1,7 @@
 """What the stochastic-variance models share: their parameters' checks, and their stepping."""
 
+import math
+
 import numpy as np
 
 from estimand.core import checks
@@ -26,6 +28,17 @@ def checked_parameters(
         checks.real("xi", xi, minimum=0),
         checks.real("rho", rho, minimum=-1, maximum=1),
     )
+
+
+def time_scale(v0: float, kappa: float, theta: float, xi: float) -> float:
+    """The longest step at which a square-root variance's bias has begun to fall steadily.
+
+    Reversion takes ``1 / kappa``. The noise takes ``v / xi^2`` to move the variance by its own
+    size; the factor on that was measured with the QE scheme, at ratios down to 0.08.
+    """
+    level = (v0 + theta) / 2 if kappa else v0
+    speed = max(kappa, xi * xi / (6 * level) if level else 0.0)
+    return 1 / speed if speed else math.inf
 
 
 def _stepped(
