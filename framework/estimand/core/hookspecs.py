@@ -19,5 +19,10 @@ def estimand_components() -> "Mapping[str, type[Component]] | None":
 
 
 @hookspec(firstresult=True)
+def estimand_adapt(value: object) -> "Component | None":
+    """Wrap another library's object, given where a component goes, or return None to pass."""
+
+
+@hookspec(firstresult=True)
 def estimand_choose_solver(system: "System") -> "Solver | None":
     """Choose the solver for ``solver="auto"``, or return None to pass. The first answer wins."""

@@ -208,11 +208,17 @@ def make(name: str, /, **settings: Any) -> Any:
 
 
 def resolve(argument: str, value: object, interface: type[C], *others: type[Component]) -> C:
-    """Return a component given as itself or by name, or raise `InvalidInput` naming `argument`."""
+    """Return a component given as itself, by name, or as an object that a plugin adapts.
+
+    Raises `InvalidInput`, naming `argument`, if it is none of these.
+    """
     interfaces: tuple[type[Component], ...] = (interface, *others)
     if isinstance(value, str):
         kinds = (each.kind for each in interfaces)
         value = _build(value, registry.lookup(value, argument, *kinds), {})
+    elif not isinstance(value, Component):
+        adapted = registry.hooks.estimand_adapt(value=value)
+        value = value if adapted is None else adapted
     if not isinstance(value, interfaces):
         cure = f" Call it: {value.__name__}(...)." if isinstance(value, type) else ""
         wanted = " or ".join(each.__name__ for each in interfaces)
