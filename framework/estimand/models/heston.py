@@ -4,16 +4,16 @@ from functools import cached_property
 from typing import final
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.core import checks
 from estimand.core.model import Model, TimeGrid
 from estimand.core.registry import resolve
 from estimand.kernels.jit import Array, Indices
 from estimand.models.moments import VarianceDiffusion
-from estimand.models.schemes import FullTruncation, HestonScheme
+from estimand.models.schemes import FullTruncation, HestonScheme, best_scheme
 from estimand.models.transforms import Complex, heston_cumulants, heston_explodes, single_column
-from estimand.models.variance import COORDINATES, checked_parameters
+from estimand.models.variance import COORDINATES, checked_parameters, time_scale
 
 
 @final
@@ -34,7 +34,9 @@ class Heston(Model):
         The correlation of the price's and the variance's noise.
     rate, dividend : float, optional
     scheme : str or HestonScheme, optional
-        When an option gives its `steps`, ``"auto"`` is ``"full-truncation"``.
+        ``"full-truncation"``, ``"partial-truncation"``, ``"reflection"``, ``"abr"``, ``"ou"``,
+        ``"qe"`` or ``"ninomiya-victoir"``. When an option gives its `steps`, ``"auto"`` is the
+        first. Otherwise it is the last, or ``"qe"`` where ``4 kappa theta < xi^2``.
     coordinates : {"log", "price"}, optional
         Whether the scheme steps the log-price or the price.
     """
@@ -103,6 +105,29 @@ class Heston(Model):
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         return self._stepper.simulate(self, start, grid, normals)
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether the log-price is normal given every factor but the last."""
+        return self.coordinates == "log" and self._stepper.conditionally_lognormal
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The log-returns' mean and variance, each (n, dates), given every factor but the last."""
+        return self._stepper.conditional_law(self, start, grid, normals)
+
+    def for_refinement(self) -> "Heston":
+        """The model with ``scheme="auto"`` settled to approach continuous time fastest."""
+        return evolve(self, scheme=best_scheme(self)) if self.scheme == "auto" else self
+
+    @property
+    def lasting_bias(self) -> str | None:
+        """A phrase for any bias of the scheme that stays however many steps are taken."""
+        return self._stepper.lasting_bias(self)
+
+    @property
+    def time_scale(self) -> float:
+        """The longest step that resolves the variance's motion."""
+        return time_scale(self.v0, self.kappa, self.theta, self.xi)
 
     @property
     def _diffusion(self) -> VarianceDiffusion:
