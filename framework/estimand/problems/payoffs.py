@@ -1,5 +1,6 @@
 """What an option pays, before discounting."""
 
+from abc import abstractmethod
 from typing import ClassVar, final
 
 import numpy as np
@@ -7,8 +8,16 @@ from attrs import frozen
 
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
+from estimand.core.kinks import LinearForm
 from estimand.kernels.jit import Array
-from estimand.problems.underlyings import PathFunction, PathRule, apply, apply_single, path_function
+from estimand.problems.underlyings import (
+    Basket,
+    PathFunction,
+    PathRule,
+    apply,
+    apply_single,
+    path_function,
+)
 
 
 class Payoff(PathRule):
@@ -21,12 +30,36 @@ class Payoff(PathRule):
         return False
 
 
+def _is_smooth(function: PathFunction | None) -> bool:
+    """Built-in rules know; a user's function is taken at its word."""
+    if isinstance(function, PathRule):
+        return function.smooth and not isinstance(function, Payoff)
+    return True
+
+
+class _KinkPayoff(Payoff):
+    """A payoff that meets the `Kink` protocol."""
+
+    __slots__ = ()
+    digital: ClassVar[bool]
+
+    @abstractmethod
+    def moneyness(self, paths: Array) -> Array:
+        """How far in the money each path ends, shape (n,); negative when it is out."""
+
+    def __call__(self, paths: Array) -> Array:
+        moneyness = self.moneyness(paths)
+        return (moneyness > 0).astype(np.float64) if self.digital else np.maximum(moneyness, 0.0)
+
+
 @frozen(init=False)
-class StrikePayoff(Payoff):
-    """A payoff that compares one number with a strike."""
+class StrikePayoff(_KinkPayoff):
+    """A payoff that compares one number with a strike.
+
+    Its moneyness is ``sign * (on - strike)``. A function given as `on` is taken to be smooth.
+    """
 
     sign: ClassVar[int]
-    digital: ClassVar[bool]
 
     strike: float
     on: PathFunction | None
@@ -37,15 +70,17 @@ class StrikePayoff(Payoff):
         )
 
     def moneyness(self, paths: Array) -> Array:
-        """How far in the money each path ends, shape (n,); negative when it is out."""
         level = paths[:, -1, 0] if self.on is None else apply_single("on", self.on, paths)
         return level - self.strike if self.sign > 0 else self.strike - level
 
-    def __call__(self, paths: Array) -> Array:
-        moneyness = self.moneyness(paths)
-        if self.digital:
-            return (moneyness > 0).astype(np.float64)
-        return np.maximum(moneyness, 0.0, out=moneyness)
+    @property
+    def smooth(self) -> bool:
+        return _is_smooth(self.on)
+
+    def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
+        """What the strike is compared with, as a weighted sum over paths, if it is one."""
+        rule = Basket(1.0) if self.on is None else self.on
+        return rule.linear_form(dates, assets) if isinstance(rule, PathRule) else None
 
     def check(self, assets: int) -> None:
         if isinstance(self.on, PathRule):
@@ -99,6 +134,53 @@ class DigitalPut(StrikePayoff):
 
     __slots__ = ()
     sign, digital = -1, True
+
+
+@frozen(init=False)
+class _DeclaredKink(_KinkPayoff):
+    phi: PathFunction
+
+    def __init__(self, phi: PathFunction) -> None:
+        self.__attrs_init__(path_function("phi", phi))
+
+    def moneyness(self, paths: Array) -> Array:
+        return apply_single("phi", self.phi, paths)
+
+    def check(self, assets: int) -> None:
+        if isinstance(self.phi, PathRule):
+            self.phi.check(assets)
+
+    @property
+    def smooth(self) -> bool:
+        return _is_smooth(self.phi)
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+
+@final
+class PositivePart(_DeclaredKink):
+    """``max(phi, 0)`` for a smooth function of your own, as a payoff or as an integrand.
+
+    Written this way, its kink can be smoothed: Bayer, Ben Hammouda and Tempone (2022), (2.1).
+
+    Parameters
+    ----------
+    phi : callable
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,).
+    """
+
+    __slots__ = ()
+    digital = False
+
+
+@final
+class Indicator(_DeclaredKink):
+    """1 where ``phi > 0`` and 0 elsewhere. The parameter is that of `PositivePart`."""
+
+    __slots__ = ()
+    digital = True
 
 
 @final

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from estimand.core import checks
 from estimand.core.calls import call_on_points
 from estimand.core.errors import EvaluationError, InvalidInput
+from estimand.core.kinks import LinearForm
 from estimand.kernels.jit import Array
 
 PathFunction = Callable[[Array], ArrayLike]
@@ -31,6 +32,23 @@ class PathRule(ABC):
     @property
     def last_date_only(self) -> bool:
         """Whether the rule reads nothing but the last date."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the rule, or the phi of a `Kink`, is known to have no kink or jump."""
+        return False
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
+        """The rule as a weighted sum over paths of this shape, if it is one."""
+        return None
+
+
+class _LinearRule(PathRule):
+    __slots__ = ()
+
+    @property
+    def smooth(self) -> bool:
         return True
 
 
@@ -61,11 +79,14 @@ def apply_single(name: str, function: PathFunction, paths: Array) -> Array:
 
 @final
 @frozen
-class Average(PathRule):
+class Average(_LinearRule):
     """The arithmetic mean of the prices, over the dates and the assets."""
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths.sum(axis=(1, 2)) / paths[0].size)
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        return LinearForm(np.full((dates, assets), 1 / (dates * assets)))
 
     @property
     def last_date_only(self) -> bool:
@@ -74,7 +95,7 @@ class Average(PathRule):
 
 @final
 @frozen
-class GeometricAverage(PathRule):
+class GeometricAverage(_LinearRule):
     """The geometric mean of the prices, over the dates and the assets.
 
     A price that Euler's rule has taken below zero counts as zero.
@@ -87,6 +108,9 @@ class GeometricAverage(PathRule):
         mean = (logs - logs[:, :1, :1]).mean(axis=(1, 2))
         return np.where(paths.min(axis=(1, 2)) > 0, prices[:, 0, 0] * np.exp(mean), 0.0)
 
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        return LinearForm(np.full((dates, assets), 1 / (dates * assets)), geometric=True)
+
     @property
     def last_date_only(self) -> bool:
         return False
@@ -94,7 +118,7 @@ class GeometricAverage(PathRule):
 
 @final
 @frozen(init=False)
-class Basket(PathRule):
+class Basket(_LinearRule):
     """A weighted sum of the final prices.
 
     Parameters
@@ -110,6 +134,11 @@ class Basket(PathRule):
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths[:, -1] @ np.array(self.weights))
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        weights = np.zeros((dates, assets))
+        weights[-1] = self.weights
+        return LinearForm(weights)
 
     def check(self, assets: int) -> None:
         if len(self.weights) != assets:
