@@ -35,7 +35,15 @@ from estimand.problems.expectation import Expectation
 from estimand.problems.integral import Integral
 from estimand.problems.observed import Observed
 from estimand.problems.option import Option
-from estimand.problems.payoffs import Call, DigitalCall, DigitalPut, KnockOut, Put
+from estimand.problems.payoffs import (
+    Call,
+    DigitalCall,
+    DigitalPut,
+    Indicator,
+    KnockOut,
+    PositivePart,
+    Put,
+)
 from estimand.problems.underlyings import Average, Basket, Best, GeometricAverage, Worst
 
 __version__ = "0.1.0"
@@ -67,6 +75,7 @@ __all__ = [
     "GeometricAverage",
     "Hermite",
     "Heston",
+    "Indicator",
     "Integral",
     "InvalidInput",
     "Jacobi",
@@ -78,6 +87,7 @@ __all__ = [
     "Option",
     "PluginWarning",
     "Polynomials",
+    "PositivePart",
     "Put",
     "Random",
     "TensorGauss",

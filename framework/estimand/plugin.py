@@ -10,6 +10,7 @@ from estimand.core.calls import call_on_points
 from estimand.core.component import Component
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.hookspecs import hookimpl
+from estimand.core.kinks import AffineFactors, AffineReturns, Kink, KinkedProblem, LinearForm
 from estimand.core.model import (
     CharacteristicFunction,
     LogMoments,
@@ -66,9 +67,11 @@ from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.solvers.choice import checked_solver, choose_solver
 from estimand.methods.solvers.systems import ArraySystem, SampledSystem
 from estimand.models.schemes import HestonScheme
-from estimand.problems.payoffs import Payoff
+from estimand.problems.payoffs import Payoff, StrikePayoff
 
 __all__ = [
+    "AffineFactors",
+    "AffineReturns",
     "Array",
     "ArraySystem",
     "Basis",
@@ -88,6 +91,9 @@ __all__ = [
     "IndexSet",
     "Indices",
     "Invertible",
+    "Kink",
+    "KinkedProblem",
+    "LinearForm",
     "LogMoments",
     "LogNormal",
     "Marginal",
@@ -117,6 +123,7 @@ __all__ = [
     "Span",
     "Spans",
     "Stepping",
+    "StrikePayoff",
     "Surrogate",
     "System",
     "Tally",
