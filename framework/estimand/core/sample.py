@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from attrs import evolve, frozen
+from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
 from estimand.core.errors import InvalidInput, Unsupported
@@ -48,6 +48,15 @@ class Spans:
             low, high = max(edge, self.start), min(edge + self.block, self.stop)
             for replicate in range(self.replicates):
                 yield Span(replicate, low, high - low)
+
+
+@define
+class _Running:
+    """A mean so far: its tally, the points in it, and all the evaluations made for it."""
+
+    tally: Tally
+    held: int = 0
+    spent: int = 0
 
 
 class Sample:
@@ -171,19 +180,19 @@ class Sample:
 
     def average(self, run: Run, reduce: Callable[["Sample", Span], Moments]) -> Estimate:
         """Estimate the mean of whatever `reduce` measures on each block, within a run's budget."""
-        tally, held, spent = self.tally(), 0, 0
+        key = reduce, self.problem, self.sampler, self.seed
+        kept = run.kept(key, lambda: _Running(self.tally()))
 
         def advance(size: int) -> Estimate:
-            nonlocal tally, held, spent
             sample = self.at_size(size)
-            if sample is not self:
-                tally, held = self.tally(), 0
+            if sample is not self or size < kept.held:
+                kept.tally, kept.held = self.tally(), 0
             blocks = run.map(
-                lambda span: (reduce(sample, span), span.replicate), sample.spans(held, size)
+                lambda span: (reduce(sample, span), span.replicate), sample.spans(kept.held, size)
             )
             for moments, replicate in blocks:
-                tally.add(moments, replicate)
-            spent, held = spent + size - held, size
-            return evolve(tally.estimate(), evaluations=spent)
+                kept.tally.add(moments, replicate)
+            kept.spent, kept.held = kept.spent + size - kept.held, size
+            return evolve(kept.tally.estimate(), evaluations=kept.spent)
 
         return self.grow(run, advance)
