@@ -29,6 +29,11 @@ class Estimator(Component):
         """Whether the method gains from having the most important coordinates first."""
         return False
 
+    @property
+    def chooses_steps(self) -> bool:
+        """Whether the method takes problems with open time steps. Others run under `Multilevel`."""
+        return False
+
 
 class Quadrature(Component):
     """A deterministic rule for the mean of a function of noise."""

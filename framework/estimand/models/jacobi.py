@@ -11,7 +11,13 @@ from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, Indices
 from estimand.models.moments import VarianceDiffusion
 from estimand.models.transforms import Complex, jacobi_transform, single_column
-from estimand.models.variance import COORDINATES, checked_parameters, truncated_euler
+from estimand.models.variance import (
+    COORDINATES,
+    checked_parameters,
+    time_scale,
+    truncated_euler,
+    truncated_law,
+)
 
 
 @final
@@ -98,6 +104,21 @@ class Jacobi(Model):
         dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
         variance_range = self.v_min, self.v_max
         return truncated_euler(start, grid, normals, dynamics, self.coordinates, variance_range)
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether the log-price is normal given the variance's noise."""
+        return self.coordinates == "log"
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The log-returns' mean and variance, each (n, dates), given the variance's noise."""
+        dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
+        return truncated_law(start, grid, normals, dynamics, (self.v_min, self.v_max))
+
+    @property
+    def time_scale(self) -> float:
+        """The longest step that resolves the variance's motion."""
+        return time_scale(self.v0, self.kappa, self.theta, self.xi)
 
     @property
     def _diffusion(self) -> VarianceDiffusion:
