@@ -7,18 +7,28 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import define, evolve, field, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.estimator import Estimator
 from estimand.core.problem import Problem
 from estimand.core.progress import Progress
+from estimand.core.registry import make
 from estimand.core.result import Estimate
 from estimand.core.seeds import Seed
+from estimand.core.stepping import stepping_of
 from estimand.core.workers import on_executor, on_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+@define
+class _Memory:
+    """What methods have kept in a resumable run, and how often they have taken it up again."""
+
+    states: dict[Hashable, Any] = field(factory=dict)
+    recalled: int = 0
 
 
 @frozen(eq=False)
@@ -40,7 +50,7 @@ class Run:
     threads: int = field(default=1, kw_only=True)
     executor: Executor | None = field(default=None, kw_only=True)
     _progress: Progress = field(factory=lambda: Progress(False), kw_only=True, repr=False)
-    _memory: dict[Hashable, Any] | None = field(default=None, kw_only=True, repr=False)
+    _memory: _Memory | None = field(default=None, kw_only=True, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _serial_run, (self.budget, self.seed, self.confidence)
@@ -51,24 +61,31 @@ class Run:
 
     def resumable(self) -> "Run":
         """The same run with a fresh memory, for a caller that will repeat it on larger budgets."""
-        return evolve(self, memory={})
+        return evolve(self, memory=_Memory())
 
-    def kept(self, key: Hashable, make: Callable[[], Result]) -> Result:
-        """What `make` gave for this seed and key earlier in a resumable run; else ``make()``.
+    def kept(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """What `build` gave for this seed and key earlier in a resumable run; else ``build()``.
 
         A method keeps its growing sample or grid here, and so pays only for what a larger budget
         adds. The key holds all that the state depends on, such as ``(method, problem)``. A key
         that cannot be hashed is never kept.
         """
         if self._memory is None:
-            return make()
+            return build()
         try:
-            state = self._memory.get((self.seed, key))
+            state = self._memory.states.get((self.seed, key))
         except TypeError:
-            return make()
+            return build()
         if state is None:
-            state = self._memory[self.seed, key] = make()
+            state = self._memory.states[self.seed, key] = build()
+        else:
+            self._memory.recalled += 1
         return state
+
+    @property
+    def recalled(self) -> int:
+        """How often `kept` has found a state. A method that resumes counts all its evaluations."""
+        return 0 if self._memory is None else self._memory.recalled
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Yield ``task(item)`` for each item, in order, a bounded number at a time.
@@ -88,7 +105,13 @@ class Run:
                 yield result
 
     def estimate(self, problem: Problem, method: Estimator) -> Estimate:
-        """Run a method within this run. A method that wraps another calls it through here."""
+        """Run a method within this run. A method that wraps another calls it through here.
+
+        A problem with open time steps goes to `Multilevel`, unless the method chooses them itself.
+        """
+        stepping = stepping_of(problem)
+        if stepping is not None and stepping.open and not method.chooses_steps:
+            method = make("multilevel", method=method)
         if problem.constant:
             value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
             estimate = Estimate(value=value, evaluations=1)

@@ -1,5 +1,6 @@
 """Problems on a time grid that can be refined, and sums of them on shared noise."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol, final, runtime_checkable
 
@@ -28,12 +29,26 @@ class Stepping:
         Whether the steps are left to the method, and the continuous-time value is wanted.
     most_halvings : int
         How often this grid can be halved before it passes the limits on a problem's size.
+    scheme : str or None
+        The scheme's name, if the model has several.
     """
 
     counts: tuple[int, ...]
     order: float
     open: bool
     most_halvings: int
+    scheme: str | None = None
+
+    @property
+    def coarsenings(self) -> int:
+        """How often neighbouring steps can be merged in pairs, with every date kept."""
+        common = math.gcd(*self.counts)
+        return (common & -common).bit_length() - 1
+
+    def coarsened(self, times: int) -> "Stepping":
+        """The stepping with pairs merged `times` times, at most `coarsenings`."""
+        counts = tuple(count >> times for count in self.counts)
+        return evolve(self, counts=counts, most_halvings=self.most_halvings + times)
 
 
 @runtime_checkable
@@ -155,3 +170,16 @@ class ChoosesScheme(Protocol):
 
     def for_refinement(self) -> Model:
         """The same dynamics, under the scheme that best approaches continuous time."""
+
+    @property
+    def lasting_bias(self) -> str | None:
+        """A phrase for any bias of the scheme that stays however many steps are taken."""
+
+
+@runtime_checkable
+class HasTimeScale(Protocol):
+    """A model that knows how long a step can be before halving it tells nothing of the limit."""
+
+    @property
+    def time_scale(self) -> float:
+        """That length, in years."""

@@ -16,7 +16,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.core.registry import resolve
-from estimand.core.stepping import ChoosesScheme, ConditionallyLogNormal, Stepping
+from estimand.core.stepping import ChoosesScheme, ConditionallyLogNormal, HasTimeScale, Stepping
 from estimand.kernels.jit import Array, Indices
 from estimand.models.constructions import CONSTRUCTIONS, pca_fits, require_pca
 from estimand.models.refinement import NestedConstruction
@@ -46,6 +46,7 @@ class Option(Problem):
     steps : int or array_like of int, optional
         The time between dates is cut into equal steps no longer than ``maturity / steps``. A list
         gives the number of steps up to each date. The error leaves out the bias that they cause.
+        By default the method chooses the steps, and the error includes their bias.
     construction : {"auto", "increments", "bridge", "pca"}, optional
         How noise becomes Brownian motion. It changes no expectation.
     halvings : int, optional
@@ -145,10 +146,27 @@ class Option(Problem):
         if not self._stepped or model.weak_order is None:
             return None
         counts = self._counts << self.halvings
+        if self.steps is None:
+            if self._lasting_bias:
+                raise Unsupported(
+                    f"The continuous-time value is out of reach: {self._lasting_bias}. Use "
+                    "scheme='auto', or give steps and accept the bias."
+                )
+            scale = model.time_scale if isinstance(model, HasTimeScale) else math.inf
+            counts = schedule.first_counts(self.times, scale)
         room = MAX_DIM // (int(counts.sum()) * model.factors)
+        scheme = getattr(model, "scheme", None)
         return Stepping(
-            tuple(counts.tolist()), model.weak_order, self.steps is None, room.bit_length() - 1
+            tuple(counts.tolist()),
+            model.weak_order,
+            self.steps is None,
+            room.bit_length() - 1,
+            None if scheme is None else str(scheme),
         )
+
+    @property
+    def _lasting_bias(self) -> str | None:
+        return self.model.lasting_bias if isinstance(self.model, ChoosesScheme) else None
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
         """The option with `counts` steps up to each date, each then halved `halvings` times."""
@@ -189,16 +207,15 @@ class Option(Problem):
         notes = []
         if self._stepped and self.steps is not None:
             notes.append(f"the error leaves out the time-step bias of {self.grid.steps} steps")
+            if self._lasting_bias:
+                notes.append(self._lasting_bias)
         if self.times[-1] < self.maturity:
             notes.append(f"the payoff sees no price after its last date, {self.times[-1]:g}")
         return tuple(notes)
 
     def arranged(self, *, ordered: bool) -> "Option":
         if self._stepped and self.steps is None:
-            raise Unsupported(
-                f"{type(self.model).__name__} is simulated in time steps. Give the option "
-                "their number, such as steps=100."
-            )
+            return self  # Each grid is arranged once it is chosen.
         if self.construction != "auto" or not ordered or self._coarse_grid.steps < 2:
             return self
         terminal = len(self.times) == 1 or all(

@@ -15,6 +15,7 @@ Dates = int | tuple[float, ...] | None
 Steps = int | tuple[int, ...] | None
 
 _ROUNDING = 1e-12
+_FIRST_STEPS = (2, 512)
 
 
 def checked_dates(dates: ArrayLike | None, maturity: float) -> Dates:
@@ -68,6 +69,13 @@ def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indi
     else:
         wanted = np.ceil(gaps * ((steps or 0) / (maturity or math.inf)) - 1e-9)
     return np.where(gaps > 0, np.maximum(wanted, 1), 0).astype(np.int64)
+
+
+def first_counts(times: tuple[float, ...], longest: float) -> Indices:
+    """The coarsest grid to refine from, shape (dates,): with steps near `longest` or less."""
+    least, most = _FIRST_STEPS
+    steps = math.ceil(min(max(times[-1] / max(longest, 1e-300), least), most))
+    return step_counts(times, times[-1], steps)
 
 
 def time_grid(times: tuple[float, ...], counts: Indices) -> TimeGrid:

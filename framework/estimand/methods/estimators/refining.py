@@ -1,0 +1,283 @@
+"""The search over time grids and sample sizes that `Multilevel` and `Richardson` share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.estimator import Estimator
+from estimand.core.result import Estimate
+from estimand.core.run import Run
+from estimand.core.stepping import Combination, Refinable, Stepping
+from estimand.core.stopping import missed, until_accurate
+from estimand.kernels.jit import Array
+from estimand.methods.estimators.extrapolation import CLEAR, Limit, judge, spread
+from estimand.methods.estimators.ladder import Errors, Ladder, Rung
+
+MAX_STEPS = 2**13  # Grids are halved up to here, and at least `_LEAST_HALVINGS` times.
+_LEAST_HALVINGS = 4
+_FIRST_SIZE = 1024
+_LEAST_SIZE = 16
+_BIAS_SHARE = 0.5
+_AIM = 0.9  # The share of the tolerance that a plan aims for.
+_NOISE_SHARE = 0.5  # Of the bias estimate's own standard error, what is added to the bound.
+
+_UNSTEADY = (
+    "Halving the time steps does not yet shrink their effect, so the bias may be larger than the "
+    "error allows. Use a better scheme, or raise n."
+)
+
+
+class _Reading(NamedTuple):
+    """The estimate so far, with the parts that decide what to do next."""
+
+    estimate: Estimate
+    errors: Errors
+    weights: Array
+    limit: Limit | None
+    seen_bias: Array
+
+
+class Refining:
+    """One run over the grids ``counts``, ``2 * counts``, and so on.
+
+    Parameters
+    ----------
+    problem : Refinable
+    stepping : Stepping
+        Its counts are the coarsest grid. If it is open, grids are added until the bias is small.
+    method : Estimator
+    run : Run
+    weights : sequence of float, optional
+        For fixed steps, the weight of each grid's value, coarsest first.
+    level : int, optional
+        For open steps, Richardson's level; by default 1 where the order is borne out.
+    coupled : bool, optional
+        Whether to try differences on shared noise before falling back on each grid by itself.
+    """
+
+    def __init__(
+        self,
+        problem: Refinable,
+        stepping: Stepping,
+        method: Estimator,
+        run: Run,
+        *,
+        weights: Sequence[float] = (),
+        level: int | None = None,
+        coupled: bool = True,
+    ) -> None:
+        self._problem, self._stepping, self._run = problem, stepping, run
+        self._fixed, self._level = np.array(weights), level
+        self._ladder, self._coupled = Ladder(method, run), coupled
+        self._steps = sum(stepping.counts)
+        self._grids = len(weights) or (level or 1) + 2
+        if stepping.open and self._grids > stepping.most_halvings + 1:
+            raise InvalidInput(
+                f"The bias cannot be measured: {self._steps:,} steps cannot be halved "
+                f"{self._grids - 1} times within the limit on a path's size. Give steps."
+            )
+        if run.budget.cap < 2 * _LEAST_SIZE * self._grids:
+            raise InvalidInput(
+                f"n = {run.budget.cap} is too few to share among {self._grids} time grids. Raise "
+                f"it to at least {2 * _LEAST_SIZE * self._grids}, or give the option its steps."
+            )
+        deepest = max((MAX_STEPS // self._steps).bit_length() - 1, _LEAST_HALVINGS)
+        self._most_grids = min(deepest, stepping.most_halvings) + 1
+        self._quantile = float(special.ndtri(0.5 + run.confidence / 2))
+
+    def estimate(self) -> Estimate:
+        """Spend the run's budget, or meet its tolerance."""
+        budget = self._run.budget
+        # The first grids take a third of a small budget, and leave the rest to be placed well.
+        first = min(max(budget.cap // (3 * self._grids), _LEAST_SIZE), _FIRST_SIZE)
+        self._first = 1 << (first.bit_length() - 1)
+        self._start()
+        if not budget.has_tolerance:
+            for size in (budget.cap // 16, budget.cap // 3):
+                self._advance(size)
+            return self._advance(budget.cap)
+        best_rate = 1.5 if self._ladder.method.ordered else 0.5
+        result = until_accurate(
+            self._run, self._advance, first=self._ladder.size, best_rate=best_rate
+        )
+        reading = self._reading
+        if not result.converged and self._too_biased(budget.cap):
+            steps = reading.estimate.details["steps"][-1]
+            why = (
+                f"The time-step bias is still {np.max(reading.seen_bias):.2g} at {steps:,} steps, "
+                "the most that the limits and n allow; use a better scheme or loosen the tolerance."
+            )
+            return missed(budget, reading.estimate, why)
+        return result
+
+    def _start(self) -> None:
+        # The finest grid goes first: a method that cannot take it refuses before any work.
+        def first_rungs() -> list[Rung]:
+            return [self._measure(grid) for grid in reversed(range(self._grids))][::-1]
+
+        try:
+            self._ladder.rungs = first_rungs()
+        except Unsupported:
+            if not self._coupled:
+                raise
+            # A method that reads a model's paths or moments must see each grid by itself.
+            self._coupled = False
+            self._ladder.rungs = first_rungs()
+        self._read()
+
+    def _measure(self, grid: int) -> Rung:
+        counts, steps = self._stepping.counts, self._steps << grid
+        problem, correction = self._problem.on_grid(counts, grid), self._coupled and grid > 0
+        if correction:
+            problem = Combination((self._problem.on_grid(counts, grid - 1), problem), (-1.0, 1.0))
+            steps += steps // 2
+        elif self._coupled:
+            problem = Combination((problem,), (1.0,))
+        return self._ladder.measure(problem, steps, self._first, correction=correction)
+
+    def _advance(self, size: int) -> Estimate:
+        """Grow the samples to at most `size` in all, then halve the steps while bias stands out."""
+        ladder = self._ladder
+        if size > ladder.size and (sizes := self._plan(size)) != [r.size for r in ladder.rungs]:
+            ladder.grow(sizes)
+            self._read()
+        while (
+            self._too_biased(size)
+            and len(ladder.rungs) < self._most_grids
+            and ladder.size + self._first <= self._run.budget.cap
+        ):
+            try:
+                ladder.rungs.append(self._measure(len(ladder.rungs)))
+            except (Unsupported, InvalidInput):  # The method has met its limit on dimension.
+                self._most_grids = len(ladder.rungs)
+            else:
+                self._read()
+        return self._reading.estimate
+
+    def _allowed(self, size: int) -> Array:
+        """The error to aim for, shape (outputs,): the tolerance, or what `n` should reach."""
+        budget, estimate = self._run.budget, self._reading.estimate
+        if budget.has_tolerance:
+            allowed = budget.tolerance(np.abs(estimate.value) + self._reading.seen_bias)
+        else:
+            shrink = (max(size, self._ladder.size) / budget.cap) ** self._ladder.rate
+            allowed = estimate.details["sampling_error"] * shrink
+        return np.atleast_1d(np.maximum(allowed, 1e-150))
+
+    def _too_biased(self, size: int) -> bool:
+        reading = self._reading
+        if reading.limit is None:
+            return False
+        # Bias is chased no further than the sampling error can follow.
+        reach = (self._ladder.size / self._run.budget.cap) ** 1.5
+        floor = reach * reading.estimate.details["sampling_error"]
+        floor += 1e-13 * np.abs(reading.estimate.value)
+        allowed = np.maximum(self._allowed(size), floor)
+        return bool(np.any(reading.seen_bias > _BIAS_SHARE * allowed))
+
+    def _plan(self, size: int) -> list[int]:
+        _, errors, weights, limit, seen_bias = self._reading
+        allowed = self._allowed(size)
+        stderr = (errors.stderr / allowed).max(axis=1).tolist()
+        bias = (errors.bias / allowed).max(axis=1).tolist()
+        sums = [(weights.tolist(), self._quantile, 1.0)]
+        if limit is not None:
+            # Noise alone gives a bias estimate a size of 0.8 standard errors.
+            for probe, factor in zip(limit.probes, limit.factors.max(axis=1).tolist(), strict=True):
+                sums.append((probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE))
+        random = [
+            [w * s * scale for w, s in zip(row, stderr, strict=True)] for row, scale, _ in sums
+        ]
+        fixed = [
+            each * sum(abs(row[k]) * scale for row, _, scale in sums) for k, each in enumerate(bias)
+        ]
+
+        def error(shrink: list[float]) -> float:
+            spreads = sum(math.hypot(*map(float.__mul__, row, shrink)) for row in random)
+            return spreads + sum(map(float.__mul__, fixed, shrink))
+
+        target = 0.0
+        if self._run.budget.has_tolerance:
+            share = float(np.max(seen_bias / allowed))
+            target = max(_AIM - share, 0.2 * share)
+            if not self._run.budget.met_by(self._reading.estimate) and share < 1:
+                target = min(target, 0.95 * error([1.0] * len(bias)))
+        return self._ladder.plan(error, errors.doubted, size, target)
+
+    def _read(self) -> None:
+        """Combine the rungs into an estimate."""
+        ladder, stepping = self._ladder, self._stepping
+        errors, limit = ladder.errors(), None
+        warnings = [line for k in errors.doubted for line in ladder.rungs[k].estimate.warnings]
+        values, stderr, dof, bias, _ = errors
+        sound = np.isfinite(stderr + bias).all(axis=0)
+        if not sound.all():  # Outputs with no error bar must not hold up the others.
+            stderr, bias = np.where(sound, stderr, 0.0), np.where(sound, bias, 0.0)
+            errors = errors._replace(stderr=stderr, bias=bias)
+            values = np.where(sound, values, 0.0)
+        if stepping.open:
+            limit = judge(values, stderr, bias, stepping.order, self._level, coupled=self._coupled)
+            weights, noise = limit.weights, spread(limit.probes, stderr, bias)
+            sizes = np.abs(limit.probes @ values)
+            step_bias = (limit.factors * (sizes + _NOISE_SHARE * noise)).sum(axis=0)
+            seen_bias = (limit.factors * np.where(sizes > CLEAR * noise, sizes - noise, 0)).sum(
+                axis=0
+            )
+        else:
+            weights = np.cumsum(self._fixed[::-1])[::-1] if self._coupled else self._fixed
+            step_bias = seen_bias = np.zeros(values.shape[1])
+        parts = (weights[:, np.newaxis] * stderr) ** 2
+        variance, own_bias = parts.sum(axis=0), np.abs(weights) @ bias
+        shares = parts / np.maximum(variance, 1e-300)
+        total_dof = 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)  # Satterthwaite's.
+        total_stderr = np.sqrt(variance)
+        quantile = special.stdtrit(total_dof, 0.5 + self._run.confidence / 2)
+        sampling = np.where(sound, quantile * total_stderr + own_bias, math.inf)
+        if limit is not None and not limit.steady:
+            tolerance = self._run.budget.tolerance(weights @ values)
+            if np.any(seen_bias > _BIAS_SHARE * np.maximum(sampling, tolerance)):
+                warnings.append(_UNSTEADY)
+        base = ladder.rungs[0].estimate
+        shape, random = (
+            np.shape(base.value),
+            any(r.estimate.stderr is not None for r in ladder.rungs),
+        )
+
+        def shaped(figures: Array) -> Any:
+            return figures if shape else float(figures[0])
+
+        details = {
+            "steps": tuple(self._steps << grid for grid in range(len(ladder.rungs))),
+            "sizes": tuple(rung.estimate.evaluations for rung in ladder.rungs),
+            "estimates": tuple(rung.estimate.value for rung in ladder.rungs),
+            "coupled": self._coupled,
+            "scheme": stepping.scheme,
+            "sampling_error": shaped(sampling),
+        }
+        if limit is not None:
+            details["time_step_bias"] = shaped(np.where(sound, step_bias, math.inf))
+            details["order"], details["observed_order"] = stepping.order, shaped(limit.observed)
+            details["richardson_level"] = limit.level
+        estimate = Estimate(
+            value=shaped(weights @ errors.values),
+            stderr=shaped(np.where(sound, total_stderr, math.inf)) if random else None,
+            dof=shaped(total_dof),
+            bias=shaped(np.where(sound, own_bias + step_bias, math.inf)),
+            confidence=self._run.confidence,
+            evaluations=ladder.evaluations,
+            converged=False if base.converged is False else None,
+            details=details,
+            notes=base.notes,
+            warnings=tuple(dict.fromkeys(warnings)),
+        )
+        self._reading = _Reading(estimate, errors, weights, limit, seen_bias)
+
+    @property
+    def method(self) -> Estimator:
+        """The inner method, with its choices filled in if every grid made the same ones."""
+        first, *others = (rung.estimate.method for rung in self._ladder.rungs)
+        return first if first and all(each == first for each in others) else self._ladder.method
