@@ -21,6 +21,8 @@ from estimand.methods.estimate import estimate
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
+from estimand.methods.estimators.multilevel import Multilevel
+from estimand.methods.estimators.richardson import Richardson
 from estimand.methods.estimators.tensor_gauss import TensorGauss
 from estimand.methods.samplers.random import Random
 from estimand.methods.solvers.cg import CG
@@ -83,6 +85,7 @@ __all__ = [
     "Legendre",
     "Monomials",
     "MonteCarlo",
+    "Multilevel",
     "Observed",
     "Option",
     "PluginWarning",
@@ -90,6 +93,7 @@ __all__ = [
     "PositivePart",
     "Put",
     "Random",
+    "Richardson",
     "TensorGauss",
     "Unsupported",
     "Worst",

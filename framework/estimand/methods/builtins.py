@@ -9,6 +9,8 @@ from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
+from estimand.methods.estimators.multilevel import Multilevel
+from estimand.methods.estimators.richardson import Richardson
 from estimand.methods.estimators.tensor_gauss import TensorGauss
 from estimand.methods.samplers.random import Random
 from estimand.methods.solvers.cg import CG
@@ -58,6 +60,8 @@ def estimand_components() -> dict[str, type[Component]]:
         "ou": OrnsteinUhlenbeck,
         "qe": QuadraticExponential,
         "ninomiya-victoir": NinomiyaVictoir,
+        "multilevel": Multilevel,
+        "richardson": Richardson,
     }
 
 
