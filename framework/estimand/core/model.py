@@ -142,5 +142,11 @@ class PriceMoments(Protocol):
 class CharacteristicFunction(Protocol):
     """A model that knows the characteristic function of its log-returns."""
 
-    def characteristic_function(self, time: float, frequencies: Array) -> NDArray[np.complex128]:
-        """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets)."""
+    def characteristic_function(
+        self, time: float, frequencies: Array | NDArray[np.complex128]
+    ) -> NDArray[np.complex128]:
+        """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets).
+
+        Returns shape (terms,). `exact` also passes u with imaginary part -1, which gives the
+        forward and prices calls far out of the money.
+        """
