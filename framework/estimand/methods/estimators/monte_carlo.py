@@ -1,5 +1,6 @@
 """The sample mean."""
 
+from functools import partial
 from typing import final
 
 from attrs import frozen
@@ -7,13 +8,13 @@ from attrs import frozen
 from estimand.core import checks
 from estimand.core.errors import Unsupported
 from estimand.core.estimator import Estimator
-from estimand.core.problem import Problem, Recorded
+from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.registry import resolve
 from estimand.core.result import Estimate
 from estimand.core.run import Run
 from estimand.core.sample import Sample
-from estimand.core.sampler import Sampler, Span
-from estimand.core.tally import Moments
+from estimand.core.sampler import Sampler
+from estimand.kernels.jit import Array
 
 
 @final
@@ -43,20 +44,13 @@ class MonteCarlo(Estimator):
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         if not self.antithetic:
-            return Sample(problem, self.sampler, run.seed).average(run, _reduce)
+            return Sample(problem, self.sampler, run.seed).mean(run)
         if isinstance(problem, Recorded):
             raise Unsupported("Recorded points have no mirror images. Use antithetic=False.")
         sample = Sample(problem, self.sampler, run.seed, copies=2)
-        return sample.average(run, _reduce_pairs)
+        return sample.mean(run, partial(_pair_means, problem))
 
 
-def _reduce(sample: Sample, span: Span) -> Moments:
-    seen = sample.observe(span)
-    return Moments.of(seen.values, seen.weights)
-
-
-def _reduce_pairs(sample: Sample, span: Span) -> Moments:
+def _pair_means(problem: Problem, seen: Observation) -> Array:
     # The mirror image has the same law as the point, so one likelihood ratio serves the pair.
-    seen, problem = sample.observe(span), sample.problem
-    mirrored = problem.evaluate(problem.noise.mirror(seen.noise))
-    return Moments.of((seen.values + mirrored) / 2, seen.weights)
+    return (seen.values + problem.evaluate(problem.noise.mirror(seen.noise))) / 2
