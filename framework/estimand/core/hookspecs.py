@@ -1,11 +1,12 @@
 """Every hook that a plugin can implement. An implementation may leave out any argument."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pluggy
 
 if TYPE_CHECKING:
+    from estimand.core.budget import Budget
     from estimand.core.component import Component
     from estimand.core.solver import Solver, System
 
@@ -26,3 +27,25 @@ def estimand_adapt(value: object) -> "Component | None":
 @hookspec(firstresult=True)
 def estimand_choose_solver(system: "System") -> "Solver | None":
     """Choose the solver for ``solver="auto"``, or return None to pass. The first answer wins."""
+
+
+@hookspec
+def estimand_study_start(study: Any) -> None:
+    """A `Study` is about to run. Like the next three, it is called in the process that runs it."""
+
+
+@hookspec
+def estimand_cell_start(
+    study: Any, problem: str, method: str, budget: "Budget", repeat: int
+) -> None:
+    """A cell is about to be computed, or sent to a worker. Recorded cells are passed over."""
+
+
+@hookspec
+def estimand_cell_end(study: Any, row: Any) -> None:
+    """A cell has ended, in any status, and its `Row` is in the record."""
+
+
+@hookspec
+def estimand_study_end(study: Any, results: Any) -> None:
+    """Every cell has ended, and the claims of these `Results` have been checked."""
