@@ -127,6 +127,13 @@ class BlackScholes(Model):
         return 1.0 if self.scheme == "euler" else None
 
     @property
+    def time_scale(self) -> float:
+        """The longest step over which Euler's rule is near the exponential."""
+        _, vols, carries = self._columns
+        speed = float(np.max(vols * vols + np.abs(carries)))
+        return 1 / speed if speed else np.inf
+
+    @property
     def deterministic(self) -> bool:
         return not np.any(self._columns[0] * self._columns[1])
 

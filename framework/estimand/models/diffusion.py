@@ -1,5 +1,6 @@
 """A stochastic differential equation of the user's own."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import final
@@ -71,6 +72,20 @@ class Diffusion(Model):
     @property
     def weak_order(self) -> float:
         return 1.0
+
+    @cached_property
+    def time_scale(self) -> float:
+        """The longest step that resolves the drift, from its slopes at the start."""
+        start = self.initial_state
+        nudges = 1e-6 * np.maximum(np.abs(start), 1e-3)
+        states = np.vstack([start, start + np.diag(nudges)])
+        try:
+            drifts = _coefficient("drift", self.drift, 0.0, states, start.shape)
+        except EvaluationError:  # The start may lie on the edge of the drift's domain.
+            return math.inf
+        slopes = (drifts[1:] - drifts[0]) / nudges[:, np.newaxis]
+        speed = float(np.abs(np.linalg.eigvals(slopes)).max())
+        return 1 / speed if speed else math.inf
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         count, dim = len(normals), len(self.x0)
