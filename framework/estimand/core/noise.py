@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.variates import EDGE as EDGE
 from estimand.kernels.variates import normal_quantile_in_place
 
 MAX_DIM = 2**20
-EDGE = 2.0**-53  # The least distance from 1 that a double can keep.
 
 
 @frozen
@@ -59,11 +59,11 @@ class Noise:
     def from_unit_cube(self, points: Array) -> Array:
         """Map points of the closed unit cube, shape (n, dim), to noise. May overwrite `points`."""
         rows = paths_last(points)
-        np.clip(rows, EDGE, 1 - EDGE, out=rows)
         if self.all_normal:
             normal_quantile_in_place(rows)
         else:
-            for coordinate in np.flatnonzero(self.mask):
+            rows.clip(EDGE, 1 - EDGE, out=rows)
+            for coordinate in self.mask.nonzero()[0]:
                 normal_quantile_in_place(rows[coordinate])
         return rows.T
 

@@ -1,7 +1,9 @@
 """A problem and a sampler, joined and cut into blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
+import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
@@ -13,11 +15,15 @@ from estimand.core.sampler import Block, Sampler, Span
 from estimand.core.seeds import Seed
 from estimand.core.stopping import until_accurate
 from estimand.core.tally import Moments, Tally
+from estimand.kernels.jit import Array
 
 _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
 _WIDE_BLOCK_NUMBERS = 2**22
 _MOST_POINTS = 2**15
 _VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
+
+Measure = Callable[[Problem, Observation], Array]
+"""Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
 
 
 def block_size(width: int) -> int:
@@ -115,18 +121,25 @@ class Sample:
         seed = self.seed.child(size)
         return Sample(self.problem, sampler, seed, self.features, copies=self._copies)
 
-    def draw(self, span: Span) -> Block:
-        """The noise and weights of a block."""
-        if self.recorded is None:
+    def draw(self, span: Span, replicates: int = 1) -> Block:
+        """The noise and weights of a block, and after it those of any further replicates."""
+        if self.recorded is not None:
+            observation = self.observe(span)
+            return Block(observation.noise, observation.weights)
+        if replicates == 1:
             return self._draw(span)
-        observation = self.observe(span)
-        return Block(observation.noise, observation.weights)
+        if side_by_side := getattr(self._draw, "side_by_side", None):
+            return cast(Block, side_by_side(span, replicates))
+        blocks = [self._draw(Span(span.replicate + k, *span[1:])) for k in range(replicates)]
+        points = np.concatenate([block.points.T for block in blocks], axis=1).T
+        weights = [block.weights for block in blocks if block.weights is not None]
+        return Block(points, np.concatenate(weights) if weights else None)
 
-    def observe(self, span: Span) -> Observation:
-        """Draw a block and evaluate the problem on it."""
+    def observe(self, span: Span, replicates: int = 1) -> Observation:
+        """Draw as `draw` does, and evaluate the problem there."""
         if self.recorded is not None:
             return self.recorded.recorded(span.start, span.size)
-        points, weights = self._draw(span)
+        points, weights = self.draw(span, replicates)
         seen = self.problem.observe(points)
         return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
 
@@ -177,6 +190,48 @@ class Sample:
                 f"least {least:,} are needed. Raise n."
             )
         return usable
+
+    def accumulate(
+        self, run: Run, tally: Tally, start: int, stop: int, measure: Measure | None = None
+    ) -> None:
+        """Add to a tally the points that take the sample from `start` to `stop`, both usable sizes.
+
+        Replicates too short to fill a block are evaluated together. `measure` says what is tallied,
+        by default the problem's values.
+        """
+        spans = self.spans(start, stop)
+        total, each = spans.replicates, spans.stop - spans.start
+        if each <= 0:
+            return
+        together = max(self.block // each, 1)
+        blocks: Iterable[Span] = spans
+        if together > 1 and total > 1:
+            blocks = [Span(first, spans.start, each) for first in range(0, total, together)]
+
+        def reduce(span: Span) -> tuple[list[Moments], int]:
+            parts = min(together, total - span.replicate)
+            seen = self.observe(span, parts)
+            values = seen.values if measure is None else measure(self.problem, seen)
+            return Moments.of_parts(values, seen.weights, parts), span.replicate
+
+        for parts, first in run.map(reduce, blocks):
+            for replicate, moments in enumerate(parts, first):
+                tally.add(moments, replicate)
+
+    def mean(self, run: Run, measure: Measure | None = None) -> Estimate:
+        """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
+        key = measure, self.problem, self.sampler, self.seed
+        kept = run.kept(key, lambda: _Running(self.tally()))
+
+        def advance(size: int) -> Estimate:
+            sample = self.at_size(size)
+            if sample is not self or size < kept.held:
+                kept.tally, kept.held = self.tally(), 0
+            sample.accumulate(run, kept.tally, kept.held, size, measure)
+            kept.spent, kept.held = kept.spent + size - kept.held, size
+            return evolve(kept.tally.estimate(), evaluations=kept.spent)
+
+        return self.grow(run, advance)
 
     def average(self, run: Run, reduce: Callable[["Sample", Span], Moments]) -> Estimate:
         """Estimate the mean of whatever `reduce` measures on each block, within a run's budget."""

@@ -27,6 +27,8 @@ class Block(NamedTuple):
 
 
 Draw = Callable[[Span], Block]
+"""It may also have ``side_by_side(span, replicates)``, which gives the same points of that many
+consecutive replicates as one `Block`, one replicate after another, faster than separate calls."""
 
 
 class Sampler(Component):

@@ -40,6 +40,14 @@ class Moments:
         rows = paths_last(values).reshape(-1, len(values))
         return cls(block_moments(rows if weights is None else rows * weights), values.shape[1:])
 
+    @classmethod
+    def of_parts(cls, values: Array, weights: Array | None, parts: int) -> list["Moments"]:
+        """Reduce each of `parts` equal, consecutive runs of the values, as `of` would."""
+        rows = paths_last(values)
+        rows = rows if weights is None else rows * weights
+        tables = block_moments(rows.reshape(-1, len(values) // parts)).reshape(5, -1, parts)
+        return [cls(table, values.shape[1:]) for table in tables.transpose(2, 0, 1).copy()]
+
 
 class Tally:
     """Merges the moments of blocks, replicate by replicate.

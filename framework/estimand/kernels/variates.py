@@ -10,6 +10,7 @@ import numpy as np
 from estimand.kernels.jit import Array, Words, kernel
 
 LANES = 256
+EDGE = 2.0**-53  # The least distance from 1 that a double can keep.
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
@@ -154,7 +155,7 @@ def fill_random(key: Words, start: int, tile_size: int, normal: bool, out: Array
 
 @kernel
 def normal_quantile_in_place(values: Array) -> None:
-    """Replace each probability, strictly inside (0, 1), by its standard normal quantile.
+    """Replace each probability by its standard normal quantile; 0 and 1 move 2^-53 inwards.
 
     `values` is contiguous, of any shape. Wichura (1988), algorithm AS241.
     """
@@ -179,6 +180,7 @@ def normal_quantile_in_place(values: Array) -> None:
         for i in range(np.int64(found)):
             size = quantiles[i]
             if abs(tails[i] - 0.5) > 0.5 - 1.388e-11:
-                r = math.sqrt(-math.log(min(tails[i], 1 - tails[i]))) - 5
+                nearer = min(tails[i], 1 - tails[i])
+                r = math.sqrt(-math.log(EDGE if nearer == 0 else nearer)) - 5
                 size = _polynomial(_FAR_TAIL[0], r) / _polynomial(_FAR_TAIL[1], r)
             part[places[i]] = math.copysign(size, tails[i] - 0.5)
