@@ -46,7 +46,8 @@ from estimand.core.stepping import (
     termwise,
 )
 from estimand.core.stopping import missed, until_accurate
-from estimand.core.tally import Moments, Tally
+from estimand.core.tally import Moments, Tally, few_points
+from estimand.core.workers import default_threads, serial_blas
 from estimand.kernels.exponential import exp_in_place
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import (
@@ -61,7 +62,7 @@ from estimand.kernels.jit import (
 from estimand.kernels.polynomials import product_rows
 from estimand.kernels.variates import normal_quantile_in_place
 from estimand.methods.bases.factors import Factor, Recurrence
-from estimand.methods.bases.index_sets import IndexSet
+from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.bases.surrogate import Surrogate
 from estimand.methods.estimate import MethodLike, as_estimator
@@ -71,6 +72,7 @@ from estimand.models.schemes import HestonScheme
 from estimand.problems.payoffs import Payoff, StrikePayoff
 
 __all__ = [
+    "INDEX_SETS",
     "AffineFactors",
     "AffineReturns",
     "Array",
@@ -137,7 +139,9 @@ __all__ = [
     "checked_solver",
     "checks",
     "choose_solver",
+    "default_threads",
     "exp_in_place",
+    "few_points",
     "gauss_rule",
     "hookimpl",
     "kernel",
@@ -148,6 +152,7 @@ __all__ = [
     "product_rows",
     "resolve",
     "seed_number",
+    "serial_blas",
     "stepping_of",
     "summing_kernel",
     "termwise",
