@@ -1,6 +1,5 @@
 """The sample mean."""
 
-from functools import partial
 from typing import final
 
 from attrs import frozen
@@ -48,7 +47,7 @@ class MonteCarlo(Estimator):
         if isinstance(problem, Recorded):
             raise Unsupported("Recorded points have no mirror images. Use antithetic=False.")
         sample = Sample(problem, self.sampler, run.seed, copies=2)
-        return sample.mean(run, partial(_pair_means, problem))
+        return sample.mean(run, _pair_means)
 
 
 def _pair_means(problem: Problem, seen: Observation) -> Array:
