@@ -1,0 +1,143 @@
+"""Computing one cell, in whichever process."""
+
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from numba.core import event
+
+from estimand.core.errors import AccuracyWarning, InvalidInput, Unsupported
+from estimand.core.result import Estimate, Value
+from estimand.core.seeds import Seed
+from estimand.core.workers import serial_blas
+from estimand.methods.estimate import estimate
+from estimand.study.encoding import encode
+from estimand.study.grid import Method, budget_label
+from estimand.study.plan import Group
+from estimand.study.rows import Outcome
+from estimand.study.sources import blame
+
+
+@frozen(eq=False)
+class Task:
+    """All that it takes to compute any repeat of a group."""
+
+    group: Group
+    problem: Any
+    method: Method
+    measures: Mapping[str, Callable[[Any, Estimate], object]]
+    study_seed: int
+    confidence: float
+
+    def seed(self, repeat: int) -> int:
+        """The cell's seed, which depends on the study's and on the cell's names alone."""
+        group = self.group
+        path = (self.study_seed, group.problem, group.method, budget_label(group.budget), repeat)
+        return int(Seed(path).words(1)[0]) >> 1
+
+    def run(self, repeat: int, threads: int | None = None) -> Outcome:
+        """Compute a cell. Whatever goes wrong becomes its status."""
+        seed = self.seed(repeat)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # The row keeps them.
+                compiling = event.TimingListener()
+                with event.install_listener("numba:compiler_lock", compiling):
+                    began = time.perf_counter()
+                    answer = self._compute(seed, threads)
+                    seconds = time.perf_counter() - began
+                if compiling.done and compiling.duration < seconds:
+                    seconds -= compiling.duration
+                if isinstance(answer, Estimate):
+                    return self._of_estimate(answer, seed, seconds)
+                return _of_figures(answer, seed, seconds)
+        except Unsupported as error:
+            return Outcome(seed, "skipped", extra=encode({"reason": str(error)}))
+        except (Exception, SystemExit) as error:
+            return failure(seed, blame(error), "".join(traceback.format_exception(error)))
+
+    def _compute(self, seed: int, threads: int | None) -> object:
+        budget = self.group.budget
+        if callable(self.method):
+            with serial_blas():  # As in `estimate`, so that the bits do not depend on the jobs.
+                return self.method(self.problem, budget, seed)
+        return estimate(
+            self.problem,
+            self.method,
+            n=budget.n,
+            atol=budget.atol,
+            rtol=budget.rtol,
+            confidence=self.confidence,
+            seed=seed,
+            threads=threads,
+            progress=False,
+        )
+
+    def _of_estimate(self, result: Estimate, seed: int, seconds: float) -> Outcome:
+        details = dict(result.details)
+        if result.confidence != self.confidence:
+            result = result.at(self.confidence)
+        for name, measure in self.measures.items():
+            with serial_blas():
+                details[name] = measure(self.problem, result)
+        extra = {
+            "details": details or None,
+            "converged": result.converged,
+            "warnings": result.warnings or None,
+            "notes": result.notes or None,
+            "chosen": None if result.method in (None, self.method) else repr(result.method),
+        }
+        return Outcome(
+            seed,
+            "ok",
+            result.value,
+            result.error,
+            result.stderr,
+            *result.interval,
+            int(result.evaluations),
+            seconds,
+            encode({name: value for name, value in extra.items() if value is not None}),
+        )
+
+
+def failure(seed: int, reason: str, trace: str = "") -> Outcome:
+    """The outcome of a cell that failed."""
+    return Outcome(seed, "failed", extra=encode({"reason": reason, "traceback": trace}))
+
+
+def _of_figures(answer: object, seed: int, seconds: float) -> Outcome:
+    details: dict[str, Any] = dict(answer) if isinstance(answer, Mapping) else {"value": answer}
+    value, error = (
+        _numbers(name, details.pop(name)) if name in details else None
+        for name in ("value", "error")
+    )
+    if error is not None and (value is None or np.shape(error) != np.shape(value)):
+        raise InvalidInput("A method's 'error' is an error bar, and needs a 'value' of its shape.")
+    low, high = (None, None) if error is None else (value - error, value + error)
+    count = details.pop("evaluations", None)
+    return Outcome(
+        seed,
+        "ok",
+        value,
+        error,
+        None,
+        low,
+        high,
+        None if count is None else int(count),
+        float(details.pop("seconds", seconds)),
+        encode({"details": details}),
+    )
+
+
+def _numbers(name: str, given: object) -> Value:
+    array = np.asarray(given)
+    if array.dtype.kind not in "biuf" or array.ndim > 1 or array.size == 0:
+        raise InvalidInput(
+            "A method that is a function must return an Estimate, a number, a flat list of "
+            f"numbers or a dict of figures; its {name} is {given!r:.80}."
+        )
+    return float(array) if array.ndim == 0 else array.astype(np.float64)

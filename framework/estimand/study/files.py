@@ -1,0 +1,71 @@
+"""The files in a study's folder, other than the record."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from estimand.study.grid import budget_label
+from estimand.study.record import RecordError
+from estimand.study.results import Results
+from estimand.study.tables import csv_text, one_line
+
+_CSV_HEADER = (
+    *("problem", "method", "budget", "repeat", "value", "error", "reference", "evaluations"),
+    *("seconds", "seed", "status", "output", "note"),
+)
+_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")  # Windows refuses these names.
+
+
+def file_names(titles: Iterable[str]) -> list[str]:
+    """Distinct names that are safe on any system, made of the titles' letters and digits."""
+    names: dict[str, None] = {}
+    for title in titles:
+        letters = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
+        stem = "-".join(re.findall(r"[a-z0-9_]+", letters))[:60].strip("-") or "untitled"
+        name, count = stem, 1
+        while name in names or _DEVICES.fullmatch(name):
+            count += 1
+            name = f"{stem}-{count}"
+        names[name] = None
+    return list(names)
+
+
+def write(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        data = content.encode(errors="replace") if isinstance(content, str) else content
+        partial.write_bytes(data)
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise RecordError(
+            f"Cannot write {path}: {error.strerror}. The results are safe in the record: mend "
+            "this, and run again."
+        ) from error
+
+
+def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
+    yield _CSV_HEADER
+    for row in results:
+        names = row.problem, row.method, budget_label(row.budget), row.repeat
+        rest = row.evaluations, row.seconds, row.seed, row.status
+        note = one_line(row.reason or " ".join(row.warnings))
+        figures = row.value, row.error, row.reference
+        if any(isinstance(figure, np.ndarray) for figure in figures):
+            for output, each in enumerate(np.broadcast(*map(np.asarray, figures))):
+                yield *names, *(None if f is None else float(f) for f in each), *rest, output, note
+        else:
+            yield *names, *figures, *rest, 0, note
+
+
+def write_csv(results: Results, folder: Path) -> None:
+    """Write ``results.csv``: a line for each cell, or for each output of a cell."""
+    write(folder / "results.csv", csv_text(_csv_lines(results)))

@@ -1,0 +1,281 @@
+"""Digests of Python objects that change when their behaviour could, and otherwise stay put.
+
+The user's own functions and classes are read through: their code, and every value that they
+capture. Installed ones count by name and by the version of their package.
+"""
+
+import ast
+import copyreg
+import dis
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+import types
+from collections.abc import Iterable, Iterator
+from importlib import metadata
+from pathlib import Path, PurePath
+from typing import Any
+
+import attrs
+import numpy as np
+from numba.extending import is_jitted
+
+from estimand.problems.laws import Laws
+from estimand.study.sources import is_installed, plugin_packages
+
+_ATOMS = (type(None), bool, int, float, complex, type(...), range)
+_CLASS_BOOKKEEPING = {
+    *("__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"),
+    *("__annotations__", "__annotate_func__", "__static_attributes__", "__abstractmethods__"),
+    *("__attrs_props__", "_abc_impl"),
+}
+
+
+def digest(*parts: bytes | str) -> bytes:
+    """Hash a sequence of parts, keeping their boundaries."""
+    state = hashlib.blake2b(digest_size=16)
+    for part in parts:
+        data = part.encode(errors="surrogatepass") if isinstance(part, str) else part
+        state.update(len(data).to_bytes(8))
+        state.update(data)
+    return state.digest()
+
+
+def file_digest(path: Path, pattern: str = "*") -> bytes:
+    """Of a file's bytes, or of the names and bytes of the matching files under a folder."""
+    if not path.is_dir():
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "blake2b").digest()
+    files = sorted(f for f in path.rglob(pattern) if f.is_file() and "__pycache__" not in f.parts)
+    return digest(*(digest(f.relative_to(path).as_posix(), file_digest(f)) for f in files))
+
+
+_distributions = functools.cache(metadata.packages_distributions)
+
+
+def _home(name: str) -> str | None:
+    """The file or folder of a module, if it has one. Only its parents may get imported."""
+    if (module := sys.modules.get(name)) is not None:
+        file, folders = vars(module).get("__file__"), vars(module).get("__path__")
+    else:
+        try:
+            spec = importlib.util.find_spec(name)
+        except (ImportError, ValueError, AttributeError):
+            return None
+        file = spec.origin if spec and spec.has_location else None
+        folders = spec and spec.submodule_search_locations
+    return file or next(iter(folders or ()), None)
+
+
+@functools.cache
+def _release(package: str) -> str:
+    """Kept for the life of the process, like the code that it describes."""
+    try:
+        version = metadata.version(package)
+    except metadata.PackageNotFoundError:
+        version = " ".join(sorted(map(metadata.version, _distributions().get(package, ()))))
+    home = _home(package)
+    if home is None or is_installed(home):
+        return version
+    source = Path(home).parent if Path(home).name == "__init__.py" else Path(home)
+    return f"{version}+{file_digest(source, '*.py').hex()[:8]}"  # An editable install.
+
+
+class Fingerprinter:
+    """Digests objects for one run of a study.
+
+    Attributes
+    ----------
+    packages : dict
+        The version of each package met so far.
+    local_modules : set of str
+        The names of the user's own modules met so far.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = str(folder)
+        self._plugins = plugin_packages()
+        self._seen: dict[int, tuple[object, bytes]] = {}
+        self.packages: dict[str, str] = {}
+        self.local_modules: set[str] = set()
+
+    def __call__(self, value: object) -> bytes:
+        """The digest of a value, whatever was digested before."""
+        self._seen = {}
+        return self._of(value)
+
+    def package(self, module: str) -> str | None:
+        """The package and version behind a module; None for one of the user's own."""
+        top = module.partition(".")[0]
+        if top not in self.packages:
+            home = _home(top)
+            if top in sys.stdlib_module_names and (home is None or is_installed(home)):
+                return "python"
+            if top == "__main__" or not (top in self._plugins or (home and is_installed(home))):
+                self.local_modules.add(module)
+                return None
+            self.packages[top] = _release(top)
+        return f"{top} {self.packages[top]}"
+
+    def _of(self, value: Any) -> bytes:
+        if type(value) in _ATOMS:
+            return digest(hex(value) if type(value) is int else repr(value))
+        if isinstance(value, PurePath) or type(value) is str:
+            text = str(value)
+            if text == self._folder or text.startswith(self._folder + os.sep):
+                return digest("in the study's folder", text.removeprefix(self._folder))
+            return digest("text", text)
+        if type(value) is bytes:
+            return digest("bytes", value)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, digest("cycle", str(len(self._seen)))
+            self._seen[id(value)] = value, digest(*self._parts(value))
+        return self._seen[id(value)][1]
+
+    def _each(self, label: str, values: Iterable[object]) -> list[bytes | str]:
+        return [label, *map(self._of, values)]
+
+    def _parts(self, value: Any) -> list[bytes | str]:
+        kind = type(value)
+        if kind in (tuple, list):
+            return self._each(kind.__name__, value)
+        if kind in (dict, types.MappingProxyType):
+            return self._each("dict", [each for item in value.items() for each in item])
+        if kind in (set, frozenset):
+            return ["set", *sorted(map(self._of, sorted(value, key=repr)))]
+        if kind in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+            data = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
+            return [
+                "array",
+                str(value.dtype),
+                str(value.shape),
+                hashlib.blake2b(data.data).digest(),
+            ]
+        if isinstance(value, types.ModuleType):
+            return ["module", *self._module(value.__name__, set())]
+        if isinstance(value, types.CodeType):
+            shape = value.co_argcount, value.co_kwonlyargcount, value.co_flags, value.co_varnames
+            code = value.co_code, value.co_exceptiontable, value.co_consts, value.co_names
+            return self._each("code", (*code, *shape))
+        if isinstance(value, types.FunctionType):
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        return self._each("object", self._contents(value))
+
+    def _contents(self, value: Any) -> Iterable[object]:
+        """What determines an instance. Caches that it fills as it works are left out."""
+        kind = type(value)
+        if isinstance(value, types.MethodType):
+            return value.__func__, value.__self__
+        if bool(is_jitted(value)):
+            return value.py_func, value.targetoptions
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, functools.cached_property):
+            return (value.func,)
+        if isinstance(value, staticmethod | classmethod | functools._lru_cache_wrapper):
+            return (value.__wrapped__,)
+        if kind.__name__ == "DUFunc":  # From numba.vectorize; it pickles with a random id.
+            return (value._dispatcher.py_func,)
+        if isinstance(value, Laws):  # It tells some laws apart by their address.
+            return value.given
+        if value is np.random.mtrand._rand:  # Each scipy.stats law holds it, and none draws on it.
+            return ()
+        if attrs.has(kind):
+            return kind, *(getattr(value, field.name, None) for field in attrs.fields(kind))
+        try:
+            reducer = copyreg.dispatch_table.get(kind)
+            recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+        except Exception:  # A lock, a file or a connection: only its plain attributes show.
+            return kind, getattr(value, "__dict__", None)
+        if isinstance(recipe, str):
+            return kind, recipe, self.package(getattr(value, "__module__", None) or "builtins")
+        make, arguments, state, items, pairs = [*list(recipe), None, None, None][:5]
+        if isinstance(state, dict):
+            state = {
+                name: each
+                for name, each in state.items()
+                if not isinstance(getattr(kind, str(name), None), functools.cached_property)
+            }
+        return kind, make, arguments, state, list(items or ()), list(pairs or ())
+
+    def _class(self, kind: type) -> list[bytes | str]:
+        if package := self.package(kind.__module__):
+            return ["class", kind.__module__, kind.__qualname__, package]
+        members = {name: v for name, v in vars(kind).items() if name not in _CLASS_BOOKKEEPING}
+        return self._each("class", (kind.__name__, kind.__bases__, sorted(members.items())))
+
+    def _function(self, function: types.FunctionType) -> list[bytes | str]:
+        code, scope = function.__code__, function.__globals__
+        if code.co_filename.startswith("<attrs generated"):
+            return ["generated", code.co_name]
+        module = scope.get("__name__") or "__main__"
+        captured = [_cell_contents(cell) for cell in function.__closure__ or ()]
+        if package := self.package(module):
+            made_here = "<locals>" in code.co_qualname  # Such as a decorator's wrapper.
+            held = (captured, function.__defaults__) if made_here else ()
+            if function.__module__ != module and self.package(function.__module__ or "builtins"):
+                module, held = function.__module__, ()
+            return self._each("installed", (module, function.__qualname__, package, *held))
+        steps = list(_instructions(code))
+        loaded = (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+        used = {name: scope[name] for name in loaded if name in scope}
+        names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
+        # A module's source does not show what was assigned to it, or read into it from a file.
+        members = [
+            {name: vars(each)[name] for name in names if name in vars(each)}
+            for each in (*used.values(), *captured)
+            if isinstance(each, types.ModuleType) and not self.package(each.__name__)
+        ]
+        imported = [
+            list(self._module(name, set())) for name in _imports(code, scope.get("__package__"))
+        ]
+        defaults = function.__defaults__, function.__kwdefaults__
+        parts = code, defaults, captured, used, members, imported, vars(function)
+        return self._each("function", parts)
+
+    def _module(self, name: str, visited: set[str]) -> Iterator[bytes | str]:
+        """An installed module's version, or a local one's source and all that it imports."""
+        if name in visited:
+            return
+        visited.add(name)
+        if package := self.package(name):
+            yield f"{name} {package}"
+        elif name != "__main__" and (home := _home(name)) and os.path.isfile(home):
+            try:
+                tree = ast.parse(Path(home).read_bytes())
+            except (SyntaxError, ValueError):  # An extension module, say.
+                yield file_digest(Path(home))
+                return
+            yield ast.dump(tree)  # So that comments and layout do not count.
+            parent = name if home.endswith("__init__.py") else name.rpartition(".")[0]
+            for imported in _imports(compile(tree, home, "exec", dont_inherit=True), parent):
+                yield from self._module(imported, visited)
+
+
+def _cell_contents(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # Not assigned yet.
+        return None
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+def _imports(code: types.CodeType, package: str | None) -> Iterator[str]:
+    """The modules that the code's import statements may name, with their parents."""
+    steps = list(_instructions(code))
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME" and (package or not level.argval):
+            name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+            parts = name.split(".")
+            yield from (".".join(parts[: k + 1]) for k in range(len(parts)))
+            yield from (f"{name}.{member}" for member in members.argval or ())

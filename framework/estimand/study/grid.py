@@ -1,0 +1,152 @@
+"""The axes of a study: names, sweeps, budgets, and methods that take part only in some cells."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, final
+
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.budget import Budget
+from estimand.core.component import Component
+from estimand.core.errors import InvalidInput
+from estimand.methods.estimate import MethodLike, as_estimator
+
+T = TypeVar("T")
+
+CellFunction = Callable[[Any, Budget, int], object]
+Method = MethodLike | CellFunction | None
+
+
+class SweptName(str):
+    """A name that remembers the parameters behind it, through any merging of dicts."""
+
+    parameters: Mapping[str, Any]
+
+
+def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dict[str, T]:
+    """Build a problem or a method for every combination of some parameters.
+
+    Parameters
+    ----------
+    name : str
+        A format string that shows each parameter, such as ``"degree {degree}"``.
+    build : callable
+        Takes the parameters by keyword.
+    **values : iterable
+        The values of each parameter. Results can be selected and read by these names.
+
+    Returns
+    -------
+    dict
+        From names to what was built, ready for `Study`. Join several with ``|``.
+    """
+    checks.function("build", build)
+    if not values:
+        raise InvalidInput("Give sweep the values of a parameter, such as degree=[1, 3, 5].")
+    axes = [listed(parameter, given) for parameter, given in values.items()]
+    built: dict[str, T] = {}
+    for combination in itertools.product(*axes):
+        parameters = dict(zip(values, combination, strict=True))
+        try:
+            label = SweptName(name.format(**parameters))
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InvalidInput(
+                f"name must be a format string in {', '.join(values)}, such as "
+                f"'{{{next(iter(values))}}}'; {name!r} gave {type(error).__name__}: {error}."
+            ) from None
+        if label in built:
+            raise InvalidInput(
+                f"The sweep gives the name {label!r} twice. Show every parameter in name, and "
+                "list no value twice."
+            )
+        label.parameters = parameters
+        built[label] = build(**parameters)
+    return built
+
+
+def listed(argument: str, given: Any) -> list[Any]:
+    """One value or several, as a list that is not empty."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    values = list(given) if several and getattr(given, "ndim", None) != 0 else [given]
+    if not values:
+        raise InvalidInput(f"{argument} is empty. Give at least one value.")
+    return values
+
+
+def named(argument: str, given: object) -> dict[str, Any]:
+    """A mapping with its keys as text, or `InvalidInput`."""
+    if not isinstance(given, Mapping):
+        raise InvalidInput(f"{argument} must be a dict with names as keys; got {given!r:.80}.")
+    result = {key if isinstance(key, str) else str(key): value for key, value in given.items()}
+    if len(result) < len(given) or not all(key.strip() for key in result):
+        raise InvalidInput(f"The names in {argument} must be distinct and not blank.")
+    return result
+
+
+def as_budget(given: Any) -> Budget:
+    """Read a sample size as the budget that it stands for."""
+    return given if isinstance(given, Budget) else Budget(given)
+
+
+def as_budgets(given: object) -> tuple[Budget, ...]:
+    """Distinct budgets, from one or several sizes or budgets."""
+    try:
+        return tuple(dict.fromkeys(map(as_budget, listed("budgets", given))))
+    except InvalidInput as error:
+        raise InvalidInput(f"budgets must list sample sizes or Budgets: {error}") from None
+
+
+def budget_label(budget: Budget) -> str:
+    """A budget as tables show it. Seeds derive from it, so it must never change."""
+    if not budget.has_tolerance:
+        return str(budget.n or "default")
+    settings = {"atol": budget.atol, "rtol": budget.rtol, "n": budget.n}
+    return " ".join(f"{name}={value!r}" for name, value in settings.items() if value is not None)
+
+
+def as_method(argument: str, method: Method) -> Method:
+    """An estimator, a function that computes a cell, or None for the automatic choice."""
+    if method is None or (callable(method) and not isinstance(method, Component | type)):
+        return method
+    try:
+        return as_estimator(method)  # type: ignore[arg-type]
+    except InvalidInput as error:
+        raise InvalidInput(f"{argument}: {error}") from None
+
+
+@final
+@frozen(init=False)
+class Only:
+    """A study's method that runs on some of the problems, or with sizes of its own.
+
+    Parameters
+    ----------
+    method : method, function or None
+    problems : str or list of str, optional
+        The names of the problems that it runs on. By default all.
+    budgets : list of int or Budget, optional
+        In place of the study's.
+    repeats : int, optional
+        In place of the study's: 1 suits a deterministic method.
+    """
+
+    method: Method
+    problems: tuple[str, ...] | None
+    budgets: tuple[Budget, ...] | None
+    repeats: int | None
+
+    def __init__(
+        self,
+        method: Method,
+        *,
+        problems: str | Iterable[str] | None = None,
+        budgets: Iterable[float | Budget] | float | Budget | None = None,
+        repeats: int | None = None,
+    ) -> None:
+        self.__attrs_init__(
+            as_method("Only", method),
+            None if problems is None else tuple(map(str, listed("problems", problems))),
+            None if budgets is None else as_budgets(budgets),
+            None if repeats is None else checks.whole("repeats", repeats, minimum=1),
+        )

@@ -1,0 +1,104 @@
+"""Reading study files."""
+
+import codecs
+import importlib.util
+import linecache
+import sys
+import types
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from estimand.core.errors import InvalidInput
+from estimand.study.sources import blame, is_users
+from estimand.study.study import Study
+
+_MODULE_NAME = "__study__"
+_WIDE_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+
+
+def _source(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InvalidInput(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        for marks, encoding in _WIDE_MARKS.items():
+            if data.startswith(marks):
+                return data.decode(encoding).replace("\r\n", "\n")
+        if b"\0" not in data:
+            return importlib.util.decode_source(data)
+    except (SyntaxError, UnicodeError):
+        pass
+    lines = data.decode(errors="replace").splitlines()
+    line = next((k for k, text in enumerate(lines, 1) if "\ufffd" in text or "\0" in text), 1)
+    raise InvalidInput(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.")
+
+
+class StudyFile:
+    """A Python file that has been run, and the studies that it defines.
+
+    It can import the modules beside it. They are its own: a file in another folder may have
+    others of the same names.
+
+    Attributes
+    ----------
+    path : Path
+    studies : dict
+        By the name of their variable, with the key or position of those in a dict or a list.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()
+        source, name = _source(path), str(self.path)
+        module = types.ModuleType(_MODULE_NAME)
+        module.__file__ = name
+        self._modules = {_MODULE_NAME: module}
+        linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
+        # Cached bytecode misses an edit that keeps a file's size and its time to the second.
+        caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        try:
+            with self.imports():
+                exec(compile(source, name, "exec", dont_inherit=True), vars(module))
+        except (Exception, SystemExit) as error:
+            raise InvalidInput(f"{path} has an error. {blame(error)}") from error
+        finally:
+            sys.dont_write_bytecode = caching
+        first_names: dict[Study, str] = {}
+        for label, study in _studies(vars(module)):
+            first_names.setdefault(study, label)
+        self.studies = {label: study for study, label in first_names.items()}
+
+    @contextmanager
+    def imports(self) -> Iterator[None]:
+        """Make the file and its neighbours importable, as they are when Python runs a script."""
+        before, path = set(sys.modules), list(sys.path)
+        sys.modules.update(self._modules)
+        sys.path.insert(0, str(self.path.parent))
+        importlib.invalidate_caches()
+        try:
+            yield
+        finally:
+            added = [name for name in list(sys.modules) if name not in before]
+            for name in [name for name in added if self._is_neighbour(name)]:
+                self._modules[name] = sys.modules.pop(name)
+            sys.path[:] = path
+
+    def _is_neighbour(self, name: str) -> bool:
+        top = name.partition(".")[0]
+        beside = self.path.with_name(top).is_dir() or self.path.with_name(f"{top}.py").is_file()
+        file = getattr(sys.modules[name], "__file__", None) if beside else None
+        return name == _MODULE_NAME or (beside and (file is None or is_users(file)))
+
+
+def _studies(scope: Mapping[str, object]) -> Iterator[tuple[str, Study]]:
+    public = {name: value for name, value in scope.items() if not name.startswith("_")}
+    yield from ((name, value) for name, value in public.items() if isinstance(value, Study))
+    for name, value in public.items():
+        if isinstance(value, dict | list | tuple):
+            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+                if isinstance(item, Study):
+                    yield f"{name}-{key}", item

@@ -1,0 +1,65 @@
+"""A study as plain data: all that the record needs in order to stand alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from attrs import asdict, frozen
+
+from estimand.core.budget import Budget
+from estimand.core.result import Value
+from estimand.study.encoding import decode, encode
+
+
+@frozen
+class Group:
+    """The repeats of one problem, method and budget."""
+
+    problem: str
+    method: str
+    budget: Budget
+    repeats: int
+    fingerprint: str
+
+
+@frozen
+class Entry:
+    """A problem or a method: its repr, and the parameters that a sweep gave it."""
+
+    settings: str
+    parameters: Mapping[str, Any]
+
+
+@frozen(kw_only=True)
+class Plan:
+    """What one run of a study set out to do."""
+
+    title: str
+    description: str
+    seed: int
+    confidence: float
+    baseline: str
+    full: bool
+    problems: Mapping[str, Entry]
+    methods: Mapping[str, Entry]
+    references: Mapping[str, Value]
+    groups: tuple[Group, ...]
+
+    @property
+    def cells(self) -> int:
+        """How many cells there are."""
+        return sum(group.repeats for group in self.groups)
+
+    def to_json(self) -> str:
+        """The plan as text."""
+        return encode(asdict(self, recurse=False))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Plan":
+        """Read what `to_json` wrote."""
+        fields = decode(text)
+        for axis in ("problems", "methods"):
+            fields[axis] = {name: Entry(**entry) for name, entry in fields[axis].items()}
+        fields["groups"] = tuple(
+            Group(**{**group, "budget": Budget(**group["budget"])}) for group in fields["groups"]
+        )
+        return cls(**fields)

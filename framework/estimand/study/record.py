@@ -1,0 +1,311 @@
+"""The record: one SQLite file to which results are only ever added."""
+
+import json
+import math
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimand.core.errors import EstimandError, InvalidInput
+from estimand.study.findings import Findings
+from estimand.study.grid import budget_label
+from estimand.study.plan import Group, Plan
+from estimand.study.results import Results
+from estimand.study.rows import Outcome, Row
+
+FORMAT = 1
+FILE_NAME = "results.sqlite"
+
+_APPLICATION = int.from_bytes(b"Esti")
+_OUTCOME = ", ".join(Outcome._fields)
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+CREATE TABLE documents (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, json TEXT NOT NULL);
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY,
+    started TEXT NOT NULL,
+    plan INTEGER NOT NULL REFERENCES documents,
+    provenance INTEGER NOT NULL REFERENCES documents,
+    findings INTEGER REFERENCES documents  -- NULL until the run ends
+);
+CREATE TABLE cells (
+    id INTEGER PRIMARY KEY,
+    run INTEGER NOT NULL REFERENCES runs,
+    superseded INTEGER REFERENCES runs,  -- the fresh run that set this result aside
+    problem TEXT NOT NULL, method TEXT NOT NULL, budget TEXT NOT NULL,
+    fingerprint TEXT NOT NULL, repeat INTEGER NOT NULL, checksum INTEGER NOT NULL,
+    seed INTEGER NOT NULL, status TEXT NOT NULL,
+    value, error, stderr, low, high,  -- a number, or JSON for several outputs
+    evaluations INTEGER, seconds, extra TEXT NOT NULL
+);
+COMMIT;
+"""
+_INSERT = (
+    "INSERT INTO cells (run, problem, method, budget, fingerprint, repeat, checksum, "
+    f"{_OUTCOME}) VALUES ({', '.join('?' * (7 + len(Outcome._fields)))})"
+)
+
+Recorded = dict[tuple[str, int], Sequence[Any]]
+
+
+class RecordError(EstimandError):
+    """A study's folder or record cannot be used. What it holds is left as it was."""
+
+
+class _Damaged(Exception):
+    """The file opens, but its contents are not what was written."""
+
+
+def _stored(figure: Any) -> Any:
+    if isinstance(figure, np.ndarray):
+        return json.dumps(figure.tolist())
+    return "NaN" if figure is not None and math.isnan(figure) else figure  # SQLite has no NaN.
+
+
+def _restored(figure: Any) -> Any:
+    return np.array(json.loads(figure))[()] if isinstance(figure, str) else figure
+
+
+def _checksum(fields: Sequence[Any]) -> int:
+    """Of a cell's fingerprint, repeat and outcome: SQLite's own check sees only its structure."""
+    return zlib.crc32(ascii(fields[:-1]).encode(), zlib.crc32(str(fields[-1]).encode()))
+
+
+@contextmanager
+def _explained(path: Path | str) -> Iterator[None]:
+    """Turn the storage's failures into advice."""
+    try:
+        yield
+    except (sqlite3.Error, _Damaged) as error:
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            advice = "Is the disk full? The finished cells are safe: make room, and run again."
+        elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            advice = "Another program is writing to it. Close that, and run again."
+        elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+            advice = "Check its permissions and the free space, or choose another folder."
+        else:
+            advice = (
+                "It is damaged, and was left as it is. Restore it from a copy, move it away to "
+                "start anew, or choose another folder."
+            )
+        raise RecordError(f"Cannot use the record {path}: {error}. {advice}") from error
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold the folder through SQLite's own file lock, which the system frees if we are killed."""
+    with closing(sqlite3.connect(folder / ".lock", timeout=0, isolation_level=None)) as lock:
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname != "SQLITE_BUSY":
+                raise
+            raise RecordError(
+                f"Another run is using {folder}. Wait for it to end, or choose another folder."
+            ) from None
+        yield
+
+
+class Record:
+    """An open record. Make one with `for_writing` or `for_reading`."""
+
+    def __init__(self, connection: sqlite3.Connection, path: Path | str) -> None:
+        self._db, self._path = connection, path
+
+    @classmethod
+    @contextmanager
+    def for_writing(cls, folder: Path | None) -> Iterator["Record"]:
+        """Open or start a folder's record, and keep other runs out. With none, it is in memory."""
+        path = ":memory:" if folder is None else folder / FILE_NAME
+        with ExitStack() as stack:
+            with _explained(path):
+                if folder is not None:
+                    _make(folder)
+                    stack.enter_context(_locked(folder))
+                db = stack.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
+                record = cls(db, path)
+                if not record._verified():
+                    db.executescript(_SCHEMA)
+                # A commit then outlives the process without waiting for the disk.
+                db.execute("PRAGMA journal_mode = WAL")
+                db.execute("PRAGMA synchronous = NORMAL")
+            try:
+                yield record
+            finally:
+                with suppress(sqlite3.Error):  # At rest it is one file, which can be read anywhere.
+                    db.execute("PRAGMA busy_timeout = 0")
+                    db.execute("PRAGMA journal_mode = DELETE")
+
+    @classmethod
+    @contextmanager
+    def for_reading(cls, folder: Path) -> Iterator["Record"]:
+        """Open a folder's record as it stands, even while a run adds to it."""
+        path = folder / FILE_NAME
+        if not path.is_file():
+            raise InvalidInput(f"There is no {FILE_NAME} in {folder}. Give a study's --out folder.")
+        address = f"{path.resolve().as_uri()}?mode=ro"
+        with _explained(path), closing(sqlite3.connect(address, uri=True)) as db:
+            db.execute("BEGIN")
+            record = cls(db, path)
+            if not record._verified():
+                raise RecordError(f"The record {path} is empty. Run the study first.")
+            yield record
+
+    def _one(self, query: str, *arguments: object) -> Any:
+        line = self._db.execute(query, arguments).fetchone()
+        return line and line[0]
+
+    def _verified(self) -> bool:
+        """False for a blank file, True for a sound record; anything else is refused."""
+        application, version = self._one("PRAGMA application_id"), self._one("PRAGMA user_version")
+        if not (application or version or self._one("SELECT count(*) FROM sqlite_master")):
+            return False
+        if application != _APPLICATION:
+            raise RecordError(
+                f"{self._path} is not an Estimand record, and was left as it is. Move it away, or "
+                "choose another folder."
+            )
+        if version > FORMAT:
+            raise RecordError(
+                f"The record {self._path} has format {version}, from a newer Estimand; this one "
+                f"reads up to {FORMAT}. Upgrade Estimand, or choose another folder."
+            )
+        if (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
+            raise _Damaged(" ".join(verdict.split()))
+        return True
+
+    def _keep(self, text: str) -> int:
+        """The id of a document, which is stored once however many runs share it."""
+        arguments = zlib.crc32(text.encode()), text
+        known = self._one("SELECT id FROM documents WHERE checksum = ? AND json = ?", *arguments)
+        insert = "INSERT INTO documents (checksum, json) VALUES (?, ?)"
+        return int(known or self._db.execute(insert, arguments).lastrowid or 0)
+
+    def _document(self, number: int) -> str:
+        query = "SELECT checksum, json FROM documents WHERE id = ?"
+        checksum, text = self._db.execute(query, (number,)).fetchone() or (None, "")
+        if zlib.crc32(str(text).encode()) != checksum:
+            raise _Damaged(f"document {number} fails its checksum")
+        return str(text)
+
+    def begin(self, plan: Plan, provenance: Mapping[str, str], *, fresh: bool) -> int:
+        """Start a run and return its number. A fresh one sets the plan's earlier results aside."""
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        with _explained(self._path), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            documents = self._keep(plan.to_json()), self._keep(json.dumps(provenance))
+            insert = "INSERT INTO runs (started, plan, provenance) VALUES (?, ?, ?)"
+            run = self._db.execute(insert, (started, *documents)).lastrowid or 0
+            if fresh:
+                self._db.execute(
+                    "UPDATE cells SET superseded = ? WHERE superseded IS NULL "
+                    "AND fingerprint IN (SELECT value FROM json_each(?))",
+                    (run, json.dumps([group.fingerprint for group in plan.groups])),
+                )
+        return run
+
+    def add(self, run: int, group: Group, repeat: int, outcome: Outcome) -> None:
+        """Commit one cell."""
+        seed, status, *figures, evaluations, seconds, extra = outcome
+        fields = (seed, status, *map(_stored, figures), evaluations, _stored(seconds), extra)
+        checksum = _checksum((group.fingerprint, repeat, *fields))
+        names = group.problem, group.method, budget_label(group.budget)
+        with _explained(self._path):
+            self._db.execute(_INSERT, (run, *names, group.fingerprint, repeat, checksum, *fields))
+
+    def finish(self, run: int, findings: Findings) -> None:
+        """End a run."""
+        with _explained(self._path), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            document = self._keep(findings.to_json())
+            self._db.execute("UPDATE runs SET findings = ? WHERE id = ?", (document, run))
+
+    def _cells(self, run: int, plan: Plan, columns: str) -> sqlite3.Cursor:
+        return self._db.execute(
+            f"SELECT {columns} FROM cells WHERE run <= ?1 AND ifnull(superseded > ?1, 1) "
+            "AND fingerprint IN (SELECT value FROM json_each(?2)) ORDER BY id",
+            (run, json.dumps([group.fingerprint for group in plan.groups])),
+        )
+
+    def outcomes(self, run: int, plan: Plan) -> Recorded:
+        """The latest outcome of each of the plan's cells as of a run, by fingerprint and repeat."""
+        found: Recorded = {}
+        with _explained(self._path):
+            for line in self._cells(run, plan, f"fingerprint, repeat, {_OUTCOME}, checksum"):
+                if _checksum(line[:-1]) != line[-1]:
+                    raise _Damaged("a cell fails its checksum")
+                outcome = line[2:-1]
+                if str in map(type, line[4:-2]):
+                    outcome = (*line[2:4], *map(_restored, line[4:-2]), line[-2])
+                found[line[:2]] = outcome
+        return found
+
+    def run_number(self, run: int | None) -> int:
+        """Check the number of a run; None stands for the last."""
+        last = self._one("SELECT max(id) FROM runs") or 0
+        if not last:
+            raise RecordError(f"The record {self._path} is empty. Run the study first.")
+        if run is not None and run not in range(1, last + 1):
+            raise InvalidInput(f"run must be from 1 to {last}; got {run!r}.")
+        return int(run or last)
+
+    def results(self, run: int | None = None) -> Results:
+        """The results as a run left them."""
+        run = self.run_number(run)
+        query = "SELECT plan, findings FROM runs WHERE id = ?"
+        planned, found = self._db.execute(query, (run,)).fetchone()
+        plan = Plan.from_json(self._document(planned))
+        findings = Findings.from_json(self._document(found)) if found else None
+        return Results(rows_of(plan, self.outcomes(run, plan)), plan, findings)
+
+    def history(self, run: int, plan: Plan) -> list[dict[str, Any]]:
+        """The runs that computed the plan's cells: their number, start, cells and provenance."""
+        repeats = {group.fingerprint: group.repeats for group in plan.groups}
+        with _explained(self._path):
+            cells = self._cells(run, plan, "fingerprint, repeat, run")
+            makers = [*{(key, k): by for key, k, by in cells if k < repeats[key]}.values()]
+            runs = self._db.execute("SELECT id, started, provenance FROM runs ORDER BY id")
+            return [
+                {"run": number, "started": started, "cells": count}
+                | json.loads(self._document(provenance))
+                for number, started, provenance in runs.fetchall()
+                if (count := makers.count(number))
+            ]
+
+
+def _make(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise RecordError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+        ) from error
+
+
+def row_maker(plan: Plan, group: Group) -> Any:
+    """A function from a repeat and its outcome to the row."""
+    names = group.problem, group.method, group.budget
+    reference = plan.references.get(group.problem)
+    swept = {**plan.problems[group.problem].parameters, **plan.methods[group.method].parameters}
+    return lambda repeat, outcome: Row(*names, repeat, reference, swept, *outcome)
+
+
+def rows_of(plan: Plan, outcomes: Recorded) -> tuple[Row, ...]:
+    """The rows of the cells that have an outcome, in the plan's order."""
+    rows = []
+    for group in plan.groups:
+        make = row_maker(plan, group)
+        for repeat in range(group.repeats):
+            if outcome := outcomes.get((group.fingerprint, repeat)):
+                rows.append(make(repeat, outcome))
+    return tuple(rows)

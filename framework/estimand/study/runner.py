@@ -1,0 +1,141 @@
+"""Running a study: plan it, compute what the record lacks, and examine the results."""
+
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from attrs import evolve
+
+from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.problem import Problem
+from estimand.core.registry import registry
+from estimand.core.result import Value
+from estimand.study.cells import Task
+from estimand.study.files import write_csv
+from estimand.study.findings import examine
+from estimand.study.fingerprint import Fingerprinter, digest, file_digest
+from estimand.study.grid import Method, Only, budget_label
+from estimand.study.plan import Entry, Group, Plan
+from estimand.study.provenance import plugin_versions, provenance
+from estimand.study.record import Record, row_maker, rows_of
+from estimand.study.results import Results
+from estimand.study.terminal import progress_bar
+
+if TYPE_CHECKING:
+    from estimand.study.study import Study
+
+_ALWAYS_USED = ("estimand", "numpy", "scipy", "numba")
+
+
+def _method(given: Method | Only) -> Method:
+    return given.method if isinstance(given, Only) else given
+
+
+def _consults_plugins(method: Method) -> bool:
+    """Whether installing a plugin could change what the method does."""
+    return method is None or callable(method) or "auto" in repr(method).lower()
+
+
+def _entry(name: str, value: object) -> Entry:
+    settings = "automatic" if value is None else repr(value)
+    settings = re.sub(r"<function (\S+) at 0x\w+>| at 0x\w+", r"\1", settings)
+    return Entry(settings[:2000], getattr(name, "parameters", {}))
+
+
+def _references(study: "Study") -> Mapping[str, Value]:
+    references = dict(study.references)
+    for name, problem in study.problems.items():
+        if name not in references and isinstance(problem, Problem):
+            try:
+                references[name] = sys.modules["estimand"].exact(problem)
+            except (Unsupported, AttributeError):
+                continue
+    return references
+
+
+def _tasks(study: "Study", identify: Fingerprinter) -> list[Task]:
+    shared = digest(
+        repr((sys.version_info[:2], study.seed, study.confidence)),
+        *(identify.package(name) or "" for name in _ALWAYS_USED),
+        *sorted(map(file_digest, study.depends)),
+        identify(study.measures),
+    )
+    plugins = repr(plugin_versions())
+    problems = {name: identify(problem) for name, problem in study.problems.items()}
+    methods = {
+        name: digest(identify(method), plugins if _consults_plugins(method) else "")
+        for name, method in zip(study.methods, map(_method, study.methods.values()), strict=True)
+    }
+    tasks = []
+    for problem, name, method, budgets, repeats in study._pairs():
+        for budget in budgets:
+            names = str(problem), str(name), budget_label(budget)
+            fingerprint = digest(shared, problems[problem], methods[name], *names).hex()
+            group = Group(*names[:2], budget, repeats, fingerprint)
+            subject = study.problems[problem]
+            tasks.append(Task(group, subject, method, study.measures, study.seed, study.confidence))
+    return tasks
+
+
+def _plan(study: "Study", tasks: list[Task], full: bool) -> Plan:
+    plan = Plan(
+        title=study.title,
+        description=study.description,
+        seed=study.seed,
+        confidence=study.confidence,
+        baseline=study.baseline,
+        full=full,
+        problems={name: _entry(name, each) for name, each in study.problems.items()},
+        methods={name: _entry(name, _method(each)) for name, each in study.methods.items()},
+        references=_references(study),
+        groups=tuple(task.group for task in tasks),
+    )
+    # The claims then see just what a reader of the record will.
+    return evolve(Plan.from_json(evolve(plan, groups=()).to_json()), groups=plan.groups)
+
+
+def run_study(
+    study: "Study",
+    out: Path | None,
+    *,
+    full: bool,
+    jobs: int,
+    scheduler: str | None,
+    fresh: bool,
+    report: bool,
+    progress: bool | None,
+) -> Results:
+    """Do what `Study.run` says."""
+    if scheduler is not None and jobs > 1:
+        raise InvalidInput("Give jobs or scheduler, not both: a cluster has its own workers.")
+    identify = Fingerprinter(study._folder)
+    tasks = _tasks(study, identify)
+    plan = _plan(study, tasks, full)
+    hooks: Any = registry.hooks
+    with Record.for_writing(out) as record:
+        run = record.begin(plan, provenance(identify.packages, "1 process"), fresh=fresh)
+        outcomes = record.outcomes(run, plan)
+        pending = [
+            (task, repeat)
+            for task in tasks
+            for repeat in range(task.group.repeats)
+            if outcomes.get((task.group.fingerprint, repeat), (0, "failed"))[1] == "failed"
+        ]
+        hooks.estimand_study_start(study=study)
+        with progress_bar(plan.title, plan.cells, plan.cells - len(pending), progress) as advance:
+            for task, repeat in pending:
+                group, outcome = task.group, task.run(repeat)
+                record.add(run, group, repeat, outcome)
+                outcomes[group.fingerprint, repeat] = outcome
+                hooks.estimand_cell_end(study=study, row=row_maker(plan, group)(repeat, outcome))
+                advance()
+        results = Results(rows_of(plan, outcomes), plan)
+        findings = examine(study, results, plots=report and out is not None)
+        record.finish(run, findings)
+        results = evolve(results, findings=findings)
+        if out is not None:
+            write_csv(results, out)
+    hooks.estimand_study_end(study=study, results=results)
+    return results

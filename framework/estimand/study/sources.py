@@ -1,0 +1,59 @@
+"""Tells the user's own code from installed code."""
+
+import functools
+import os
+import site
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+
+from estimand.core.errors import EstimandError
+from estimand.core.registry import registry
+
+_FRAMEWORK = Path(__file__).resolve().parents[1]
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    paths = sysconfig.get_paths()
+    folders = [paths["stdlib"], paths["platstdlib"], *site.getsitepackages()]
+    return tuple(os.path.realpath(folder) + os.sep for folder in folders if folder != sys.prefix)
+
+
+@functools.cache
+def is_installed(file: str) -> bool:
+    """Whether a file is part of Python or of a package that is not being edited."""
+    path = os.path.realpath(file)
+    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))
+    return in_packages or path.startswith(_library_folders())
+
+
+def is_users(file: str) -> bool:
+    """Whether a file is neither installed nor Estimand's own."""
+    if file.startswith(("<frozen", "<attrs")) or file.endswith((".pyx", ".pxd")):
+        return False
+    return not (is_installed(file) or Path(file).resolve().is_relative_to(_FRAMEWORK))
+
+
+def plugin_packages() -> set[str]:
+    """The top-level packages of Estimand and of the plugins that are distributed."""
+    packaged = (entry for entry in registry.entries() if entry.origin.version)
+    return {"estimand", *(entry.component.__module__.partition(".")[0] for entry in packaged)}
+
+
+def blame(error: BaseException) -> str:
+    """An error's message, then the user's own lines that led to it."""
+    if isinstance(error, SyntaxError) and error.filename:
+        place = f'  File "{error.filename}", line {error.lineno}\n    {(error.text or "").strip()}'
+        return f"{type(error).__name__}: {error.msg}\n{place}".rstrip()
+    frames: list[traceback.FrameSummary] = []
+    cause: BaseException | None = error
+    for _ in range(8):
+        if cause is not None:
+            frames += traceback.extract_tb(cause.__traceback__)
+            cause = cause.__cause__
+    own = [frame for frame in frames if is_users(frame.filename)]
+    lines = [f'  File "{f.filename}", line {f.lineno}\n    {f.line}'.rstrip() for f in own[-3:]]
+    message = str(error) if isinstance(error, EstimandError) else f"{type(error).__name__}: {error}"
+    return "\n".join([message, *lines])

@@ -1,0 +1,279 @@
+"""The declaration of a study."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, final
+
+from attrs import field, frozen
+
+from estimand.core import checks
+from estimand.core.budget import DEFAULT_SIZE, Budget
+from estimand.core.errors import InvalidInput
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate, Value, confidence_level
+from estimand.study.claims import Claim, Printed, checked_text
+from estimand.study.grid import Method, Only, as_budgets, as_method, listed, named
+from estimand.study.results import COLUMNS, Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+T = TypeVar("T")
+
+MAX_CELLS = 10**7
+
+
+@final
+@frozen(init=False, eq=False, repr=False)
+class Study:
+    """Problems x methods x budgets x repeats, and what their results should show.
+
+    Parameters
+    ----------
+    title : str
+    problems : dict
+        From names to problems. For methods that are functions, any object will do.
+    methods : dict
+        From names to methods: anything that `estimate` takes (None is its own choice), an `Only`,
+        or a function ``f(problem, budget, seed)`` that returns an `Estimate`, a number, or a dict
+        of figures.
+    budgets : list of int or Budget, optional
+    repeats : int, optional
+    seed : int, optional
+        A cell's seed comes from this one and the cell's names.
+    references : dict, optional
+        The true values, by problem name. By default `exact`, where it has one.
+    claims : list of Claim, optional
+    printed : list of Printed, optional
+    description : str, optional
+        Opens the report. A blank line starts a paragraph.
+    baseline : str, optional
+        The method that efficiency is measured against. By default the first.
+    confidence : float, optional
+    measures : dict, optional
+        From names to functions ``f(problem, estimate)``, whose results join the cell's details.
+        They run with the cell, so they can call a fitted surrogate, which is not recorded.
+    tables : dict, optional
+        From titles to functions ``f(results)`` that return a list of dicts, one for each line.
+    plots : dict, optional
+        From titles to functions ``f(results, axes)`` that draw on matplotlib axes.
+    depends : list of paths, optional
+        Files or folders that the cells read, relative to the study's file.
+    full : dict, optional
+        The arguments that change at the full size, such as ``{"repeats": 200}``.
+    """
+
+    title: str
+    problems: Mapping[str, Any]
+    methods: Mapping[str, Method | Only]
+    budgets: tuple[Budget, ...]
+    repeats: int
+    seed: int
+    references: Mapping[str, Value]
+    claims: tuple[Claim, ...]
+    printed: tuple[Printed, ...]
+    description: str
+    baseline: str
+    confidence: float
+    measures: Mapping[str, Callable[[Any, Estimate], object]]
+    tables: Mapping[str, Callable[[Results], Any]]
+    plots: "Mapping[str, Callable[[Results, Axes], object]]"
+    depends: tuple[Path, ...]
+    full: "Study | None"
+    _folder: Path = field(alias="folder")
+
+    def __init__(
+        self,
+        title: str,
+        problems: Mapping[str, Any],
+        methods: Mapping[str, Method | Only],
+        *,
+        budgets: Iterable[float | Budget] | float | Budget = DEFAULT_SIZE,
+        repeats: int = 1,
+        seed: int = 0,
+        references: Mapping[str, Any] | None = None,
+        claims: Iterable[Claim] = (),
+        printed: Iterable[Printed] = (),
+        description: str = "",
+        baseline: str | None = None,
+        confidence: float = 0.95,
+        measures: Mapping[str, Callable[[Any, Estimate], object]] | None = None,
+        tables: Mapping[str, Callable[[Results], Any]] | None = None,
+        plots: "Mapping[str, Callable[[Results, Axes], object]] | None" = None,
+        depends: Iterable[str | os.PathLike[str]] = (),
+        full: Mapping[str, Any] | None = None,
+    ) -> None:
+        problems, methods = named("problems", problems), named("methods", methods)
+        if not problems or not methods:
+            raise InvalidInput("A study needs at least one problem and one method.")
+        folder = _calling_folder()
+        settings: dict[str, Any] = {
+            "title": checked_text("title", title),
+            "problems": problems,
+            "methods": {
+                name: each if isinstance(each, Only) else as_method(f"methods[{name!r}]", each)
+                for name, each in methods.items()
+            },
+            "budgets": as_budgets(budgets),
+            "repeats": checks.whole("repeats", repeats, minimum=1),
+            "seed": checks.whole("seed", seed),
+            "references": _references({} if references is None else references, problems),
+            "claims": _instances("claims", claims, Claim),
+            "printed": _instances("printed", printed, Printed),
+            "description": inspect.cleandoc(str(description or "")),
+            "baseline": checks.one_of("baseline", baseline or next(iter(methods)), methods),
+            "confidence": confidence_level(confidence),
+            "measures": _functions("measures", measures),
+            "tables": _functions("tables", tables),
+            "plots": _functions("plots", plots),
+            "depends": _files(depends, folder),
+        }
+        larger = None if full is None else _at_full_size({**settings, "baseline": baseline}, full)
+        self.__attrs_init__(**settings, full=larger, folder=folder)
+        self._check_grid()
+
+    def _pairs(self) -> Iterable[tuple[str, str, Method, tuple[Budget, ...], int]]:
+        """Each problem's name, with the name, method, budgets and repeats of those run on it."""
+        methods = {
+            name: each if isinstance(each, Only) else Only(each)
+            for name, each in self.methods.items()
+        }
+        for problem in self.problems:
+            for name, only in methods.items():
+                if only.problems is None or problem in only.problems:
+                    budgets, repeats = only.budgets or self.budgets, only.repeats or self.repeats
+                    yield problem, name, only.method, budgets, repeats
+
+    def _check_grid(self) -> None:
+        for name, each in self.methods.items():
+            for problem in (each.problems or ()) if isinstance(each, Only) else ():
+                checks.one_of(f"Each of methods[{name!r}].problems", problem, self.problems)
+        for name in (*self.problems, *self.methods):
+            if taken := set(getattr(name, "parameters", ())) & set(COLUMNS):
+                raise InvalidInput(
+                    f"The swept parameter {taken.pop()!r} of {name!r} has the name of a column of "
+                    "the results. Call it something else."
+                )
+        cells = 0
+        for problem, name, method, budgets, repeats in self._pairs():
+            cells += len(budgets) * repeats
+            if not (callable(method) or isinstance(self.problems[problem], Problem)):
+                raise InvalidInput(
+                    f"problems[{problem!r}] must be an Integral, Option or other Problem for the "
+                    f"method {name!r} to run on it; got {self.problems[problem]!r:.80}."
+                )
+            if cells > MAX_CELLS:
+                raise InvalidInput(
+                    f"The study is past the limit of {MAX_CELLS:,} cells. Lower repeats, or split "
+                    "it."
+                )
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        full: bool = False,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        fresh: bool = False,
+        report: bool = True,
+        progress: bool | None = None,
+    ) -> Results:
+        """Compute the cells that are not yet recorded, check the claims and write the files.
+
+        Parameters
+        ----------
+        out : path, optional
+            The folder of the record and the report. Without one, nothing is kept on disk.
+        full : bool, optional
+            Whether to run at the full size.
+        jobs : int, optional
+            The number of local processes.
+        scheduler : str, optional
+            The address of a Dask scheduler, whose workers then run the cells.
+        fresh : bool, optional
+            Whether to compute every cell again. The earlier results stay in the record.
+        report : bool, optional
+            If False, only the record and ``results.csv`` are written.
+        progress : bool, optional
+            By default a bar appears on a terminal.
+
+        Returns
+        -------
+        Results
+            Failed cells and claims raise nothing: see `Results.passed`.
+        """
+        from estimand.study.runner import run_study  # Keeps ``import estimand`` quick.
+
+        full = checks.flag("full", full)
+        return run_study(
+            self.full if full and self.full else self,
+            None if out is None else Path(out),
+            full=full,
+            jobs=checks.whole("jobs", jobs, minimum=1, maximum=1024),
+            scheduler=scheduler,
+            fresh=checks.flag("fresh", fresh),
+            report=checks.flag("report", report),
+            progress=progress,
+        )
+
+    def __repr__(self) -> str:
+        cells = sum(len(budgets) * repeats for *_, budgets, repeats in self._pairs())
+        return f"<Study {self.title!r}: {cells:,} cells>"
+
+
+def _calling_folder() -> Path:
+    """The folder of the file whose top level is being run, or else the working directory."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    file = frame.f_globals.get("__file__") if frame else None
+    if file is None or Path(file).name == "__main__.py":
+        return Path.cwd()
+    return Path(file).resolve().parent
+
+
+def _references(given: object, problems: Mapping[str, Any]) -> dict[str, Value]:
+    references = {}
+    for name, value in named("references", given).items():
+        checks.one_of("Each name in references", name, problems)
+        figures = checks.reals(
+            f"references[{name!r}]", value.value if isinstance(value, Estimate) else value
+        )
+        references[name] = figures[0] if len(figures) == 1 else checks.real_array(name, figures)
+    return references
+
+
+def _instances(argument: str, given: Any, kind: type[T]) -> tuple[T, ...]:
+    items = tuple(given) if isinstance(given, Iterable) else (given,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise InvalidInput(f"{argument} must be a list of {kind.__name__}; got {item!r:.80}.")
+    return items
+
+
+def _functions(argument: str, given: object) -> dict[str, Any]:
+    functions = named(argument, {} if given is None else given)
+    return {name: checks.function(f"{argument}[{name!r}]", f) for name, f in functions.items()}
+
+
+def _files(given: Any, folder: Path) -> tuple[Path, ...]:
+    names = listed("depends", given) if given else []
+    for name in names:
+        if not isinstance(name, str | os.PathLike) or not (folder / name).exists():
+            raise InvalidInput(f"depends must list files; there is no {name!r} in {folder}.")
+    return tuple(folder / name for name in names)
+
+
+def _at_full_size(settings: dict[str, Any], full: object) -> Study:
+    changes = named("full", full)
+    for name in changes:
+        checks.one_of("Each key of full", name, settings)
+    problems = named("problems", changes.get("problems", settings["problems"]))
+    kept = {name: value for name, value in settings["references"].items() if name in problems}
+    try:
+        return Study(**{**settings, "references": kept, **changes})
+    except InvalidInput as error:
+        raise InvalidInput(f"At the full size: {error}") from None

@@ -1,0 +1,153 @@
+"""The statistics of each problem, method and budget, as the table and the charts show them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from estimand.core.budget import Budget
+from estimand.core.result import supported_digits
+from estimand.kernels.jit import Array
+from estimand.study.results import Results
+from estimand.study.rows import Row
+from estimand.study.tables import Table, shown
+
+_MOST_FIGURES = 6
+
+
+@frozen(eq=False)
+class Point:
+    """One output over the repeats of one group. Arrays have shape (repeats,), or are None."""
+
+    problem: str
+    method: str
+    budget: Budget
+    rows: list[Row]
+    values: Array | None
+    errors: Array | None
+    deviations: Array | None
+    covered: Array | None
+    evaluations: float | None
+    seconds: float
+
+    @property
+    def rmse(self) -> float | None:
+        """The root mean square of the deviations."""
+        if self.deviations is None:
+            return None
+        return float(np.hypot.reduce(np.abs(self.deviations)) / math.sqrt(len(self.deviations)))
+
+    @property
+    def spread(self) -> float | None:
+        """The RMSE, or without a reference the standard deviation of the values."""
+        if self.deviations is not None or self.values is None or len(self.values) < 2:
+            return self.rmse
+        return float(np.std(self.values, ddof=1))
+
+
+def _matrix(rows: list[Row], name: str) -> Any:
+    """A column as shape (outputs, repeats), if every row has it in one shape."""
+    values = [getattr(row, name) for row in rows]
+    if any(value is None for value in values):
+        return None
+    try:
+        return np.array(values, dtype=np.float64).reshape(len(rows), -1).T
+    except ValueError:
+        return None
+
+
+def points(results: Results) -> list[Point]:
+    """A point for each output of each group that has results."""
+    found = []
+    for (problem, method, budget), part in results.by("problem", "method", "budget").items():
+        if rows := [row for row in part if row.status == "ok"]:
+            columns = [_matrix(rows, name) for name in ("value", "error", "deviation", "covered")]
+            counts = _matrix(rows, "evaluations")
+            evaluations = None if counts is None else float(counts.mean())
+            seconds = float(np.median([row.seconds for row in rows]))
+            outputs = 1 if columns[0] is None else len(columns[0])
+            for k in range(outputs):
+                name = f"{problem} [{k}]" if outputs > 1 else problem
+                values, errors, deviations, covered = (
+                    None if column is None else column[k % len(column)] for column in columns
+                )
+                figures = values, errors, deviations, covered, evaluations, seconds
+                found.append(Point(name, method, budget, rows, *figures))
+    return found
+
+
+def _efficiency(point: Point, baseline: Point | None) -> float | None:
+    """How many times less its mean squared error times its seconds is than the baseline's."""
+    if baseline is None or not (point.spread and baseline.spread and point.seconds):
+        return None
+    ratio = baseline.spread / point.spread
+    return ratio * ratio * baseline.seconds / point.seconds
+
+
+def _mean_value(point: Point) -> str | None:
+    if point.values is None:
+        return None
+    mean, scale = float(point.values.mean()), point.spread
+    if point.errors is None:
+        return shown(mean, 6)
+    scale = scale or float(np.median(point.errors))
+    text = supported_digits(mean, scale)
+    return text.partition(" ")[0] if math.isfinite(scale) and text[0] != "(" else shown(mean, 8)
+
+
+def _own_figures(point: Point) -> dict[str, object]:
+    """The medians of the plain numbers that a function gave in place of an estimate."""
+    figures: dict[str, object] = {}
+    for name in point.rows[0].details if point.errors is None else ():
+        values = [row.details.get(name) for row in point.rows]
+        if len(figures) < _MOST_FIGURES and all(isinstance(v, int | float) for v in values):
+            figures[f"{name} "] = float(np.median(np.array(values, dtype=np.float64)))
+    return figures
+
+
+def summary(found: list[Point], baseline: str) -> Table:
+    """The table of statistics, a line for each point."""
+    bases = {(p.problem, p.budget): p for p in found if p.method == baseline}
+    compared = any(p.method != baseline for p in found)
+    with np.errstate(all="ignore"):
+        lines = [
+            {
+                "problem": p.problem,
+                "method": p.method,
+                "budget": p.budget,
+                "runs": len(p.rows),
+                "value": _mean_value(p),
+                "error bar": None if p.errors is None else shown(np.median(p.errors), 2),
+                "bias": None if p.deviations is None else shown(p.deviations.mean(), 2),
+                "RMSE": shown(p.rmse, 2),
+                "coverage": None if p.covered is None else f"{p.covered.mean():.0%}",
+                "evaluations": None if p.evaluations is None else round(p.evaluations),
+                "seconds": shown(p.seconds, 2),
+                "efficiency": shown(_efficiency(p, bases.get((p.problem, p.budget))), 3)
+                if compared and p.errors is not None
+                else None,
+                "warned": sum(bool(row.warnings) for row in p.rows) or None,
+                **_own_figures(p),
+            }
+            for p in found
+        ]
+    return Table.of("Summary", lines, drop_empty=True)
+
+
+def mishaps(results: Results, status: str) -> list[tuple[Row, int]]:
+    """For each pair with cells of this status: the first of them, and how many there are."""
+    pairs = results.select(status=status).by("problem", "method").values()
+    return [(part.rows[0], len(part)) for part in pairs]
+
+
+def tally(results: Results) -> str:
+    """One sentence on how the cells and the claims came out."""
+    statuses = [row.status for row in results]
+    counts = {status: statuses.count(status) for status in ("ok", "skipped", "failed")}
+    if results._findings is None:
+        counts["not yet run"] = results._plan.cells - len(results)
+    cells = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    held = sum(verdict.held for verdict in results.verdicts)
+    claims = f" Claims: {held} of {len(results.verdicts)} held." if results.verdicts else ""
+    return f"Cells: {cells or 'none'}.{claims}"
