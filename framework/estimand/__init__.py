@@ -47,6 +47,12 @@ from estimand.problems.payoffs import (
     Put,
 )
 from estimand.problems.underlyings import Average, Basket, Best, GeometricAverage, Worst
+from estimand.study.claims import Claim, Printed
+from estimand.study.grid import Only, sweep
+from estimand.study.record import RecordError
+from estimand.study.results import Results
+from estimand.study.rows import Row
+from estimand.study.study import Study
 
 __version__ = "0.1.0"
 
@@ -63,6 +69,7 @@ __all__ = [
     "Budget",
     "Call",
     "Chebyshev",
+    "Claim",
     "Controls",
     "Cubature",
     "Diffusion",
@@ -87,19 +94,26 @@ __all__ = [
     "MonteCarlo",
     "Multilevel",
     "Observed",
+    "Only",
     "Option",
     "PluginWarning",
     "Polynomials",
     "PositivePart",
+    "Printed",
     "Put",
     "Random",
+    "RecordError",
+    "Results",
     "Richardson",
+    "Row",
+    "Study",
     "TensorGauss",
     "Unsupported",
     "Worst",
     "estimate",
     "make",
     "register",
+    "sweep",
     "unregister",
 ]
 
