@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
+from estimand.core.kinks import AffineFactors
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.exponential import returns_to_prices
 from estimand.kernels.jit import Array, Indices, paths_first, paths_last
@@ -136,6 +137,11 @@ class BlackScholes(Model):
     @property
     def deterministic(self) -> bool:
         return not np.any(self._columns[0] * self._columns[1])
+
+    @property
+    def affine_factors(self) -> AffineFactors:
+        """Every factor: the exact step is affine in the log-price, and Euler's in the price."""
+        return AffineFactors(tuple(range(self.factors)), self.scheme == "exact")
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         shocks, (_, vols, carries) = paths_last(normals), self._columns

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from estimand.core import checks
+from estimand.core.kinks import AffineFactors
 from estimand.core.model import Model, TimeGrid
 from estimand.core.registry import resolve
 from estimand.kernels.jit import Array, Indices
@@ -110,6 +111,13 @@ class Heston(Model):
     def conditionally_lognormal(self) -> bool:
         """Whether the log-price is normal given every factor but the last."""
         return self.coordinates == "log" and self._stepper.conditionally_lognormal
+
+    @property
+    def affine_factors(self) -> AffineFactors | None:
+        """The last factor, where the scheme keeps it for the price's own noise."""
+        if not self._stepper.conditionally_lognormal:
+            return None
+        return AffineFactors((self.factors - 1,), self.coordinates == "log")
 
     def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         """The log-returns' mean and variance, each (n, dates), given every factor but the last."""

@@ -7,6 +7,7 @@ from attrs import frozen
 
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
+from estimand.core.kinks import AffineFactors
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, Indices
 from estimand.models.moments import VarianceDiffusion
@@ -109,6 +110,11 @@ class Jacobi(Model):
     def conditionally_lognormal(self) -> bool:
         """Whether the log-price is normal given the variance's noise."""
         return self.coordinates == "log"
+
+    @property
+    def affine_factors(self) -> AffineFactors:
+        """The last factor, which is the price's own noise."""
+        return AffineFactors((1,), self.coordinates == "log")
 
     def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         """The log-returns' mean and variance, each (n, dates), given the variance's noise."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from estimand.core import checks
 from estimand.core.calls import call_on_points, call_point_by_point
+from estimand.core.kinks import Kink
 from estimand.core.noise import Noise
 from estimand.core.problem import Marginal, Observation, Problem
 from estimand.kernels.jit import Array
@@ -47,6 +48,15 @@ class Expectation(Problem):
     @property
     def width(self) -> int:
         return 2 * self.laws.size
+
+    @property
+    def kink(self) -> Kink | None:
+        """The function, if it declares its kink as `PositivePart` and `Indicator` do."""
+        return self.f if self.vectorized and isinstance(self.f, Kink) else None
+
+    @property
+    def kinked(self) -> bool:
+        return isinstance(self.f, Kink)
 
     def inputs(self, noise: Array) -> Array:
         return self.laws.from_noise(noise)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from estimand.core import checks
 from estimand.core.calls import call_on_points, call_point_by_point, require_finite
 from estimand.core.errors import InvalidInput, Unsupported
+from estimand.core.kinks import Kink
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Marginal, Observation, Problem
 from estimand.kernels.jit import Array, paths_last
@@ -83,6 +84,10 @@ class Integral(Problem):
     @property
     def constant(self) -> bool:
         return self._box is not None and self._box.empty
+
+    @property
+    def kinked(self) -> bool:
+        return isinstance(self.f, Kink)
 
     def inputs(self, noise: Array) -> Array:
         return noise if self._box is None else self._box.from_noise(noise)
