@@ -34,7 +34,7 @@ from estimand.core.run import Run
 from estimand.core.sample import Sample, Spans, block_size
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.core.seeds import Seed, seed_number
-from estimand.core.solver import Rows, Solution, Solver, System
+from estimand.core.solver import STORABLE_ENTRIES, Rows, Solution, Solver, System
 from estimand.core.stepping import (
     ChoosesScheme,
     Combination,
@@ -66,13 +66,14 @@ from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.bases.surrogate import Surrogate
 from estimand.methods.estimate import MethodLike, as_estimator
-from estimand.methods.solvers.choice import checked_solver, choose_solver
+from estimand.methods.solvers.choice import checked_solver, choose_solver, default_solver
 from estimand.methods.solvers.systems import ArraySystem, SampledSystem
 from estimand.models.schemes import HestonScheme
 from estimand.problems.payoffs import Payoff, StrikePayoff
 
 __all__ = [
     "INDEX_SETS",
+    "STORABLE_ENTRIES",
     "AffineFactors",
     "AffineReturns",
     "Array",
@@ -139,6 +140,7 @@ __all__ = [
     "checked_solver",
     "checks",
     "choose_solver",
+    "default_solver",
     "default_threads",
     "exp_in_place",
     "few_points",
