@@ -54,7 +54,14 @@ class VarianceDiffusion:
         centre, scale = checks.real("centre", centre), checks.real("scale", scale)
         if scale <= 0:
             raise InvalidInput(f"scale must be positive; got {scale}.")
-        return _moments(self, time, degree, centre, scale, hermite).copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = _moments(self, time, degree, centre, scale, hermite)
+        if not np.isfinite(moments).all():
+            raise InvalidInput(
+                f"The moments up to degree {degree} overflow. Lower degree, or give the "
+                "log-return's mean and standard deviation as centre and scale."
+            )
+        return moments.copy()
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,1 @@
+"""Exact values: formulas, Fourier integrals and series."""
