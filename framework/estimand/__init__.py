@@ -17,6 +17,8 @@ from estimand.methods import builtins as _builtins
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
+from estimand.methods.closed_forms.implied import implied_vol
+from estimand.methods.closed_forms.values import exact
 from estimand.methods.estimate import estimate
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.mcls import MCLS
@@ -111,6 +113,8 @@ __all__ = [
     "Unsupported",
     "Worst",
     "estimate",
+    "exact",
+    "implied_vol",
     "make",
     "register",
     "sweep",

@@ -65,6 +65,7 @@ from estimand.methods.bases.factors import Factor, Recurrence
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.bases.surrogate import Surrogate
+from estimand.methods.closed_forms.values import closed_form
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.solvers.choice import checked_solver, choose_solver, default_solver
 from estimand.methods.solvers.systems import ArraySystem, SampledSystem
@@ -140,6 +141,7 @@ __all__ = [
     "checked_solver",
     "checks",
     "choose_solver",
+    "closed_form",
     "default_solver",
     "default_threads",
     "exp_in_place",
