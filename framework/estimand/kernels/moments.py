@@ -4,30 +4,39 @@ import numpy as np
 
 from estimand.kernels.jit import Array, kernel, summing_kernel
 
+_TILE = 1024
+_EXPONENT = np.int64(0x7FF0000000000000)
+
 
 @kernel
-def _deviation(value: float, centre: float) -> float:
-    return value - centre  # Compiled apart, so that reordering a sum cannot undo the centring.
+def _centred(values: Array, centre: float, scratch: Array) -> Array:
+    """Stored before they are summed, so that reordering the sum cannot undo the centring."""
+    deviations = scratch[: values.size]
+    for i in range(values.size):
+        deviations[i] = values[i] - centre
+    return deviations
 
 
 @summing_kernel
 def block_moments(values: Array) -> Array:
     """Reduce (outputs, n) to (5, outputs): count, mean, and central sums of powers 2, 3 and 4."""
     outputs, count = values.shape
-    moments = np.empty((5, outputs))
+    moments, scratch = np.empty((5, outputs)), np.empty(_TILE)
     for output in range(outputs):
-        row = values[output]
-        first, total = row[0], 0.0
-        for i in range(count):
-            total += _deviation(row[i], first)  # A constant sample gives exactly zero.
-        mean = first + total / count
+        row, total = values[output], 0.0
+        for low in range(0, count, _TILE):
+            deviations = _centred(row[low : low + _TILE], row[0], scratch)
+            for i in range(deviations.size):
+                total += deviations[i]  # A constant sample gives exactly zero.
+        mean = row[0] + total / count
         squares = cubes = fourths = 0.0
-        for i in range(count):
-            deviation = _deviation(row[i], mean)
-            square = deviation * deviation
-            squares += square
-            cubes += square * deviation
-            fourths += square * square
+        for low in range(0, count, _TILE):
+            deviations = _centred(row[low : low + _TILE], mean, scratch)
+            for i in range(deviations.size):
+                square = deviations[i] * deviations[i]
+                squares += square
+                cubes += square * deviations[i]
+                fourths += square * square
         moments[0, output], moments[1, output] = count, mean
         moments[2, output], moments[3, output], moments[4, output] = squares, cubes, fourths
     return moments
@@ -57,11 +66,10 @@ def merge_moments(total: Array, part: Array) -> None:
         total[0, k] = count
 
 
-@summing_kernel
+@kernel
 def all_finite(values: Array) -> bool:
-    """Whether a contiguous array, of any shape, is free of NaN and infinity."""
-    flat = values.reshape(-1)
-    probe = 0.0
-    for i in range(flat.size):
-        probe += _deviation(flat[i], flat[i])
-    return probe == 0
+    """Whether a contiguous array, shape (n,), is free of NaN and infinity."""
+    bits, largest = values.view(np.int64), np.int64(0)
+    for i in range(bits.size):
+        largest = max(largest, bits[i] & _EXPONENT)
+    return bool(largest != _EXPONENT)

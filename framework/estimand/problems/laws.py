@@ -1,6 +1,7 @@
 """The laws of a problem's inputs, as maps from noise."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.models.covariance import principal_axes
 
 _MAX_ATOMS = 2**20
+_STEP = 1 / 128
 
 
 @frozen
@@ -59,7 +61,7 @@ class Quantile:
         return np.asarray(np.clip(below, EDGE, 1 - EDGE))
 
     def atoms(self, degree: int) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             points, weights, ends = self._lattice(degree) if self.discrete else self._tanh_sinh()
             spread = np.abs(points - self.from_noise(np.array(0.5)))
             terms = np.exp(np.log(weights) + max(degree, 1) * np.log(spread))
@@ -72,13 +74,17 @@ class Quantile:
 
     def _tanh_sinh(self) -> tuple[Array, Array, list[int]]:
         """A rule in the probability, on each side of the median, that reaches deep in the tails."""
-        step = 1 / 128
-        t = np.arange(-5.5, 3.2, step)
-        tail = 0.5 * special.expit(np.pi * np.sinh(t))
-        weights = np.pi * step * np.cosh(t) * tail * special.expit(-np.pi * np.sinh(t))
-        points = np.concatenate([self.from_noise(tail), self._method("isf", "iccdf")(tail[::-1])])
+        sides = []
+        for quantile, end in zip(
+            (self.from_noise, self._method("isf", "iccdf")), self.law.support(), strict=True
+        ):
+            t = np.arange(-3.2 if np.isfinite(end) else -5.5, 3.2, _STEP)
+            tail = 0.5 * special.expit(np.pi * np.sinh(t))
+            weights = np.pi * _STEP * np.cosh(t) * tail * special.expit(-np.pi * np.sinh(t))
+            sides.append(np.array([quantile(tail), weights]))
+        points, weights = np.hstack([sides[0], sides[1][:, ::-1]])
         known = np.isfinite(points)  # Some quantile functions give up far in a tail.
-        return points[known], np.concatenate([weights, weights[::-1]])[known], [0, -1]
+        return points[known], weights[known], [0, -1]
 
     def _lattice(self, degree: int) -> tuple[Array, Array, list[int]]:
         listed = getattr(getattr(self.law, "dist", None), "xk", None)

@@ -8,12 +8,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from estimand.core.errors import InvalidInput
 from estimand.core.result import Estimate
 from estimand.core.solver import Rows, Solution
-from estimand.core.tally import LEAST_DOF, Moments, few_points
+from estimand.core.tally import Moments
 from estimand.kernels.jit import Array
 from estimand.methods.solvers.choice import WELL_CONDITIONED
 from estimand.methods.solvers.qr import MAX_COLUMNS, QR
@@ -22,68 +22,126 @@ from estimand.methods.solvers.systems import SampledSystem
 INTERVALS = ("auto", "leave-one-out", "in-sample", "paper")
 
 _CHEAP_LEVERAGES = 2e10  # Rows times columns squared.
-_ROWS_PER_COLUMN = 5
+_FEW_ROWS_PER_COLUMN = 5
+_MANY_ROWS_PER_COLUMN = 100  # From here on, Student's t alone makes up for heavy tails.
+_HIGH_LEVERAGE = 0.5
 _BIAS_ROWS = 2**15
 _EPSILON = float(np.finfo(float).eps)
 
 
-class _Residuals(NamedTuple):
+class _Sums(NamedTuple):
+    """Sums over the examined rows, each of shape (outputs,)."""
+
+    residuals: Array
+    squared_residuals: Array
+    squared_deviations: Array
+    bias: Array
+
+
+class _Examined(NamedTuple):
     replicate: int
     influences: Moments
-    sums: Array  # Shape (5, outputs); `_examine` names the rows.
+    sums: _Sums
+    bias_rows: int
+    leverage: float
+
+
+@frozen(eq=False)
+class _Examiner:
+    """Turns a block's residuals into influences: by the jackknife if it has a whitener."""
+
+    coefficients: Array
+    means: Array
+    rows: int
+    inflation: float
+    whitener: Array | None
+
+    def __call__(self, block: Rows) -> _Examined:
+        roots = np.ones((1, 1)) if block.weights is None else np.sqrt(block.weights)[:, np.newaxis]
+        bias, bias_rows, leverage = np.zeros(self.coefficients.shape[1]), 0, 0.0
+        if self.whitener is not None:
+            matrix = block.matrix()
+            residuals = block.target() - matrix @ self.coefficients
+            white = self.whitener.T @ matrix.T
+            leverages = np.einsum("ji,ji->i", white, white)
+            # Sherman and Morrison's formula gives the change when each point is left out.
+            pull = (self.rows - 1) * (self.means @ self.whitener @ white)
+            influences = (pull / np.maximum(1 - leverages, 1e-8))[:, np.newaxis] * residuals
+            bias, bias_rows = leverages @ influences, block.span.size
+            leverage = float(leverages.max())
+        else:
+            residuals = block.target() - block.combine(self.coefficients)
+            influences = self.inflation * roots * residuals
+            if block.features.orthonormal and block.span.start < _BIAS_ROWS:
+                matrix = block.matrix()
+                excess = (np.einsum("ij,ij->i", matrix, matrix) - len(self.means)) / self.rows
+                bias, bias_rows = excess @ influences, block.span.size
+        deviations = roots * (block.values - self.means @ self.coefficients)
+        sums = _Sums(
+            np.sum(roots * residuals, axis=0),
+            np.sum(residuals**2, axis=0),
+            np.sum(deviations**2, axis=0),
+            bias,
+        )
+        return _Examined(block.span.replicate, Moments.of(influences), sums, bias_rows, leverage)
 
 
 def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Estimate:
     """Integrate a solved fit, and bound its error from the residuals of the rows that were kept."""
-    features, rows, columns = system.features, system.rows, system.columns
+    rows, means, examined = system.rows, system.features.means, system.kept()
     interval = _chosen(interval, system, solution)
-    whitener = None
-    if interval == "leave-one-out":
-        whitener = solution.whitener if solution.whitener is not None else _whitener(system)
-    coefficients, examined = solution.coefficients, system.kept()
-    value = features.means @ coefficients
-    gauge = None if whitener is None else rows * (features.means @ whitener)
     # The paper's factor is that of formula (7). The other also allows for the error of the fit.
-    inflation = ((rows - 1) / (rows - columns)) ** (0.5 if interval == "paper" else 1.0)
+    inflation = ((rows - 1) / (rows - system.columns)) ** (0.5 if interval == "paper" else 1.0)
+    whitener = _whitener(system, solution) if interval == "leave-one-out" else None
+    examiner = _Examiner(solution.coefficients, means, rows, inflation, whitener)
 
-    def examine(block: Rows) -> _Residuals:
-        return _examine(block, coefficients, value, rows, inflation, whitener, gauge)
-
-    tally, sums = system.sample.tally(), np.zeros((5, value.size))
-    for part in examined.map(examine):
+    value = means @ solution.coefficients
+    tally, totals, bias_rows, leverage = system.sample.tally(), np.zeros((4, value.size)), 0, 0.0
+    for part in examined.map(examiner):
         tally.add(part.influences, part.replicate)
-        sums += part.sums
-    mean_residual, squares, value_squares = sums[:3] / examined.rows
-    spread, plain = tally.estimate(), system.values.estimate()
-    pooled = tally.pooled().table
-    variance = pooled[2] / max(examined.rows - 1, 1)
-    bias = np.zeros(value.size)
+        totals += part.sums
+        bias_rows, leverage = bias_rows + part.bias_rows, max(leverage, part.leverage)
+    sums, spread, plain = _Sums(*totals), tally.estimate(), system.values.estimate()
+    variance = tally.pooled().table[2] / (examined.rows - 1)
+    plain_variance = sums.squared_deviations / (examined.rows - 1)
+    stderr, dof, bias = spread.stderr, spread.dof, spread.bias + np.zeros(value.size)
     if examined is system:
-        value = value + mean_residual  # Zero at the optimum; it absorbs what a solver left.
-        if system.sample.sampler.independent and interval != "paper":
-            bias = np.abs(pooled[1] - mean_residual if whitener is not None else _ratio(*sums[3:]))
+        value = value + sums.residuals / rows  # Zero at the optimum: it absorbs a solver's error.
     else:
-        spread, variance = _extrapolated(spread, plain, variance, squares, system, solution)
-        value_squares = np.ravel(plain.stderr) ** 2 * rows if not system.weighted else value_squares
+        variance = _whole_variance(variance, sums, examined.rows, system, solution)
+        stderr = None if stderr is None else np.sqrt(variance / rows)
+        dof = np.minimum(dof * rows / examined.rows, plain.dof)
+        if not system.weighted:
+            plain_variance = system.values.pooled().table[2] / (rows - 1)
+    if system.sample.sampler.independent and interval == "paper":
+        dof = np.full(value.size, math.inf)
+    elif system.sample.sampler.independent:
+        bias += np.abs(sums.bias) / max(bias_rows, 1)  # The covariance of leverage and residual.
+
+    magnitude = np.sqrt(value**2 + plain_variance)
+    rounding = 16 * _EPSILON * min(solution.condition or 1.0, 1e4) * magnitude
+    exact = np.sqrt(variance) <= 1e3 * rounding
+    if stderr is not None:
+        stderr = np.maximum(np.where(exact & np.isinf(stderr), 0.0, stderr), rounding)
+        stderr = np.where(np.isinf(plain.stderr), math.inf, stderr)
     with np.errstate(divide="ignore", invalid="ignore"):
-        reduction = np.where(value_squares > 0, value_squares / variance, 1.0)
-    shape = system.values.pooled().shape
+        reduction = np.where(plain_variance > 0, plain_variance / variance, 1.0)
+    shape = np.shape(plain.value)
     estimate = Estimate(
         value=value.reshape(shape),
-        stderr=None if spread.stderr is None else np.reshape(spread.stderr, shape),
-        dof=math.inf if interval == "paper" else np.resize(spread.dof, shape),
-        bias=(spread.bias + bias).reshape(shape),
-        warnings=spread.warnings,
+        stderr=None if stderr is None else stderr.reshape(shape),
+        dof=np.resize(dof, shape),
+        bias=bias.reshape(shape),
         details={"interval": interval, "variance_reduction": reduction.reshape(shape)[()]},
     )
-    if interval == "paper" and not system.sample.sampler.independent:
-        estimate = evolve(estimate, dof=np.resize(spread.dof, shape))
-    magnitude = np.sqrt(value**2 + value_squares)
-    return _guarded(estimate, plain, system, solution, np.sqrt(variance), magnitude)
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.asarray(top / np.maximum(bottom, 1.0))
+    if not np.all(np.isfinite(estimate.error)):
+        cause = plain if plain.converged is False else spread
+        return evolve(estimate, converged=cause.converged, warnings=cause.warnings)
+    erratic = leverage > _HIGH_LEVERAGE or bool(spread.warnings)
+    doubts = _doubts(estimate, plain, system, exact, erratic)
+    if not solution.converged:
+        doubts.append("The solver did not converge. Use solver='qr', or a smaller basis.")
+    return evolve(estimate, warnings=tuple(doubts))
 
 
 def _chosen(interval: str, system: SampledSystem, solution: Solution) -> str:
@@ -92,14 +150,16 @@ def _chosen(interval: str, system: SampledSystem, solution: Solution) -> str:
     rows, columns = system.rows, system.columns
     large = system.pilot() is not system or rows * columns**2 > _CHEAP_LEVERAGES
     steady = (solution.condition or math.inf) <= WELL_CONDITIONED
-    if large and steady and rows >= _ROWS_PER_COLUMN * columns:
+    if large and steady and rows >= _FEW_ROWS_PER_COLUMN * columns:
         return "in-sample"
     if solution.whitener is None and (columns > MAX_COLUMNS or system.kept() is not system):
         return "in-sample"
     return "leave-one-out"
 
 
-def _whitener(system: SampledSystem) -> Array | None:
+def _whitener(system: SampledSystem, solution: Solution) -> Array | None:
+    if solution.whitener is not None:
+        return solution.whitener
     if system.columns > MAX_COLUMNS:
         raise InvalidInput(
             f"interval='leave-one-out' takes at most {MAX_COLUMNS:,} basis functions. Use 'auto'."
@@ -107,95 +167,40 @@ def _whitener(system: SampledSystem) -> Array | None:
     return QR().solve(system).whitener
 
 
-def _examine(
-    block: Rows,
-    coefficients: Array,
-    value: Array,
-    rows: int,
-    inflation: float,
-    whitener: Array | None,
-    gauge: Array | None,
-) -> _Residuals:
-    roots = np.ones((1, 1)) if block.weights is None else np.sqrt(block.weights)[:, np.newaxis]
-    sums = np.zeros((5, value.size))
-    if whitener is not None and gauge is not None:
-        matrix = block.matrix()
-        residuals, white = block.target() - matrix @ coefficients, whitener.T @ matrix.T
-        leverages = np.einsum("ji,ji->i", white, white)
-        # Sherman and Morrison's formula: the jackknife's change when each point is left out.
-        pull = (gauge @ white) / np.maximum(1 - leverages, 1e-8) * ((rows - 1) / rows)
-        influences = pull[:, np.newaxis] * residuals
-    else:
-        residuals = block.target() - block.combine(coefficients)
-        influences = inflation * roots * residuals
-        if block.features.orthonormal and block.span.start < _BIAS_ROWS:
-            # The fit is biased by the covariance of leverage and residual.
-            matrix = block.matrix()
-            excess = (np.einsum("ij,ij->i", matrix, matrix) - len(coefficients)) / rows
-            sums[3], sums[4] = excess @ influences, block.span.size
-    sums[0] = np.sum(roots * residuals, axis=0)
-    sums[1] = np.sum(residuals**2, axis=0)
-    sums[2] = np.sum((roots * (block.values - value)) ** 2, axis=0)
-    return _Residuals(block.span.replicate, Moments.of(influences), sums)
+def _whole_variance(
+    variance: Array, sums: _Sums, examined: int, system: SampledSystem, solution: Solution
+) -> Array:
+    """Scale the variance of the pilot's influences to all the rows, by the solver's residuals."""
+    if solution.residual_squares is None:
+        return variance
+    seen = sums.squared_residuals / examined
+    inflation = np.divide(variance, seen, out=np.ones_like(seen), where=seen > 0)
+    return inflation * solution.residual_squares / system.rows
 
 
-def _extrapolated(
-    spread: Estimate,
-    plain: Estimate,
-    variance: Array,
-    squares: Array,
-    system: SampledSystem,
-    solution: Solution,
-) -> tuple[Estimate, Array]:
-    """Scale the pilot's influences to the whole sample, by the solver's sum of squares."""
-    share = system.kept().rows / system.rows
-    if solution.residual_squares is not None:
-        whole = solution.residual_squares / system.rows
-        variance = (
-            np.where(squares > 0, variance / np.where(squares > 0, squares, 1.0), 1.0) * whole
-        )
-    dof = np.minimum(spread.dof / share, np.ravel(plain.dof))
-    stderr = np.sqrt(variance / system.rows)
-    return evolve(spread, stderr=stderr, dof=dof, warnings=few_points(dof, system.rows)), variance
-
-
-def _guarded(
-    estimate: Estimate,
-    plain: Estimate,
-    system: SampledSystem,
-    solution: Solution,
-    deviation: Array,
-    magnitude: Array,
-) -> Estimate:
-    """Allow for rounding, and say where the residuals cannot be believed."""
-    shape, warnings = np.shape(estimate.value), list(estimate.warnings)
-    condition = min(solution.condition or 1.0, 1e4)
-    rounding = (16 * _EPSILON * condition * magnitude).reshape(shape)
-    exact = deviation.reshape(shape) <= np.maximum(1e3 * rounding, 1e-10 * np.abs(plain.stderr))
-    if estimate.stderr is not None:
-        measured = np.where(exact & np.isinf(estimate.stderr), 0.0, estimate.stderr)
-        stderr = np.where(np.isinf(plain.stderr), math.inf, np.maximum(measured, rounding))
-        estimate = evolve(estimate, stderr=stderr)
-        if np.all(exact | (estimate.dof >= LEAST_DOF)) and np.all(np.isfinite(stderr)):
-            warnings = [] if np.any(exact) else warnings
-    if plain.converged is False:
-        return evolve(estimate, converged=False, warnings=plain.warnings)
+def _doubts(
+    estimate: Estimate, plain: Estimate, system: SampledSystem, exact: Array, erratic: bool
+) -> list[str]:
+    """The reasons not to believe the residuals."""
+    doubts = []
     if np.any(exact) and system.sample.problem.kinked:
-        warnings.append(
+        doubts.append(
             "The fit is exact on the sample, which may have missed one side of the payoff's kink. "
             "The error leaves that out; raise n."
         )
-    elif not np.all(exact) and system.rows < _ROWS_PER_COLUMN * system.columns:
-        warnings.append(
-            f"{system.rows:,} points are too few for {system.columns:,} basis functions, so the "
-            "interval may be too narrow. Raise n or use a smaller basis."
-        )
-    if not solution.converged:
-        warnings.append("The solver did not converge. Use solver='qr', or a smaller basis.")
+    if not np.all(exact):
+        least = _MANY_ROWS_PER_COLUMN if erratic else _FEW_ROWS_PER_COLUMN
+        if system.rows < least * system.columns:
+            doubts.append(
+                f"{system.rows:,} points are too few for these {system.columns:,} basis functions, "
+                "so the interval may be too narrow. Raise n or use a smaller basis."
+            )
+        else:
+            doubts += plain.warnings
     gap = np.abs(estimate.value - plain.value)
     if system.features.stated_means and not system.weighted and np.any(gap > 7 * plain.stderr):
-        warnings.append(
+        doubts.append(
             "The sample contradicts the stated means of the controls. Check them: only built-in "
             "payoffs are discounted, and coarse time steps shift a mean."
         )
-    return evolve(estimate, warnings=tuple(warnings))
+    return doubts

@@ -1,0 +1,40 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import estimand as es
+
+
+@pytest.mark.parametrize("points", [20, 200, 400, 1000])
+def test_many_hermite_nodes_stay_accurate(points):
+    problem = es.Expectation(lambda x: np.hstack([np.cos(x), np.exp(x)]), [stats.norm()])
+    result = es.estimate(problem, es.TensorGauss(points))
+    assert np.all(np.abs(result.value - np.exp([-0.5, 0.5])) <= result.error)
+    assert np.all(result.error < 1e-10)
+    assert result.stderr is None
+
+
+@pytest.mark.parametrize("points", [4, 5, 8, 13, 32, 100, 301])
+@pytest.mark.parametrize("strike", [83, 100, 121])
+def test_the_error_covers_a_kink_and_a_jump(points, strike):
+    option = es.Option(es.BlackScholes(100, 0.2), [es.Call(strike), es.DigitalCall(strike)], 1)
+    low = math.log(100 / strike) / 0.2 - 0.1
+    digital = stats.norm.cdf(low)
+    truth = np.array([100 * stats.norm.cdf(low + 0.2) - strike * digital, digital])
+    result = es.estimate(option, es.TensorGauss(points))
+    assert np.all(np.abs(result.value - truth) <= result.error)
+
+
+def test_the_rule_fits_a_budget_and_grows_to_a_tolerance():
+    problem = es.Integral(lambda x: np.exp(x.sum(1)), 5)
+    assert es.estimate(problem, "tensor-gauss", n=4000).method == es.Cubature(es.TensorGauss(5))
+    result = es.estimate(problem, es.TensorGauss(2), atol=1e-9)
+    assert result.converged
+    assert abs(result.value - math.expm1(1) ** 5) <= result.error <= 1e-9
+
+
+def test_a_huge_grid_is_refused_before_any_evaluation():
+    with pytest.raises(es.InvalidInput, match=r"3\^39"):
+        es.estimate(es.Integral(pytest.fail, 39), es.TensorGauss(3))
