@@ -1,0 +1,68 @@
+"""Which basis suits a problem, and which ones a projection can use."""
+
+import math
+
+import numpy as np
+
+import estimand as es
+from estimand.plugin import (
+    Array,
+    Basis,
+    Bounded,
+    Features,
+    IndependentInputs,
+    Marginal,
+    Problem,
+)
+
+_PROBES = np.array([0.03, 0.2, 0.41, 0.5, 0.7, 0.99])
+
+
+def default_basis(problem: Problem, degree: int) -> Basis:
+    """Chebyshev if every input has an arcsine law, else Legendre, which maps any law to its own."""
+    try:
+        marginals = problem.marginals() if isinstance(problem, IndependentInputs) else None
+    except es.Unsupported:
+        marginals = None
+    arcsine = marginals and all(map(_is_arcsine, dict.fromkeys(marginals)))
+    return es.Chebyshev(degree) if arcsine else es.Legendre(degree)
+
+
+def _is_arcsine(marginal: Marginal) -> bool:
+    if marginal.affine:
+        return False
+    quantiles, shape = marginal.from_noise(_PROBES), np.sin(np.pi * (_PROBES - 0.5))
+    width = np.ptp(quantiles)
+    gaps = (quantiles - quantiles[0]) - (shape - shape[0]) * width / np.ptp(shape)
+    return bool(width > 0 and np.abs(gaps).max() <= 1e-6 * width)
+
+
+def orthonormal_features(basis: Basis, problem: Problem) -> Features:
+    """Bind a basis, refusing one that breaks the paper's hypothesis (H1)."""
+    features = basis.bind(problem)
+    if not features.orthonormal:
+        raise es.Unsupported(
+            f"{basis!r} is not orthonormal, so its coefficients are not plain averages. "
+            "Use Legendre or Chebyshev, or fit this basis with MCLS."
+        )
+    return features
+
+
+def sup_bounds(basis: Basis, features: Features, common: float | None) -> Array:
+    """The bounds c_k of hypothesis (H2), shape (size,): each function's own, or one for all."""
+    own = features.sup_norms() if isinstance(features, Bounded) else np.array(common or math.inf)
+    if not np.isfinite(own).all():
+        degree = min(getattr(basis, "degree", 10), 100)
+        raise es.Unsupported(
+            f"SALT needs bounded functions, and {basis!r} has no bound on this problem. "
+            f"Use Legendre({degree}), Chebyshev({degree}) or DampedHermite({degree}), or fit this "
+            "basis with MCLS."
+        )
+    if common is None:
+        return own
+    if own.max() > common * (1 + 1e-6):
+        raise es.InvalidInput(
+            f"bound is {common:g}, but {basis!r} reaches {own.max():g} here, so the steps could "
+            "diverge. Raise bound, or leave it out."
+        )
+    return np.full(features.size, common)
