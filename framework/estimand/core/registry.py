@@ -52,6 +52,8 @@ class Registry:
         self._manager.add_hookspecs(hookspecs)
         self._entries: dict[str, Entry] = {}
         self._failures: list[Failure] = []
+        self._plugins: dict[int, tuple[Origin, object]] = {}
+        self._blocked: list[Origin] = []
         self._discovered = False
         self._lock = threading.RLock()
 
@@ -64,11 +66,13 @@ class Registry:
                 self._manager.register(plugin, f"{origin.plugin}#{id(plugin)}")
                 self._manager.check_pending()
                 self._entries.update(self._entries_of(plugin, origin))
+                self._plugins[id(plugin)] = origin, plugin
             except BaseException:
                 self._forget_hooks(plugin)
                 raise
 
     def _forget_hooks(self, plugin: object) -> None:
+        self._plugins.pop(id(plugin), None)
         if self._manager.is_registered(plugin):
             self._manager.unregister(plugin)
 
@@ -116,7 +120,9 @@ class Registry:
             # A fixed order, so that installing a plugin never takes a name from a shipped one.
             found.sort(key=lambda pair: (pair[0].distribution != "estimand", pair[0].plugin))
             for origin, point in found:
-                if origin.plugin not in blocked:
+                if origin.plugin in blocked:
+                    self._blocked.append(origin)
+                else:
                     try:
                         self.add(point.load(), origin)
                     except (Exception, SystemExit) as error:
@@ -143,6 +149,16 @@ class Registry:
         """Every component, by kind and name."""
         self.discover()
         return sorted(self._entries.values(), key=lambda entry: (entry.component.kind, entry.name))
+
+    def plugins(self) -> list[tuple[Origin, object]]:
+        """Every plugin that is loaded, in the order of loading."""
+        self.discover()
+        return list(self._plugins.values())
+
+    def blocked(self) -> list[Origin]:
+        """The installed plugins that ``ESTIMAND_BLOCK_PLUGINS`` keeps out."""
+        self.discover()
+        return list(self._blocked)
 
     def failures(self) -> list[Failure]:
         """The plugins that could not be loaded."""
