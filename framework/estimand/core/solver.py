@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from attrs import field, frozen
@@ -11,11 +11,27 @@ from estimand.core.basis import Features
 from estimand.core.component import Component
 from estimand.core.run import Run
 from estimand.core.sampler import Span
-from estimand.kernels.jit import Array
+from estimand.kernels.jit import Array, Indices
 
 Result = TypeVar("Result")
 
 STORABLE_ENTRIES = 10**8
+_NEGLIGIBLE = 0.1  # Of a standard error.
+
+
+@runtime_checkable
+class MatrixFree(Protocol):
+    """Features whose `combine` and `correlate` are faster than reading a stored matrix."""
+
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers those products hold for each point."""
+
+    def columns(self, arguments: Array, indices: Indices) -> Array:
+        """``matrix(arguments)[:, indices]``, shape (n, indices)."""
+
+    def squared_norms(self, arguments: Array) -> Array:
+        """The sum of squares of each row of the matrix, shape (n,)."""
 
 
 @frozen(eq=False)
@@ -56,6 +72,19 @@ class Rows:
         """``matrix().T @ values``, without the matrix where the basis allows."""
         return self.features.correlate(self.arguments, self._scaled(values))
 
+    def columns(self, indices: Indices) -> Array:
+        """``matrix()[:, indices]``, without the other columns where the basis allows."""
+        if isinstance(self.features, MatrixFree):
+            return self._scaled(self.features.columns(self.arguments, indices))
+        return self.matrix()[:, indices]
+
+    def squared_norms(self) -> Array:
+        """The sum of squares of each row, shape (n,), without the matrix where the basis allows."""
+        if not isinstance(self.features, MatrixFree):
+            return np.asarray(np.square(self.matrix()).sum(axis=1))
+        squares = self.features.squared_norms(self.arguments)
+        return squares if self.weights is None else squares * self.weights
+
 
 class System(ABC):
     """A least-squares problem whose rows come block by block, as often as they are asked for.
@@ -65,10 +94,13 @@ class System(ABC):
     features : Features
     run : Run
         The workers, and the seed for a randomised solver.
+    solved : dict
+        Solutions found while choosing a solver, by that solver and `rows`, for it to collect.
     """
 
     def __init__(self, features: Features, run: Run) -> None:
         self.features, self.run = features, run
+        self.solved: dict[tuple[Solver, int], Solution] = {}
         self._folds: dict[object, tuple[int, Any]] = {}
 
     @property
@@ -82,6 +114,10 @@ class System(ABC):
 
         `start`, an earlier value of `rows`, skips the blocks that the system had then.
         """
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        """As `map`, for a task that never calls `Rows.matrix`. The blocks may be much longer."""
+        return self.map(task)
 
     def retain(self) -> None:  # noqa: B027 - a system in memory has nothing to do.
         """Keep every row's value from now on. A solver that makes several passes calls it first."""
@@ -99,6 +135,15 @@ class System(ABC):
     def storable(self) -> bool:
         """Whether the matrix has fewer than 10^8 entries."""
         return self.rows * self.columns < STORABLE_ENTRIES
+
+    def allowance(self, residual_squares: Array) -> Array:
+        """The sum of squared errors in the fitted values at which an iterative solver may stop.
+
+        An error of this size moves no linear function of the coefficients by more than a tenth of
+        its standard error. Both arrays have shape (outputs,).
+        """
+        spare = self.rows - self.columns
+        return residual_squares * (_NEGLIGIBLE**2 / spare if spare > 0 else 0.0)
 
     def fold(
         self, task: Callable[[Rows], Result], merge: Callable[[Result, Result], Result]

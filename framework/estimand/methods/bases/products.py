@@ -8,9 +8,13 @@ from attrs import evolve, field, frozen
 
 from estimand.core.basis import Features
 from estimand.core.errors import Unsupported
+from estimand.kernels.christoffel import fold_tree, sum_of_squares
 from estimand.kernels.jit import Array, Indices, paths_last
 from estimand.methods.bases.factors import Factor
 from estimand.methods.bases.index_sets import IndexSet
+from estimand.methods.bases.split import SplitProducts
+
+_FEW_TERMS = 64  # Up to here, forming the matrix is as fast as avoiding it.
 
 
 @frozen(eq=False)
@@ -82,6 +86,42 @@ class ProductFeatures(Features):
 
     def matrix(self, arguments: Array) -> Array:
         return self.terms.products(self.table(arguments)).T
+
+    @property
+    def width(self) -> int:
+        """The numbers in the `table` for each point."""
+        return self.terms.dim * (self.degree + 1)
+
+    @cached_property
+    def _split(self) -> SplitProducts:
+        return SplitProducts.of(self.terms)
+
+    def combine(self, arguments: Array, coefficients: Array) -> Array:
+        if self.size <= _FEW_TERMS:
+            return Features.combine(self, arguments, coefficients)
+        return self._split.combine(self.table(arguments), coefficients)
+
+    def correlate(self, arguments: Array, values: Array) -> Array:
+        if self.size <= _FEW_TERMS:
+            return Features.correlate(self, arguments, values)
+        return self._split.correlate(self.table(arguments), values)
+
+    def columns(self, arguments: Array, indices: Indices) -> Array:
+        """Some of the functions, shape (n, indices), from those and their ancestors alone."""
+        terms, needed = self.terms, np.union1d(indices, 0)
+        while (closed := np.union1d(needed, terms.parents[needed])).size > needed.size:
+            needed = closed
+        parents = np.searchsorted(needed, terms.parents[needed])
+        branch = IndexSet(terms.dim, parents, terms.variables[needed], terms.degrees[needed])
+        return branch.products(self.table(arguments))[np.searchsorted(needed, indices)].T
+
+    @cached_property
+    def _folded(self) -> Indices:
+        return fold_tree(self.terms.parents, self.terms.variables, self.terms.degrees)
+
+    def squared_norms(self, arguments: Array) -> Array:
+        """The sum of the squared functions at each point, shape (n,), without forming them."""
+        return sum_of_squares(self.table(arguments), self._folded)
 
     def leading(self, size: int) -> "ProductFeatures":
         """The first `size` functions."""

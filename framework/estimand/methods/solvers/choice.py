@@ -2,10 +2,11 @@
 
 from estimand.core.registry import registry, resolve
 from estimand.core.solver import Solver, System
-from estimand.methods.solvers.cg import CG, condition_number
+from estimand.methods.solvers.cg import CG, forms_gram, is_conditioned
 from estimand.methods.solvers.qr import MAX_COLUMNS, QR
 
 WELL_CONDITIONED = 10.0
+_WORTH_ITERATING = 100.0  # Past this condition number, CG's passes cost more than the streamed QR.
 
 
 def checked_solver(solver: Solver | str) -> Solver | str:
@@ -21,12 +22,12 @@ def choose_solver(solver: Solver | str, system: System) -> Solver:
 
 
 def default_solver(system: System) -> Solver:
-    """CG for a storable matrix whose condition number is at most 10, else the streamed QR.
+    """CG for a storable matrix whose condition number is at most 10, else QR.
 
-    Filipović, Glau, Nakatsukasa and Statti (2019), Figure 1.
+    That much is Filipović, Glau, Nakatsukasa and Statti (2019), Figure 1. For a matrix too large to
+    store they take REK. Both CG and QR here work without storing it, and are faster; QR is taken
+    only if the condition number defeats CG.
     """
-    if system.columns > MAX_COLUMNS:
-        return CG()
-    if system.storable and condition_number(system.pilot()) <= WELL_CONDITIONED:
-        return CG()
-    return QR()
+    patient = not system.storable and not forms_gram(system)
+    ceiling = _WORTH_ITERATING if patient else WELL_CONDITIONED
+    return CG() if system.columns > MAX_COLUMNS or is_conditioned(system, ceiling) else QR()

@@ -4,16 +4,16 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.core.basis import Features
 from estimand.core.run import Run
 from estimand.core.sample import Sample, Spans, block_size
 from estimand.core.sampler import Span
-from estimand.core.solver import Rows, System
+from estimand.core.solver import MatrixFree, Rows, System
 from estimand.core.tally import Moments, Tally
 from estimand.kernels.jit import Array
 
@@ -22,6 +22,14 @@ Result = TypeVar("Result")
 _PILOT_ROWS = 2**17
 _KEPT_NUMBERS = 2**23  # Past this many, wide arguments are regenerated instead of kept.
 _FEW_NUMBERS = 4
+
+
+def _sweep_block(features: Features, width: int = 0) -> int:
+    """The points in a block of `System.sweep`, when each holds `width` numbers of its own."""
+    block = block_size(width + features.size)
+    if isinstance(features, MatrixFree):
+        return max(block, block_size(width + features.width // 2))
+    return block
 
 
 class ArraySystem(System):
@@ -45,19 +53,28 @@ class ArraySystem(System):
         weights: Array | None = None,
     ) -> None:
         super().__init__(features, run)
-        self._count, columns = len(values), values.reshape(len(values), -1)
-        self._blocks = []
-        for span in Spans(0, self._count, block_size(features.size)):
-            part = slice(span.start, span.start + span.size)
-            scale = None if weights is None else weights[part]
-            self._blocks.append(Rows(span, features, arguments[part], columns[part], scale))
+        self._arguments, self._weights = arguments, weights
+        self._values = values.reshape(len(values), -1)
 
     @property
     def rows(self) -> int:
-        return self._count
+        return len(self._values)
 
     def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
-        return self.run.map(task, [rows for rows in self._blocks if rows.span.start >= start])
+        return self.run.map(task, self._blocks(start, block_size(self.columns)))
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        return self.run.map(task, self._blocks(0, _sweep_block(self.features)))
+
+    def _blocks(self, start: int, block: int) -> list[Rows]:
+        blocks = []
+        for span in Spans(start, self.rows, block):
+            part = slice(span.start, span.start + span.size)
+            scale = None if self._weights is None else self._weights[part]
+            blocks.append(
+                Rows(span, self.features, self._arguments[part], self._values[part], scale)
+            )
+        return blocks
 
 
 class _Kept(NamedTuple):
@@ -66,18 +83,38 @@ class _Kept(NamedTuple):
     arguments: Array | None
 
 
+def _pieces(span: Span, block: int) -> list[Span]:
+    """The sample's own blocks within a longer one. Rows are kept under these."""
+    spans = Spans(span.start, span.start + span.size, block)
+    return [Span(span.replicate, start, size) for _, start, size in spans]
+
+
+def _joined(pieces: list[Any]) -> Any:
+    """One array from its pieces along the first axis; None if any is missing."""
+    if any(piece is None for piece in pieces):
+        return None
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
 @frozen
 class _Visits:
     """Each block's address with whatever is kept of it, listed lazily."""
 
     ranges: list[Spans]
     kept: dict[Span, _Kept]
+    block: int
 
     def __len__(self) -> int:
         return sum(map(len, self.ranges))
 
     def __iter__(self) -> Iterator[tuple[Span, _Kept | None]]:
-        return ((span, self.kept.get(span)) for span in itertools.chain(*self.ranges))
+        for span in itertools.chain(*self.ranges):
+            pieces = _pieces(span, self.block)
+            held = [self.kept[piece] for piece in pieces if piece in self.kept]
+            if len(held) < len(pieces):
+                yield span, None
+            else:
+                yield span, _Kept(*(_joined(list(field)) for field in zip(*held, strict=True)))
 
 
 class SampledSystem(System):
@@ -109,7 +146,8 @@ class SampledSystem(System):
         self._kept: dict[Span, _Kept] = {}
         self._seen: dict[int, int] = {}
         self._kept_numbers = 0
-        stride = sample.block * sample.sampler.replicates
+        self._sweep_block = max(sample.block, _sweep_block(features, sample.problem.width))
+        stride = self._sweep_block * sample.sampler.replicates
         self._pilot_rows = stride * math.ceil(max(_PILOT_ROWS, 20 * features.size) / stride)
         self._keep_below: float = self._pilot_rows // sample.sampler.replicates
         self._pilot = _Pilot(self)
@@ -133,15 +171,28 @@ class SampledSystem(System):
         return self if self._keep_below == math.inf else self.pilot()
 
     def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
-        return self._visit(task, start, self.rows)
+        return self._visit(task, start, self.rows, self.sample.block)
 
-    def _visit(self, task: Callable[[Rows], Result], start: int, stop: int) -> Iterator[Result]:
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        return self._visit(task, 0, self.rows, self._sweep_block)
+
+    def fold(
+        self, task: Callable[[Rows], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        head = self._pilot._folds.get(task)
+        if head is not None and self._folds.get(task, (0,))[0] < head[0]:
+            self._folds[task] = head  # What chose the solver is not computed again.
+        return super().fold(task, merge)
+
+    def _visit(
+        self, task: Callable[[Rows], Result], start: int, stop: int, block: int
+    ) -> Iterator[Result]:
         sample, features, keep_below = self.sample, self.features, self._keep_below
 
         def visit(
-            block: tuple[Span, _Kept | None],
+            job: tuple[Span, _Kept | None],
         ) -> tuple[Result, Span, _Kept | None, Moments | None]:
-            span, kept = block
+            span, kept = job
             moments, fresh = None, None
             if kept is None:
                 seen = sample.observe(span)
@@ -156,11 +207,12 @@ class SampledSystem(System):
             return task(rows), span, fresh, moments
 
         ranges = [
-            sample.spans(low, min(high, stop))
+            evolve(sample.spans(max(low, start), min(high, stop)), block=block)
             for low, high in itertools.pairwise(self._sizes)
-            if start <= low < stop
+            if start < high and low < stop
         ]
-        for result, span, fresh, moments in self.run.map(visit, _Visits(ranges, self._kept)):
+        visits = _Visits(ranges, self._kept, sample.block)
+        for result, span, fresh, moments in self.run.map(visit, visits):
             if moments is not None:
                 self.evaluations += span.size
                 if span.start >= self._seen.get(span.replicate, 0):
@@ -176,7 +228,13 @@ class SampledSystem(System):
         narrow = arguments.size <= _FEW_NUMBERS * span.size
         # Copied, because a view would keep whole paths alive.
         held = arguments.copy(order="K") if narrow or self._kept_numbers <= _KEPT_NUMBERS else None
-        self._kept[span] = block._replace(arguments=held)
+        for piece in _pieces(span, self.sample.block):
+            part = slice(piece.start - span.start, piece.start - span.start + piece.size)
+            self._kept[piece] = _Kept(
+                block.values[part],
+                None if block.weights is None else block.weights[part],
+                None if held is None else held[part],
+            )
 
 
 class _Pilot(System):
@@ -189,8 +247,12 @@ class _Pilot(System):
         return int(self._whole._pilot_rows)
 
     def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
-        results: Iterator[Result] = self._whole._visit(task, start, self.rows)
-        return iter(()) if start >= self.rows else results
+        whole: SampledSystem = self._whole
+        return whole._visit(task, start, self.rows, whole.sample.block)
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        whole: SampledSystem = self._whole
+        return whole._visit(task, 0, self.rows, whole._sweep_block)
 
 
 def _regenerate(sample: Sample, features: Features, span: Span) -> Array:
