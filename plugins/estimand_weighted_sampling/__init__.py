@@ -1,1 +1,13 @@
-"""The weighted-sampling plugin."""
+"""Weighted sampling and growing bases: Filipović, Glau, Nakatsukasa and Statti (2019)."""
+
+from estimand.plugin import Component, hookimpl
+from estimand_weighted_sampling.adaptive import AdaptiveMCLS
+from estimand_weighted_sampling.weighted import Weighted
+
+__all__ = ["AdaptiveMCLS", "Weighted"]
+
+
+@hookimpl
+def estimand_components() -> dict[str, type[Component]]:
+    """Name this plugin's components."""
+    return {"weighted": Weighted, "adaptive-mcls": AdaptiveMCLS}
