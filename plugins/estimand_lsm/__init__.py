@@ -1,1 +1,14 @@
-"""The lsm plugin."""
+"""Bermudan options, bounded from both sides: least-squares Monte Carlo and the random tree."""
+
+from estimand.plugin import Component, hookimpl
+from estimand_lsm.lsm import LSM
+from estimand_lsm.policy import Policy
+from estimand_lsm.tree import RandomTree
+
+__all__ = ["LSM", "Policy", "RandomTree"]
+
+
+@hookimpl
+def estimand_components() -> dict[str, type[Component]]:
+    """Name the plugin's components."""
+    return {"lsm": LSM, "random-tree": RandomTree}

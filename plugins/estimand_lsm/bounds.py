@@ -1,0 +1,77 @@
+"""What both methods do with a pair of bounds."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from attrs import evolve
+
+import estimand as es
+from estimand.plugin import Estimator, Problem
+
+BRACKET = "the value is a lower bound, and the interval reaches an upper bound"
+
+
+def for_each_payoff(
+    method: Estimator, problem: Problem, price: Callable[[es.Bermudan], es.Estimate]
+) -> es.Estimate:
+    """Price a Bermudan's payoffs one by one, and give a list's results as arrays."""
+    if not isinstance(problem, es.Bermudan):
+        raise es.Unsupported(
+            f"{type(method).__name__} prices early exercise, which {type(problem).__name__} does "
+            "not have. Give it a Bermudan, or use MonteCarlo."
+        )
+    if not isinstance(problem.payoff, tuple):
+        return price(problem)
+    return _stacked([price(option) for option in problem.singly()])
+
+
+def _stacked(parts: Sequence[es.Estimate]) -> es.Estimate:
+    uppers = [part.upper for part in parts if part.upper is not None]
+    verdicts = [part.converged for part in parts if part.converged is not None]
+    details = {}
+    for key in dict.fromkeys(key for part in parts for key in part.details):
+        found = tuple(part.details.get(key) for part in parts)
+        details[key] = np.array(found) if all(type(each) is float for each in found) else found
+    return es.Estimate(
+        value=[part.value for part in parts],
+        stderr=[part.stderr or 0.0 for part in parts],
+        dof=[part.dof for part in parts],
+        bias=[part.bias for part in parts],
+        upper=_stacked(uppers) if uppers else None,
+        evaluations=sum(part.evaluations for part in parts),
+        converged=all(verdicts) if verdicts else None,
+        method=parts[0].method if all(part.method == parts[0].method for part in parts) else None,
+        details=details,
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+    )
+
+
+def immediate_value(option: es.Bermudan) -> float:
+    """What exercise at time 0 pays; 0 if that is not a date."""
+    if option.times[0] > 0:
+        return 0.0
+    return float(option.exercise_value(0, option.model.initial_state[np.newaxis])[0])
+
+
+def bounded(
+    option: es.Bermudan, lower: es.Estimate, upper: es.Estimate | None, confidence: float
+) -> es.Estimate:
+    """The option's estimate, from bounds on the value of waiting at time 0."""
+    floor = immediate_value(option)
+    lower = _at_least(lower.at(confidence), floor)
+    details = {**lower.details, "lower": lower.value}
+    if upper is None:
+        return evolve(lower, details=details)
+    upper = _at_least(upper.at(confidence), floor)
+    details["upper"] = upper.value
+    return evolve(lower, upper=upper, details=details, notes=(BRACKET, *lower.notes))
+
+
+def _at_least(estimate: es.Estimate, floor: float) -> es.Estimate:
+    """The larger of an estimate and a known value. The interval's upper end never falls."""
+    if not floor or estimate.value >= floor:
+        return estimate
+    kept = 1 - (floor - estimate.value) / max(estimate.error, floor - estimate.value)
+    stderr = None if estimate.stderr is None else kept * estimate.stderr
+    return evolve(estimate, value=floor, stderr=stderr, bias=kept * estimate.bias)
