@@ -1,0 +1,1 @@
+"""Numerical smoothing: finding a kink along one direction, and integrating across it."""
