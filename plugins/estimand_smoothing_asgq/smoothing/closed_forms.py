@@ -49,7 +49,7 @@ class _Terms:
 
 def has_terms(option: es.Option, form: LinearForm) -> bool:
     """Whether the underlying is anything but zero."""
-    return _Terms(option, form).signs.size > 0
+    return len(_Terms(option, form).signs) > 0
 
 
 class JointlyLogNormal(Part):
@@ -97,7 +97,7 @@ def _steepest(loadings: Array, forwards: Array) -> Array:
     if np.linalg.norm(direction) <= _NEGLIGIBLE * (np.abs(forwards) @ scales):
         direction = loadings[np.argmax(np.abs(forwards) * scales)]
     if not direction.any():
-        return np.eye(1, len(direction))[0]
+        return np.eye(1, len(direction)).ravel()
     rates = loadings @ direction / np.linalg.norm(direction)
     if forwards.min() >= 0 and rates.min() < 0:
         # Two roots that can merge leave a kink in what remains, and one root never does.

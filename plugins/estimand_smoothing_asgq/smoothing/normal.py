@@ -18,7 +18,10 @@ def _scaled_tail(u: Array) -> Array:
     return np.asarray((t + _PIVOT) * special.erfcx(t / math.sqrt(2)) / 2)
 
 
-_SERIES = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_tail, 22))[::-1].tolist())
+_FITTED = chebyshev.chebpts1(64)
+_SERIES = tuple(
+    chebyshev.cheb2poly(chebyshev.chebfit(_FITTED, _scaled_tail(_FITTED), 22))[::-1].tolist()
+)
 
 
 @kernel

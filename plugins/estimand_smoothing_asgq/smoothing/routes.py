@@ -147,7 +147,7 @@ class _Route:
             given = None if isinstance(self._family.direction, str) else self._direction
             return [closed_forms.JointlyLogNormal(option, form, payoffs, given)]
         inside = _within(option, self._direction, affine.factors)
-        share = (inside @ inside) / (self._direction @ self._direction)
+        share = float(np.square(inside).sum() / np.square(self._direction).sum())
         if share < (_LEAST_SHARE if self._automatic else 1 - _ROUNDING):
             return self._numerical()
         if self._automatic and (rules := self._if_worthwhile(share)):
