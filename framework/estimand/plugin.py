@@ -46,7 +46,7 @@ from estimand.core.stepping import (
     termwise,
 )
 from estimand.core.stopping import missed, until_accurate
-from estimand.core.tally import Moments, Tally, few_points
+from estimand.core.tally import NO_VARIATION, Moments, Tally, few_points
 from estimand.core.workers import default_threads, serial_blas
 from estimand.kernels.exponential import exp_in_place
 from estimand.kernels.gauss import gauss_rule
@@ -61,7 +61,7 @@ from estimand.kernels.jit import (
 )
 from estimand.kernels.polynomials import product_rows
 from estimand.kernels.variates import normal_quantile_in_place
-from estimand.methods.bases.factors import Factor, Recurrence
+from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.bases.surrogate import Surrogate
@@ -74,6 +74,7 @@ from estimand.problems.payoffs import Payoff, StrikePayoff
 
 __all__ = [
     "INDEX_SETS",
+    "NO_VARIATION",
     "STORABLE_ENTRIES",
     "AffineFactors",
     "AffineReturns",
@@ -147,8 +148,10 @@ __all__ = [
     "exp_in_place",
     "few_points",
     "gauss_rule",
+    "hermite",
     "hookimpl",
     "kernel",
+    "legendre",
     "missed",
     "normal_quantile_in_place",
     "paths_first",
