@@ -15,6 +15,7 @@ from estimand.core.registry import registry as _registry
 from estimand.core.result import Estimate
 from estimand.methods import builtins as _builtins
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
+from estimand.methods.bases.laguerre import Laguerre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.closed_forms.implied import implied_vol
@@ -91,6 +92,7 @@ __all__ = [
     "InvalidInput",
     "Jacobi",
     "KnockOut",
+    "Laguerre",
     "Legendre",
     "Monomials",
     "MonteCarlo",

@@ -4,6 +4,7 @@ from estimand.core.component import Component
 from estimand.core.hookspecs import hookimpl
 from estimand.core.solver import Solver, System
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
+from estimand.methods.bases.laguerre import Laguerre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.estimators.cubature import Cubature
@@ -62,6 +63,7 @@ def estimand_components() -> dict[str, type[Component]]:
         "ninomiya-victoir": NinomiyaVictoir,
         "multilevel": Multilevel,
         "richardson": Richardson,
+        "laguerre": Laguerre,
     }
 
 
