@@ -35,7 +35,7 @@ from estimand.problems.underlyings import (
 _OTHERWISE = (
     "Exact values exist for calls, puts and digitals on one asset's last price under BlackScholes, "
     "Heston, Jacobi or any model with a characteristic function, and on a GeometricAverage under "
-    "BlackScholes. For anything else, use estimate."
+    "BlackScholes; and for a Bermudan on one BlackScholes asset. For anything else, use estimate."
 )
 
 
@@ -49,7 +49,8 @@ def exact(problem: Problem) -> Value:
     problem : Problem
         An `Option` whose payoffs are calls, puts or digitals: on one asset's last price under
         `BlackScholes`, `Heston`, `Jacobi` or a model with a characteristic function, or on a
-        `GeometricAverage` under `BlackScholes`. Or any problem that does not depend on its noise.
+        `GeometricAverage` under `BlackScholes`. A `Bermudan` with such payoffs on one
+        `BlackScholes` asset. Or any problem that does not depend on its noise.
 
     Returns
     -------
