@@ -11,6 +11,7 @@ from scipy import linalg
 
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
+from estimand.core.seeds import Seed
 from estimand.core.solver import STORABLE_ENTRIES, MatrixFree, Rows, Solution, Solver, System
 from estimand.kernels.jit import Array
 
@@ -19,6 +20,7 @@ _GRAM_COLUMNS = 512
 _GRAM_COLUMNS_MATRIX_FREE = 128
 _ROUNDING = 1e-13
 _SURE_CONTRACTION = 0.25
+_PROBE_ITERATIONS = 12
 
 Operator = Callable[[Array], Array]
 
@@ -180,6 +182,16 @@ def is_conditioned(system: System, ceiling: float) -> bool:
         return False
     system.solved[CG(), system.rows] = solution
     return True
+
+
+def probe_condition(normal: Operator, columns: int, seed: Seed) -> float:
+    """A bound from below on a matrix V's condition number, by twelve steps of Lanczos's method.
+
+    `normal` maps x, shape (columns, 1), to ``V.T @ V @ x``.
+    """
+    probe = seed.generator().standard_normal((columns, 1))
+    solver = CG(tolerance=1e-8, max_iterations=_PROBE_ITERATIONS)
+    return solver._iterate(normal, probe).condition or math.inf
 
 
 def _correlated_target(rows: Rows) -> Array:
