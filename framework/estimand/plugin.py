@@ -67,6 +67,7 @@ from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.bases.surrogate import Surrogate
 from estimand.methods.closed_forms.values import closed_form
 from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.methods.solvers.cg import probe_condition
 from estimand.methods.solvers.choice import checked_solver, choose_solver, default_solver
 from estimand.methods.solvers.systems import ArraySystem, SampledSystem
 from estimand.models.schemes import HestonScheme
@@ -156,6 +157,7 @@ __all__ = [
     "normal_quantile_in_place",
     "paths_first",
     "paths_last",
+    "probe_condition",
     "product_rows",
     "resolve",
     "seed_number",
