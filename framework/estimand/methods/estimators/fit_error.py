@@ -73,8 +73,7 @@ class _Examiner:
             residuals = block.target() - block.combine(self.coefficients)
             influences = self.inflation * roots * residuals
             if block.features.orthonormal and block.span.start < _BIAS_ROWS:
-                matrix = block.matrix()
-                excess = (np.einsum("ij,ij->i", matrix, matrix) - len(self.means)) / self.rows
+                excess = (block.squared_norms() - len(self.means)) / self.rows
                 bias, bias_rows = excess @ influences, block.span.size
         deviations = roots * (block.values - self.means @ self.coefficients)
         sums = _Sums(
@@ -97,7 +96,7 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
 
     value = means @ solution.coefficients
     tally, totals, bias_rows, leverage = system.sample.tally(), np.zeros((4, value.size)), 0, 0.0
-    for part in examined.map(examiner):
+    for part in (examined.sweep if whitener is None else examined.map)(examiner):
         tally.add(part.influences, part.replicate)
         totals += part.sums
         bias_rows, leverage = bias_rows + part.bias_rows, max(leverage, part.leverage)
