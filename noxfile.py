@@ -1,5 +1,6 @@
 """Development tasks. Plain ``nox`` runs every check."""
 
+import itertools
 from pathlib import Path
 
 import nox
@@ -53,6 +54,27 @@ def demo(session: nox.Session) -> None:
     """Run the quickstart study."""
     session.install(".")
     session.run("estimand", "run", "studies/quickstart.py", *session.posargs)
+
+
+@nox.session
+def reproduce(session: nox.Session) -> None:
+    """Run every paper's studies, or those named after ``--``; then ``--full``, ``--jobs N``, ..."""
+    folders = {file.parent.name for file in Path("studies").glob("*/*.py")} - {"benchmarks"}
+    names = list(itertools.takewhile(lambda word: not word.startswith("-"), session.posargs))
+    options = session.posargs[len(names) :]
+    names += [word for word in options if word in folders]
+    if unknown := set(names) - folders:
+        session.error(f"No paper is named {unknown.pop()!r}. Known: {', '.join(sorted(folders))}.")
+    session.install("-e", ".[dask]" if any("--scheduler" in word for word in options) else ".")
+    papers = (f"studies/{name}" for name in names or sorted(folders))
+    session.run("estimand", "run", *papers, *(word for word in options if word not in folders))
+
+
+@nox.session
+def browser(session: nox.Session) -> None:
+    """Check a report in headless Chromium, found on the PATH or named by ``CHROMIUM``."""
+    session.install("-e", ".", "playwright", "pytest")
+    session.run("pytest", "-q", "tests/browser/check_report.py", *session.posargs)
 
 
 @nox.session

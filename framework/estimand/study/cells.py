@@ -39,7 +39,7 @@ class Task:
         path = (self.study_seed, group.problem, group.method, budget_label(group.budget), repeat)
         return int(Seed(path).words(1)[0]) >> 1
 
-    def run(self, repeat: int, threads: int | None = None) -> Outcome:
+    def run(self, repeat: int) -> Outcome:
         """Compute a cell. Whatever goes wrong becomes its status."""
         seed = self.seed(repeat)
         try:
@@ -48,7 +48,7 @@ class Task:
                 compiling = event.TimingListener()
                 with event.install_listener("numba:compiler_lock", compiling):
                     began = time.perf_counter()
-                    answer = self._compute(seed, threads)
+                    answer = self._compute(seed)
                     seconds = time.perf_counter() - began
                 if compiling.done and compiling.duration < seconds:
                     seconds -= compiling.duration
@@ -60,7 +60,7 @@ class Task:
         except (Exception, SystemExit) as error:
             return failure(seed, blame(error), "".join(traceback.format_exception(error)))
 
-    def _compute(self, seed: int, threads: int | None) -> object:
+    def _compute(self, seed: int) -> object:
         budget = self.group.budget
         if callable(self.method):
             with serial_blas():  # As in `estimate`, so that the bits do not depend on the jobs.
@@ -73,7 +73,6 @@ class Task:
             rtol=budget.rtol,
             confidence=self.confidence,
             seed=seed,
-            threads=threads,
             progress=False,
         )
 

@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -35,8 +36,8 @@ def file_names(titles: Iterable[str]) -> list[str]:
     return list(names)
 
 
-def write(path: Path, content: str | bytes) -> None:
-    """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
+def write(path: Path, content: str | bytes) -> int:
+    """Replace a file in one step, so that a crash leaves the old one. Returns its checksum."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -50,6 +51,7 @@ def write(path: Path, content: str | bytes) -> None:
             f"Cannot write {path}: {error.strerror}. The results are safe in the record: mend "
             "this, and run again."
         ) from error
+    return zlib.crc32(data)
 
 
 def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
@@ -66,6 +68,6 @@ def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
             yield *names, *figures, *rest, 0, note
 
 
-def write_csv(results: Results, folder: Path) -> None:
-    """Write ``results.csv``: a line for each cell, or for each output of a cell."""
-    write(folder / "results.csv", csv_text(_csv_lines(results)))
+def results_csv(results: Results) -> str:
+    """A line for each cell, or for each output of a cell."""
+    return csv_text(_csv_lines(results))

@@ -70,10 +70,10 @@ def _home(name: str) -> str | None:
 
 
 @functools.cache
-def _release(package: str) -> str:
-    """Kept for the life of the process, like the code that it describes."""
+def release(package: str) -> str:
+    """A package's version. It is kept for the life of the process, like the code itself."""
     try:
-        version = metadata.version(package)
+        version = plugin_packages().get(package) or metadata.version(package)
     except metadata.PackageNotFoundError:
         version = " ".join(sorted(map(metadata.version, _distributions().get(package, ()))))
     home = _home(package)
@@ -116,7 +116,7 @@ class Fingerprinter:
             if top == "__main__" or not (top in self._plugins or (home and is_installed(home))):
                 self.local_modules.add(module)
                 return None
-            self.packages[top] = _release(top)
+            self.packages[top] = release(top)
         return f"{top} {self.packages[top]}"
 
     def _of(self, value: Any) -> bytes:

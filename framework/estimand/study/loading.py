@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from estimand.core.errors import InvalidInput
+from estimand.core.registry import Origin, registry
+from estimand.study.shipping import by_value
 from estimand.study.sources import blame, is_users
 from estimand.study.study import Study
 
@@ -41,8 +43,8 @@ def _source(path: Path) -> str:
 class StudyFile:
     """A Python file that has been run, and the studies that it defines.
 
-    It can import the modules beside it. They are its own: a file in another folder may have
-    others of the same names.
+    The modules beside it that it imports, and the plugins that it registers, are its own: another
+    file may have others of the same names.
 
     Attributes
     ----------
@@ -57,6 +59,7 @@ class StudyFile:
         module = types.ModuleType(_MODULE_NAME)
         module.__file__ = name
         self._modules = {_MODULE_NAME: module}
+        self._plugins: list[tuple[Origin, object]] = []
         linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
         # Cached bytecode misses an edit that keeps a file's size and its time to the second.
         caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -79,9 +82,16 @@ class StudyFile:
         sys.modules.update(self._modules)
         sys.path.insert(0, str(self.path.parent))
         importlib.invalidate_caches()
+        others = {id(plugin) for _, plugin in registry.plugins()}
         try:
-            yield
+            for origin, plugin in self._plugins:
+                registry.add(plugin, origin)
+            with by_value([_MODULE_NAME]):
+                yield
         finally:
+            self._plugins = [pair for pair in registry.plugins() if id(pair[1]) not in others]
+            for _, plugin in self._plugins:
+                registry.remove(plugin)
             added = [name for name in list(sys.modules) if name not in before]
             for name in [name for name in added if self._is_neighbour(name)]:
                 self._modules[name] = sys.modules.pop(name)

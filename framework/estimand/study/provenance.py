@@ -5,13 +5,33 @@ import platform
 from collections.abc import Mapping
 from contextlib import suppress
 
-from estimand.core.registry import registry
+from estimand.core.registry import Origin, registry
+
+_WATCHING = ("estimand_study_", "estimand_cell_")
 
 
-def plugin_versions() -> list[str]:
-    """Each plugin that is loaded, with its distribution and version."""
-    origins = {entry.origin for entry in registry.entries()}
-    return sorted(f"{o.plugin} ({f'{o.distribution} {o.version}'.strip()})" for o in origins)
+def _shaping() -> list[tuple[Origin, object]]:
+    """The plugins that could change a result: those that do more than watch studies."""
+    return [
+        (origin, plugin)
+        for origin, plugin in registry.plugins()
+        if not all(hook.startswith(_WATCHING) for hook in registry.hooks_of(plugin))
+    ]
+
+
+def packaged_plugins() -> list[str]:
+    """Each installed plugin that could change a result, with its distribution and version."""
+    return sorted(f"{o.plugin} ({o.distribution} {o.version})" for o, _ in _shaping() if o.version)
+
+
+def unpackaged_plugins() -> list[object]:
+    """The plugins added by `register` that could change a result."""
+    return [plugin for origin, plugin in _shaping() if not origin.version]
+
+
+def every_plugin() -> list[object]:
+    """The plugins that could change a result, packaged or not."""
+    return [plugin for _, plugin in _shaping()]
 
 
 def _processor() -> str:
@@ -33,9 +53,10 @@ def machine() -> dict[str, str]:
 
 def provenance(packages: Mapping[str, str], workers: str) -> dict[str, str]:
     """What the record keeps about a run's setting."""
+    plugins = (f"{o.plugin} {o.version or o.distribution}" for o, _ in registry.plugins())
     return {
         **machine(),
         "workers": workers,
         "packages": ", ".join(f"{name} {version}" for name, version in sorted(packages.items())),
-        "plugins": ", ".join(plugin_versions()),
+        "plugins": ", ".join(plugins),
     }

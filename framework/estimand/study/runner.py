@@ -3,8 +3,9 @@
 import re
 import sys
 from collections.abc import Mapping
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from attrs import evolve
 
@@ -12,15 +13,19 @@ from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.problem import Problem
 from estimand.core.registry import registry
 from estimand.core.result import Value
+from estimand.methods.closed_forms.values import exact
 from estimand.study.cells import Task
-from estimand.study.files import write_csv
 from estimand.study.findings import examine
 from estimand.study.fingerprint import Fingerprinter, digest, file_digest
 from estimand.study.grid import Method, Only, budget_label
 from estimand.study.plan import Entry, Group, Plan
-from estimand.study.provenance import plugin_versions, provenance
+from estimand.study.provenance import every_plugin, provenance
 from estimand.study.record import Record, row_maker, rows_of
 from estimand.study.results import Results
+from estimand.study.pools import Workers, workers
+from estimand.study.report import publish
+from estimand.study.rows import Row
+from estimand.study.shipping import Shipper
 from estimand.study.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -48,10 +53,8 @@ def _references(study: "Study") -> Mapping[str, Value]:
     references = dict(study.references)
     for name, problem in study.problems.items():
         if name not in references and isinstance(problem, Problem):
-            try:
-                references[name] = sys.modules["estimand"].exact(problem)
-            except (Unsupported, AttributeError):
-                continue
+            with suppress(Unsupported):
+                references[name] = exact(problem)
     return references
 
 
@@ -62,7 +65,7 @@ def _tasks(study: "Study", identify: Fingerprinter) -> list[Task]:
         *sorted(map(file_digest, study.depends)),
         identify(study.measures),
     )
-    plugins = repr(plugin_versions())
+    plugins = digest(*sorted(map(identify, every_plugin())))
     problems = {name: identify(problem) for name, problem in study.problems.items()}
     methods = {
         name: digest(identify(method), plugins if _consults_plugins(method) else "")
@@ -113,29 +116,59 @@ def run_study(
     identify = Fingerprinter(study._folder)
     tasks = _tasks(study, identify)
     plan = _plan(study, tasks, full)
-    hooks: Any = registry.hooks
+    shipper = Shipper(identify, study._folder)
     with Record.for_writing(out) as record:
-        run = record.begin(plan, provenance(identify.packages, "1 process"), fresh=fresh)
-        outcomes = record.outcomes(run, plan)
-        pending = [
-            (task, repeat)
-            for task in tasks
-            for repeat in range(task.group.repeats)
-            if outcomes.get((task.group.fingerprint, repeat), (0, "failed"))[1] == "failed"
-        ]
-        hooks.estimand_study_start(study=study)
-        with progress_bar(plan.title, plan.cells, plan.cells - len(pending), progress) as advance:
-            for task, repeat in pending:
-                group, outcome = task.group, task.run(repeat)
-                record.add(run, group, repeat, outcome)
-                outcomes[group.fingerprint, repeat] = outcome
-                hooks.estimand_cell_end(study=study, row=row_maker(plan, group)(repeat, outcome))
-                advance()
-        results = Results(rows_of(plan, outcomes), plan)
-        findings = examine(study, results, plots=report and out is not None)
+        with workers(shipper, jobs, scheduler) as team:
+            run = record.begin(plan, provenance(identify.packages, team.describe()), fresh=fresh)
+            registry.hooks.estimand_study_start(study=study)
+            rows = _complete(study, plan, tasks, record, run, team, progress)
+        findings = examine(study, Results(rows, plan), plots=out is not None)
         record.finish(run, findings)
-        results = evolve(results, findings=findings)
+        results = Results(rows, plan, findings)
         if out is not None:
-            write_csv(results, out)
-    hooks.estimand_study_end(study=study, results=results)
+            publish(results, record.history(run, plan), out, report=report)
+    registry.hooks.estimand_study_end(study=study, results=results)
     return results
+
+
+def _complete(
+    study: "Study",
+    plan: Plan,
+    tasks: list[Task],
+    record: Record,
+    run: int,
+    team: Workers,
+    progress: bool | None,
+) -> tuple[Row, ...]:
+    """Compute the cells that are missing or failed, committing each as it ends."""
+    outcomes, hooks = record.outcomes(run, plan), registry.hooks
+    settled = {key for key, (_, status, *_) in outcomes.items() if status != "failed"}
+    pending = [
+        (task, repeat)
+        for task in tasks
+        for repeat in range(task.group.repeats)
+        if (task.group.fingerprint, repeat) not in settled
+    ]
+
+    def starting(task: Task, repeat: int) -> None:
+        group = task.group
+        hooks.estimand_cell_start(
+            study=study,
+            problem=group.problem,
+            method=group.method,
+            budget=group.budget,
+            repeat=repeat,
+        )
+
+    with (
+        progress_bar(plan.title, plan.cells, plan.cells - len(pending), progress) as advance,
+        closing(team.compute(pending, starting)) as finished,
+    ):
+        for task, repeat, outcome in finished:
+            record.add(run, task.group, repeat, outcome)
+            outcomes[task.group.fingerprint, repeat] = outcome
+            if hooks.estimand_cell_end.get_hookimpls():
+                row = row_maker(plan, task.group)(repeat, outcome)
+                hooks.estimand_cell_end(study=study, row=row)
+            advance()
+    return rows_of(plan, outcomes)

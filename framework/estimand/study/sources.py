@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import traceback
 from pathlib import Path
+from types import ModuleType
 
 from estimand.core.errors import EstimandError
 from estimand.core.registry import registry
@@ -36,10 +37,14 @@ def is_users(file: str) -> bool:
     return not (is_installed(file) or Path(file).resolve().is_relative_to(_FRAMEWORK))
 
 
-def plugin_packages() -> set[str]:
-    """The top-level packages of Estimand and of the plugins that are distributed."""
-    packaged = (entry for entry in registry.entries() if entry.origin.version)
-    return {"estimand", *(entry.component.__module__.partition(".")[0] for entry in packaged)}
+def plugin_packages() -> dict[str, str]:
+    """The top-level packages of Estimand and of the installed plugins, with their versions."""
+    versions = {}
+    for origin, plugin in registry.plugins():
+        if origin.version:
+            module = plugin.__name__ if isinstance(plugin, ModuleType) else plugin.__module__
+            versions[module.partition(".")[0]] = origin.version
+    return versions
 
 
 def blame(error: BaseException) -> str:

@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, final
 
 from attrs import field, frozen
@@ -16,6 +17,7 @@ from estimand.core.result import Estimate, Value, confidence_level
 from estimand.study.claims import Claim, Printed, checked_text
 from estimand.study.grid import Method, Only, as_budgets, as_method, listed, named
 from estimand.study.results import COLUMNS, Results
+from estimand.study.sources import is_users
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,14 +227,17 @@ class Study:
 
 
 def _calling_folder() -> Path:
-    """The folder of the file whose top level is being run, or else the working directory."""
+    """The folder of the user's file that is declaring a study; in a notebook, the current one."""
+    frames: list[FrameType] = []
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "<module>":
+    while frame is not None and not (frames and frames[-1].f_code.co_name == "<module>"):
+        if is_users(frame.f_code.co_filename):
+            frames.append(frame)
+        elif frames:
+            break
         frame = frame.f_back
-    file = frame.f_globals.get("__file__") if frame else None
-    if file is None or Path(file).name == "__main__.py":
-        return Path.cwd()
-    return Path(file).resolve().parent
+    file = frames[-1].f_globals.get("__file__") if frames else None
+    return Path.cwd() if file is None else Path(file).resolve().parent
 
 
 def _references(given: object, problems: Mapping[str, Any]) -> dict[str, Value]:

@@ -92,7 +92,7 @@ def _mean_value(point: Point) -> str | None:
     if point.errors is None:
         return shown(mean, 6)
     scale = scale or float(np.median(point.errors))
-    text = supported_digits(mean, scale)
+    text = supported_digits(mean, max(scale, 1e-13 * abs(mean)))
     return text.partition(" ")[0] if math.isfinite(scale) and text[0] != "(" else shown(mean, 8)
 
 
@@ -102,7 +102,7 @@ def _own_figures(point: Point) -> dict[str, object]:
     for name in point.rows[0].details if point.errors is None else ():
         values = [row.details.get(name) for row in point.rows]
         if len(figures) < _MOST_FIGURES and all(isinstance(v, int | float) for v in values):
-            figures[f"{name} "] = float(np.median(np.array(values, dtype=np.float64)))
+            figures[f"median {name}"] = float(np.median(np.array(values, dtype=np.float64)))
     return figures
 
 
@@ -139,6 +139,13 @@ def mishaps(results: Results, status: str) -> list[tuple[Row, int]]:
     """For each pair with cells of this status: the first of them, and how many there are."""
     pairs = results.select(status=status).by("problem", "method").values()
     return [(part.rows[0], len(part)) for part in pairs]
+
+
+def warned(results: Results) -> list[tuple[Row, int]]:
+    """For each pair with cells that warned: the first of them, and how many there are."""
+    pairs = results.by("problem", "method").values()
+    doubtful = ([row for row in part if row.warnings] for part in pairs)
+    return [(rows[0], len(rows)) for rows in doubtful if rows]
 
 
 def tally(results: Results) -> str:

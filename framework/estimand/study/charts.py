@@ -1,0 +1,177 @@
+"""Error against evaluations and against time."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from estimand.kernels.jit import Array
+from estimand.study.pictures import Picture, draw
+from estimand.study.summary import Point
+from estimand.study.tables import Table, one_line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_CHARTS = 40
+_MOST_WITHOUT_CURVES = 6
+_MOST_IN_LEGEND = 36
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_MARKERS = "os^DvPX<>h*"
+_COSTS = ("evaluations", "seconds")
+
+
+@frozen
+class _Fit:
+    slope: float
+    intercept: float
+    stderr: float | None
+
+    def __str__(self) -> str:
+        return f"{self.slope:.2f}" + ("" if self.stderr is None else f" ± {self.stderr:.2f}")
+
+
+@frozen(eq=False)
+class Curve:
+    """One method on one problem. Arrays have shape (budgets,), with NaN where there is nothing."""
+
+    problem: str
+    method: str
+    measure: str
+    costs: dict[str, Array]
+    error: Array
+    low: Array
+    high: Array
+
+    def fit(self, cost: str) -> _Fit | None:
+        """The straight line on log axes, if the costs are spread widely enough for one."""
+        known = np.isfinite(self.costs[cost] * self.error)
+        x, y = np.log(self.costs[cost][known]), np.log(self.error[known])
+        if len(x) < 2 or np.ptp(x) < np.log(1.9):
+            return None
+        slope, intercept = np.polyfit(x, y, 1)
+        squares = np.sum((y - slope * x - intercept) ** 2) / np.sum((x - x.mean()) ** 2)
+        return _Fit(slope, intercept, np.sqrt(squares / (len(x) - 2)) if len(x) > 2 else None)
+
+
+def _band(point: Point) -> tuple[float, float]:
+    """A 95% interval for the spread. Heavy tails lower its degrees of freedom (Satterthwaite)."""
+    if point.values is None or len(point.values) < 2 or not point.spread:
+        return np.nan, np.nan
+    deviations = point.values - point.values.mean() if point.rmse is None else point.deviations
+    squares = (np.asarray(deviations) / point.spread) ** 2
+    dof = len(squares) * min(1.0, 2 / max(float(squares.var()), 1e-9))
+    if np.ptp(point.values) == 0 or not np.isfinite(dof):
+        return np.nan, np.nan
+    low, high = point.spread * np.sqrt(dof / special.chdtri(dof, [0.025, 0.975]))
+    return low, high
+
+
+def _positive(values: Sequence[float | None]) -> Array:
+    array = np.array(values, dtype=np.float64)
+    return np.where((array > 1e-300) & (array < 1e300), array, np.nan)
+
+
+def curves(points: list[Point]) -> list[Curve]:
+    """A curve for each problem and method that has an error to draw."""
+    pairs: dict[tuple[str, str], list[Point]] = {}
+    for point in points:
+        pairs.setdefault((point.problem, point.method), []).append(point)
+    found = []
+    for (problem, method), line in pairs.items():
+        line.sort(key=lambda point: (point.evaluations or 0, point.seconds))
+        measure = "RMSE" if line[0].rmse is not None else "standard deviation"
+        errors = [point.spread for point in line]
+        if errors[0] is None:
+            measure = "error bar"
+            errors = [None if p.errors is None else float(np.median(p.errors)) for p in line]
+        if np.isfinite(_positive(errors)).any():
+            costs = {cost: _positive([getattr(p, cost) for p in line]) for cost in _COSTS}
+            low, high = np.array([_band(point) for point in line]).T
+            found.append(Curve(problem, method, measure, costs, _positive(errors), low, high))
+    return found
+
+
+def rates(found: list[Curve]) -> Table:
+    """The fitted slopes, each with its standard error where there are three budgets or more."""
+    lines = [
+        {"problem": curve.problem, "method": curve.method, "slope of": curve.measure}
+        | {f"against {cost}": str(curve.fit(cost) or "") for cost in _COSTS}
+        for curve in found
+        if any(map(curve.fit, _COSTS))
+    ]
+    return Table.of("Rates", lines, drop_empty=True)
+
+
+def charts(found: list[Curve], methods: Sequence[str]) -> tuple[list[Picture], int]:
+    """A chart for each problem that has something to compare, and how many were left out."""
+    problems: dict[str, list[Curve]] = {}
+    for curve in found:
+        problems.setdefault(curve.problem, []).append(curve)
+    worthy = [each for each in problems.values() if any(len(c.error) > 1 for c in each)]
+    limit = MOST_CHARTS if worthy else _MOST_WITHOUT_CURVES
+    worthy = worthy or [each for each in problems.values() if len(each) > 1]
+    marks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    styles = dict(zip(methods, marks, strict=False))
+    pictures = []
+    for each in worthy[:limit]:
+        height = 3.3 + 0.19 * -(-min(len(each), _MOST_IN_LEGEND) // 2)
+        title = f"Convergence: {each[0].problem}"
+        pictures.append(draw(title, partial(_paint, each, styles), (8.4, height)))
+    return pictures, len(worthy) - len(pictures)
+
+
+def _literal(text: str, width: int) -> str:
+    """Text that matplotlib reads neither as mathematics nor as a hidden label."""
+    cut = one_line(text)
+    cut = cut if len(cut) <= width else textwrap.wrap(cut, width - 1)[0] + "…"
+    return (" " if cut.startswith("_") else "") + cut.replace("$", r"\$")
+
+
+def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figure") -> None:
+    from matplotlib.lines import Line2D
+
+    costs = [c for c in _COSTS if any(np.isfinite(k.costs[c] * k.error).any() for k in found)]
+    panels = figure.subplots(1, len(costs) or 1, sharey=True, squeeze=False)[0]
+    for axes, cost in zip(panels, costs, strict=False):
+        for curve in found:
+            _trace(axes, curve, cost, *styles[curve.method])
+        axes.set(xscale="log", yscale="log", xlabel=cost)
+        _tidy(axes)
+    panels[0].set_ylabel(" or ".join(dict.fromkeys(curve.measure for curve in found)))
+    handles = []
+    for curve in found[:_MOST_IN_LEGEND]:
+        slopes = [f"{fit.slope:.2f} in {cost}" for cost in costs if (fit := curve.fit(cost))]
+        label = _literal(curve.method, 34) + (f":  {', '.join(slopes)}" if slopes else "")
+        colour, marker = styles[curve.method]
+        handles.append(Line2D([], [], color=colour, marker=marker, label=label))
+    figure.legend(handles=handles, loc="outside lower center", ncols=2, fontsize=8)
+    figure.suptitle(_literal(found[0].problem, 100), fontsize=10)
+
+
+def _tidy(axes: "Axes") -> None:
+    """Span a decade at least, so that the powers of ten are labels enough."""
+    axes.minorticks_off()  # They also take most of the time of drawing.
+    for get, put in ((axes.get_xlim, axes.set_xlim), (axes.get_ylim, axes.set_ylim)):
+        low, high = np.log10(get())
+        if np.floor(high) - np.ceil(low) < 1:
+            put(10 ** (np.floor(low) - 0.05), 10 ** (np.ceil(high) + 0.05))
+
+
+def _trace(axes: "Axes", curve: Curve, cost: str, colour: str, marker: str) -> None:
+    order = np.argsort(curve.costs[cost])
+    x, y, low, high = (a[order] for a in (curve.costs[cost], curve.error, curve.low, curve.high))
+    axes.plot(x, y, color=colour, marker=marker, linestyle="none")
+    if fit := curve.fit(cost):
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        ends = x[np.isfinite(x * y)][[0, -1]]
+        axes.plot(ends, np.exp(fit.intercept + fit.slope * np.log(ends)), color=colour, lw=1.2)
+    else:
+        axes.vlines(x, low, high, color=colour, alpha=0.35, linewidth=3)

@@ -1,0 +1,226 @@
+"""Where cells run: in this process, in local processes, or on a Dask cluster."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import closing, contextmanager
+from typing import Any
+
+from estimand.core.errors import EstimandError, InvalidInput
+from estimand.core.workers import default_threads
+from estimand.study.cells import Task, failure
+from estimand.study.provenance import machine
+from estimand.study.rows import Outcome
+from estimand.study.shipping import Shipper, run_batch
+
+Cell = tuple[Task, int]
+Finished = Generator[tuple[Task, int, Outcome], None, None]
+
+_BATCH_SECONDS = 0.1  # Quicker cells travel together, and are committed together.
+_MAX_BATCH = 256
+_CONNECT_SECONDS = 10
+_THREAD_SETTINGS = (
+    *("ESTIMAND_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
+    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"),
+)
+
+
+class Workers(ABC):
+    """Computes cells."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What the record says of these workers."""
+
+    @abstractmethod
+    def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
+        """Yield each cell with its outcome, as it ends."""
+
+
+class _ThisProcess(Workers):
+    def describe(self) -> str:
+        return f"1 process of {default_threads()} thread(s)"
+
+    def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
+        for task, repeat in cells:
+            starting(task, repeat)
+            yield task, repeat, task.run(repeat)
+
+
+class _Pool(Workers):
+    """Other processes, any of which may die."""
+
+    deaths: tuple[type[BaseException], ...]
+
+    def __init__(self, shipper: Shipper) -> None:
+        self._shipper = shipper
+
+    @abstractmethod
+    def _size(self) -> int:
+        """How many batches can run at once."""
+
+    @abstractmethod
+    def _submit(self, *arguments: Any) -> "Future[tuple[list[Outcome], float]]":
+        """Call `run_batch` on a worker."""
+
+    def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
+        parcels = {task: self._shipper.parcel(task) for task in dict(cells)}
+        waiting, suspects = deque(cells), deque[Cell]()
+        running: dict[Future[tuple[list[Outcome], float]], tuple[Task, list[int]]] = {}
+        batch_sizes: dict[Task, int] = {}
+        while waiting or running or suspects:
+            # When a worker dies its cells are tried one at a time, to find the one at fault.
+            alone = bool(suspects) and not running
+            if alone:
+                task, repeat = suspects.popleft()
+                running[self._submit(parcels[task], [repeat])] = task, [repeat]
+            while waiting and not (alone or suspects) and len(running) < 2 * self._size():
+                task, repeats = _next_batch(waiting, batch_sizes)
+                for repeat in repeats:
+                    starting(task, repeat)
+                running[self._submit(parcels[task], repeats)] = task, repeats
+            for future in wait(running, None if alone else 1.0, FIRST_COMPLETED).done:
+                task, repeats = running.pop(future)
+                try:
+                    outcomes, seconds = future.result()
+                except self.deaths as death:
+                    if not alone:
+                        suspects.extend((task, repeat) for repeat in repeats)
+                        continue
+                    reason = "The process that ran it died: it crashed, or ran out of memory."
+                    outcomes = [failure(task.seed(repeats[0]), reason, str(death))]
+                else:
+                    fitting = int(_BATCH_SECONDS * len(repeats) / max(seconds, 1e-6))
+                    batch_sizes[task] = max(1, min(fitting, _MAX_BATCH))
+                for repeat, outcome in zip(repeats, outcomes, strict=True):
+                    yield task, repeat, outcome
+
+
+def _next_batch(waiting: deque[Cell], sizes: dict[Task, int]) -> tuple[Task, list[int]]:
+    task, repeats = waiting[0][0], list[int]()
+    while waiting and waiting[0][0] is task and len(repeats) < sizes.get(task, 1):
+        repeats.append(waiting.popleft()[1])
+    return task, repeats
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when it does, however it ends."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _Processes(_Pool):
+    deaths = (BrokenExecutor,)
+
+    def __init__(self, shipper: Shipper, jobs: int) -> None:
+        super().__init__(shipper)
+        self._jobs, self._threads = jobs, max(1, default_threads() // jobs)
+        self._executor: Any = None
+
+    def describe(self) -> str:
+        return f"{self._jobs} processes of {self._threads} thread(s)"
+
+    def _size(self) -> int:
+        return self._jobs
+
+    def _submit(self, *arguments: Any) -> Any:
+        import loky
+
+        if self._executor is not None:
+            try:
+                return self._executor.submit(run_batch, *arguments)
+            except BrokenExecutor:
+                self.close()
+        self._executor = loky.ProcessPoolExecutor(
+            self._jobs,
+            initializer=_start_worker,
+            initargs=(os.getpid(),),
+            env=dict.fromkeys(_THREAD_SETTINGS, str(self._threads)),
+        )
+        return self._executor.submit(run_batch, *arguments)
+
+    def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
+        self._jobs = min(self._jobs, len(cells))
+        try:
+            yield from super().compute(cells, starting)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
+            self._executor = None
+
+
+class _Cluster(_Pool):
+    def __init__(self, shipper: Shipper, address: str) -> None:
+        super().__init__(shipper)
+        try:
+            import distributed
+        except ImportError:
+            raise InvalidInput("scheduler needs Dask: install Estimand's extra, 'dask'.") from None
+        self.deaths = (distributed.KilledWorker,)
+        self._address, self._threads, self._counted = address, 0, -float("inf")
+        self._client: Any
+        try:
+            client: Any = distributed.Client
+            self._client = client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, TypeError, ValueError) as error:
+            raise InvalidInput(
+                f"No Dask scheduler answers at {address!r}: {error}. Start one with "
+                "`dask scheduler`, and give the address that it prints."
+            ) from None
+        self._executor = self._client.get_executor(pure=False)
+
+    def describe(self) -> str:
+        if not self._client.nthreads():
+            print(f"Waiting for a worker to join {self._address}.", file=sys.stderr)
+            self._client.wait_for_workers(1)
+        answers = self._client.run(machine, on_error="ignore").values()
+        kinds = [", ".join(answer.values()) for answer in answers]
+        listed = "; ".join(f"{kinds.count(kind)} x ({kind})" for kind in sorted(set(kinds)))
+        return f"Dask workers: {listed}"
+
+    def _size(self) -> int:
+        if time.monotonic() > self._counted + 5:  # Workers may come and go.
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return max(self._threads, 1)
+
+    def _submit(self, *arguments: Any) -> Any:
+        if self._client.status != "running":
+            raise CancelledError
+        return self._executor.submit(run_batch, *arguments)
+
+    def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
+        try:
+            yield from super().compute(cells, starting)
+        except (CancelledError, OSError) as error:
+            raise EstimandError(
+                f"The Dask scheduler at {self._address} was lost. The finished cells are safe: "
+                "run again to go on."
+            ) from error
+
+    def close(self) -> None:
+        self._client.close()
+
+
+@contextmanager
+def workers(shipper: Shipper, jobs: int, scheduler: str | None) -> Iterator[Workers]:
+    """The workers that a run asked for."""
+    if scheduler is not None:
+        with closing(_Cluster(shipper, scheduler)) as cluster:
+            yield cluster
+    else:
+        yield _Processes(shipper, jobs) if jobs > 1 else _ThisProcess()

@@ -1,0 +1,58 @@
+"""Which studies a command line names, and the folder of each."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.errors import InvalidInput
+from estimand.study.files import file_names
+from estimand.study.loading import StudyFile
+from estimand.study.study import Study
+
+
+@frozen
+class Selected:
+    """A study, the file that defines it, and where its results go."""
+
+    file: StudyFile
+    study: Study
+    folder: Path
+
+
+def _found(argument: str, files: dict[Path, StudyFile]) -> dict[Path, tuple[StudyFile, Study]]:
+    """Studies by their place: the file's path less its suffix, then a name if it has several."""
+    location, _, wanted = argument.partition("::")
+    given = Path(location)
+    found, names = {}, []
+    for path in sorted(given.glob("[!_.]*.py")) if given.is_dir() else [given]:
+        if path.resolve() not in files:
+            files[path.resolve()] = StudyFile(path)
+        file = files[path.resolve()]
+        names += file.studies
+        for name, folder in zip(file.studies, file_names(file.studies), strict=True):
+            if wanted in ("", name):
+                place = file.path.with_suffix("") / (folder if len(file.studies) > 1 else "")
+                found[place] = file, file.studies[name]
+    if not names:
+        raise InvalidInput(
+            f"{location} defines no study. Assign one at the top level: study = es.Study(...)."
+        )
+    if wanted:
+        checks.one_of(f"The study in {location}", wanted, names)
+    return found
+
+
+def select(arguments: Iterable[str], out: Path | None) -> list[Selected]:
+    """Load every file, ``FILE::NAME`` and folder, so that an error in any comes before the work."""
+    files: dict[Path, StudyFile] = {}
+    found = {place: pair for each in arguments for place, pair in _found(each, files).items()}
+    if out is not None and len(found) == 1:
+        return [Selected(*pair, out) for pair in found.values()]
+    root = Path(os.path.commonpath([file.path.parent for file, _ in found.values()]))
+    if out is None and root.is_relative_to(Path.cwd().resolve()):
+        root = Path.cwd().resolve()
+    base = Path("results") if out is None else out
+    return [Selected(*pair, base / place.relative_to(root)) for place, pair in found.items()]
