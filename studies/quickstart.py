@@ -15,23 +15,23 @@ def gain(results):
 study = es.Study(
     title="Quickstart: plain Monte Carlo, a least-squares fit and a Gauss rule",
     description="""
-        A call under Black-Scholes, and the integral of exp(x + y + z) over the unit cube. Fitting a
+        A call under Black-Scholes, and the integral of exp(x + y) over the unit square. Fitting a
         polynomial to the sample keeps Monte Carlo's rate and removes most of its variance. On the
-        smooth integral, a Gauss rule needs only a few hundred points.
+        smooth integral, a Gauss rule needs only a few dozen points.
     """,
     problems={
         "call": es.Option(model, es.Call(100), maturity=1.0),
-        "exponential": es.Integral(lambda x: np.exp(x.sum(axis=1)), dim=3),
+        "exponential": es.Integral(lambda x: np.exp(x.sum(axis=1)), dim=2),
     },
     methods={
         "plain": es.MonteCarlo(),
         "degree 5": es.MCLS(es.Polynomials(5)),
-        "Gauss": es.Only(es.TensorGauss(6), problems="exponential", budgets=1000, repeats=1),
+        "Gauss": es.Only(es.TensorGauss(6), problems="exponential", budgets=100, repeats=1),
     },
     budgets=[10**3, 10**4, 10**5],
     repeats=20,
     seed=1,
-    references={"call": 10.450583572185565, "exponential": (np.e - 1) ** 3},
+    references={"exponential": (np.e - 1) ** 2},  # The call's comes from es.exact.
     full={"budgets": [10**3, 10**4, 10**5, 10**6], "repeats": 100},
     claims=[
         es.Claim(

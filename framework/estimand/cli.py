@@ -79,7 +79,7 @@ def _plugins(arguments: argparse.Namespace) -> int:
     lines += [
         {"kind": "hooks only", **_from(origin), "about": ", ".join(registry.hooks_of(plugin))}
         for origin, plugin in registry.plugins()
-        if origin not in listed
+        if origin not in listed and registry.hooks_of(plugin)
     ]
     lines += [
         {"kind": "blocked", **_from(origin), "about": "Named in ESTIMAND_BLOCK_PLUGINS."}

@@ -26,6 +26,7 @@ _MOST_IN_LEGEND = 36
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 _MARKERS = "os^DvPX<>h*"
 _COSTS = ("evaluations", "seconds")
+_LEAST_RANGE = {"evaluations": 1.9, "seconds": 4.0}  # For a slope. Short times are mostly noise.
 
 
 @frozen
@@ -54,7 +55,7 @@ class Curve:
         """The straight line on log axes, if the costs are spread widely enough for one."""
         known = np.isfinite(self.costs[cost] * self.error)
         x, y = np.log(self.costs[cost][known]), np.log(self.error[known])
-        if len(x) < 2 or np.ptp(x) < np.log(1.9):
+        if len(x) < 2 or np.ptp(x) < np.log(_LEAST_RANGE[cost]):
             return None
         slope, intercept = np.polyfit(x, y, 1)
         squares = np.sum((y - slope * x - intercept) ** 2) / np.sum((x - x.mean()) ** 2)

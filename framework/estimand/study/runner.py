@@ -19,11 +19,11 @@ from estimand.study.findings import examine
 from estimand.study.fingerprint import Fingerprinter, digest, file_digest
 from estimand.study.grid import Method, Only, budget_label
 from estimand.study.plan import Entry, Group, Plan
+from estimand.study.pools import Workers, workers
 from estimand.study.provenance import every_plugin, provenance
 from estimand.study.record import Record, row_maker, rows_of
-from estimand.study.results import Results
-from estimand.study.pools import Workers, workers
 from estimand.study.report import publish
+from estimand.study.results import Results
 from estimand.study.rows import Row
 from estimand.study.shipping import Shipper
 from estimand.study.terminal import progress_bar

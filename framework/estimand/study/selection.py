@@ -26,7 +26,7 @@ def _found(argument: str, files: dict[Path, StudyFile]) -> dict[Path, tuple[Stud
     """Studies by their place: the file's path less its suffix, then a name if it has several."""
     location, _, wanted = argument.partition("::")
     given = Path(location)
-    found, names = {}, []
+    found, names = {}, list[str]()
     for path in sorted(given.glob("[!_.]*.py")) if given.is_dir() else [given]:
         if path.resolve() not in files:
             files[path.resolve()] = StudyFile(path)
