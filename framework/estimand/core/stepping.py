@@ -8,9 +8,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from estimand.core.calls import require_finite
+from estimand.core.errors import Unsupported
 from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import Noise
-from estimand.core.problem import Problem
+from estimand.core.problem import OnPaths, Problem
 from estimand.kernels.jit import Array
 
 
@@ -123,6 +124,15 @@ class Combination(Problem):
     @property
     def width(self) -> int:
         return max(term.width for term in self.terms)
+
+
+def require_one_grid(problem: Problem, reader: object) -> None:
+    """Refuse a combination of options on behalf of a component that reads an option's paths.
+
+    `Richardson` and `Multilevel` then show the method each grid by itself.
+    """
+    if isinstance(problem, Combination) and any(isinstance(t, OnPaths) for t in problem.terms):
+        raise Unsupported(f"{reader!r} reads paths, and a sum over time grids has several.")
 
 
 def termwise(transform: Callable[[Problem], Problem], problem: Problem) -> Problem:
