@@ -21,6 +21,7 @@ from estimand.methods.bases.polynomials import Monomials, Polynomials
 from estimand.methods.closed_forms.implied import implied_vol
 from estimand.methods.closed_forms.values import exact
 from estimand.methods.estimate import estimate
+from estimand.methods.estimators.automatic import Automatic
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
@@ -64,6 +65,7 @@ __all__ = [
     "MCLS",
     "QR",
     "AccuracyWarning",
+    "Automatic",
     "Average",
     "Basket",
     "Bermudan",

@@ -29,6 +29,7 @@ from estimand.core.problem import (
     Problem,
     Recorded,
 )
+from estimand.core.proposal import Proposal, proposals
 from estimand.core.registry import resolve
 from estimand.core.run import Run
 from estimand.core.sample import Sample, Spans, block_size
@@ -116,6 +117,7 @@ __all__ = [
     "PriceMoments",
     "Problem",
     "ProductFeatures",
+    "Proposal",
     "Quadrature",
     "Recorded",
     "Recurrence",
@@ -159,6 +161,7 @@ __all__ = [
     "paths_last",
     "probe_condition",
     "product_rows",
+    "proposals",
     "resolve",
     "seed_number",
     "serial_blas",

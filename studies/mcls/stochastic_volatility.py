@@ -96,7 +96,7 @@ def reproduction(name, model, figures, table_name, printed):
     return es.Study(
         title=f"{name} calls: {figures} and {table_name}",
         description=(
-            "Calls at one month, on 100 Euler steps, with orthonormal polynomials of the log-price. "
+            "Calls at one month, on 100 Euler steps, with orthonormal polynomials in log-price. "
             "The paper's table holds single runs, so its entries are set beside our medians."
         ),
         problems=options,

@@ -1,6 +1,6 @@
 """Every hook that a plugin can implement. An implementation may leave out any argument."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pluggy
@@ -8,6 +8,8 @@ import pluggy
 if TYPE_CHECKING:
     from estimand.core.budget import Budget
     from estimand.core.component import Component
+    from estimand.core.problem import Problem
+    from estimand.core.proposal import Proposal
     from estimand.core.solver import Solver, System
 
 hookspec = pluggy.HookspecMarker("estimand")
@@ -22,6 +24,11 @@ def estimand_components() -> "Mapping[str, type[Component]] | None":
 @hookspec(firstresult=True)
 def estimand_adapt(value: object) -> "Component | None":
     """Wrap another library's object, given where a component goes, or return None to pass."""
+
+
+@hookspec
+def estimand_propose_methods(problem: "Problem", budget: "Budget") -> "Iterable[Proposal] | None":
+    """Offer methods to the automatic one, judging by what the problem declares."""
 
 
 @hookspec(firstresult=True)

@@ -2,11 +2,13 @@
 
 from estimand.core.component import Component
 from estimand.core.hookspecs import hookimpl
+from estimand.core.proposal import Proposal
 from estimand.core.solver import Solver, System
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
 from estimand.methods.bases.laguerre import Laguerre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
+from estimand.methods.estimators.automatic import Automatic
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.mcls import MCLS
 from estimand.methods.estimators.monte_carlo import MonteCarlo
@@ -53,6 +55,7 @@ def estimand_components() -> dict[str, type[Component]]:
         "cg": CG,
         "mcls": MCLS,
         "tensor-gauss": TensorGauss,
+        "auto": Automatic,
         "monte-carlo": MonteCarlo,
         "cubature": Cubature,
         "partial-truncation": PartialTruncation,
@@ -71,3 +74,9 @@ def estimand_components() -> dict[str, type[Component]]:
 def estimand_choose_solver(system: System) -> Solver:
     """Answer when no other plugin has."""
     return default_solver(system)
+
+
+@hookimpl
+def estimand_propose_methods() -> list[Proposal]:
+    """Offer the method that asks nothing of a problem."""
+    return [Proposal(MonteCarlo(), "plain Monte Carlo suits any problem", priority=-100)]

@@ -18,6 +18,7 @@ from estimand.core.run import Run
 from estimand.core.sampler import Sampler
 from estimand.core.seeds import Seed, SeedLike, seed_number
 from estimand.core.workers import MAX_THREADS, default_threads, serial_blas
+from estimand.methods.estimators.automatic import Automatic
 from estimand.methods.estimators.cubature import Cubature
 from estimand.methods.estimators.monte_carlo import MonteCarlo
 
@@ -52,7 +53,7 @@ def estimate(
     problem : Problem
     method : Estimator, Sampler, Quadrature or str, optional
         A sampler stands for ``MonteCarlo(it)``, and a quadrature for ``Cubature(it)``. By default
-        plain Monte Carlo.
+        `Automatic` chooses.
     n : int, optional
         Alone, the evaluations behind the mean (2^16 if nothing is given). With a tolerance, their
         cap (2^32 if not given). Training comes on top.
@@ -88,7 +89,7 @@ def estimate(
         )
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InvalidInput(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
-    estimator = MonteCarlo() if method is None else as_estimator(method)
+    estimator = Automatic() if method is None else as_estimator(method)
     budget, confidence = Budget(n, atol=atol, rtol=rtol), confidence_level(confidence)
     if threads is None:
         threads = default_threads()

@@ -1,0 +1,68 @@
+"""What a plugin tells the automatic method."""
+
+from attrs import frozen
+
+from estimand.core import checks
+from estimand.core.budget import Budget
+from estimand.core.estimator import Estimator
+from estimand.core.problem import Problem
+from estimand.core.registry import registry, resolve
+
+
+@frozen(init=False)
+class Proposal:
+    """A method that may suit a problem, with what is known of it before any pilot.
+
+    Parameters
+    ----------
+    method : Estimator or str
+    reason : str
+        A phrase for the estimate's details.
+    priority : float, optional
+        Higher ones are tried first. The shipped plugins stay below the default.
+    cost : float, optional
+        The work of one evaluation, in plain evaluations of the problem.
+    rate : float, optional
+        The error is expected to fall like ``evaluations**-rate``.
+    outranks : tuple of Estimator, optional
+        Methods that this one is known to beat here. They run only if it refuses the problem.
+    speculative : bool, optional
+        Whether it rests on smoothness that the problem has not declared. Such a method may converge
+        far faster than `rate`; it is set aside if it stalls, or if the function fails at its nodes.
+    """
+
+    method: Estimator
+    reason: str
+    priority: float
+    cost: float
+    rate: float
+    outranks: tuple[Estimator, ...]
+    speculative: bool
+
+    def __init__(
+        self,
+        method: Estimator | str,
+        reason: str,
+        *,
+        priority: float = 0.0,
+        cost: float = 1.0,
+        rate: float = 0.5,
+        outranks: tuple[Estimator, ...] = (),
+        speculative: bool = False,
+    ) -> None:
+        self.__attrs_init__(
+            resolve("method", method, Estimator),
+            str(reason),
+            checks.real("priority", priority),
+            checks.real("cost", cost, minimum=1e-6),
+            checks.real("rate", rate, minimum=0.01),
+            tuple(outranks),
+            checks.flag("speculative", speculative),
+        )
+
+
+def proposals(problem: Problem, budget: Budget) -> list[Proposal]:
+    """Every plugin's proposals, by priority. A method that wraps others asks for its inner ones."""
+    answers = registry.hooks.estimand_propose_methods(problem=problem, budget=budget)
+    found = [proposal for answer in answers for proposal in answer]
+    return sorted(found, key=lambda proposal: -proposal.priority)
