@@ -21,6 +21,7 @@ _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide P
 _WIDE_BLOCK_NUMBERS = 2**22
 _MOST_POINTS = 2**15
 _VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
+_BEST_RATE = 1.5  # That of a scrambled net on a smooth function.
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
@@ -50,9 +51,10 @@ class Spans:
         return len(self._edges()) * self.replicates
 
     def __iter__(self) -> Iterator[Span]:
-        for edge in self._edges():
-            low, high = max(edge, self.start), min(edge + self.block, self.stop)
-            for replicate in range(self.replicates):
+        # One replicate after another, since some samplers make a replicate whole and hold it.
+        for replicate in range(self.replicates):
+            for edge in self._edges():
+                low, high = max(edge, self.start), min(edge + self.block, self.stop)
                 yield Span(replicate, low, high - low)
 
 
@@ -63,6 +65,24 @@ class _Running:
     tally: Tally
     held: int = 0
     spent: int = 0
+
+
+def _wary(advance: Callable[[int], Estimate]) -> Callable[[int], Estimate]:
+    """Doubt a standard error that fell faster than it plausibly could, until the next round."""
+    earlier: tuple[int, Array] | None = None
+
+    def checked(size: int) -> Estimate:
+        nonlocal earlier
+        estimate = advance(size)
+        if estimate.stderr is None:
+            return estimate
+        before, earlier = earlier, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
+        if before is None:
+            return estimate
+        least = before[1] * (before[0] / size) ** _BEST_RATE
+        return evolve(estimate, stderr=np.maximum(estimate.stderr, least))
+
+    return checked
 
 
 class Sample:
@@ -179,8 +199,17 @@ class Sample:
                 f"{sampler!r} gives no error bar, so it cannot stop at a tolerance. Randomise it "
                 "with several replicates, or give n alone."
             )
+        cap = self.fit(budget.cap)
+
+        def doubled(size: int) -> int:
+            """Every look at the error is a chance of a lucky stop, so there is one a doubling."""
+            each = size // self._unit
+            return cap if size >= cap else self.fit(self._unit * (1 << each.bit_length() >> 1))
+
         first = max(first, least, 64 * self._unit)
-        return until_accurate(run, advance, fit=self.fit, first=first, rate=1.0, best_rate=1.5)
+        return until_accurate(
+            run, _wary(advance), fit=doubled, first=first, rate=1.0, best_rate=_BEST_RATE
+        )
 
     def _checked(self, size: int, least: int) -> int:
         usable = self.fit(size)

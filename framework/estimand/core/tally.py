@@ -11,6 +11,7 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.kernels.moments import block_moments, merge_moments
 
 _EPSILON = float(np.finfo(float).eps)
+_ALIKE = 1e-11  # Sums of the same numbers in another order differ by less than this.
 LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
 
 NO_VARIATION = (
@@ -100,9 +101,10 @@ class Tally:
             spreads = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
             dof = point_dof
         else:
-            means = np.array([table[1] for table in self._tables.values()])
-            spreads = ((means - means[0]).var(axis=0, ddof=1) / len(means)).tolist()
-            dof = [len(means) - 1.0] * len(columns)
+            tables = np.array(list(self._tables.values())).T
+            between = block_moments(np.ascontiguousarray(tables[:, 1])).T.tolist()
+            spreads = list(map(_replicated_variance, columns, between, tables))
+            dof = [len(self._tables) - 1.0] * len(columns)
         stderr = [
             max(math.sqrt(spread), _EPSILON * abs(mean)) if 0 < spread < math.inf else math.inf
             for spread, (_, mean, *_) in zip(spreads, columns, strict=True)
@@ -128,6 +130,43 @@ def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
         f"The variance rests on only a few of the {count:,} points (a small sample, a rare event "
         "or a heavy tail), so the interval may be too narrow. Raise n.",
     )
+
+
+def _replicated_variance(points: list[float], means: list[float], tables: Array) -> float:
+    """The variance to put behind Student's t for one output; 0 if nothing can be said.
+
+    `points` and `means` are the moments of all the points and of the replicates' means. `tables`,
+    shape (5, replicates), holds each replicate's own.
+    """
+    count, mean, squares, cubes, fourths = points
+    replicates, _, spread, lean, _ = means
+    if not 0 < squares < math.inf:
+        return 0.0
+    deviation = math.sqrt(squares / count)
+    rounding = _EPSILON * (abs(mean) + deviation)
+    variance = spread / (replicates * (replicates - 1))
+    if math.sqrt(variance) <= _ALIKE * deviation + rounding and _same_values(tables):
+        # A step function: each replicate had as many points on either side of the jump, and their
+        # agreement says little. By the rule of three, up to 3 points in all may be misplaced.
+        kurtosis = count * fourths / squares / squares
+        skewness = cubes / squares / deviation
+        two_valued = kurtosis - skewness**2 < 1 + 1e-6
+        if not two_valued and np.all(tables == tables[:, :1]):
+            return 0.0
+        return (kurtosis + 3) * (1.5 * deviation / count) ** 2
+    if replicates > 2 and spread > 0 and math.isfinite(lean):
+        # Student's t alone covers about 92% on a call. The Edgeworth term for skewed means (Hall,
+        # 1992) is 0.74 at 95%, and is rounded up because a sample's skewness falls short.
+        skewness = lean / spread / math.sqrt(spread) * replicates * math.sqrt(replicates - 1)
+        variance *= (1 + abs(skewness) / (replicates - 2) / math.sqrt(replicates)) ** 2
+    return max(variance, rounding * rounding)
+
+
+def _same_values(tables: Array) -> bool:
+    """Whether the replicates' second and fourth moments agree, to rounding."""
+    even = tables[2::2]
+    with np.errstate(invalid="ignore"):  # Fourth powers may have overflowed.
+        return bool(np.all(np.abs(even - even[:, :1]) <= _ALIKE * even))
 
 
 def _variance_dof(count: float, squares: float, fourths: float) -> float:
