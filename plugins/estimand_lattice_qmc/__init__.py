@@ -2,13 +2,34 @@
 
 from estimand.plugin import Component, hookimpl
 from estimand_lattice_qmc._cbc import LatticeRule, cbc
+from estimand_lattice_qmc._discrepancy import Discrepancy, discrepancy
+from estimand_lattice_qmc._engine import SciPyEngine, is_engine
 from estimand_lattice_qmc._halton import Halton
+from estimand_lattice_qmc._lattice import Lattice
 from estimand_lattice_qmc._sobol import Sobol
+from estimand_lattice_qmc._variation import koksma_hlawka, variation
 
-__all__ = ["Halton", "LatticeRule", "Sobol", "cbc"]
+__all__ = [
+    "Discrepancy",
+    "Halton",
+    "Lattice",
+    "LatticeRule",
+    "SciPyEngine",
+    "Sobol",
+    "cbc",
+    "discrepancy",
+    "koksma_hlawka",
+    "variation",
+]
 
 
 @hookimpl
 def estimand_components() -> dict[str, type[Component]]:
     """Register the samplers."""
-    return {"sobol": Sobol, "halton": Halton}
+    return {"lattice": Lattice, "sobol": Sobol, "halton": Halton}
+
+
+@hookimpl
+def estimand_adapt(value: object) -> Component | None:
+    """Let a ``scipy.stats.qmc`` engine, or its class, stand for a sampler."""
+    return SciPyEngine(value) if is_engine(value) else None

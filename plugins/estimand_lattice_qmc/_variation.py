@@ -1,0 +1,75 @@
+"""The variation of a function, and the Koksma-Hlawka inequality."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import estimand as es
+from estimand.plugin import Array, call_on_points, checks
+from estimand_lattice_qmc._discrepancy import discrepancy, unit_points
+
+MAX_DIM = 6
+_GRID_BITS = 18  # The grid has up to 2^18 cells.
+_SETTLED = 0.05
+
+
+def variation(f: Callable[[Array], ArrayLike], dim: int) -> float:
+    """The Hardy-Krause variation of a smooth function on the closed unit cube, anchored at 1.
+
+    It is the sum, over the faces that touch (1, ..., 1), of the integral of the absolute mixed
+    derivative. Mixed differences on a grid approach it from below, so the gain from the last
+    halving of the grid is added once more, and the result errs upward.
+
+    Parameters
+    ----------
+    f : callable
+        Maps shape (n, dim) to (n,).
+    dim : int
+        At most 6.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the last halving gained over 5%, as it does where the variation is infinite.
+    """
+    dim = checks.whole("dim", dim, minimum=1, maximum=MAX_DIM)
+    axis = np.linspace(0, 1, 2 ** (_GRID_BITS // dim) + 1)
+    grid = np.stack(np.meshgrid(*[axis] * dim, indexing="ij")).reshape(dim, -1).T
+    values = call_on_points("f", checks.function("f", f), grid)
+    if values.size != len(grid):
+        raise es.InvalidInput(f"f must have one output; it gave shape {values.shape}.")
+    values = values.reshape((axis.size,) * dim)
+    fine, coarse = _on_grid(values), _on_grid(values[(slice(None, None, 2),) * dim])
+    rounding = np.finfo(float).eps * np.abs(values).sum()
+    if fine - coarse > _SETTLED * fine + 2**dim * rounding:
+        warnings.warn(
+            f"The variation rose from {coarse:.3g} to {fine:.3g} as the grid was halved, so it may "
+            "be far larger. It is infinite for most jumps and kinks that are not along an axis.",
+            es.AccuracyWarning,
+            stacklevel=2,
+        )
+    return fine + max(fine - coarse, 0.0)
+
+
+def _on_grid(values: Array) -> float:
+    # A zero past the end of each axis makes its last difference the face where that coordinate is
+    # 1, so one array holds the mixed differences of every face.
+    for axis in range(values.ndim):
+        values = np.diff(values, axis=axis, append=0.0)
+    return float(np.abs(values).ravel()[:-1].sum())
+
+
+def koksma_hlawka(f: Callable[[Array], ArrayLike], points: ArrayLike) -> float:
+    """A bound on the error of averaging `f` over the points: its variation times their discrepancy.
+
+    Parameters
+    ----------
+    f : callable
+        Maps shape (n, dim) to (n,), and is smooth on the closed unit cube.
+    points : array_like, shape (n, dim) or (n,)
+        Where their star discrepancy is only bracketed, its upper bound is used.
+    """
+    sample = unit_points(points)
+    return variation(f, sample.shape[1]) * discrepancy(sample)
