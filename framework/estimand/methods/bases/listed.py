@@ -13,6 +13,7 @@ from estimand.core.calls import call_on_points
 from estimand.core.errors import EvaluationError, InvalidInput, Unsupported
 from estimand.core.model import CharacteristicFunction
 from estimand.core.problem import OnPaths, Problem
+from estimand.core.stepping import require_one_grid
 from estimand.kernels.jit import Array
 from estimand.methods.bases.final_prices import final_prices, log_returns, require, spots
 from estimand.problems.payoffs import Payoff
@@ -151,6 +152,7 @@ class Controls(Basis):
         return rows
 
     def bind(self, problem: Problem) -> Features:
+        require_one_grid(problem, self)
         for rule in (each for each in self.functions if isinstance(each, PathRule)):
             if not isinstance(problem, OnPaths):
                 raise Unsupported(f"{rule!r} is a function of paths, so it needs an option.")

@@ -8,6 +8,7 @@ import numpy as np
 from estimand.core.errors import Unsupported
 from estimand.core.model import LogMoments, LogNormal, PriceMoments
 from estimand.core.problem import IndependentInputs, Marginal, OnPaths, Problem
+from estimand.core.stepping import require_one_grid
 from estimand.kernels.jit import Array
 from estimand.methods.bases import factors
 from estimand.methods.bases.classical import Hermite, PolynomialBasis
@@ -35,6 +36,7 @@ class Polynomials(PolynomialBasis):
     __slots__ = ()
 
     def bind(self, problem: Problem) -> ProductFeatures:
+        require_one_grid(problem, self)
         if isinstance(problem, OnPaths):
             return self._of_log_prices(problem)
         marginals, noise = _marginals(problem), problem.noise
