@@ -82,6 +82,11 @@ class Problem(ABC):
         return self.noise.dim
 
     @property
+    def advice(self) -> str:
+        """A sentence for any refusal of this problem, if only special methods can take it."""
+        return ""
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of any result must know, such as a bias that the error leaves out."""
         return ()

@@ -8,7 +8,7 @@ from attrs import evolve
 
 from estimand.core import checks
 from estimand.core.budget import Budget
-from estimand.core.errors import AccuracyWarning, InvalidInput
+from estimand.core.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.problem import Problem
 from estimand.core.progress import Progress
@@ -107,6 +107,10 @@ def estimate(
     try:
         with serial_blas():
             result = run.estimate(problem, estimator)
+    except Unsupported as refusal:
+        if problem.advice in str(refusal):
+            raise
+        raise Unsupported(f"{refusal} {problem.advice}") from None
     finally:
         bar.close()
     notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
