@@ -43,6 +43,7 @@ from estimand.core.stepping import (
     HasTimeScale,
     Refinable,
     Stepping,
+    require_one_grid,
     stepping_of,
     termwise,
 )
@@ -162,6 +163,7 @@ __all__ = [
     "probe_condition",
     "product_rows",
     "proposals",
+    "require_one_grid",
     "resolve",
     "seed_number",
     "serial_blas",
