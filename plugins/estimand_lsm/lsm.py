@@ -108,10 +108,6 @@ class LSM(Estimator):
         if (outer or inner) and not upper:
             raise es.InvalidInput("outer and inner size the upper bound. Pass upper=True as well.")
 
-    @property
-    def chooses_steps(self) -> bool:
-        return True
-
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         return bounds.for_each_payoff(self, problem, lambda one: _Job(self, one, run).estimate())
 
@@ -249,11 +245,13 @@ class _Job:
         return es.Budget(budget.n, atol=atol, rtol=rtol)
 
     def _gridded(self, effort: int) -> es.Bermudan:
-        stepping = self.option.stepping
+        stepping = self.option.european.stepping
         if stepping is None or not stepping.open:
             return self.option
         wanted = math.ceil(math.log2((_OPEN_STEPS << effort) / sum(stepping.counts)))
-        return self.option.on_grid(stepping.counts, _clipped(wanted, 0, stepping.most_halvings))
+        halvings = _clipped(wanted, 0, stepping.most_halvings)
+        stepped = self.option.european.on_grid(tuple(n << halvings for n in stepping.counts))
+        return evolve(self.option, model=stepped.model, steps=stepped.steps)
 
     def _numbers(self, count: int) -> int:
         """The numbers that training holds for each of `count` paths."""

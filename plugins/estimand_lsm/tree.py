@@ -53,15 +53,11 @@ class RandomTree(Estimator):
     def __init__(self, branches: int) -> None:
         self.__attrs_init__(checks.whole("branches", branches, minimum=2, maximum=MAX_BRANCHES))
 
-    @property
-    def chooses_steps(self) -> bool:
-        return True  # So that open steps reach this method's own refusal.
-
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         return bounds.for_each_payoff(self, problem, lambda option: self._price(option, run))
 
     def _price(self, option: es.Bermudan, run: Run) -> es.Estimate:
-        if option.stepping is not None and option.stepping.open:
+        if (stepping := option.european.stepping) is not None and stepping.open:
             raise es.Unsupported(
                 f"{type(option.model).__name__} is simulated in time steps, and a random tree "
                 "cannot estimate their bias. Give the option steps, such as steps=50, or use LSM."

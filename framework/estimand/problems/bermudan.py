@@ -14,7 +14,6 @@ from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
-from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
 from estimand.problems import schedule
 from estimand.problems.option import Option
@@ -91,16 +90,6 @@ class Bermudan(Problem):
         """The exercise dates, in years."""
         return self.european.times
 
-    @property
-    def stepping(self) -> Stepping | None:
-        """The present time steps; None if the value does not depend on them."""
-        return self.european.stepping
-
-    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Bermudan":
-        """The option with `counts` steps up to each date, each then halved `halvings` times."""
-        model = self.european.on_grid(counts).model
-        return evolve(self, model=model, steps=tuple(count << halvings for count in counts))
-
     def singly(self) -> tuple["Bermudan", ...]:
         """One option for each payoff."""
         return tuple(evolve(self, payoff=each) for each in self.european.payoffs)
@@ -160,12 +149,17 @@ class Bermudan(Problem):
         return self.european.notes
 
     @property
+    def advice(self) -> str:
+        """Which methods take this problem."""
+        return "Early exercise is priced by LSM ('lsm') or RandomTree."
+
+    @property
     def noise(self) -> Noise:
         if not self.constant:
             raise Unsupported(
-                "A Bermudan needs an exercise policy, which this method cannot choose. Use LSM "
-                "('lsm') or RandomTree. LSM takes a sampler, and its details['policy'].problem "
-                "suits any method."
+                "A Bermudan needs an exercise policy, which this method cannot choose. "
+                f"{self.advice} LSM takes a sampler, and the policy that it fits gives an ordinary "
+                "problem, details['policy'].problem."
             )
         return self.european.noise
 

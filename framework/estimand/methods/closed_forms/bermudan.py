@@ -32,7 +32,7 @@ _Curve = Callable[[Array], Array]
 
 @closed_form.register
 def _bermudan_value(option: Bermudan) -> Value:
-    if option.constant and option.stepping is None:
+    if option.constant and option.european.stepping is None:
         return option.evaluate(option.noise.centre[np.newaxis])[0]
     model, values = option.model, []
     for single in option.singly():
