@@ -90,7 +90,10 @@ class SciPyEngine(CubeSampler):
     def __repr__(self) -> str:
         settings = f", settings={dict(self.settings)!r}" if self.settings else ""
         size = f", size={self.size}" if self.size else ""
-        return f"SciPyEngine({self.engine.__name__}, replicates={self.replicates}{settings}{size})"
+        # Two of SciPy's classes share their names with ours.
+        prefix = "qmc." if self.engine.__module__.startswith("scipy.") else ""
+        name = prefix + self.engine.__name__
+        return f"SciPyEngine({name}, replicates={self.replicates}{settings}{size})"
 
     @property
     def randomized(self) -> bool:
