@@ -21,7 +21,7 @@ from estimand.kernels.jit import Array, Indices
 from estimand.models.constructions import CONSTRUCTIONS, pca_fits, require_pca
 from estimand.models.refinement import NestedConstruction
 from estimand.problems import schedule
-from estimand.problems.payoffs import Payoff
+from estimand.problems.payoffs import KnockOut, Payoff
 from estimand.problems.underlyings import PathFunction, PathRule, apply, path_function
 
 _MAX_PATH_NUMBERS = 2**24
@@ -218,8 +218,10 @@ class Option(Problem):
             return self  # Each grid is arranged once it is chosen.
         if self.construction != "auto" or not ordered or self._coarse_grid.steps < 2:
             return self
+        # A barrier does not count: the bridge serves it better than the PCA does.
+        paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
-            isinstance(each, PathRule) and each.last_date_only for each in self.payoffs
+            isinstance(each, PathRule) and each.last_date_only for each in paid
         )
         bridge = terminal or not pca_fits(self._coarse_grid)
         return evolve(self, construction="bridge" if bridge else "pca")
