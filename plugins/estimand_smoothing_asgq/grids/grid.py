@@ -205,7 +205,8 @@ class Grid:
         rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._typical + spread)
         foreseen = figures[margin, 1].sum(axis=0) + figures[spent, 1].sum(axis=0)
         blind = (square > _BLIND * foreseen) & (residual > 16 * rounding)
-        error = np.minimum(indicators.sum(axis=0) + lasting + square / scale, _SURE * residual)
+        error = figures[margin, 2].sum(axis=0) + lasting + square / scale
+        error = np.minimum(error, _SURE * residual)
         error = np.maximum(error, np.where(blind | self._problem.kinked, residual, rounding))
         error[(spread == 0) | ~np.isfinite(spread)] = math.inf
         value = self._values[0] + change
@@ -219,7 +220,9 @@ class Grid:
         if not state.spread.all():
             warnings.append(NO_VARIATION)
         elif not np.isfinite(state.error).all():
-            warnings.append("The variance overflows, so the error is unknown. Rescale the function.")
+            warnings.append(
+                "The variance overflows, so the error is unknown. Rescale the function."
+            )
         return es.Estimate(
             value=state.value.reshape(self._shape),
             bias=state.error.reshape(self._shape),

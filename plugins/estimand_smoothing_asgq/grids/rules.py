@@ -23,7 +23,7 @@ LEVELS = len(_HERMITE_SIZES) + 1
 
 
 class _Level(NamedTuple):
-    """A rule: the nodes that it adds, its weights on each level's nodes, and the degrees it sees."""
+    """A rule: the nodes that it adds, its weights on each level's, and the degrees it sees."""
 
     nodes: Array
     weights: dict[int, Array]

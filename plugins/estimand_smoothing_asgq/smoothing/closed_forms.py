@@ -5,13 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 import estimand as es
-from estimand.plugin import Array, LinearForm, Noise, StrikePayoff, TimeGrid, paths_last
+from estimand.plugin import (
+    Array,
+    LinearForm,
+    Noise,
+    StrikePayoff,
+    TimeGrid,
+    exp_in_place,
+    paths_last,
+)
 from estimand_smoothing_asgq.smoothing.direction import Rotation
 from estimand_smoothing_asgq.smoothing.exponential import exponential_means
 from estimand_smoothing_asgq.smoothing.part import Part
 from estimand_smoothing_asgq.smoothing.polynomial import polynomial_means
 
 _PROBE = 0.6180339887  # Not a round number, at which an Euler factor could vanish exactly.
+_NUDGE = 1e-5
+_MOST_CONTROLS = 512
 _NEGLIGIBLE = 1e-9
 _LEAST_CORRELATION = 0.1
 _TINY = float(np.finfo(float).tiny)
@@ -56,7 +66,8 @@ class JointlyLogNormal(Part):
     """Log-prices that are affine in all the noise, so that no path need be simulated.
 
     The remaining coordinates are the principal axes of what the direction leaves unexplained, and
-    those on which nothing depends are dropped.
+    those on which nothing depends are dropped. Each term's mean is known, so the value's linear
+    dependence on the terms is taken out as a control variate, as in Choi (2018).
     """
 
     name = "exponential sum"
@@ -83,11 +94,25 @@ class JointlyLogNormal(Part):
         self._signs, self._payoffs = terms.signs, payoffs
         self.noise = Noise.normals(self._loadings.shape[1])
         self.width, self.cost = 6 * len(sizes), 1 + 2 * len(payoffs)
+        self._drifts = np.square(self._loadings).sum(axis=1, keepdims=True) / 2
+        self._controls = None
+        if self.noise.dim and len(sizes) <= _MOST_CONTROLS:
+            nudges = _NUDGE * np.eye(len(sizes), len(sizes) + 1)
+            values = np.array(self._means(self._logs + self._drifts + nudges))
+            self._controls = (values[:, :-1] - values[:, -1:]) / _NUDGE
+
+    def _means(self, logs: Array) -> list[Array]:
+        return exponential_means(logs, self._signs, self._rates, self._payoffs)
 
     def evaluate(self, noise: Array) -> list[Array]:
-        logs = self._loadings @ noise.T
-        logs += self._logs
-        return exponential_means(logs, self._signs, self._rates, self._payoffs)
+        moves = self._loadings @ noise.T
+        values = self._means(moves + self._logs)
+        if self._controls is None:
+            return values
+        moves -= self._drifts
+        exp_in_place(moves.reshape(-1))
+        moves -= 1
+        return list(values - self._controls @ moves)
 
 
 def _steepest(loadings: Array, forwards: Array) -> Array:
