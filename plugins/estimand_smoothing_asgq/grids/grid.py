@@ -205,7 +205,7 @@ class Grid:
         rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._typical + spread)
         foreseen = figures[margin, 1].sum(axis=0) + figures[spent, 1].sum(axis=0)
         blind = (square > _BLIND * foreseen) & (residual > 16 * rounding)
-        error = figures[margin, 2].sum(axis=0) + lasting + square / scale
+        error = figures[margin, 2].sum(axis=0) + lasting + 2 * square / scale
         error = np.minimum(error, _SURE * residual)
         error = np.maximum(error, np.where(blind | self._problem.kinked, residual, rounding))
         error[(spread == 0) | ~np.isfinite(spread)] = math.inf

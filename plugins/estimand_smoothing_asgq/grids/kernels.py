@@ -14,6 +14,9 @@ from estimand.plugin import Array, Indices, kernel
 KEY, FIRST_ENTRY, FIRST_POINT, REFINED = range(4)
 _MOST_SKIPS = 16
 _SLOWEST_DECAY = 0.8
+# For each law, a mean square that falls this slowly from this level on betrays a kink, where
+# differences are erratic.
+_ROUGH_LEVEL, _ROUGH_DECAY, _ROUGH_FACTOR = (2, 4), (0.02, 0.25), 3.0
 
 
 class Store(NamedTuple):
@@ -264,6 +267,10 @@ def measure(
                 if level > 1 and figures[below, 1, output] > 0:
                     decay = min(square / figures[below, 1, output], _SLOWEST_DECAY)
                     expected = max(abs(series[0]), decay * abs(figures[below, 0, output]))
+                    if level >= _ROUGH_LEVEL[laws[axis]] and decay > _ROUGH_DECAY[laws[axis]]:
+                        expected *= _ROUGH_FACTOR
+                        if len(own) == 1:
+                            expected = max(expected, square**0.5 * min(decay, 0.25))
                     likely = max(likely, expected / (1 - decay))
             figures[index, 0, output], figures[index, 1, output] = series[0], square
             figures[index, 2, output] = likely

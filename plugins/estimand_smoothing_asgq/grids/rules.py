@@ -122,7 +122,8 @@ def rules() -> Rules:
     columns = np.zeros((2, LEVELS, 2 * most, 2), np.int64)
     strata = (np.arange(CHECKS) + 0.5) / CHECKS
     strata[[0, -1]] = _OUTERMOST_CHECK, 1 - _OUTERMOST_CHECK
-    checks, matrices = np.array([strata, special.ndtri(strata)]), []
+    checks = np.array([strata, special.ndtri(strata)])
+    matrices: list[Array] = []
     for law, normal in enumerate((False, True)):
         levels = _levels(normal)
         for level, rule in enumerate(levels):
@@ -131,7 +132,7 @@ def rules() -> Rules:
             if level:
                 sources, matrix = _difference(levels, level, normal)
                 owners = [(source, k) for source in sources for k in range(counts[law, source])]
-                shapes[law, level] = *matrix.shape, sum(map(len, matrices))
+                shapes[law, level] = *matrix.shape, sum(each.size for each in matrices)
                 columns[law, level, : len(owners)] = owners
                 matrices.append(matrix.ravel())
     at_checks = np.array([_polynomials(checks[law], most, bool(law)) for law in (0, 1)])
