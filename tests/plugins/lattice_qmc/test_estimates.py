@@ -204,7 +204,7 @@ def test_each_replicate_is_one_latin_hypercube_at_every_size():
     assert estimate.evaluations == sum(map(len, seen))
     for design in np.split(seen[-1], 16):
         strata = np.sort(np.floor(design * len(design)), axis=0)
-        assert np.all(strata.T == np.arange(len(design)))
+        assert np.all(np.arange(len(design)) == strata.T)
 
 
 def test_an_engine_that_cannot_serve_is_refused():
