@@ -19,11 +19,11 @@ from estimand.plugin import (
     Tally,
     few_points,
 )
+from estimand_salt.outliers import Outliers
 
 _EPSILON = float(np.finfo(float).eps)
 _PROBE_POINTS = 2**11
 _PROBE_NUMBERS = 2**20
-_WEAK_FIT = 4.0  # A fit that removes less variance than this leaves the function's own tails.
 
 
 class _Probe(NamedTuple):
@@ -41,6 +41,7 @@ class _Part(NamedTuple):
     squares: Array  # Shape (2, outputs): of the residuals, and of the values about the fit's mean.
     products: Array | float  # Shape (terms, outputs): of the residuals with each function.
     probe: _Probe | None
+    outliers: Outliers | None
 
 
 def _examine(
@@ -63,7 +64,11 @@ def _examine(
     if (kept := probed - span.start) > 0:
         probe = _Probe(arguments[:kept].copy(), residuals[:kept].copy(), weights[:kept].copy())
     moments = Moments.of(residuals.reshape(seen.values.shape), seen.weights)
-    return _Part(span.replicate, Moments.of(seen.values), moments, squares, products, probe)
+    plain = sample.sampler.independent and seen.weights is None
+    outliers = Outliers.among(arguments, values, residuals) if plain else None
+    return _Part(
+        span.replicate, Moments.of(seen.values), moments, squares, products, probe, outliers
+    )
 
 
 class Correction:
@@ -78,16 +83,26 @@ class Correction:
     features : Features
     coefficients : ndarray, shape (terms,) or (terms, outputs), or None
         Those known so far. The rest are 0.
+    outliers : Outliers or None
+        Those of earlier steps.
     learn : bool
     """
 
     def __init__(
-        self, sample: Sample, features: Features, coefficients: Array | None, *, learn: bool
+        self,
+        sample: Sample,
+        features: Features,
+        coefficients: Array | None = None,
+        outliers: Outliers | None = None,
+        *,
+        learn: bool,
     ) -> None:
         known = np.zeros(1) if coefficients is None else coefficients
         self._start = np.zeros((features.size, known[0].size))
         self._start[: len(known)] = known.reshape(len(known), -1)
         self._sample, self._features, self._learn = sample, features, learn
+        self.outliers = outliers and outliers.under(features, self._start)
+        self._inherits, self._guarded = outliers is not None, False
         self.evaluations = 0
         self._clear()
 
@@ -113,6 +128,9 @@ class Correction:
             self._products = self._products + part.products
             if part.probe is not None:
                 self._probes.append(part.probe)
+            if part.outliers is not None:
+                self.outliers = part.outliers.joined(self.outliers or part.outliers)
+                self._guarded = self._inherits
         self.evaluations, self._size = self.evaluations + size - self._size, size
         return evolve(self._estimate(), confidence=run.confidence, evaluations=self.evaluations)
 
@@ -185,18 +203,16 @@ class Correction:
         # A residual at the level of rounding may be flat or spiky, and neither matters.
         negligible = self._shaped(np.sqrt(self._squares[0]) / self._size) <= rounding
         stderr = np.where(negligible, rounding, np.maximum(residual.stderr, rounding))
+        # The function's own tails count too: the fit's noise fills the residual, and hides them.
+        warnings = few_points(np.where(negligible, math.inf, plain.dof), self._size)
+        if self.outliers and self._guarded:
+            # As if the sample held one more point, as bad as the worst that any step has met.
+            stderr = np.hypot(stderr, self._shaped(self.outliers.largest) / self._size)
+        elif not negligible.all():
+            warnings = warnings or residual.warnings
         stderr = np.where(np.isinf(plain.stderr), math.inf, stderr)
         if np.isinf(stderr).any():
             why = plain.warnings if plain.converged is False else residual.warnings
             return evolve(estimate, stderr=stderr, converged=False, warnings=why)
-        # The fit's own noise fills the residual, and would hide that few points hit a rare event.
-        support = np.where(self.variance_reduction < _WEAK_FIT, plain.dof, math.inf)
-        if self._sample.sampler.independent:
-            support = np.minimum(support, np.where(negligible, math.inf, residual.dof))
-            warnings = few_points(support, self._size)
-        else:
-            warnings = few_points(support, self._size) or (
-                () if negligible.all() else residual.warnings
-            )
         dof = np.where(negligible, math.inf, residual.dof)
         return evolve(estimate, stderr=stderr, dof=dof, converged=None, warnings=warnings)

@@ -32,6 +32,8 @@ from estimand.plugin import (
 _MOST_DEGREE = 100
 _LEAST_DAMPING, _MOST_DAMPING = 0.1, 100.0
 
+_VANISHED = 700.0  # Minus the logarithm of an envelope that leaves nothing of any polynomial.
+
 _GRID_POINTS = 2**13
 _GRID_MARGIN = 1.01  # Covers a peak between two points of the grid.
 
@@ -48,7 +50,8 @@ class _DampedFactor(Factor):
     transform: Callable[[Array], Array] = np.asarray
 
     def table(self, x: Array, degree: int) -> Array:
-        x = self.transform(x)
+        far = (_VANISHED / self.damping) ** (1 / self.power)
+        x = np.clip(self.transform(x), -far, far)
         table = self.polynomials.table(x, degree)
         table *= self.height * np.exp(-self.damping * x**self.power)[:, np.newaxis]
         table -= self.means[: degree + 1, np.newaxis] * ((1 + table[:, :1]) / (1 + self.means[0]))

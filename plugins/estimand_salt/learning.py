@@ -7,6 +7,7 @@ from attrs import evolve, field, frozen
 import estimand as es
 from estimand.plugin import Array, Features, Nested, Problem, Run, Sample, Surrogate
 from estimand_salt.correction import Correction
+from estimand_salt.outliers import Outliers
 from estimand_salt.schedule import Size
 
 
@@ -55,6 +56,7 @@ class Learner:
         self._random = es.make("random")
         self.last: Step | None = None
         self.exact = False
+        self._outliers: Outliers | None = None
 
     @property
     def evaluations(self) -> int:
@@ -75,12 +77,17 @@ class Learner:
         features = self.leading(terms)
         seed = self._run.seed.child("step", self._next)
         sample = Sample(self.problem, self._random, seed, features)
-        return Correction(sample, features, self.last and self.last.coefficients, learn=True)
+        return self.correction(sample, features, learn=True)
+
+    def correction(self, sample: Sample, features: Features, *, learn: bool) -> Correction:
+        """A pass over a fresh sample that starts from the present approximation."""
+        coefficients = self.last.coefficients if self.last else None
+        return Correction(sample, features, coefficients, self._outliers, learn=learn)
 
     def finish(self, correction: Correction, estimate: es.Estimate) -> Step:
         """Record a step that has all its points."""
         surrogate, samples = correction.surrogate(), correction.evaluations
-        self.exact = correction.exact
+        self.exact, self._outliers = correction.exact, correction.outliers
         self.last = Step(
             self._next,
             surrogate.features.size,

@@ -40,5 +40,5 @@ class NaiveProjection(Estimator):
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         features = orthonormal_features(self.basis, problem)
         sample = Sample(problem, self.sampler, run.seed, features)
-        correction = Correction(sample, features, None, learn=True)
+        correction = Correction(sample, features, learn=True)
         return evolve(correction.grow(run), details=correction.details())

@@ -187,9 +187,9 @@ class SALT(Estimator):
         rehearsal = Sample(problem, self.sampler, seed, learner.leading(sizes[0].terms))
         rehearsal.grow(run.child(budget=planned), lambda size: es.Estimate(value=0.0))
         steps = self._train(learner, sizes, run.budget)
-        fit = steps[-1].surrogate
-        sample = Sample(problem, self.sampler, seed, fit.features)
-        correction = Correction(sample, fit.features, fit.coefficients, learn=False)
+        features = steps[-1].surrogate.features
+        sample = Sample(problem, self.sampler, seed, features)
+        correction = learner.correction(sample, features, learn=False)
         budget = self._remaining(run.budget, learner.evaluations)
         estimate = correction.grow(run.child(budget=budget))
         total = learner.evaluations + estimate.evaluations
