@@ -202,6 +202,8 @@ class SALT(Estimator):
                 f"SALT draws fresh points at each step, but those of {type(problem).__name__} are "
                 "fixed. Use MCLS or NaiveProjection."
             )
+        if problem.noise.dim == 0:
+            raise es.Unsupported("This problem has no random input to learn from. Use estimate.")
         basis = self.basis
         if basis is None:
             degree = schedule.degree_for(

@@ -313,6 +313,11 @@ def test_a_sampler_without_an_error_bar_is_refused_before_the_steps():
         es.estimate(es.Integral(untouchable, 1), method, atol=1e-3)
 
 
+def test_a_problem_without_noise_has_no_steps():
+    with pytest.raises(es.Unsupported, match="no random input"):
+        SALT().steps(es.Option(MODEL, es.Call(90), 0.0))
+
+
 def test_recorded_points_are_refused():
     x = np.linspace(0.01, 0.99, 50)[:, np.newaxis]
     with pytest.raises(es.Unsupported, match="NaiveProjection"):
