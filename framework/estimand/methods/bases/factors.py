@@ -37,13 +37,16 @@ class Recurrence(Factor):
     transform : callable, optional
         Maps the variable to t, entry by entry.
     support : (float, float), optional
-        The range of t, if it is bounded.
+        The range of t, for a classical family that peaks at its ends.
+    atoms : ndarray, optional
+        Values of t that fill its range, for any other law that is bounded.
     """
 
     centres: Array
     norms: Array
     transform: Callable[[Array], Array] | None = None
     support: tuple[float, float] | None = None
+    atoms: Array | None = None
 
     def _table(self, t: Array, degree: int) -> Array:
         table = recurrence_table(
@@ -56,6 +59,9 @@ class Recurrence(Factor):
         return self._table(x if self.transform is None else self.transform(x), degree)
 
     def sup_norms(self, degree: int) -> Array:
+        if self.atoms is not None:
+            peaks = np.abs(self._table(self.atoms[np.newaxis], degree)[0]).max(axis=1)
+            return np.append(1.0, 1.01 * peaks[1:])  # The margin covers a peak between two atoms.
         if self.support is None:
             return Factor.sup_norms(self, degree)
         # Only the classical families state a support, and they peak at its ends.
@@ -107,7 +113,9 @@ def from_atoms(
             following -= vectors.T @ (vectors @ following)
         norms[k] = np.linalg.norm(following)
         vectors[k + 1] = following / norms[k]
-    return Recurrence(centres, norms, lambda x: transform(x) - mean)
+    bounded = np.isfinite(transform(np.array([0.0, 1.0]))).all()
+    atoms = centred[probabilities > 0] if bounded else None
+    return Recurrence(centres, norms, lambda x: transform(x) - mean, atoms=atoms)
 
 
 def from_moments(moments: Array) -> Recurrence:
