@@ -5,14 +5,12 @@ from typing import final
 import numpy as np
 from attrs import frozen
 
-from estimand import InvalidInput
-from estimand.plugin import Array, Indices, Solution, Solver, System, checks
+from estimand.plugin import Array, Indices, Solution, Solver, System, checks, probe_condition
 from estimand_rek.matrices import Matrix, matrix_of
 from estimand_rek.projections import project
 
 _DEFAULT_TOLERANCE = 1e-12
 _ROUNDING = 1e-14
-_LEAST_SINGULAR_VALUE = 0.3  # Assumed, as a share of the columns' root mean square norm.
 _CHECKS = 500  # The default limit of REK, in checks of its stopping rule,
 _LEAST_ITERATIONS = 10**5  # but at least this many iterations.
 _ROW_STEPS = 8  # Each costs little beside a step over whole columns.
@@ -79,7 +77,11 @@ class REK(Solver):
             converged = stop(c.T, z.T)
         details = {"row_picks": "uniform" if pick_rows.uniform else "by squared norm"}
         return Solution(
-            coefficients=c.T, converged=converged, iterations=iterations, details=details
+            coefficients=c.T,
+            converged=converged,
+            iterations=iterations,
+            condition=stop.condition,
+            details=details,
         )
 
 
@@ -134,7 +136,12 @@ class BlockREK(Solver):
             gradient = matrix.correlate(z)
             converged = stop(c, z, gradient)
             if converged or iterations == self.max_iterations:
-                return Solution(coefficients=c, converged=converged, iterations=iterations)
+                return Solution(
+                    coefficients=c,
+                    converged=converged,
+                    iterations=iterations,
+                    condition=stop.condition,
+                )
             blocks = np.array_split(random.permutation(columns), min(self.column_blocks, columns))
             for turn, block in enumerate(blocks):
                 direction = np.zeros_like(c)
@@ -175,7 +182,13 @@ class _Picker:
 
 
 class _StoppingRule:
-    """Zouzias and Freris's two tests, and by default the statistical one as well."""
+    """Zouzias and Freris's two tests, and by default the statistical one as well.
+
+    Attributes
+    ----------
+    condition : float
+        The matrix's condition number, from below.
+    """
 
     def __init__(
         self, system: System, matrix: Matrix, column_squares: Array, tolerance: float | None
@@ -184,8 +197,12 @@ class _StoppingRule:
         self._frobenius = float(np.sqrt(column_squares.sum()))
         # Without this the tests could never pass where the solution is 0.
         self._rounding = _ROUNDING * _norms(matrix.target)
-        if not np.isfinite(self._frobenius * self._rounding).all():
-            raise InvalidInput("The squares of the matrix or the target overflow. Rescale them.")
+        unit = self._frobenius or 1.0
+        self.condition = probe_condition(
+            lambda x: matrix.correlate(matrix.combine(x / unit) / unit),
+            system.columns,
+            system.run.seed.child("condition"),
+        )
 
     def __call__(self, c: Array, z: Array, gradient: Array | None = None) -> bool:
         matrix, frobenius = self._matrix, self._frobenius
@@ -194,8 +211,8 @@ class _StoppingRule:
         tolerance = _DEFAULT_TOLERANCE if self._tolerance is None else self._tolerance
         allowed = tolerance * frobenius * _norms(c) + self._rounding
         slope = _norms(matrix.correlate(z) if gradient is None else gradient) / frobenius
-        # z is this far from its limit at most, if the matrix is as well conditioned as assumed.
-        z_error = slope * matrix.shape[1] ** 0.5 / _LEAST_SINGULAR_VALUE
+        # The least singular value is at least their root mean square over the condition number.
+        z_error = slope * matrix.shape[1] ** 0.5 * min(self.condition, 1 / _ROUNDING)
         room = np.sqrt(self._system.allowance(_norms(z) ** 2)) * (self._tolerance is None)
 
         def passes(gap: Array | float) -> bool:

@@ -21,6 +21,8 @@ from estimand.plugin import (
 )
 from estimand_rek.matrices import GivenRows
 
+_LARGEST = 1e40  # Products of six entries must neither overflow nor vanish.
+
 
 def lstsq(
     matrix: Any,
@@ -52,6 +54,7 @@ def lstsq(
             f"target must have shape (rows,) or (rows, outputs), and not be empty; got "
             f"{values.shape}."
         )
+    _check_scale("target", values)
     run = Run(Budget(), Seed((seed_number(seed),)))
     numbers = np.arange(len(values), dtype=np.float64)
     solution = solver.solve(_Exact(_features(matrix, len(values)), numbers, values, run))
@@ -81,6 +84,7 @@ def _features(matrix: Any, rows: int) -> GivenRows:
             raise InvalidInput(
                 f"matrix(indices) must give shape (indices, columns); got {first.shape}."
             )
+        _check_scale("matrix", first)
         return GivenRows(first.shape[1], matrix)
     entries: Any
     if hasattr(matrix, "tocsr"):
@@ -94,4 +98,14 @@ def _features(matrix: Any, rows: int) -> GivenRows:
             f"matrix must have one or more columns, and a row for each of the target's {rows:,}; "
             f"got shape {entries.shape}."
         )
+    _check_scale("matrix", entries if isinstance(entries, np.ndarray) else entries.data)
     return GivenRows(entries.shape[1], entries)
+
+
+def _check_scale(name: str, entries: Array) -> None:
+    largest = np.abs(entries).max(initial=0.0)
+    if largest and not 1 / _LARGEST <= largest <= _LARGEST:
+        raise InvalidInput(
+            f"The largest entry of {name} is {largest:.3g}, and the solvers need one between "
+            f"{1 / _LARGEST:.0e} and {_LARGEST:.0e}. Rescale it."
+        )
