@@ -149,3 +149,12 @@ def test_observed_atoms_keep_the_basis_orthonormal():
 def test_bad_problems_are_refused_by_name(build, message):
     with pytest.raises(es.InvalidInput, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.poisson(3), stats.binom(1000, 0.4, loc=-7), stats.geom(0.01), stats.randint(0, 10**6)],
+)
+def test_discrete_inputs_are_scipys_quantiles(law):
+    u = np.append(np.random.default_rng(0).random(500), [1e-14, 1 - 1e-14])[:, np.newaxis]
+    assert np.array_equal(es.Expectation(np.sum, [law]).inputs(u), law.ppf(u))

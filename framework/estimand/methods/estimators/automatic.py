@@ -20,6 +20,7 @@ _PILOT_GROWTH = 8
 _PILOT_SHARE = 16  # A fixed budget is this many times each pilot.
 _NEARLY_DONE = 4  # Within this factor of its pilot, finishing is cheaper than trying another.
 _BOLDEST_RATE = 4.0
+_MARGIN = 2.5  # Error bars between two estimates before they count as contradicting.
 _DOUBT = 10.0  # The factor on an error that its own method does not vouch for.
 
 
@@ -97,12 +98,26 @@ class _Race:
         except (Unsupported, InvalidInput, EvaluationError) as error:
             if isinstance(error, EvaluationError) and not entrant.proposal.speculative:
                 raise
-            self._pilots.append({"method": entrant.proposal.method, "refused": str(error)})
-            self._waiting.remove(entrant)
+            self._set_aside(entrant, str(error))
             self._refusal = self._refusal or error
             return None
         self._spent += estimate.evaluations
+        if entrant.proposal.speculative and self._contradicted(estimate):
+            self._set_aside(entrant, "another method's pilot contradicts its value")
+            return None
         return estimate
+
+    def _contradicted(self, estimate: Estimate) -> bool:
+        """Whether a pilot that assumes nothing has seen a feature that this estimate missed."""
+        return any(
+            np.any(np.abs(estimate.value - seen.value) > estimate.error + _MARGIN * seen.error)
+            for each in self._waiting
+            if (seen := each.estimate) is not None and not each.proposal.speculative
+        )
+
+    def _set_aside(self, entrant: _Entrant, why: str) -> None:
+        self._pilots.append({"method": entrant.proposal.method, "set_aside": why})
+        self._waiting.remove(entrant)
 
     def _pilot(self, entrant: _Entrant, run: Run) -> Estimate | None:
         estimate = entrant.estimate = self._attempt(entrant, run)
