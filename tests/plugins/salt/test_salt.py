@@ -202,6 +202,14 @@ def test_options_are_priced_with_a_narrower_interval(basis):
     assert result.details["coefficients"].shape == (result.details["terms"], 2)
 
 
+def test_a_laws_own_polynomials_serve_if_the_law_is_bounded():
+    method = SALT(es.Polynomials(3))
+    result = es.estimate(es.Expectation(lambda x: x[:, 0] ** 3, [stats.beta(2, 3)]), method, seed=1)
+    assert result.value == pytest.approx(4 / 35, abs=1e-12)
+    with pytest.raises(es.Unsupported, match="bounded"):
+        es.estimate(es.Expectation(untouchable, [stats.expon()]), method)
+
+
 def test_a_path_dependent_option():
     asian = es.Option(MODEL, es.Call(100, on=es.Average()), 1.0, dates=50)
     result = es.estimate(asian, SALT(), n=2**14, seed=1)
