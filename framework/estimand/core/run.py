@@ -57,7 +57,8 @@ class Run:
 
     def child(self, *labels: int | str, budget: Budget | None = None) -> "Run":
         """A run on the same workers. Labels give it independent randomness; none, the same."""
-        return evolve(self, seed=self.seed.child(*labels), budget=budget or self.budget)
+        seed = self.seed.child(*labels) if labels else self.seed
+        return evolve(self, seed=seed, budget=budget or self.budget)
 
     def resumable(self) -> "Run":
         """The same run with a fresh memory, for a caller that will repeat it on larger budgets."""
@@ -78,7 +79,7 @@ class Run:
             return build()
         if state is None:
             state = self._memory.states[self.seed, key] = build()
-        else:
+        elif not isinstance(state, Problem):  # A wrapped problem holds no evaluations.
             self._memory.recalled += 1
         return state
 
@@ -117,7 +118,10 @@ class Run:
             estimate = Estimate(value=value, evaluations=1)
         else:
             estimate = method.estimate(problem.arranged(ordered=method.ordered), self)
-        estimate = evolve(estimate, confidence=self.confidence, method=estimate.method or method)
+        if estimate.method is None or estimate.confidence != self.confidence:
+            estimate = evolve(
+                estimate, confidence=self.confidence, method=estimate.method or method
+            )
         if estimate.converged is None and self.budget.has_tolerance:
             return evolve(estimate, converged=self.budget.met_by(estimate))
         return estimate

@@ -1,6 +1,7 @@
 """Problems on a time grid that can be refined, and sums of them on shared noise."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Protocol, final, runtime_checkable
 
@@ -32,6 +33,8 @@ class Stepping:
         How often this grid can be halved before it passes the limits on a problem's size.
     scheme : str or None
         The scheme's name, if the model has several.
+    safe_order : float
+        A lower order, where `order` is known to fail. The bound on the bias trusts no more.
     """
 
     counts: tuple[int, ...]
@@ -39,6 +42,7 @@ class Stepping:
     open: bool
     most_halvings: int
     scheme: str | None = None
+    safe_order: float = math.inf
 
     @property
     def coarsenings(self) -> int:
@@ -111,7 +115,10 @@ class Combination(Problem):
         return require_finite("The sum over the time grids", total, noise)
 
     def arranged(self, *, ordered: bool) -> "Combination":
-        return evolve(self, terms=tuple(term.arranged(ordered=ordered) for term in self.terms))
+        terms = tuple(term.arranged(ordered=ordered) for term in self.terms)
+        return (
+            self if all(map(operator.is_, terms, self.terms)) else Combination(terms, self.weights)
+        )
 
     @property
     def constant(self) -> bool:

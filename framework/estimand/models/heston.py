@@ -133,6 +133,11 @@ class Heston(Model):
         return self._stepper.lasting_bias(self)
 
     @property
+    def safe_order(self) -> float:
+        """The order to rely on at these parameters, if it is below `weak_order`."""
+        return self._stepper.safe_order(self)
+
+    @property
     def time_scale(self) -> float:
         """The longest step that resolves the variance's motion."""
         return time_scale(self.v0, self.kappa, self.theta, self.xi)

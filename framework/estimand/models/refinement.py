@@ -1,9 +1,15 @@
 """Brownian motion on a halved grid, built on top of the coarse one."""
 
+from functools import lru_cache
+
+import numpy as np
+
 from estimand.core.model import TimeGrid
 from estimand.kernels.jit import Array, paths_first, paths_last
 from estimand.kernels.paths import split_increments
 from estimand.models.constructions import Construction
+
+_KEPT_DIM = 512
 
 
 class NestedConstruction:
@@ -33,3 +39,18 @@ class NestedConstruction:
         rows = paths_last(noise).reshape(self._steps, -1)
         fine = split_increments(paths_last(coarse).reshape(-1, rows.shape[1]), rows)
         return paths_first(fine.reshape(self._steps, self._factors, len(noise)))
+
+
+def nested(
+    name: str, coarse: TimeGrid, factor_variances: tuple[float, ...], halvings: int
+) -> NestedConstruction:
+    """A `NestedConstruction`, built only once if it is small."""
+    build = _kept if coarse.steps * len(factor_variances) <= _KEPT_DIM else _kept.__wrapped__
+    return build(name, coarse, factor_variances, halvings)
+
+
+@lru_cache(maxsize=16)
+def _kept(
+    name: str, coarse: TimeGrid, factor_variances: tuple[float, ...], halvings: int
+) -> NestedConstruction:
+    return NestedConstruction(name, coarse, np.array(factor_variances), halvings)

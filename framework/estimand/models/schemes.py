@@ -44,6 +44,10 @@ class HestonScheme(Component):
     def check(self, model: "Heston") -> None:
         """Raise `Unsupported` if the scheme is not valid for the model's parameters."""
 
+    def safe_order(self, model: "Heston") -> float:
+        """The order to rely on at these parameters, if it is below `weak_order`."""
+        return math.inf
+
     def lasting_bias(self, model: "Heston") -> str | None:
         """A phrase for any bias that stays however many steps are taken."""
         return None
@@ -121,6 +125,10 @@ class Reflection(_CompiledScheme):
     """
 
     _rule = rules.REFLECTION
+
+    def safe_order(self, model: "Heston") -> float:
+        # The share of time spent within one step's noise of zero falls at this order.
+        return max(_ratio(model) / 2, 0.02)
 
 
 @final

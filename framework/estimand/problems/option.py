@@ -19,7 +19,7 @@ from estimand.core.registry import resolve
 from estimand.core.stepping import ChoosesScheme, ConditionallyLogNormal, HasTimeScale, Stepping
 from estimand.kernels.jit import Array, Indices
 from estimand.models.constructions import CONSTRUCTIONS, pca_fits, require_pca
-from estimand.models.refinement import NestedConstruction
+from estimand.models.refinement import NestedConstruction, nested
 from estimand.problems import schedule
 from estimand.problems.payoffs import KnockOut, Payoff
 from estimand.problems.underlyings import PathFunction, PathRule, apply, path_function
@@ -123,14 +123,12 @@ class Option(Problem):
 
     @cached_property
     def _coarse_grid(self) -> TimeGrid:
-        return schedule.time_grid(self.times, self._counts)
+        return schedule.grid(self.times, self.maturity, self.steps, 0)
 
     @cached_property
     def grid(self) -> TimeGrid:
         """The times that the simulation visits."""
-        if not self.halvings:
-            return self._coarse_grid
-        return schedule.time_grid(self.times, self._counts << self.halvings)
+        return schedule.grid(self.times, self.maturity, self.steps, self.halvings)
 
     @cached_property
     def _gridded_model(self) -> Model:
@@ -162,6 +160,7 @@ class Option(Problem):
             self.steps is None,
             room.bit_length() - 1,
             None if scheme is None else str(scheme),
+            getattr(model, "safe_order", math.inf),
         )
 
     @property
@@ -214,15 +213,17 @@ class Option(Problem):
         return tuple(notes)
 
     def arranged(self, *, ordered: bool) -> "Option":
-        if self._stepped and self.steps is None:
-            return self  # Each grid is arranged once it is chosen.
-        if self.construction != "auto" or not ordered or self._coarse_grid.steps < 2:
+        if self.construction != "auto" or not ordered:
+            return self
+        if self._coarse_grid.steps < 2 and not (self._stepped and self.steps is None):
             return self
         # A barrier does not count: the bridge serves it better than the PCA does.
         paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in paid
         )
+        if not terminal and self._stepped and self.steps is None:
+            return self  # Whether the PCA fits depends on the grid that is chosen.
         bridge = terminal or not pca_fits(self._coarse_grid)
         return evolve(self, construction="bridge" if bridge else "pca")
 
@@ -232,7 +233,7 @@ class Option(Problem):
 
     def _constructed(self, factor_variances: Array) -> NestedConstruction:
         name = "increments" if self.construction == "auto" else self.construction
-        return NestedConstruction(name, self._coarse_grid, factor_variances, self.halvings)
+        return nested(name, self._coarse_grid, tuple(factor_variances.tolist()), self.halvings)
 
     @cached_property
     def _construction(self) -> NestedConstruction:

@@ -1,6 +1,7 @@
 """Dates and time steps."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ Dates = int | tuple[float, ...] | None
 Steps = int | tuple[int, ...] | None
 
 _ROUNDING = 1e-12
+_KEPT = 16
 _FIRST_STEPS = (2, 512)
 
 
@@ -42,6 +44,8 @@ def checked_steps(steps: ArrayLike | None) -> Steps:
     """Return a count or a tuple of counts, or raise `InvalidInput`."""
     if steps is None:
         return None
+    if isinstance(steps, tuple) and {*map(type, steps)} == {int}:  # As `on_grid` gives them.
+        return tuple(checks.whole("steps", count, maximum=MAX_DIM) for count in steps)
     if checks.real_array("steps", steps).ndim == 0:
         return checks.whole("steps", steps, minimum=1, maximum=MAX_DIM)
     counts = checks.reals("steps", steps)
@@ -53,9 +57,12 @@ def date_times(dates: Dates, maturity: float) -> tuple[float, ...]:
     if isinstance(dates, tuple):
         return dates
     count = dates if dates and maturity else 1
+    if count == 1:
+        return (maturity,)
     return tuple((np.arange(1, count + 1) / count * maturity).tolist())
 
 
+@lru_cache(maxsize=_KEPT)
 def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indices:
     """The equal steps that lead up to each date, shape (dates,): none longer than T / steps."""
     gaps = np.diff((0.0, *times))
@@ -68,7 +75,15 @@ def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indi
         wanted: Array = np.array(steps, dtype=np.float64)
     else:
         wanted = np.ceil(gaps * ((steps or 0) / (maturity or math.inf)) - 1e-9)
-    return np.where(gaps > 0, np.maximum(wanted, 1), 0).astype(np.int64)
+    counts = np.where(gaps > 0, np.maximum(wanted, 1), 0).astype(np.int64)
+    counts.flags.writeable = False  # Every caller gets the same array.
+    return counts
+
+
+@lru_cache(maxsize=_KEPT)
+def grid(times: tuple[float, ...], maturity: float, steps: Steps, halvings: int) -> TimeGrid:
+    """The grid of these dates and steps. Options that differ in nothing else share one."""
+    return time_grid(times, step_counts(times, maturity, steps) << halvings)
 
 
 def first_counts(times: tuple[float, ...], longest: float) -> Indices:

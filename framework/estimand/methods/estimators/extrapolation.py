@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
 
 CLEAR = 2.5  # Standard errors from zero at which a difference is taken as seen.
+_DOUBT = 1.5  # Standard errors by which a slow ratio gets the benefit of the doubt.
 _SLOWEST_RATIO = 0.9
 _CAUTION = 0.8  # The share of the observed order that the later halvings are trusted to keep.
+_LEAST_ORDER = 0.25
 _ORDER_SLACK = 0.6
+_MARGIN = 1.25
 
 
 @cache
@@ -51,7 +55,11 @@ class Limit(NamedTuple):
 
 @cache
 def _sums(grids: int, order: float, level: int, coupled: bool) -> Array:
-    """The weights on the rungs of the sums that `judge` reads, shape (6, grids)."""
+    """The weights on the rungs of the sums that `judge` reads, shape (6, grids).
+
+    They are the finest value, the last two differences, the extrapolated value, its change since
+    the grid before, and its change since Richardson's level before.
+    """
 
     def ending(weights: tuple[float, ...], before_last: int = 0) -> Array:
         return np.pad(weights, (grids - len(weights) - before_last, before_last))
@@ -76,8 +84,21 @@ def spread(weights: Array, stderr: Array, bias: Array) -> Array:
     return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias)
 
 
+def _cautious(ratio: float) -> float:
+    """The ratio that later halvings are trusted to keep, given the one just seen."""
+    order = -math.log2(min(max(ratio, 1e-300), 1.0))
+    # An order seen to be below one has usually further to fall.
+    return min(float(2 ** -(_CAUTION * order * min(order, 1))), _SLOWEST_RATIO)
+
+
 def judge(
-    values: Array, stderr: Array, bias: Array, order: float, level: int | None, *, coupled: bool
+    values: Array,
+    stderr: Array,
+    bias: Array,
+    stepping: Stepping,
+    level: int | None,
+    *,
+    coupled: bool,
 ) -> Limit:
     """Extrapolate if the last differences fall at the scheme's order, and bound what is left.
 
@@ -89,13 +110,13 @@ def judge(
     values, stderr, bias : ndarray, shape (rungs, outputs)
         Finite estimates of each grid's value; or, if `coupled`, of the first value and then of
         each difference.
-    order : float
+    stepping : Stepping
     level : int or None
         Richardson's level. None is 1 if the order is borne out, and 0 if not.
     coupled : bool
     """
+    order, safe = stepping.order, 2.0**-stepping.safe_order
     sums = _sums(len(values), order, level or 1, coupled)
-    finest, difference, _, extrapolated, change, correction = sums
     (last, before), noise = sums[1:3] @ values, spread(sums[1:3], stderr, bias)
     declared = 2.0**-order
     tails, observed, steady, borne_out = [], [], True, []
@@ -104,20 +125,23 @@ def judge(
         ratio = now / then if then else math.inf
         measured = seen and abs(then) > CLEAR * earlier_blur and ratio > 0
         observed.append(-math.log2(ratio) if measured else math.nan)
+        size, earlier = abs(now), abs(then) or 1e-300
+        # Noise that hides the ratio leaves it at first order, unless the data show it slower.
+        slow = max(declared, safe, min((size + blur) / earlier, 0.5))
         if seen:
-            borne_out.append(measured and observed[-1] < order + _ORDER_SLACK)
-            steady &= abs(now) - CLEAR * blur < _SLOWEST_RATIO * (abs(then) + earlier_blur)
-            slow = min(abs(ratio) ** _CAUTION, _SLOWEST_RATIO)
-        else:
-            slow = min((abs(now) + blur) / (abs(then) or math.inf), 0.5) if then else 0.5
-        slow = max(slow, declared)
+            # At a slower order extrapolation falls short, which helps; at a faster it overshoots.
+            borne_out.append(_LEAST_ORDER < observed[-1] < order + _ORDER_SLACK)
+            least = (size - _DOUBT * blur) / (earlier + _DOUBT * earlier_blur)
+            steady &= least < _SLOWEST_RATIO
+            slow = max(slow, _cautious(least))
         tails.append(slow / (1 - slow))
-    tail, probes = np.array(tails), np.array([change, correction])
+    tail = np.array(tails)
     if level or (borne_out and all(borne_out)):
         # The first sum can vanish by chance; the next term is still of about the second's size.
         factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
-        return Limit(extrapolated, probes, factors, level or 1, np.array(observed), steady)
-    # The last difference can vanish at a turning point, where the next term shows in `change`.
-    probes[1] = difference
-    factors = np.array([np.full(tail.size, 1 / (2 / declared - 1)), tail])
-    return Limit(finest, probes, factors, 0, np.array(observed), steady)
+        return Limit(sums[3], sums[4:], factors, level or 1, np.array(observed), steady)
+    # Two terms of the bias, of orders p and p + 1, fitted to the last two differences. The second
+    # matters at a turning point, where the last difference vanishes.
+    earlier_share = declared**2 / ((1 - declared) * (2 - declared))
+    factors = np.array([tail - earlier_share / declared, np.full(tail.size, earlier_share)])
+    return Limit(sums[0], sums[1:3], _MARGIN * factors, 0, np.array(observed), steady)

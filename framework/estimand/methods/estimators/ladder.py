@@ -16,6 +16,7 @@ from estimand.core.run import Run
 from estimand.kernels.jit import Array
 
 _OVERHEAD = 8  # What a point costs apart from its steps, in steps.
+_AMPLE = 4096
 _DOUBT = 2.0  # The factor on a standard error that its own method does not vouch for.
 
 
@@ -58,6 +59,11 @@ class Ladder:
     def size(self) -> int:
         """The evaluations allotted to all the rungs."""
         return sum(rung.size for rung in self.rungs)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The evaluations allotted to each rung."""
+        return [rung.size for rung in self.rungs]
 
     @property
     def evaluations(self) -> int:
@@ -107,7 +113,7 @@ class Ladder:
 
         A correction is often zero on all but a few paths, which its method rightly doubts. While
         the first rung is sound, such a correction gets a wider error instead, and is trusted once
-        that is no larger than the first rung's.
+        that is no larger than the first rung's, or rests on ample points.
         """
         estimates = [rung.estimate for rung in self.rungs]
         table = np.empty((4, len(estimates), np.size(estimates[0].value)))
@@ -119,8 +125,9 @@ class Ladder:
             if each.warnings and rung.correction and each.stderr is not None and not doubted:
                 # One path that differs would weigh at most this, given the first rung's spread.
                 unseen = stderr[0] * (0.5 * self.rungs[0].size / rung.size)
-                stderr[k] = np.where(np.isfinite(stderr[k]), _DOUBT * stderr[k], unseen)
-                if np.all(stderr[k] <= stderr[0]):
+                finite = np.isfinite(stderr[k])
+                stderr[k] = np.where(finite, _DOUBT * stderr[k], unseen)
+                if np.all((stderr[k] <= stderr[0]) | (finite & (rung.size >= _AMPLE))):
                     continue
             if each.warnings:
                 doubted.append(k)
@@ -142,7 +149,7 @@ class Ladder:
         target : float
             The error that is small enough.
         """
-        sizes, shrink = [rung.size for rung in self.rungs], [1.0] * len(self.rungs)
+        sizes, shrink = self.sizes, [1.0] * len(self.rungs)
         free = [k for k, rung in enumerate(self.rungs) if not rung.stalled]
 
         def enlarge(k: int, size: int) -> None:

@@ -1,6 +1,6 @@
 """Most of the samples on coarse time grids, and few on the corrections."""
 
-from typing import final
+from typing import cast, final
 
 from attrs import evolve, frozen
 
@@ -8,7 +8,7 @@ from estimand.core.estimator import Estimator
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.run import Run
-from estimand.core.stepping import Refinable
+from estimand.core.stepping import Refinable, stepping_of
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.estimators.refining import Refining
 
@@ -45,12 +45,13 @@ class Multilevel(Estimator):
         return True
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
-        stepping = problem.stepping if isinstance(problem, Refinable) else None
+        stepping = stepping_of(problem)
         halvings = 0 if stepping is None or stepping.open else stepping.coarsenings
-        if not isinstance(problem, Refinable) or not stepping or not (stepping.open or halvings):
+        if stepping is None or not (stepping.open or halvings):
             estimate = run.estimate(problem, self.method)
             return evolve(estimate, method=Multilevel(estimate.method or self.method))
         weights = () if stepping.open else (0.0,) * halvings + (1.0,)
-        search = Refining(problem, stepping.coarsened(halvings), self.method, run, weights=weights)
+        coarsest = stepping.coarsened(halvings) if halvings else stepping
+        search = Refining(cast(Refinable, problem), coarsest, self.method, run, weights=weights)
         estimate = search.estimate()
         return evolve(estimate, method=Multilevel(search.method))

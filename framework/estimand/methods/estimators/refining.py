@@ -9,6 +9,7 @@ from scipy import special
 
 from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.estimator import Estimator
+from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.run import Run
 from estimand.core.stepping import Combination, Refinable, Stepping
@@ -19,8 +20,11 @@ from estimand.methods.estimators.ladder import Errors, Ladder, Rung
 
 MAX_STEPS = 2**13  # Grids are halved up to here, and at least `_LEAST_HALVINGS` times.
 _LEAST_HALVINGS = 4
-_FIRST_SIZE = 1024
+_FIRST_SIZES = (1024, 8192)
+_FIRST_STEPS = 2**14
 _LEAST_SIZE = 16
+_PATIENT_STEPS = 2**26  # The work spent in the hope of clearing a warning.
+_MOST_GROWTH = 16
 _BIAS_SHARE = 0.5
 _AIM = 0.9  # The share of the tolerance that a plan aims for.
 _NOISE_SHARE = 0.5  # Of the bias estimate's own standard error, what is added to the bound.
@@ -73,6 +77,7 @@ class Refining:
         self._problem, self._stepping, self._run = problem, stepping, run
         self._fixed, self._level = np.array(weights), level
         self._ladder, self._coupled = Ladder(method, run), coupled
+        self._problems: dict[int, Problem] = {}
         self._steps = sum(stepping.counts)
         self._grids = len(weights) or (level or 1) + 2
         if stepping.open and self._grids > stepping.most_halvings + 1:
@@ -92,20 +97,22 @@ class Refining:
     def estimate(self) -> Estimate:
         """Spend the run's budget, or meet its tolerance."""
         budget = self._run.budget
-        # The first grids take a third of a small budget, and leave the rest to be placed well.
-        first = min(max(budget.cap // (3 * self._grids), _LEAST_SIZE), _FIRST_SIZE)
-        self._first = 1 << (first.bit_length() - 1)
         self._start()
         if not budget.has_tolerance:
             for size in (budget.cap // 16, budget.cap // 3):
                 self._advance(size)
             return self._advance(budget.cap)
         best_rate = 1.5 if self._ladder.method.ordered else 0.5
+        patience = min(max(_PATIENT_STEPS // self._steps, 2**16), 2**22)
         result = until_accurate(
-            self._run, self._advance, first=self._ladder.size, best_rate=best_rate
+            self._run,
+            self._advance,
+            first=self._ladder.size,
+            best_rate=best_rate,
+            patience=patience,
         )
         reading = self._reading
-        if not result.converged and self._too_biased(budget.cap):
+        if not result.converged and self._too_biased():
             steps = reading.estimate.details["steps"][-1]
             why = (
                 f"The time-step bias is still {np.max(reading.seen_bias):.2g} at {steps:,} steps, "
@@ -129,46 +136,67 @@ class Refining:
             self._ladder.rungs = first_rungs()
         self._read()
 
+    def _first_size(self, grid: int) -> int:
+        """Points enough to outweigh the cost of a call, within a third of a small budget."""
+        least, most = _FIRST_SIZES
+        size = min(max(_FIRST_STEPS // (self._steps << grid), least), most)
+        size = min(size, max(self._run.budget.cap // (3 * self._grids), _LEAST_SIZE))
+        return 1 << (size.bit_length() - 1)
+
+    def _on_grid(self, grid: int) -> Problem:
+        if grid not in self._problems:
+            self._problems[grid] = self._problem.on_grid(self._stepping.counts, grid)
+        return self._problems[grid]
+
     def _measure(self, grid: int) -> Rung:
-        counts, steps = self._stepping.counts, self._steps << grid
-        problem, correction = self._problem.on_grid(counts, grid), self._coupled and grid > 0
+        problem, steps = self._on_grid(grid), self._steps << grid
+        correction = self._coupled and grid > 0
         if correction:
-            problem = Combination((self._problem.on_grid(counts, grid - 1), problem), (-1.0, 1.0))
+            problem = Combination((self._on_grid(grid - 1), problem), (-1.0, 1.0))
             steps += steps // 2
         elif self._coupled:
             problem = Combination((problem,), (1.0,))
-        return self._ladder.measure(problem, steps, self._first, correction=correction)
+        return self._ladder.measure(problem, steps, self._first_size(grid), correction=correction)
 
     def _advance(self, size: int) -> Estimate:
-        """Grow the samples to at most `size` in all, then halve the steps while bias stands out."""
-        ladder = self._ladder
-        if size > ladder.size and (sizes := self._plan(size)) != [r.size for r in ladder.rungs]:
+        """Grow the samples, to at most `size` in all, and halve the steps while bias stands out."""
+        ladder, budget = self._ladder, self._run.budget
+        while True:
+            self._refine()
+            estimate = self._reading.estimate
+            if budget.has_tolerance and budget.met_by(estimate) and not estimate.warnings:
+                return estimate
+            most = min(size, _MOST_GROWTH * ladder.size) if budget.has_tolerance else size
+            if most <= ladder.size or (sizes := self._plan(most)) == ladder.sizes:
+                return estimate
             ladder.grow(sizes)
             self._read()
+
+    def _refine(self) -> None:
+        ladder = self._ladder
         while (
-            self._too_biased(size)
-            and len(ladder.rungs) < self._most_grids
-            and ladder.size + self._first <= self._run.budget.cap
+            self._too_biased()
+            and (grid := len(ladder.rungs)) < self._most_grids
+            and ladder.size + self._first_size(grid) <= self._run.budget.cap
         ):
             try:
-                ladder.rungs.append(self._measure(len(ladder.rungs)))
+                ladder.rungs.append(self._measure(grid))
             except (Unsupported, InvalidInput):  # The method has met its limit on dimension.
-                self._most_grids = len(ladder.rungs)
+                self._most_grids = grid
             else:
                 self._read()
-        return self._reading.estimate
 
-    def _allowed(self, size: int) -> Array:
+    def _allowed(self) -> Array:
         """The error to aim for, shape (outputs,): the tolerance, or what `n` should reach."""
         budget, estimate = self._run.budget, self._reading.estimate
         if budget.has_tolerance:
             allowed = budget.tolerance(np.abs(estimate.value) + self._reading.seen_bias)
         else:
-            shrink = (max(size, self._ladder.size) / budget.cap) ** self._ladder.rate
+            shrink = (self._ladder.size / budget.cap) ** self._ladder.rate
             allowed = estimate.details["sampling_error"] * shrink
         return np.atleast_1d(np.maximum(allowed, 1e-150))
 
-    def _too_biased(self, size: int) -> bool:
+    def _too_biased(self) -> bool:
         reading = self._reading
         if reading.limit is None:
             return False
@@ -176,12 +204,12 @@ class Refining:
         reach = (self._ladder.size / self._run.budget.cap) ** 1.5
         floor = reach * reading.estimate.details["sampling_error"]
         floor += 1e-13 * np.abs(reading.estimate.value)
-        allowed = np.maximum(self._allowed(size), floor)
+        allowed = np.maximum(self._allowed(), floor)
         return bool(np.any(reading.seen_bias > _BIAS_SHARE * allowed))
 
     def _plan(self, size: int) -> list[int]:
         _, errors, weights, limit, seen_bias = self._reading
-        allowed = self._allowed(size)
+        allowed = self._allowed()
         stderr = (errors.stderr / allowed).max(axis=1).tolist()
         bias = (errors.bias / allowed).max(axis=1).tolist()
         sums = [(weights.tolist(), self._quantile, 1.0)]
@@ -220,7 +248,7 @@ class Refining:
             errors = errors._replace(stderr=stderr, bias=bias)
             values = np.where(sound, values, 0.0)
         if stepping.open:
-            limit = judge(values, stderr, bias, stepping.order, self._level, coupled=self._coupled)
+            limit = judge(values, stderr, bias, stepping, self._level, coupled=self._coupled)
             weights, noise = limit.weights, spread(limit.probes, stderr, bias)
             sizes = np.abs(limit.probes @ values)
             step_bias = (limit.factors * (sizes + _NOISE_SHARE * noise)).sum(axis=0)
