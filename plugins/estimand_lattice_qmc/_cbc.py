@@ -97,8 +97,9 @@ def components(name: str, values: object, n: int) -> tuple[int, ...]:
     for j, value in enumerate(vector):
         if math.gcd(value, n) > 1:
             raise es.InvalidInput(
-                f"{name}[{j}] = {value} shares a factor with the rule's size, {n:,}, so that "
-                "coordinate would repeat its values. Use components coprime to the size."
+                f"{name}[{j}] = {value} shares a factor with the number of points, so that "
+                "coordinate would repeat its values. Use odd components for powers of 2, or give "
+                "the size that the vector was made for."
             )
     return vector
 

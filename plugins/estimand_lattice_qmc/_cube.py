@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from attrs import frozen
@@ -21,11 +22,12 @@ from estimand.plugin import (
 )
 from estimand_lattice_qmc._kernels import PLAIN, SCRAMBLED, SHIFTED
 
-DEFAULT_REPLICATES = 16
+DEFAULT_REPLICATES = 16  # The fewest that cover at their rate in studies/qmc/replicates.py.
 MAX_REPLICATES = 2**16
 MODES = {"none": PLAIN, "shift": SHIFTED, "scramble": SCRAMBLED}
 _MAX_NUMBERS = 2**31
 
+_SeedLike = int | np.random.SeedSequence | np.random.Generator
 Fill = Callable[[int, int, Array], None]
 """Given the first replicate and the first index, writes an array of shape (dim, replicates, n)."""
 
@@ -66,7 +68,7 @@ class CubeSampler(Sampler):
         return _CubeDraw(self, self._filler(noise.dim, seed), noise)
 
     def points(
-        self, n: int, dim: int, *, seed: int | None = None, start: int = 0, replicate: int = 0
+        self, n: int, dim: int, *, seed: _SeedLike | None = None, start: int = 0, replicate: int = 0
     ) -> Array:
         """Raw points of one replicate in the unit cube, shape (n, dim).
 
@@ -74,7 +76,8 @@ class CubeSampler(Sampler):
         ----------
         n, dim : int
         seed : int, SeedSequence or Generator, optional
-            The points are those that ``estimate(problem, sampler, seed=seed)`` uses.
+            `Sobol`, `Lattice` and `Halton` give the points that ``estimate(problem, sampler,
+            seed=seed)`` uses.
         start : int, optional
             The index of the first point.
         replicate : int, optional
@@ -84,7 +87,8 @@ class CubeSampler(Sampler):
         n = checks.whole(f"n, in {dim:,} dimensions,", n, maximum=_MAX_NUMBERS // dim)
         start = checks.whole("start", start)
         replicate = checks.whole("replicate", replicate, maximum=2**62)
-        fill = self._filler(dim, Seed((seed_number(seed),)))
+        sized = self if self.extensible else cast(CubeSampler, self.for_size(max(start + n, 1)))
+        fill = sized._filler(dim, Seed((seed_number(seed),)))
         return _cube_points(self, fill, dim, Span(replicate, start, n), 1)
 
 

@@ -65,8 +65,9 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
         The others come from SciPy, as roots rather than squares.
     boxes : int, optional
         The most boxes to examine, at most 2^26. The star discrepancy is exact when
-        ``(n + 1)**dim <= boxes``, the extreme one when ``((n + 1) * (n + 2) / 2)**dim <= boxes``,
-        and both are in one dimension. Otherwise a coarser grid brackets it (Thiémard, 2001).
+        ``(n + 1)**dim <= boxes``, the extreme one when ``((n + 1) * (n + 2) / 2)**dim <= boxes``
+        (counting n as at least 3), and both are in one dimension. Otherwise a coarser grid brackets
+        it (Thiémard, 2001).
 
     Returns
     -------
@@ -90,7 +91,9 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
         lower = max(lower, star_lower)
     if kind == "extreme":
         upper = min(upper * 2.0 ** min(dim, 64), 1.0)
-        if (cells := (math.isqrt(8 * per_axis + 1) - 1) // 2) > 1:
+        # An axis of k cells has k (k + 1) / 2 intervals, and 2 k + 1 places for a point.
+        cells = (min(math.isqrt(8 * per_axis + 1), per_axis) - 1) // 2
+        if cells > 1:
             bounds = _extreme(sample, _cuts(sample, cells))
             lower, upper = max(lower, bounds[0]), min(upper, bounds[1])
     # Where the two meet they may still differ by rounding.

@@ -32,6 +32,7 @@ class Lattice(CubeSampler):
 
     The points come in radical-inverse order, so that the first 2^m are a lattice for every m and
     doubling keeps them all. The default vector covers 4,096 dimensions and 2^24 points a replicate.
+    Randomised lattices are the QMC of Bayer, Ben Hammouda and Tempone (2022), section 2.3.
 
     Parameters
     ----------

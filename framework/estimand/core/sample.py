@@ -261,22 +261,3 @@ class Sample:
             return evolve(kept.tally.estimate(), evaluations=kept.spent)
 
         return self.grow(run, advance)
-
-    def average(self, run: Run, reduce: Callable[["Sample", Span], Moments]) -> Estimate:
-        """Estimate the mean of whatever `reduce` measures on each block, within a run's budget."""
-        key = reduce, self.problem, self.sampler, self.seed
-        kept = run.kept(key, lambda: _Running(self.tally()))
-
-        def advance(size: int) -> Estimate:
-            sample = self.at_size(size)
-            if sample is not self or size < kept.held:
-                kept.tally, kept.held = self.tally(), 0
-            blocks = run.map(
-                lambda span: (reduce(sample, span), span.replicate), sample.spans(kept.held, size)
-            )
-            for moments, replicate in blocks:
-                kept.tally.add(moments, replicate)
-            kept.spent, kept.held = kept.spent + size - kept.held, size
-            return evolve(kept.tally.estimate(), evaluations=kept.spent)
-
-        return self.grow(run, advance)

@@ -59,8 +59,9 @@ def test_the_bracket_is_useful(kind, n, boxes):
     assert pickle.loads(pickle.dumps(rough)).lower == rough.lower
 
 
-def test_many_dimensions_get_honest_bounds():
-    found = discrepancy(Sobol().points(64, 100, seed=1))
+@pytest.mark.parametrize(("kind", "dim"), [("star", 100), ("extreme", 100), ("extreme", 13)])
+def test_many_dimensions_get_honest_bounds(kind, dim):
+    found = discrepancy(Sobol().points(64, dim, seed=1), kind)
     assert 1 / 128 <= found.lower < found.upper == 1
 
 

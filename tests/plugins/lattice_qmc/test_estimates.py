@@ -207,6 +207,11 @@ def test_each_replicate_is_one_latin_hypercube_at_every_size():
         assert np.all(np.arange(len(design)) == strata.T)
 
 
+def test_an_engines_raw_points_are_one_design():
+    points = SciPyEngine(qmc.LatinHypercube).points(10, 1, seed=1)
+    assert sorted(np.floor(10 * points[:, 0])) == list(range(10))
+
+
 def test_an_engine_that_cannot_serve_is_refused():
     with pytest.raises(es.Unsupported, match="were needed"):
         es.estimate(es.Integral(lambda x: x[:, 0], 2), qmc.PoissonDisk(2, radius=0.3), n=1600)
