@@ -14,14 +14,14 @@ import estimand as es
 
 os.environ["ESTIMAND_THREADS"] = "1"
 
-PROBLEMS = es.sweep("x^{p}", lambda p: es.Integral(lambda x: x[:, 0] ** p, 1), p=[1, 2])
+PROBLEMS = es.sweep("x^{p}", lambda p: es.Integral(lambda x: x[:, 0] ** p, 1), p=[2, 3])
 METHODS = {"plain": es.MonteCarlo(), "pairs": es.MonteCarlo(antithetic=True)}
 BUDGETS = [200, 400, 800, 1600, 3200]
 GROUPS = list(itertools.product(PROBLEMS, METHODS, BUDGETS))
 
 
 def tiny(cells):
-    references = {f"x^{p}": 1 / (p + 1) for p in (1, 2)}
+    references = {f"x^{p}": 1 / (p + 1) for p in (2, 3)}
     repeats = cells // len(GROUPS)
     return es.Study(
         "Tiny cells", PROBLEMS, METHODS, budgets=BUDGETS, repeats=repeats, references=references

@@ -13,10 +13,10 @@ from numba.core import event
 from estimand.core.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.core.result import Estimate, Value
 from estimand.core.seeds import Seed
-from estimand.core.workers import serial_blas
+from estimand.core.workers import default_threads, serial_blas
 from estimand.methods.estimate import estimate
 from estimand.study.encoding import encode
-from estimand.study.grid import Method, budget_label
+from estimand.study.grid import Method, budget_label, is_function
 from estimand.study.plan import Group
 from estimand.study.rows import Outcome
 from estimand.study.sources import blame
@@ -62,19 +62,24 @@ class Task:
 
     def _compute(self, seed: int) -> object:
         budget = self.group.budget
-        if callable(self.method):
+        if is_function(self.method):
             with serial_blas():  # As in `estimate`, so that the bits do not depend on the jobs.
                 return self.method(self.problem, budget, seed)
-        return estimate(
-            self.problem,
-            self.method,
-            n=budget.n,
-            atol=budget.atol,
-            rtol=budget.rtol,
-            confidence=self.confidence,
-            seed=seed,
-            progress=False,
-        )
+        threads = default_threads()
+        try:
+            return estimate(
+                self.problem,
+                self.method,  # type: ignore[arg-type]
+                n=budget.n,
+                atol=budget.atol,
+                rtol=budget.rtol,
+                confidence=self.confidence,
+                seed=seed,
+                threads=threads,
+                progress=False,
+            )
+        except InvalidInput as error:  # Each part is valid, so together they are past a limit.
+            raise Unsupported(str(error)) from error
 
     def _of_estimate(self, result: Estimate, seed: int, seconds: float) -> Outcome:
         details = dict(result.details)
@@ -88,8 +93,11 @@ class Task:
             "converged": result.converged,
             "warnings": result.warnings or None,
             "notes": result.notes or None,
-            "chosen": None if result.method in (None, self.method) else repr(result.method),
+            "chosen": None
+            if result.method is None or result.method is self.method
+            else repr(result.method),
         }
+        kept = {name: value for name, value in extra.items() if value is not None}
         return Outcome(
             seed,
             "ok",
@@ -99,7 +107,7 @@ class Task:
             *result.interval,
             int(result.evaluations),
             seconds,
-            encode({name: value for name, value in extra.items() if value is not None}),
+            encode(kept) if kept else "{}",
         )
 
 

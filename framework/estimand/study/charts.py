@@ -25,6 +25,7 @@ _MOST_IN_LEGEND = 36
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 _MARKERS = "os^DvPX<>h*"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _COSTS = ("evaluations", "seconds")
 _LEAST_RANGE = {"evaluations": 1.9, "seconds": 4.0}  # For a slope. Short times are mostly noise.
 
@@ -123,7 +124,7 @@ def charts(found: list[Curve], methods: Sequence[str]) -> tuple[list[Picture], i
     styles = dict(zip(methods, marks, strict=False))
     pictures = []
     for each in worthy[:limit]:
-        height = 3.3 + 0.19 * -(-min(len(each), _MOST_IN_LEGEND) // 2)
+        height = 3.45 + 0.17 * -(-min(len(each), _MOST_IN_LEGEND) // 2)
         title = f"Convergence: {each[0].problem}"
         pictures.append(draw(title, partial(_paint, each, styles), (8.4, height)))
     return pictures, len(worthy) - len(pictures)
@@ -141,29 +142,37 @@ def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figu
 
     costs = [c for c in _COSTS if any(np.isfinite(k.costs[c] * k.error).any() for k in found)]
     panels = figure.subplots(1, len(costs) or 1, sharey=True, squeeze=False)[0]
+    # Fixed margins and plain labels: a layout engine and mathtext would triple the time.
+    height = figure.get_figheight()
+    figure.subplots_adjust(0.085, 1 - 2.85 / height, 0.98, 1 - 0.35 / height, wspace=0.06)
     for axes, cost in zip(panels, costs, strict=False):
         for curve in found:
             _trace(axes, curve, cost, *styles[curve.method])
         axes.set(xscale="log", yscale="log", xlabel=cost)
+    for axes in panels[: len(costs)]:
         _tidy(axes)
     panels[0].set_ylabel(" or ".join(dict.fromkeys(curve.measure for curve in found)))
     handles = []
     for curve in found[:_MOST_IN_LEGEND]:
         slopes = [f"{fit.slope:.2f} in {cost}" for cost in costs if (fit := curve.fit(cost))]
-        label = _literal(curve.method, 34) + (f":  {', '.join(slopes)}" if slopes else "")
+        label = _literal(curve.method, 30) + (f":  {', '.join(slopes)}" if slopes else "")
         colour, marker = styles[curve.method]
         handles.append(Line2D([], [], color=colour, marker=marker, label=label))
-    figure.legend(handles=handles, loc="outside lower center", ncols=2, fontsize=8)
+    figure.legend(handles=handles, loc="lower center", ncols=2, fontsize=8)
     figure.suptitle(_literal(found[0].problem, 100), fontsize=10)
 
 
 def _tidy(axes: "Axes") -> None:
     """Span a decade at least, so that the powers of ten are labels enough."""
-    axes.minorticks_off()  # They also take most of the time of drawing.
+    axes.minorticks_off()
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda x, _: "10" + f"{np.log10(x):z.0f}".translate(_RAISED))
     for get, put in ((axes.get_xlim, axes.set_xlim), (axes.get_ylim, axes.set_ylim)):
         low, high = np.log10(get())
-        if np.floor(high) - np.ceil(low) < 1:
-            put(10 ** (np.floor(low) - 0.05), 10 ** (np.ceil(high) + 0.05))
+        while np.floor(high) - np.ceil(low) < 1:
+            below, above = np.ceil(low) - 1.05, np.floor(high) + 1.05
+            low, high = (below, high) if low - below < above - high else (low, above)
+            put(10**low, 10**high)
 
 
 def _trace(axes: "Axes", curve: Curve, cost: str, colour: str, marker: str) -> None:

@@ -8,6 +8,7 @@ from attrs import frozen
 
 from estimand.core import checks
 from estimand.core.errors import InvalidInput
+from estimand.study.grid import takes
 
 if TYPE_CHECKING:
     from estimand.study.results import Results
@@ -56,7 +57,7 @@ class Claim:
         if low is not None and high is not None and low > high:
             raise InvalidInput(f"at_least is {low:g}, above at_most, {high:g}. Swap them.")
         self.__attrs_init__(
-            checked_text("text", text), checks.function("check", check), low, high, paper
+            checked_text("text", text), takes("check", check, "results"), low, high, paper
         )
 
     def _judge(self, results: "Results") -> tuple[bool, object]:
@@ -112,5 +113,5 @@ class Printed:
         self, label: str, paper: object, ours: "Callable[[Results], Any]", *, note: str = ""
     ) -> None:
         self.__attrs_init__(
-            checked_text("label", label), paper, checks.function("ours", ours), str(note)
+            checked_text("label", label), paper, takes("ours", ours, "results"), str(note)
         )

@@ -59,9 +59,10 @@ def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
     for row in results:
         names = row.problem, row.method, budget_label(row.budget), row.repeat
         rest = row.evaluations, row.seconds, row.seed, row.status
-        note = one_line(row.reason or " ".join(row.warnings))
+        note = row.reason or " ".join(row.warnings)
+        note = note and one_line(note)
         figures = row.value, row.error, row.reference
-        if any(isinstance(figure, np.ndarray) for figure in figures):
+        if np.ndarray in map(type, figures):
             for output, each in enumerate(np.broadcast(*map(np.asarray, figures))):
                 yield *names, *(None if f is None else float(f) for f in each), *rest, output, note
         else:

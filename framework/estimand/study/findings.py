@@ -108,6 +108,7 @@ def examine(study: "Study", results: Results, *, plots: bool) -> Findings:
 
 
 def _paint(plot: Callable[..., object], results: Results, figure: "Figure") -> None:
+    figure.set_layout_engine("constrained")
     plot(results, figure.add_subplot())
 
 

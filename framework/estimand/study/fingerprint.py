@@ -10,6 +10,7 @@ import dis
 import functools
 import hashlib
 import importlib.util
+import itertools
 import os
 import sys
 import types
@@ -22,6 +23,7 @@ import attrs
 import numpy as np
 from numba.extending import is_jitted
 
+from estimand.core.errors import InvalidInput
 from estimand.problems.laws import Laws
 from estimand.study.sources import is_installed, plugin_packages
 
@@ -104,7 +106,13 @@ class Fingerprinter:
     def __call__(self, value: object) -> bytes:
         """The digest of a value, whatever was digested before."""
         self._seen = {}
-        return self._of(value)
+        try:
+            return self._of(value)
+        except RecursionError:
+            raise InvalidInput(
+                f"A {type(value).__name__} in the study holds or captures objects that are nested "
+                "too deeply to fingerprint. Build them inside the function that uses them."
+            ) from None
 
     def package(self, module: str) -> str | None:
         """The package and version behind a module; None for one of the user's own."""
@@ -113,7 +121,8 @@ class Fingerprinter:
             home = _home(top)
             if top in sys.stdlib_module_names and (home is None or is_installed(home)):
                 return "python"
-            if top == "__main__" or not (top in self._plugins or (home and is_installed(home))):
+            installed = top in self._plugins or (home is not None and is_installed(home))
+            if top.startswith("__") or not installed:  # A script or a study file, wherever it is.
                 self.local_modules.add(module)
                 return None
             self.packages[top] = release(top)
@@ -140,6 +149,8 @@ class Fingerprinter:
     def _parts(self, value: Any) -> list[bytes | str]:
         kind = type(value)
         if kind in (tuple, list):
+            if set(map(type, value)) <= {float}:  # Data, which may be long.
+                return [kind.__name__, "floats", np.array(value).tobytes()]
             return self._each(kind.__name__, value)
         if kind in (dict, types.MappingProxyType):
             return self._each("dict", [each for item in value.items() for each in item])
@@ -185,21 +196,19 @@ class Fingerprinter:
         if value is np.random.mtrand._rand:  # Each scipy.stats law holds it, and none draws on it.
             return ()
         if attrs.has(kind):
-            return kind, *(getattr(value, field.name, None) for field in attrs.fields(kind))
+            fields = [getattr(value, field.name, None) for field in attrs.fields(kind)]
+            return kind, fields, _less_caches(kind, getattr(value, "__dict__", {}))
         try:
             reducer = copyreg.dispatch_table.get(kind)
             recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception:  # A lock, a file or a connection: only its plain attributes show.
             return kind, getattr(value, "__dict__", None)
         if isinstance(recipe, str):
-            return kind, recipe, self.package(getattr(value, "__module__", None) or "builtins")
+            home = getattr(value, "__module__", None) or "builtins"
+            wrapped = getattr(value, "__wrapped__", None)
+            return kind, recipe, wrapped, list(self._module(home, set()))
         make, arguments, state, items, pairs = [*list(recipe), None, None, None][:5]
-        if isinstance(state, dict):
-            state = {
-                name: each
-                for name, each in state.items()
-                if not isinstance(getattr(kind, str(name), None), functools.cached_property)
-            }
+        state = _less_caches(kind, state) if isinstance(state, dict) else state
         return kind, make, arguments, state, list(items or ()), list(pairs or ())
 
     def _class(self, kind: type) -> list[bytes | str]:
@@ -220,7 +229,7 @@ class Fingerprinter:
             if function.__module__ != module and self.package(function.__module__ or "builtins"):
                 module, held = function.__module__, ()
             return self._each("installed", (module, function.__qualname__, package, *held))
-        steps = list(_instructions(code))
+        steps = _instructions(code)
         loaded = (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
         used = {name: scope[name] for name in loaded if name in scope}
         names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
@@ -256,6 +265,14 @@ class Fingerprinter:
                 yield from self._module(imported, visited)
 
 
+def _less_caches(kind: type, state: dict[Any, object]) -> dict[Any, object]:
+    return {
+        name: each
+        for name, each in state.items()
+        if not isinstance(getattr(kind, str(name), None), functools.cached_property)
+    }
+
+
 def _cell_contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
@@ -263,16 +280,17 @@ def _cell_contents(cell: types.CellType) -> object:
         return None
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+@functools.lru_cache(maxsize=256)
+def _instructions(code: types.CodeType) -> tuple[dis.Instruction, ...]:
+    """Of the code, and of the functions and classes that it defines."""
+    own = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    inner = (_instructions(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    return tuple(itertools.chain(own, *inner))
 
 
 def _imports(code: types.CodeType, package: str | None) -> Iterator[str]:
     """The modules that the code's import statements may name, with their parents."""
-    steps = list(_instructions(code))
+    steps = _instructions(code)
     for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "IMPORT_NAME" and (package or not level.argval):
             name = importlib.util.resolve_name("." * level.argval + step.argval, package)

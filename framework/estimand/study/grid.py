@@ -1,8 +1,9 @@
 """The axes of a study: names, sweeps, budgets, and methods that take part only in some cells."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar, final
+from typing import Any, TypeGuard, TypeVar, final
 
 from attrs import frozen
 
@@ -10,6 +11,7 @@ from estimand.core import checks
 from estimand.core.budget import Budget
 from estimand.core.component import Component
 from estimand.core.errors import InvalidInput
+from estimand.core.registry import registry
 from estimand.methods.estimate import MethodLike, as_estimator
 
 T = TypeVar("T")
@@ -105,10 +107,31 @@ def budget_label(budget: Budget) -> str:
     return " ".join(f"{name}={value!r}" for name, value in settings.items() if value is not None)
 
 
+def is_function(method: object) -> TypeGuard[CellFunction]:
+    """Whether a study's method computes its cells by itself."""
+    return callable(method) and not isinstance(method, Component | type)
+
+
+def takes(argument: str, function: Callable[..., T], *parameters: str) -> Callable[..., T]:
+    """Return `function` if it can be called with these parameters, or raise `InvalidInput`."""
+    try:
+        inspect.signature(checks.function(argument, function)).bind(*parameters)
+    except InvalidInput:
+        raise
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+    except TypeError:
+        wanted = ", ".join(parameters)
+        raise InvalidInput(f"{argument} must be a function f({wanted}).") from None
+    return function
+
+
 def as_method(argument: str, method: Method) -> Method:
     """An estimator, a function that computes a cell, or None for the automatic choice."""
-    if method is None or (callable(method) and not isinstance(method, Component | type)):
-        return method
+    if method is None:
+        return None
+    if is_function(method) and registry.hooks.estimand_adapt(value=method) is None:
+        return takes(argument, method, "problem", "budget", "seed")
     try:
         return as_estimator(method)  # type: ignore[arg-type]
     except InvalidInput as error:

@@ -17,6 +17,8 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "grid.color": "#e4e4e4",
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "lines.markersize": 4.5,
     "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
@@ -40,10 +42,10 @@ def draw(title: str, paint: "Callable[[Figure], object]", size: tuple[float, flo
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=size, layout="constrained")
+        figure = Figure(figsize=size)
         paint(figure)
         svg, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(svg, format="svg", metadata={"Date": None})
-        figure.set_layout_engine("none")  # The first rendering settled the layout.
+        figure.set_layout_engine(None)  # If there was one, the first rendering settled it.
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return Picture(title, svg.getvalue(), pdf.getvalue())

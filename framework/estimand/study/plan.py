@@ -1,9 +1,11 @@
 """A study as plain data: all that the record needs in order to stand alone."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from json import dumps
 from typing import Any
 
-from attrs import asdict, frozen
+from attrs import asdict, filters, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.result import Value
@@ -49,17 +51,30 @@ class Plan:
         """How many cells there are."""
         return sum(group.repeats for group in self.groups)
 
-    def to_json(self) -> str:
-        """The plan as text."""
-        return encode(asdict(self, recurse=False))
+    @cached_property
+    def json(self) -> str:
+        """The plan as text. Groups may be many, so they take a short form."""
+        groups = [
+            (
+                g.problem,
+                g.method,
+                (g.budget.n, g.budget.atol, g.budget.rtol),
+                g.repeats,
+                g.fingerprint,
+            )
+            for g in self.groups
+        ]
+        rest = asdict(self, recurse=False, filter=filters.exclude("groups"))
+        return f"[{encode(rest)}, {dumps(groups)}]"
 
     @classmethod
     def from_json(cls, text: str) -> "Plan":
-        """Read what `to_json` wrote."""
-        fields = decode(text)
+        """Read what `json` holds."""
+        fields, lines = decode(text)
         for axis in ("problems", "methods"):
             fields[axis] = {name: Entry(**entry) for name, entry in fields[axis].items()}
-        fields["groups"] = tuple(
-            Group(**{**group, "budget": Budget(**group["budget"])}) for group in fields["groups"]
+        groups = (
+            Group(problem, method, Budget(n, atol=atol, rtol=rtol), repeats, fingerprint)
+            for problem, method, (n, atol, rtol), repeats, fingerprint in lines
         )
-        return cls(**fields)
+        return cls(**fields, groups=tuple(groups))

@@ -3,8 +3,10 @@
 import json
 import math
 import sqlite3
+import struct
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -23,6 +25,7 @@ FORMAT = 1
 FILE_NAME = "results.sqlite"
 
 _APPLICATION = int.from_bytes(b"Esti")
+_NUMBERS = struct.Struct("<2q5dqd")
 _OUTCOME = ", ".join(Outcome._fields)
 _SCHEMA = f"""
 BEGIN;
@@ -71,33 +74,42 @@ def _stored(figure: Any) -> Any:
 
 
 def _restored(figure: Any) -> Any:
-    return np.array(json.loads(figure))[()] if isinstance(figure, str) else figure
+    restored = json.loads(figure) if isinstance(figure, str) else figure
+    return np.array(restored) if isinstance(restored, list) else restored
 
 
 def _checksum(fields: Sequence[Any]) -> int:
     """Of a cell's fingerprint, repeat and outcome: SQLite's own check sees only its structure."""
-    return zlib.crc32(ascii(fields[:-1]).encode(), zlib.crc32(str(fields[-1]).encode()))
+    fingerprint, repeat, seed, status, *figures, extra = fields
+    try:
+        numbers = _NUMBERS.pack(repeat, seed, *figures)
+    except struct.error:  # Some are missing, or are JSON.
+        numbers = ascii((repeat, seed, *figures)).encode()
+    return zlib.crc32(numbers, zlib.crc32(f"{fingerprint} {status} {extra}".encode()))
+
+
+def _advice(path: Path | str, error: Exception) -> RecordError:
+    code = getattr(error, "sqlite_errorname", "")
+    if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+        cure = "Is the disk full? The finished cells are safe: make room, and run again."
+    elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+        cure = "Another program has it open. Close that, and run again."
+    elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+        cure = "Check its permissions and the free space, or choose another folder."
+    else:
+        cure = (
+            "It is damaged, and was left as it is. Restore it from a copy, move it away to start "
+            "anew, or choose another folder."
+        )
+    return RecordError(f"Cannot use the record {path}: {str(error)[:200]}. {cure}")
 
 
 @contextmanager
 def _explained(path: Path | str) -> Iterator[None]:
-    """Turn the storage's failures into advice."""
     try:
         yield
-    except (sqlite3.Error, _Damaged) as error:
-        code = getattr(error, "sqlite_errorname", "")
-        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-            advice = "Is the disk full? The finished cells are safe: make room, and run again."
-        elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            advice = "Another program is writing to it. Close that, and run again."
-        elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
-            advice = "Check its permissions and the free space, or choose another folder."
-        else:
-            advice = (
-                "It is damaged, and was left as it is. Restore it from a copy, move it away to "
-                "start anew, or choose another folder."
-            )
-        raise RecordError(f"Cannot use the record {path}: {error}. {advice}") from error
+    except (sqlite3.Error, UnicodeDecodeError, _Damaged) as error:
+        raise _advice(path, error) from error
 
 
 @contextmanager
@@ -136,9 +148,6 @@ class Record:
                 record = cls(db, path)
                 if not record._verified():
                     db.executescript(_SCHEMA)
-                # A commit then outlives the process without waiting for the disk.
-                db.execute("PRAGMA journal_mode = WAL")
-                db.execute("PRAGMA synchronous = NORMAL")
             try:
                 yield record
             finally:
@@ -202,8 +211,11 @@ class Record:
         """Start a run and return its number. A fresh one sets the plan's earlier results aside."""
         started = datetime.now(UTC).isoformat(timespec="seconds")
         with _explained(self._path), self._db:
+            # A commit then outlives the process without waiting for the disk.
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute("PRAGMA synchronous = NORMAL")
             self._db.execute("BEGIN IMMEDIATE")
-            documents = self._keep(plan.to_json()), self._keep(json.dumps(provenance))
+            documents = self._keep(plan.json), self._keep(json.dumps(provenance))
             insert = "INSERT INTO runs (started, plan, provenance) VALUES (?, ?, ?)"
             run = self._db.execute(insert, (started, *documents)).lastrowid or 0
             if fresh:
@@ -220,8 +232,10 @@ class Record:
         fields = (seed, status, *map(_stored, figures), evaluations, _stored(seconds), extra)
         checksum = _checksum((group.fingerprint, repeat, *fields))
         names = group.problem, group.method, budget_label(group.budget)
-        with _explained(self._path):
+        try:
             self._db.execute(_INSERT, (run, *names, group.fingerprint, repeat, checksum, *fields))
+        except sqlite3.Error as error:
+            raise _advice(self._path, error) from error
 
     def finish(self, run: int, findings: Findings) -> None:
         """End a run."""
@@ -250,9 +264,14 @@ class Record:
                 found[line[:2]] = outcome
         return found
 
+    def last_run(self) -> int:
+        """The number of the last run, or 0."""
+        with _explained(self._path):
+            return int(self._one("SELECT max(id) FROM runs") or 0)
+
     def run_number(self, run: int | None) -> int:
         """Check the number of a run; None stands for the last."""
-        last = self._one("SELECT max(id) FROM runs") or 0
+        last = self.last_run()
         if not last:
             raise RecordError(f"The record {self._path} is empty. Run the study first.")
         if run is not None and run not in range(1, last + 1):
@@ -273,13 +292,13 @@ class Record:
         repeats = {group.fingerprint: group.repeats for group in plan.groups}
         with _explained(self._path):
             cells = self._cells(run, plan, "fingerprint, repeat, run")
-            makers = [*{(key, k): by for key, k, by in cells if k < repeats[key]}.values()]
+            makers = Counter({(key, k): by for key, k, by in cells if k < repeats[key]}.values())
             runs = self._db.execute("SELECT id, started, provenance FROM runs ORDER BY id")
             return [
                 {"run": number, "started": started, "cells": count}
                 | json.loads(self._document(provenance))
                 for number, started, provenance in runs.fetchall()
-                if (count := makers.count(number))
+                if (count := makers[number])
             ]
 
 
@@ -292,7 +311,7 @@ def _make(folder: Path) -> None:
         ) from error
 
 
-def row_maker(plan: Plan, group: Group) -> Any:
+def row_maker(plan: Plan, group: Group) -> Callable[[int, Sequence[Any]], Row]:
     """A function from a repeat and its outcome to the row."""
     names = group.problem, group.method, group.budget
     reference = plan.references.get(group.problem)

@@ -119,7 +119,7 @@ def publish(
 ) -> None:
     """Write ``results.csv`` and the report with its figures and tables, unless they are current."""
     findings = results._findings.to_json() if results._findings else ""
-    inputs = results._plan.to_json(), findings, repr((history, report)), release("estimand")
+    inputs = results._plan.json, findings, repr((history, report)), release("estimand")
     stamp = digest(*inputs).hex()
     last_stamp, last_files = _manifest(folder)
     if stamp == last_stamp and all(_intact(folder / n, sum_) for n, sum_ in last_files.items()):

@@ -71,8 +71,12 @@ class Row:
     _extra: str = field(repr=False)
 
     @cached_property
-    def _decoded(self) -> Mapping[str, Any]:
+    def _parsed(self) -> Mapping[str, Any]:
         return dict(decode(self._extra))
+
+    @property
+    def _decoded(self) -> Mapping[str, Any]:
+        return {} if self._extra == "{}" else self._parsed
 
     @property
     def details(self) -> Mapping[str, Any]:

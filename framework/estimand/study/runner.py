@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Mapping
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,14 +18,13 @@ from estimand.methods.closed_forms.values import exact
 from estimand.study.cells import Task
 from estimand.study.findings import examine
 from estimand.study.fingerprint import Fingerprinter, digest, file_digest
-from estimand.study.grid import Method, Only, budget_label
+from estimand.study.grid import Method, Only, budget_label, is_function
 from estimand.study.plan import Entry, Group, Plan
-from estimand.study.pools import Workers, workers
+from estimand.study.pools import Cell, workers
 from estimand.study.provenance import every_plugin, provenance
-from estimand.study.record import Record, row_maker, rows_of
+from estimand.study.record import Record, Recorded, row_maker, rows_of
 from estimand.study.report import publish
 from estimand.study.results import Results
-from estimand.study.rows import Row
 from estimand.study.shipping import Shipper
 from estimand.study.terminal import progress_bar
 
@@ -40,7 +40,7 @@ def _method(given: Method | Only) -> Method:
 
 def _consults_plugins(method: Method) -> bool:
     """Whether installing a plugin could change what the method does."""
-    return method is None or callable(method) or "auto" in repr(method).lower()
+    return method is None or is_function(method) or "auto" in repr(method).lower()
 
 
 def _entry(name: str, value: object) -> Entry:
@@ -73,11 +73,10 @@ def _tasks(study: "Study", identify: Fingerprinter) -> list[Task]:
     }
     tasks = []
     for problem, name, method, budgets, repeats in study._pairs():
+        names, subject = (str(problem), str(name)), study.problems[problem]
+        pair = digest(shared, problems[problem], methods[name], *names).hex()
         for budget in budgets:
-            names = str(problem), str(name), budget_label(budget)
-            fingerprint = digest(shared, problems[problem], methods[name], *names).hex()
-            group = Group(*names[:2], budget, repeats, fingerprint)
-            subject = study.problems[problem]
+            group = Group(*names, budget, repeats, f"{pair} {budget_label(budget)}")
             tasks.append(Task(group, subject, method, study.measures, study.seed, study.confidence))
     return tasks
 
@@ -96,7 +95,7 @@ def _plan(study: "Study", tasks: list[Task], full: bool) -> Plan:
         groups=tuple(task.group for task in tasks),
     )
     # The claims then see just what a reader of the record will.
-    return evolve(Plan.from_json(evolve(plan, groups=()).to_json()), groups=plan.groups)
+    return evolve(Plan.from_json(evolve(plan, groups=()).json), groups=plan.groups)
 
 
 def run_study(
@@ -116,59 +115,48 @@ def run_study(
     identify = Fingerprinter(study._folder)
     tasks = _tasks(study, identify)
     plan = _plan(study, tasks, full)
-    shipper = Shipper(identify, study._folder)
+    hooks = registry.hooks
     with Record.for_writing(out) as record:
-        with workers(shipper, jobs, scheduler) as team:
+        outcomes = {} if fresh else record.outcomes(record.last_run(), plan)
+        pending = _pending(tasks, outcomes)
+        shipper = Shipper(identify, study._folder)
+        with workers(shipper, jobs, scheduler if pending else None) as team:
             run = record.begin(plan, provenance(identify.packages, team.describe()), fresh=fresh)
-            registry.hooks.estimand_study_start(study=study)
-            rows = _complete(study, plan, tasks, record, run, team, progress)
+            hooks.estimand_study_start(study=study)
+            with (
+                progress_bar(plan.title, plan.cells, len(pending), progress) as advance,
+                closing(team.compute(pending, partial(_announce, study))) as finished,
+            ):
+                for task, repeat, outcome in finished:
+                    record.add(run, task.group, repeat, outcome)
+                    outcomes[task.group.fingerprint, repeat] = outcome
+                    if hooks.estimand_cell_end.get_hookimpls():
+                        row = row_maker(plan, task.group)(repeat, outcome)
+                        hooks.estimand_cell_end(study=study, row=row)
+                    advance()
+        rows = rows_of(plan, outcomes)
         findings = examine(study, Results(rows, plan), plots=out is not None)
         record.finish(run, findings)
         results = Results(rows, plan, findings)
         if out is not None:
             publish(results, record.history(run, plan), out, report=report)
-    registry.hooks.estimand_study_end(study=study, results=results)
+    hooks.estimand_study_end(study=study, results=results)
     return results
 
 
-def _complete(
-    study: "Study",
-    plan: Plan,
-    tasks: list[Task],
-    record: Record,
-    run: int,
-    team: Workers,
-    progress: bool | None,
-) -> tuple[Row, ...]:
-    """Compute the cells that are missing or failed, committing each as it ends."""
-    outcomes, hooks = record.outcomes(run, plan), registry.hooks
-    settled = {key for key, (_, status, *_) in outcomes.items() if status != "failed"}
-    pending = [
+def _pending(tasks: list[Task], outcomes: Recorded) -> list[Cell]:
+    """The cells that are missing from the record, or failed."""
+    settled = {key for key, outcome in outcomes.items() if outcome[1] != "failed"}
+    return [
         (task, repeat)
         for task in tasks
         for repeat in range(task.group.repeats)
         if (task.group.fingerprint, repeat) not in settled
     ]
 
-    def starting(task: Task, repeat: int) -> None:
-        group = task.group
-        hooks.estimand_cell_start(
-            study=study,
-            problem=group.problem,
-            method=group.method,
-            budget=group.budget,
-            repeat=repeat,
-        )
 
-    with (
-        progress_bar(plan.title, plan.cells, plan.cells - len(pending), progress) as advance,
-        closing(team.compute(pending, starting)) as finished,
-    ):
-        for task, repeat, outcome in finished:
-            record.add(run, task.group, repeat, outcome)
-            outcomes[task.group.fingerprint, repeat] = outcome
-            if hooks.estimand_cell_end.get_hookimpls():
-                row = row_maker(plan, task.group)(repeat, outcome)
-                hooks.estimand_cell_end(study=study, row=row)
-            advance()
-    return rows_of(plan, outcomes)
+def _announce(study: "Study", task: Task, repeat: int) -> None:
+    group, hook = task.group, registry.hooks.estimand_cell_start
+    if hook.get_hookimpls():
+        names = {"problem": group.problem, "method": group.method, "budget": group.budget}
+        hook(study=study, repeat=repeat, **names)

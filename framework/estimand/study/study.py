@@ -15,7 +15,16 @@ from estimand.core.errors import InvalidInput
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value, confidence_level
 from estimand.study.claims import Claim, Printed, checked_text
-from estimand.study.grid import Method, Only, as_budgets, as_method, listed, named
+from estimand.study.grid import (
+    Method,
+    Only,
+    as_budgets,
+    as_method,
+    is_function,
+    listed,
+    named,
+    takes,
+)
 from estimand.study.results import COLUMNS, Results
 from estimand.study.sources import is_users
 
@@ -127,9 +136,9 @@ class Study:
             "description": inspect.cleandoc(str(description or "")),
             "baseline": checks.one_of("baseline", baseline or next(iter(methods)), methods),
             "confidence": confidence_level(confidence),
-            "measures": _functions("measures", measures),
-            "tables": _functions("tables", tables),
-            "plots": _functions("plots", plots),
+            "measures": _functions("measures", measures, "problem", "estimate"),
+            "tables": _functions("tables", tables, "results"),
+            "plots": _functions("plots", plots, "results", "axes"),
             "depends": _files(depends, folder),
         }
         larger = None if full is None else _at_full_size({**settings, "baseline": baseline}, full)
@@ -161,7 +170,7 @@ class Study:
         cells = 0
         for problem, name, method, budgets, repeats in self._pairs():
             cells += len(budgets) * repeats
-            if not (callable(method) or isinstance(self.problems[problem], Problem)):
+            if not (is_function(method) or isinstance(self.problems[problem], Problem)):
                 raise InvalidInput(
                     f"problems[{problem!r}] must be an Integral, Option or other Problem for the "
                     f"method {name!r} to run on it; got {self.problems[problem]!r:.80}."
@@ -259,9 +268,9 @@ def _instances(argument: str, given: Any, kind: type[T]) -> tuple[T, ...]:
     return items
 
 
-def _functions(argument: str, given: object) -> dict[str, Any]:
+def _functions(argument: str, given: object, *parameters: str) -> dict[str, Any]:
     functions = named(argument, {} if given is None else given)
-    return {name: checks.function(f"{argument}[{name!r}]", f) for name, f in functions.items()}
+    return {name: takes(f"{argument}[{name!r}]", f, *parameters) for name, f in functions.items()}
 
 
 def _files(given: Any, folder: Path) -> tuple[Path, ...]:

@@ -1,6 +1,7 @@
 """Tables, and their text in each format. Whatever a user wrote stays text in all of them."""
 
 import csv
+import functools
 import io
 import math
 import numbers
@@ -65,14 +66,16 @@ def one_line(text: str) -> str:
 def csv_text(lines: Iterable[Sequence[object]]) -> str:
     """CSV in which a spreadsheet finds no formula: text that could be one gets an apostrophe."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows([_inert(field) for field in line] for line in lines)
+    inert = functools.cache(_inert)
+    csv.writer(buffer).writerows(
+        [inert(field) if isinstance(field, str) else field for field in line] for line in lines
+    )
     return buffer.getvalue()
 
 
-def _inert(field: object) -> object:
-    if isinstance(field, str) and field.lstrip()[:1] in "=+-@" and not _NUMBER.fullmatch(field):
-        return f"'{field}"
-    return field
+def _inert(text: str) -> str:
+    risky = text.lstrip().startswith(tuple("=+-@")) or text.startswith(tuple("\t\r"))
+    return f"'{text}" if risky and not _NUMBER.fullmatch(text) else text
 
 
 @frozen

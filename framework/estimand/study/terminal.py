@@ -18,12 +18,12 @@ _MOST_MISHAPS = 10
 
 @contextmanager
 def progress_bar(
-    title: str, total: int, done: int, show: bool | None
+    title: str, total: int, left: int, show: bool | None
 ) -> Iterator[Callable[[], None]]:
     """Draw the cells done and the time left on standard error. Yields the function that counts."""
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty()
-    if not show or done == total:
+    if not show or not left:
         yield lambda: None
         return
     from rich import console, progress
@@ -40,7 +40,9 @@ def progress_bar(
         refresh_per_second=4,
         speed_estimate_period=3600,
     ) as bar:
-        task = bar.add_task(textwrap.shorten(one_line(title), 40), total=total, completed=done)
+        task = bar.add_task(
+            textwrap.shorten(one_line(title), 40), total=total, completed=total - left
+        )
         yield lambda: bar.advance(task)
 
 
