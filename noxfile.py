@@ -8,6 +8,8 @@ import nox
 nox.options.sessions = ["check"]
 nox.options.reuse_existing_virtualenvs = True
 
+NOT_PAPERS = {"benchmarks", "calibration"}  # The other folders of studies/ hold a paper each.
+
 
 def _lint(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
@@ -59,7 +61,7 @@ def demo(session: nox.Session) -> None:
 @nox.session
 def reproduce(session: nox.Session) -> None:
     """Run every paper's studies, or those named after ``--``; then ``--full``, ``--jobs N``, ..."""
-    folders = {file.parent.name for file in Path("studies").glob("*/*.py")} - {"benchmarks"}
+    folders = {file.parent.name for file in Path("studies").glob("*/*.py")} - NOT_PAPERS
     names = list(itertools.takewhile(lambda word: not word.startswith("-"), session.posargs))
     options = session.posargs[len(names) :]
     names += [word for word in options if word in folders]
@@ -68,6 +70,13 @@ def reproduce(session: nox.Session) -> None:
     session.install("-e", ".[dask]" if any("--scheduler" in word for word in options) else ".")
     papers = (f"studies/{name}" for name in names or sorted(folders))
     session.run("estimand", "run", *papers, *(word for word in options if word not in folders))
+
+
+@nox.session
+def calibrate(session: nox.Session) -> None:
+    """Measure how often the error bars hold. Options of ``estimand run`` go after ``--``."""
+    session.install("-e", ".")
+    session.run("estimand", "run", "studies/calibration", "--full", *session.posargs)
 
 
 @nox.session
