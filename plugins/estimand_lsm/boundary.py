@@ -20,8 +20,9 @@ from estimand_lsm.rule import Choices, Normals, Rule, Stage, clearance
 
 _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited, and a little past.
 _DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
-_PILOT_PATHS = 4096
-_STRIKE_QUANTILES = (0.02, 0.3, 0.65, 0.95)
+_PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
+_STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)
+_RIDGE = 0.003
 _FEW_EARLY = 200
 _LEAST_LEFT = 0.002  # Of the cash flow. What a near-perfect control leaves has very heavy tails.
 
@@ -61,20 +62,32 @@ class BoundaryRule(Rule):
         def normals(date: int, alive: Indices) -> Array:
             return random_normals(seed.child(date), alive.size, 1, 1)
 
-        spots = np.full(_PILOT_PATHS, option.model.initial_state[0])
-        dates, prices = rule._stops(spots, np.full(_PILOT_PATHS, -1), normals)
+        # Most start at time 0. The rest start on the boundary, as the upper bound's hardest do.
+        edges = rule.ranges[:-1, int(european.sign < 0)]
+        known = np.flatnonzero(np.isfinite(edges))
+        later = (
+            known[np.arange(_BOUNDARY_PATHS) * known.size // _BOUNDARY_PATHS]
+            if known.size
+            else known
+        )
+        spots = np.append(np.full(_PILOT_PATHS, option.model.initial_state), np.exp(edges[later]))
+        dates, prices = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
         early = dates < len(option.times) - 1
-        paid, held = rule._paid(dates, prices), european.value(dates, prices)
-        flows, controls = paid - held, [(european.strike, 1.0)]
+        paid = rule._paid(dates, prices)
+        flows, controls = paid - european.value(dates, prices), [(european.strike, 1.0)]
         if early.sum() >= _FEW_EARLY:
             strikes = np.quantile(prices[early], _STRIKE_QUANTILES).tolist()
             others = np.array([european.value(dates, prices, strike) for strike in strikes]).T
             others -= others.mean(axis=0)
-            weights = np.linalg.lstsq(others, flows, rcond=1e-4)[0]
+            # Damped, since a large weight on a remote strike explodes on the rare path near it.
+            ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
+            weights = np.linalg.lstsq(others.T @ others + ridge, flows @ others)[0]
             flows = flows - others @ weights
             controls += zip(strikes, weights.tolist(), strict=True)
-        spread = math.hypot(flows.std(), _LEAST_LEFT * paid.std())
-        return evolve(rule, controls=tuple(controls), early=float(early.mean()), spread=spread)
+        least = _LEAST_LEFT * paid[:_PILOT_PATHS].std()
+        spread = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
+        share = float(early[:_PILOT_PATHS].mean())
+        return evolve(rule, controls=tuple(controls), early=share, spread=math.hypot(spread, least))
 
     def for_sample_of(self, size: int) -> "BoundaryRule":
         # Under the whole control, only early exercise varies. Where that is too rare to be seen

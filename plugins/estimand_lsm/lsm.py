@@ -125,14 +125,6 @@ class _Job:
         self.size = 0
         if method.basis is not None:
             self.size = method.basis.on_states(np.outer(np.linspace(0.5, 1.5, 64), state)).size
-        if method.training and method.training * self._numbers(method.training) > (
-            MAX_TRAINING_NUMBERS
-        ):
-            most = MAX_TRAINING_NUMBERS // self._numbers(method.training)
-            raise es.InvalidInput(
-                f"training = {method.training:,} would hold more than {MAX_TRAINING_NUMBERS:,} "
-                f"numbers. Use at most {most:,} paths, fewer dates or a smaller basis."
-            )
 
     def estimate(self) -> es.Estimate:
         if self.european is not None and self._held_to_the_end(self.european):
@@ -260,10 +252,10 @@ class _Job:
     def _affordable(self, wanted: int) -> int:
         most = max(_USUAL_TRAINING_NUMBERS // self._numbers(wanted), _LEAST_TRAINING)
         count = self.method.training or min(wanted, most)
-        if count * self._numbers(count) > MAX_TRAINING_NUMBERS:
+        if count > (limit := MAX_TRAINING_NUMBERS // self._numbers(count)):
             raise es.InvalidInput(
-                f"Training on {count:,} paths would hold more than {MAX_TRAINING_NUMBERS:,} "
-                "numbers. Use fewer dates, a smaller basis, or give a smaller training."
+                f"{count:,} training paths would hold more than {MAX_TRAINING_NUMBERS:,} numbers. "
+                f"Give training={limit:_} or less, fewer dates, or a smaller basis."
             )
         return count
 

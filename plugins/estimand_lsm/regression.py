@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
+import estimand as es
 from estimand.plugin import Array, ArraySystem, Features, Run, Solver, choose_solver
 from estimand_lsm.features import Constant
 
@@ -66,7 +67,14 @@ class Regression:
         """
         features = self._features(states)
         rows = features.matrix(states).T
-        directions, strengths = _spectrum(rows @ rows.T)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = rows @ rows.T
+        if not np.isfinite(gram).all():
+            raise es.EvaluationError(
+                f"The basis is not finite on the states of date {date + 1}, which run from "
+                f"{states.min(axis=0)} to {states.max(axis=0)}. Check the model, or change basis."
+            )
+        directions, strengths = _spectrum(gram)
         inverse = directions / strengths @ directions.T
         stakes, limit = np.zeros((0, features.size)), 0.0
         if instruments is not None:

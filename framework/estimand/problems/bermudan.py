@@ -17,6 +17,7 @@ from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.problems import schedule
 from estimand.problems.option import Option
+from estimand.problems.payoffs import StrikePayoff
 from estimand.problems.underlyings import PathFunction, PathRule, apply_single
 
 
@@ -66,7 +67,8 @@ class Bermudan(Problem):
             held.model, held.payoff, held.maturity, held.dates, held.steps, held.construction
         )
         for each in held.payoffs:
-            if isinstance(each, PathRule) and not each.last_date_only:
+            reader = each.on if isinstance(each, StrikePayoff) else each
+            if isinstance(reader, PathRule) and not reader.last_date_only:
                 raise InvalidInput(
                     f"A Bermudan's payoff sees the current prices alone, but {each!r} reads "
                     "earlier dates. Use Basket, Best, Worst or a function of the current prices; "
