@@ -1,0 +1,210 @@
+"""Fits that are zero on one side of a plane, with their means under the normal law."""
+
+import math
+from typing import final
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from scipy import special
+
+from estimand import Hermite, InvalidInput
+from estimand.plugin import Array, Noise, Problem, ProductFeatures, checks, hermite
+from estimand_stacked._fitters import Control, Learner, PlaneFitter
+from estimand_stacked._normal_equations import normal_sums, require_room, solve
+
+_FAR = 38.0  # The normal density underflows about here.
+_FLAT = 1e-9  # A slope this small beside the intercept is rounding.
+
+
+@final
+@frozen
+class PiecewiseLinear(PlaneFitter):
+    """A plane through the values that are not zero, cut off where it crosses zero.
+
+    Stubenvoll-Pretschuh (2020), equation (17) and section 4.1.1. The plane is in the problem's
+    noise, with uniform coordinates mapped to normal ones. It is floored at zero, or capped there
+    if the values are negative on the whole.
+    """
+
+    def bind(self, problem: Problem) -> Learner:
+        return _Hinge(Hermite(1).bind(problem), problem.noise)
+
+
+@final
+@frozen(init=False)
+class TruncatedPolynomial(PlaneFitter):
+    """A polynomial on one side of a plane, and zero on the other.
+
+    Stubenvoll-Pretschuh (2020), section 3.2.1. Its variables z are those of `PiecewiseLinear`.
+
+    Parameters
+    ----------
+    degree : int, optional
+        The total degree. Degree 0 is a step, which suits a digital option.
+    plane : array_like, shape (1 + dim,), optional
+        The fit is zero where ``plane[0] + z @ plane[1:] < 0``. By default the plane is learnt, to
+        part the values that are zero from the others.
+    """
+
+    degree: int
+    plane: tuple[float, ...] | None
+
+    def __init__(self, degree: int = 2, *, plane: ArrayLike | None = None) -> None:
+        given = None if plane is None else checks.reals("plane", plane)
+        if given is not None and not any(given[1:]):
+            raise InvalidInput(
+                f"plane must be an intercept and then slopes that are not all 0; got {given}."
+            )
+        self.__attrs_init__(Hermite(degree).degree, given)
+
+    def bind(self, problem: Problem) -> Learner:
+        noise, plane = problem.noise, None
+        if self.plane is not None:
+            if len(self.plane) != 1 + noise.dim:
+                raise InvalidInput(
+                    f"plane needs an intercept and a slope for each of the {noise.dim:,} "
+                    f"coordinates of the noise; it has {len(self.plane):,} entries."
+                )
+            plane = np.array(self.plane) / math.hypot(*self.plane[1:])
+        return _Truncated(Hermite(self.degree).bind(problem), noise, plane)
+
+
+def _normals(noise: Noise, points: Array) -> Array:
+    """The points, shape (n, dim), with each uniform coordinate mapped to the normal law."""
+    if noise.all_normal:
+        return points
+    normals, uniform = points.copy(order="F"), ~noise.mask
+    normals[:, uniform] = Noise.normals(int(uniform.sum())).from_unit_cube(points[:, uniform])
+    return normals
+
+
+def _density(x: Array) -> Array:
+    return np.asarray(np.exp(-x * x / 2) / math.sqrt(2 * math.pi))
+
+
+@frozen(eq=False)
+class _Hinge(Learner):
+    features: ProductFeatures
+    noise: Noise
+
+    def summarise(self, arguments: Array, values: Array, weights: Array | None) -> Array:
+        require_room(self.features.size, values.shape[1])
+        normals, sums = _normals(self.noise, arguments).T, []
+        for column in values.T:
+            paid = np.flatnonzero(column)
+            rows = np.empty((1 + len(normals), paid.size))
+            rows[0] = 1.0
+            normals.take(paid, axis=1, out=rows[1:], mode="clip")  # "raise" would copy them again.
+            ratios = None if weights is None else weights[paid]
+            sums.append(normal_sums(rows.T, column[paid, np.newaxis], ratios))
+        return np.array(sums)
+
+    def fit(self, summary: Array) -> Control:
+        signs = np.where(summary[:, -1, 0] < 0, -1.0, 1.0)
+        planes = np.hstack([solve(sums) for sums in summary]) * signs
+        levels, slopes = planes[0], planes[1:]
+        spreads = np.hypot.reduce(slopes, axis=0, initial=0.0)
+        with np.errstate(over="ignore"):
+            reach = (levels / np.maximum(spreads, np.finfo(float).tiny)).clip(-_FAR, _FAR)
+
+        def predict(points: Array) -> Array:
+            return np.asarray(signs * np.maximum(_normals(self.noise, points) @ slopes + levels, 0))
+
+        return Control(predict, signs * (levels * special.ndtr(reach) + spreads * _density(reach)))
+
+
+@frozen(eq=False)
+class _Sums:
+    """For each output, the normal equations, and the sums that place the plane.
+
+    `sides`, shape (outputs + 1, 1 + dim), holds the weighted sums of 1 and z over each output's
+    points that are not zero, and last over all the points.
+    """
+
+    equations: Array
+    sides: Array
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.equations + other.equations, self.sides + other.sides)
+
+
+@frozen(eq=False)
+class _Truncated(Learner):
+    features: ProductFeatures
+    noise: Noise
+    plane: Array | None
+
+    def summarise(self, arguments: Array, values: Array, weights: Array | None) -> _Sums:
+        require_room(self.features.size, values.shape[1])
+        normals, inside = _normals(self.noise, arguments), values.T != 0
+        if self.plane is not None:
+            inside[:] = normals @ self.plane[1:] + self.plane[0] >= 0
+        matrix = self.features.matrix(arguments).T
+        equations = [
+            normal_sums(
+                matrix.compress(rows, axis=1).T,
+                column[rows, np.newaxis],
+                None if weights is None else weights[rows],
+            )
+            for column, rows in zip(values.T, inside, strict=True)
+        ]
+        masses = np.vstack([inside, np.ones(len(values))]) * (1.0 if weights is None else weights)
+        return _Sums(np.array(equations), np.column_stack([masses.sum(axis=1), masses @ normals]))
+
+    def fit(self, summary: _Sums) -> Control:
+        coefficients = np.hstack([solve(sums) for sums in summary.equations])
+        planes = np.array(
+            [
+                self._learnt_plane(sums, side, summary.sides[-1])
+                if self.plane is None
+                else self.plane
+                for sums, side in zip(summary.equations, summary.sides[:-1], strict=True)
+            ]
+        )
+        means = np.array([self._means_within(plane) for plane in planes])
+
+        def predict(points: Array) -> Array:
+            inside = _normals(self.noise, points) @ planes[:, 1:].T + planes[:, 0] >= 0
+            return np.where(inside, self.features.combine(points, coefficients), 0.0)
+
+        return Control(predict, np.sum(means * coefficients.T, axis=1))
+
+    def _learnt_plane(self, equations: Array, side: Array, whole: Array) -> Array:
+        """A plane with a unit normal, on whose positive side lies the mass of the non-zero values.
+
+        The normal points at those values' centre. Their slope, if they have one, gives it better.
+        """
+        dim, terms = self.noise.dim, self.features.terms
+        share = min(side[0] / whole[0], 1.0) if whole[0] > 0 else 0.0
+        normal = side[1:] - share * whole[1:]
+        if terms.size > 1:
+            linear = solve(equations[[*range(1 + dim), -1], : 1 + dim])[:, 0]
+            slope = np.empty(dim)
+            slope[terms.variables[1 : 1 + dim]] = linear[1:]
+            if np.abs(slope).max() > _FLAT * abs(linear[0]):
+                normal = slope if slope @ normal >= 0 else -slope
+        length = math.hypot(*normal)
+        unit = normal / length if length > 0 else np.eye(1, dim)[0]
+        return np.append(np.clip(special.ndtri(share), -_FAR, _FAR), unit)
+
+    def _means_within(self, plane: Array) -> Array:
+        """The mean of each Hermite term times the half-space's indicator, shape (terms,).
+
+        Given ``u . z = s``, the mean of ``He_k(z)`` is ``u^k He_|k|(s)``; and the integral of
+        ``He_m`` against the normal density, from t up, is ``He_(m-1)(t)`` times the density at t.
+        """
+        terms, degree = self.features.terms, self.features.degree
+        edge, orders = np.clip(-plane[:1], -_FAR, _FAR), np.arange(degree + 1)
+        totals = np.zeros(terms.size, dtype=np.int64)
+        log_factorials = special.gammaln(orders + 1)
+        log_scales = np.zeros(terms.size)
+        for _ in range(min(degree, terms.dim)):  # Each round reaches one more ancestor.
+            totals = totals[terms.parents] + terms.degrees
+            log_scales = log_scales[terms.parents] + log_factorials[terms.degrees]
+        below = hermite(degree).table(edge[np.newaxis], degree)[0, :-1, 0]
+        tails = np.append(special.ndtr(-edge), below * _density(edge) / np.sqrt(orders[1:]))
+        powers = terms.products((plane[1:, np.newaxis] ** orders)[..., np.newaxis])[:, 0]
+        return np.asarray(
+            powers * np.exp((log_factorials[totals] - log_scales) / 2) * tails[totals]
+        )

@@ -1,0 +1,88 @@
+"""How a sample is cut into folds, and which of them train the fit for which."""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from attrs import frozen
+
+from estimand.plugin import Array, Noise, Observation, Recorded, Seed, Span
+
+
+@frozen
+class Split:
+    """Folds of consecutive points or, when the points are not independent, of whole replicates.
+
+    Attributes
+    ----------
+    edges : tuple of int
+        Fold k runs from ``edges[k]`` to ``edges[k + 1]``. Points past the last edge join the last
+        fold.
+    by_replicate : bool
+    crossed : bool
+        Whether each fold is tested on a fit to all the others. If not, there are two, and the first
+        only trains.
+    """
+
+    edges: tuple[int, ...]
+    by_replicate: bool
+    crossed: bool
+
+    @classmethod
+    def of(cls, units: int, folds: int, share: float | None, *, by_replicate: bool) -> "Split":
+        """Cut `units` points or replicates into even folds, or at a share that trains."""
+        if share is None:
+            return cls(tuple(units * k // folds for k in range(folds + 1)), by_replicate, True)
+        return cls((0, min(max(round(share * units), 1), units - 2), units), by_replicate, False)
+
+    def pieces(self, span: Span) -> Iterator[tuple[int, slice]]:
+        """Each fold that a block meets, with the block's rows that are in it."""
+        last = len(self.edges) - 2
+        for fold in range(last + 1):
+            low, high = self.edges[fold : fold + 2]
+            if self.by_replicate:
+                if low <= span.replicate < high:
+                    yield fold, slice(None)
+                continue
+            start = max(low - span.start, 0)
+            stop = span.size if fold == last else min(high - span.start, span.size)
+            if start < stop:
+                yield fold, slice(start, stop)
+
+    def training_sets(self, summaries: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """Each fold that is tested, with the summary of the points that its fit may see."""
+        return enumerate(_all_but_one(summaries)) if self.crossed else iter([(1, summaries[0])])
+
+
+def _all_but_one(parts: Sequence[Any], outside: Sequence[Any] = ()) -> Iterator[Any]:
+    """The sum of all the other parts, for each part in turn, in K log K additions.
+
+    Taking a part from the total would leave its rounding behind, which a far point makes large.
+    """
+    if len(parts) == 1:
+        yield outside[0]
+        return
+    first, second = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    for half, rest in (first, second), (second, first):
+        yield from _all_but_one(half, [functools.reduce(operator.add, [*outside, *rest])])
+
+
+class Shuffled(Recorded):
+    """The first `size` points of a record in a fixed random order, since it may be sorted."""
+
+    def __init__(self, record: Recorded, size: int) -> None:
+        self._noise, self._all = record.noise, record.recorded(0, size)
+        self._order = Seed(("folds",)).generator().permutation(size)
+
+    @property
+    def noise(self) -> Noise:
+        return self._noise
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def recorded(self, start: int, count: int) -> Observation:
+        seen, rows = self._all, self._order[start : start + count]
+        weights: Array | None = None if seen.weights is None else seen.weights[rows]
+        return Observation(seen.noise[rows], seen.inputs[rows], seen.values[rows], weights)

@@ -1,0 +1,294 @@
+"""One run of the stacked estimator: fit the folds, weigh the control, and stream the rest."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import NDArray
+
+from estimand import Estimate
+from estimand.plugin import (
+    Array,
+    Moments,
+    OnPaths,
+    Problem,
+    Rows,
+    Run,
+    Sample,
+    SampledSystem,
+    Span,
+    Surrogate,
+    Tally,
+)
+from estimand_stacked._fitters import AveragedFit, Control, Learner
+from estimand_stacked._splits import Split
+from estimand_stacked._weight import ROUNDING, choose_weight
+
+_EPSILON = float(np.finfo(float).eps)
+_ROWS_PER_TERM = 16  # In a block, so that adding its Gram matrix costs little beside forming it.
+_MOST_BLOCK_NUMBERS = 2**22
+_CLEAR_GAIN = 0.7  # Errors from replicates are noisy, and taking the lesser would favour luck.
+
+_CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
+_CHECK_MEANS = (
+    "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
+    "mean: only built-in payoffs are discounted, and coarse time steps shift it."
+)
+_ONE_SIDED = (
+    "The fit is exact on the sample, which may have missed one side of the payoff's kink. The "
+    "error leaves that out; raise n."
+)
+
+
+class _Piece(NamedTuple):
+    """Points of one fold and replicate. Both arrays are weighted, with shape (n, outputs).
+
+    The controls have their exact mean taken off, and are None in a fold that only trains.
+    """
+
+    fold: int
+    replicate: int
+    values: Array
+    controls: Array | None
+
+
+@frozen(eq=False)
+class _Predictor:
+    """Cuts a block into pieces, each with the prediction of a fit that has not seen it."""
+
+    split: Split
+    controls: dict[int, Control]
+
+    def __call__(self, rows: Rows) -> list[_Piece]:
+        pieces = []
+        for fold, part in self.split.pieces(rows.span):
+            weights = 1.0 if rows.weights is None else rows.weights[part, np.newaxis]
+            centred = None
+            if control := self.controls.get(fold):
+                with np.errstate(over="ignore", invalid="ignore"):  # Such a control gets no weight.
+                    centred = weights * control.predict(rows.arguments[part]) - control.mean
+            pieces.append(_Piece(fold, rows.span.replicate, weights * rows.values[part], centred))
+        return pieces
+
+
+class _Reduced(NamedTuple):
+    fold: int
+    replicate: int
+    plain: Moments
+    stacked: Moments | None
+
+
+def _reduce(piece: _Piece, alpha: Array, shape: tuple[int, ...]) -> _Reduced:
+    """The moments of a piece, without and with the control; `alpha` is (replicates, outputs)."""
+    stacked = None
+    if piece.controls is not None:
+        weight = alpha[piece.replicate % len(alpha)]
+        residuals = piece.values - weight * np.where(weight == 0, 0.0, piece.controls)
+        stacked = Moments.of(residuals.reshape(-1, *shape))
+    return _Reduced(
+        piece.fold, piece.replicate, Moments.of(piece.values.reshape(-1, *shape)), stacked
+    )
+
+
+class Stack:
+    """A stacked estimate that can grow.
+
+    The first `training` points are kept, and are fitted afresh whenever they grow. Later points are
+    only predicted, so they cost little more than their evaluation, and no memory.
+    """
+
+    def __init__(
+        self, problem: Problem, learner: Learner, folds: int, share: float | None, training: int
+    ) -> None:
+        self._problem, self._learner = problem, learner
+        self._folds, self._share, self._training = folds, share, training
+        self._system: SampledSystem | None = None
+        self._fitted = self._size = self._spent = 0
+        features = learner.features
+        # Such means are the continuous model's, and differ from the scheme's by its bias.
+        self._continuous_means = (
+            not (features.on_noise or features.stated_means or features.size == 1)
+            and isinstance(problem, OnPaths)
+            and problem.model.weak_order is not None
+        )
+
+    def advance(self, sample: Sample, run: Run, size: int) -> Estimate:
+        """The estimate from the first `size` points, a usable size of the sample."""
+        extensible = sample.sampler.extensible
+        if size < self._size or not extensible:
+            self._system, self._fitted = None, 0
+        sample = sample.at_size(size)
+        terms = self._learner.features.size
+        rows = min(_ROWS_PER_TERM * terms, _MOST_BLOCK_NUMBERS // (terms + sample.problem.width))
+        sample.block = max(sample.block, 1 << rows.bit_length() >> 1)
+        # Part of a rule that is not extensible is no sample of the law, so all of it is fitted.
+        head = min(size, sample.fit(self._training) or size) if extensible else size
+        if head > self._fitted:
+            self._fit(sample, run, head)
+        if size > self._size:
+            self._system = None
+            self._stream(sample, run, size)
+        return self._estimate(run.confidence)
+
+    def _fit(self, sample: Sample, run: Run, size: int) -> None:
+        learner, sampler = self._learner, sample.sampler
+        if self._system is None:
+            self._system, self._fitted = SampledSystem(sample, learner.features, run), 0
+            self._system.retain()
+        system = self._system
+        system.extend(size)
+        self._spent += size - self._fitted
+        self._fitted = self._size = size
+        self._replicates = 1 if sampler.independent else sampler.replicates
+        units = size // sampler.replicates if sampler.independent else sampler.replicates
+        split = Split.of(units, self._folds, self._share, by_replicate=not sampler.independent)
+
+        def summarise(rows: Rows) -> list[tuple[int, Any]]:
+            summaries = []
+            for fold, part in split.pieces(rows.span):
+                if split.crossed or fold == 0:
+                    weights = None if rows.weights is None else rows.weights[part]
+                    with np.errstate(over="ignore", invalid="ignore"):  # The fit is then zero.
+                        summary = learner.summarise(
+                            rows.arguments[part], rows.values[part], weights
+                        )
+                    summaries.append((fold, summary))
+            return summaries
+
+        totals: dict[int, Any] = {}
+        for summaries in system.map(summarise):
+            for fold, summary in summaries:
+                if fold in totals:
+                    totals[fold] += summary
+                else:
+                    totals[fold] = summary
+        sets = split.training_sets([totals[fold] for fold in sorted(totals)])
+        self._predictor = _Predictor(split, {fold: learner.fit(seen) for fold, seen in sets})
+        self._shape = system.values.pooled().shape
+        pieces = _merged(piece for block in system.map(self._predictor) for piece in block)
+        self._weigh([piece for piece in pieces if piece.controls is not None])
+        self._plain, self._stacked = sample.tally(), sample.tally()
+        self._by_fold = {fold: Tally() for fold in self._predictor.controls}
+        self._add(_reduce(piece, self._alpha, self._shape) for piece in pieces)
+
+    def _weigh(self, tested: list[_Piece]) -> None:
+        replicates = sorted({piece.replicate % self._replicates for piece in tested})
+        shape = len(replicates), -1, tested[0].values.shape[1]
+        values = np.concatenate([piece.values for piece in tested]).reshape(shape)
+        controls = np.concatenate([np.asarray(piece.controls) for piece in tested]).reshape(shape)
+        folds = np.repeat([piece.fold for piece in tested], [len(piece.values) for piece in tested])
+        weights = [
+            choose_weight(values[..., k], controls[..., k], folds, not self._continuous_means)
+            for k in range(shape[2])
+        ]
+        self._alpha = np.zeros((self._replicates, shape[2]))
+        self._alpha[replicates] = np.array([weight.alpha for weight in weights]).T
+        self._mean_alpha = self._alpha[replicates].mean(axis=0)
+        self._contradicted = any(weight.contradicted for weight in weights)
+
+    def _stream(self, sample: Sample, run: Run, size: int) -> None:
+        features, predictor = self._learner.features, self._predictor
+        alpha, shape = self._alpha, self._shape
+
+        def reduce(span: Span) -> list[_Reduced]:
+            seen = sample.observe(span)
+            if seen.values.shape[1:] != shape:  # The tally refuses it, in its own words.
+                return [_Reduced(0, span.replicate, Moments.of(seen.values), None)]
+            arguments = seen.noise if features.on_noise else features.select(seen.inputs)
+            rows = Rows(span, features, arguments, seen.values.reshape(span.size, -1), seen.weights)
+            return [_reduce(piece, alpha, shape) for piece in predictor(rows)]
+
+        for block in run.map(reduce, sample.spans(self._size, size)):
+            self._add(block)
+        self._spent += size - self._size
+        self._size = size
+
+    def _add(self, pieces: Iterable[_Reduced]) -> None:
+        for fold, replicate, plain, stacked in pieces:
+            self._plain.add(plain, replicate)
+            if stacked is not None:
+                self._stacked.add(stacked, replicate)
+                self._by_fold[fold].add(stacked)
+
+    def _estimate(self, confidence: float) -> Estimate:
+        plain, shape = self._plain.estimate(), self._shape
+        estimate, used = plain, np.zeros(shape, dtype=bool)
+        if self._alpha.any():
+            controlled = self._controlled()
+            margin = 1.0 if self._replicates == 1 else _CLEAR_GAIN
+            used = self._alpha.any(axis=0).reshape(shape) & (
+                controlled.stderr < margin * plain.stderr
+            )
+            estimate = _either(used, controlled, plain)
+        features = self._learner.features
+        if self._contradicted and features.stated_means:
+            estimate = evolve(estimate, warnings=(*estimate.warnings, _CHECK_MEANS))
+        elif self._contradicted:
+            estimate = evolve(estimate, notes=(_CONTRADICTED,))
+        fit = AveragedFit(features, tuple(self._predictor.controls.values()))
+        with np.errstate(over="ignore", invalid="ignore"):
+            known = np.isfinite(plain.stderr) & np.isfinite(estimate.stderr)
+            reduction = np.where(known, np.square(np.divide(plain.stderr, estimate.stderr)), 1.0)
+        fold_values = np.array([tally.pooled().table[1] for tally in self._by_fold.values()])
+        details = {
+            "alpha": (self._mean_alpha.reshape(shape) * used)[()],
+            "variance_reduction": reduction[()],
+            "plain_value": plain.value,
+            "plain_error": plain.at(confidence).error,
+            "fold_values": fold_values.reshape(-1, *shape),
+            "training": self._fitted,
+            "surrogate": Surrogate(self._problem, fit, np.eye(fit.size)[:, 1:].reshape(-1, *shape)),
+        }
+        if self._continuous_means and used.any():
+            details["time_step_bias"] = "reduced: the basis's means are the continuous model's"
+        return evolve(estimate, evaluations=self._spent, details=details)
+
+    def _controlled(self) -> Estimate:
+        """The mean of the residuals, with an error no smaller than the rounding of the fit."""
+        estimate = self._stacked.estimate()
+        count, mean, squares = self._plain.pooled().table[:3]
+        tested, _, residual_squares = self._stacked.pooled().table[:3]
+        magnitude = np.hypot(mean, np.sqrt(squares / count))
+        exact = self._alpha.any(axis=0) & np.isfinite(magnitude)
+        exact &= np.sqrt(residual_squares / tested) <= ROUNDING * magnitude
+        exact, magnitude = exact.reshape(self._shape), magnitude.reshape(self._shape)
+        rounding = 16 * _EPSILON * magnitude
+        stderr = np.where(exact & np.isinf(estimate.stderr), 0.0, estimate.stderr)
+        estimate = evolve(estimate, stderr=np.maximum(stderr, rounding))
+        if exact.all():
+            estimate = evolve(estimate, dof=np.full(self._shape, math.inf), warnings=())
+        if np.isfinite(estimate.stderr).all():
+            estimate = evolve(estimate, converged=None)
+        if exact.any() and self._problem.kinked:
+            return evolve(estimate, warnings=(*estimate.warnings, _ONE_SIDED))
+        return estimate
+
+
+def _either(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> Estimate:
+    """For each output, the controlled estimate if it is `used`, or else the plain one."""
+    if used.all() or not used.any():
+        return controlled if used.all() else plain
+    return evolve(
+        plain,
+        value=np.where(used, controlled.value, plain.value),
+        stderr=np.where(used, controlled.stderr, plain.stderr),
+        dof=np.where(used, controlled.dof, plain.dof),
+        warnings=tuple(dict.fromkeys((*plain.warnings, *controlled.warnings))),
+    )
+
+
+def _merged(pieces: Iterable[_Piece]) -> list[_Piece]:
+    """One piece for each replicate and fold, in that order."""
+    groups: dict[tuple[int, int], list[_Piece]] = {}
+    for piece in pieces:
+        groups.setdefault((piece.replicate, piece.fold), []).append(piece)
+    merged = []
+    for (replicate, fold), group in sorted(groups.items()):
+        controls = [piece.controls for piece in group if piece.controls is not None]
+        values = np.concatenate([piece.values for piece in group])
+        merged.append(
+            _Piece(fold, replicate, values, np.concatenate(controls) if controls else None)
+        )
+    return merged
