@@ -44,9 +44,17 @@ class AdaptiveSparseGrid(Quadrature):
                 "Lower n, or use a sampler."
             )
         grid = run.kept((self, problem), lambda: Grid(problem))
+
+        def advance(size: int) -> es.Estimate:
+            state = _grow(grid, run, size)
+            estimate = grid.estimate(state)
+            if run.budget.has_tolerance and not estimate.warnings:
+                return evolve(estimate, warnings=_obstacles(state, run.budget))
+            return estimate
+
         result = until_accurate(
             run,
-            lambda size: grid.estimate(_grow(grid, run, size)),
+            advance,
             fit=lambda size: min(size, max(grid.limit, least)),
             first=max(_FIRST_SIZE, least),
             rate=1.0,
@@ -54,6 +62,20 @@ class AdaptiveSparseGrid(Quadrature):
             patience=_PATIENCE,
         )
         return evolve(result, details=grid.details())
+
+
+def _obstacles(state: Assessment, budget: es.Budget) -> tuple[str, ...]:
+    """What no further points would overcome."""
+    tolerance = budget.tolerance(state.value)
+    missing = state.error > tolerance
+    if np.any(missing & (state.lasting > tolerance)):
+        return (
+            "A coordinate has reached its finest rule, so the integrand is not smooth there. "
+            "Smooth it, split the range, or use a sampler.",
+        )
+    if np.any(missing & (state.rounding > tolerance)):
+        return ("The tolerance is below the rounding error. Loosen it, or give atol as well.",)
+    return ()
 
 
 def _grow(grid: Grid, run: Run, size: int) -> Assessment:

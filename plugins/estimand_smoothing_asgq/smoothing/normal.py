@@ -19,9 +19,8 @@ def _scaled_tail(u: Array) -> Array:
 
 
 _FITTED = chebyshev.chebpts1(64)
-_SERIES = tuple(
-    chebyshev.cheb2poly(chebyshev.chebfit(_FITTED, _scaled_tail(_FITTED), 22))[::-1].tolist()
-)
+_SERIES = chebyshev.cheb2poly(chebyshev.chebfit(_FITTED, _scaled_tail(_FITTED), 23))[::-1].tolist()
+_ODD, _EVEN = tuple(_SERIES[::2]), tuple(_SERIES[1::2])  # Short enough for LLVM to unroll.
 
 
 @kernel
@@ -30,10 +29,13 @@ def _finish_cdf(x: Array, bell: Array) -> None:
     for i in range(x.size):
         distance = abs(x[i]) if abs(x[i]) < FAR else FAR
         reciprocal = 1 / (distance + _PIVOT)
-        u, series = (distance - _PIVOT) * reciprocal, 0.0
-        for coefficient in _SERIES:
-            series = series * u + coefficient
-        tail = bell[i] * series * reciprocal
+        u, odd, even = (distance - _PIVOT) * reciprocal, 0.0, 0.0
+        square = u * u
+        for coefficient in _ODD:
+            odd = odd * square + coefficient
+        for coefficient in _EVEN:
+            even = even * square + coefficient
+        tail = bell[i] * (even + u * odd) * reciprocal
         bell[i] = 1 - tail if x[i] > 0 else tail
 
 
@@ -55,4 +57,5 @@ def normal_cdf(x: Array) -> Array:
 def normal_mass(low: Array, high: Array) -> Array:
     """The probability between two bounds, taken from the nearer tail so that no digit is lost."""
     side = np.where(low + high > 0, -1.0, 1.0)
-    return np.asarray(side * (normal_cdf(side * high) - normal_cdf(side * low)))
+    below, above = normal_cdf(side * np.array([low, high]))
+    return np.asarray(side * (above - below))

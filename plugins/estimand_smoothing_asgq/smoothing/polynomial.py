@@ -9,7 +9,7 @@ from estimand.plugin import Array, Indices, StrikePayoff, kernel
 from estimand_smoothing_asgq.smoothing.normal import bell, normal_mass
 from estimand_smoothing_asgq.smoothing.roots import positive_intervals, whole_line
 
-_MOST_DEGREE = 180  # Beyond it, powers of the scan's ends overflow.
+_MOST_DEGREE = 160  # Beyond it, powers of the scan's ends overflow.
 _NEGLIGIBLE = math.log(1e-24)
 
 

@@ -1,16 +1,18 @@
 """Where polynomials and exponential sums are positive, by a scan and a bracketed Newton solve."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from estimand.plugin import Array, Indices, kernel
+from estimand.plugin import Array, Indices, exp_in_place, kernel
 from estimand_smoothing_asgq.smoothing.normal import FAR
 
 _MOST_ITERATIONS = 100
 _BISECTIONS = 24  # A dip narrower than 2^-24 of a cell holds next to no probability.
 _LAST_STEP = 1e-9  # Newton's method squares it.
+_MOST_EXPONENT = 600.0
 _NO_RATES = np.empty((0, 0))
 
 
@@ -44,13 +46,34 @@ def positive_intervals(
         Newton's method stops early where the function is this near to zero.
     """
     coefficients, rates = np.ascontiguousarray(coefficients), np.ascontiguousarray(rates)
+    table = _tabulated(coefficients, rates, scan)
     room = 2 * len(coefficients)
     while True:
         owner, ends = np.empty(room, np.int64), np.empty((2, room))
-        count = _scan(coefficients, rates, scan, tolerance, owner, ends)
+        count = _scan(coefficients, rates, scan, table, tolerance, owner, ends)
         if count <= room:
             return Intervals(owner[:count], ends[0, :count], ends[1, :count])
         room = count
+
+
+def _tabulated(coefficients: Array, rates: Array, scan: Array) -> Array:
+    """The values at the scan points and then the slopes, shape (rows, 2 * points)."""
+    if not rates.size:
+        return coefficients @ _powers(scan.tobytes(), coefficients.shape[1])
+    table = np.zeros((2, len(scan), len(coefficients)))
+    for coefficient, rate in zip(coefficients.T, rates.T, strict=True):
+        term = np.minimum(np.outer(scan, rate), _MOST_EXPONENT)
+        exp_in_place(term.reshape(-1))
+        term *= coefficient
+        table[0] += term
+        table[1] += term * rate
+    return np.ascontiguousarray(table.reshape(-1, len(coefficients)).T)
+
+
+@functools.lru_cache(maxsize=64)
+def _powers(scan: bytes, terms: int) -> Array:
+    values = np.vander(np.frombuffer(scan), terms, increasing=True)
+    return np.vstack([values, np.roll(values, 1, axis=1) * np.arange(terms)]).T.copy()
 
 
 @kernel
@@ -59,7 +82,7 @@ def _at(coefficients: Array, rates: Array, row: int, y: float) -> tuple[float, f
     value = slope = 0.0
     if rates.size:
         for k in range(coefficients.shape[1]):
-            term = coefficients[row, k] * math.exp(min(rates[row, k] * y, 600.0))
+            term = coefficients[row, k] * math.exp(min(rates[row, k] * y, _MOST_EXPONENT))
             value, slope = value + term, slope + term * rates[row, k]
     else:
         for k in range(coefficients.shape[1] - 1, -1, -1):
@@ -101,17 +124,23 @@ def _dip(coefficients: Array, rates: Array, row: int, low: float, high: float, u
 
 @kernel
 def _scan(
-    coefficients: Array, rates: Array, scan: Array, tolerance: float, owner: Indices, ends: Array
+    coefficients: Array,
+    rates: Array,
+    scan: Array,
+    table: Array,
+    tolerance: float,
+    owner: Indices,
+    ends: Array,
 ) -> int:
     """Fill `owner` and `ends` as far as they reach, and count the intervals."""
     count, edges = 0, np.empty(2 * scan.size + 2)
     for row in range(len(coefficients)):
-        value, slope = _at(coefficients, rates, row, scan[0])
+        value, slope = table[row, 0], table[row, scan.size]
         up, edges[0] = value > 0, scan[0]
         found = 1 if up else 0
         for cell in range(scan.size - 1):
             low, high, entering = scan[cell], scan[cell + 1], slope
-            value, slope = _at(coefficients, rates, row, high)
+            value, slope = table[row, cell + 1], table[row, scan.size + cell + 1]
             if (value > 0) != up:
                 outside, inside = (high, low) if up else (low, high)
                 edges[found] = _root(coefficients, rates, row, outside, inside, tolerance)

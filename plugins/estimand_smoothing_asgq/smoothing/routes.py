@@ -69,6 +69,8 @@ def declared_kinks(problem: Problem) -> list[Kink]:
             "Option, or an Expectation of PositivePart(phi) or Indicator(phi) with a normal law "
             "among its laws. Otherwise use the inner method alone."
         )
+    if problem.constant:
+        raise es.Unsupported("The problem is constant, so it has no kink. Any method serves it.")
     kinks = []
     for function in functions:
         if not (isinstance(function, StrikePayoff | Kink) and function.smooth):
