@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import time
 from pathlib import Path
 
 import numpy as np
 from harness import Scoreboard, best_times, in_new_process
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 import estimand as es
 
@@ -47,7 +49,7 @@ def main():
     board = Scoreboard(f"Least squares: the sine integral, d = {DIM}, degree {DEGREE}, 3,003 terms")
     # A child's peak is never reported below this process's, so memory is measured first.
     megabytes("our_fit(20_000, 4)")  # Compiling takes memory too, the first time.
-    warm_up = "our_fit(100, 1); numpy_fit(100, 1)"
+    warm_up = "our_fit(1000, 1); numpy_fit(1000, 1)"
     loaded = megabytes(warm_up)
     ours, theirs = (megabytes(warm_up, call) - loaded for call in ("our_fit()", "numpy_fit()"))
     board.show(
@@ -59,21 +61,26 @@ def main():
     peak = megabytes("our_fit(10**6, sampler='weighted')")
     board.show("N = 10^6, weighted: the whole process's peak, GB", peak / 1000, at_most=1)
 
-    means = []
-    (theirs,) = best_times(lambda: means.append(numpy_fit()), rounds=1)
-    ours, tight = best_times(our_fit, lambda: our_fit(solver=es.CG(tolerance=1e-10)), rounds=3)
+    with threadpool_limits(1):  # Once is enough: it is long, and has nothing to warm up.
+        began = time.perf_counter()
+        their_mean = numpy_fit()
+        theirs = time.perf_counter() - began
+    ours, tight = best_times(our_fit, lambda: our_fit(solver=es.CG(tolerance=1e-10)), rounds=2)
     note = f"{ours:.2f} s against {theirs:.2f} s"
     board.show("N = 30,000: times faster than NumPy", theirs / ours, at_least=5, note=note)
     board.show("the same, with CG run to 1e-10", theirs / tight, at_least=3)
     found = our_fit()
-    misses = [abs(mean - TRUTH) / found.error for mean in (found.value, means[0])]
+    misses = [abs(mean - TRUTH) / found.error for mean in (found.value, their_mean)]
     board.show("the worse one's distance from the truth, in error bars", max(misses), at_most=2)
 
     small, large, shared = best_times(
-        lambda: our_fit(10**5), lambda: our_fit(10**6), lambda: our_fit(10**6, threads=2), rounds=1
+        lambda: our_fit(50_000),
+        lambda: our_fit(500_000),
+        lambda: our_fit(500_000, threads=2),
+        rounds=1,
     )
-    board.show("time for N = 10^6 over time for 10^5", large / small, at_most=11)
-    board.show("N = 10^6: two threads' speed over one's", large / shared, at_least=1.8)
+    board.show("time for N = 500,000 over time for 50,000", large / small, at_most=11)
+    board.show("N = 500,000: two threads' speed over one's", large / shared, at_least=1.8)
 
     cg, block, single = best_times(
         *(

@@ -84,7 +84,7 @@ class _Kept(NamedTuple):
 
 
 def _pieces(span: Span, block: int) -> list[Span]:
-    """The sample's own blocks within a longer one. Rows are kept under these."""
+    """The sample's own blocks within a longer one."""
     spans = Spans(span.start, span.start + span.size, block)
     return [Span(span.replicate, start, size) for _, start, size in spans]
 
@@ -109,12 +109,14 @@ class _Visits:
 
     def __iter__(self) -> Iterator[tuple[Span, _Kept | None]]:
         for span in itertools.chain(*self.ranges):
-            pieces = _pieces(span, self.block)
-            held = [self.kept[piece] for piece in pieces if piece in self.kept]
-            if len(held) < len(pieces):
-                yield span, None
-            else:
-                yield span, _Kept(*(_joined(list(field)) for field in zip(*held, strict=True)))
+            yield span, self.kept.get(span) or self._from_pieces(span)
+
+    def _from_pieces(self, span: Span) -> _Kept | None:
+        pieces = _pieces(span, self.block)
+        held = [self.kept[piece] for piece in pieces if piece in self.kept]
+        if len(held) < len(pieces):
+            return None
+        return _Kept(*(_joined(list(field)) for field in zip(*held, strict=True)))
 
 
 class SampledSystem(System):
@@ -228,7 +230,7 @@ class SampledSystem(System):
         narrow = arguments.size <= _FEW_NUMBERS * span.size
         # Copied, because a view would keep whole paths alive.
         held = arguments.copy(order="K") if narrow or self._kept_numbers <= _KEPT_NUMBERS else None
-        for piece in _pieces(span, self.sample.block):
+        for piece in {span, *_pieces(span, self.sample.block)}:  # Views, for blocks of either size.
             part = slice(piece.start - span.start, piece.start - span.start + piece.size)
             self._kept[piece] = _Kept(
                 block.values[part],
