@@ -1,6 +1,5 @@
 """The estimator that smooths a problem and hands it on."""
 
-import functools
 import math
 from typing import Any, final
 
@@ -29,8 +28,9 @@ from estimand_smoothing_asgq.smoothing.routes import Family
 
 MAX_LAGUERRE = 180  # Beyond it the weights times exp(node) overflow.
 _PAPER_LAGUERRE = 128
-_DEFAULT_ACCURACY = Accuracy(0.0, 1e-6)
-_RULE_SHARE = 0.005  # Of the tolerance, for the rule on each time grid.
+_RULE_SHARE = 0.01  # Of the tolerance, for the rule on each time grid.
+_RULE_TIMES_SIZE = 0.1  # Without one, the relative error is taken to fall no faster than 1 / n.
+_LOOSEST_RULE = 1e-4
 _INNER_SHARE = 0.9
 _EXTRAPOLATION = 3.0  # The largest weight that a usual extrapolation gives to one grid.
 _ROUNDING = 1e-12
@@ -103,21 +103,34 @@ class Smoothed(Estimator):
         ----------
         problem : Problem
         budget : Budget, optional
-            Its tolerance sets the accuracy of a numerical rule; otherwise a relative 1e-6.
+            Its tolerance, or else its size, sets the accuracy of a numerical rule.
         """
-        return SmoothedProblem(problem, self._family(budget))
+        return SmoothedProblem(problem, self._family(budget or es.Budget()))
 
-    def _family(self, budget: es.Budget | None) -> Family:
-        accuracy = _DEFAULT_ACCURACY
-        if budget is not None and budget.has_tolerance:
-            accuracy = Accuracy(_RULE_SHARE * (budget.atol or 0), _RULE_SHARE * (budget.rtol or 0))
+    def _family(self, budget: es.Budget) -> Family:
+        wanted = [0.0, min(_RULE_TIMES_SIZE / budget.cap, _LOOSEST_RULE)]
+        if budget.has_tolerance:
+            wanted = [_RULE_SHARE * (each or 0.0) for each in (budget.atol, budget.rtol)]
+        # Rounded, so that a run which resumes on a similar budget keeps its rule.
+        accuracy = Accuracy(*(each and 4.0 ** math.floor(math.log(each, 4)) for each in wanted))
         points = self.laguerre or (None if self.newton_tol is None else _PAPER_LAGUERRE)
         return Family(self.direction, points, self.newton_tol or 0.0, accuracy)
 
+    def _smoothed(self, problem: Problem, run: Run) -> Problem:
+        """The smooth problem; in a resumed run the same one, unless its rule no longer suits."""
+        family = self._family(run.budget)
+
+        def build() -> Problem:
+            return termwise(lambda term: SmoothedProblem(term, family), problem)
+
+        smooth = run.kept((self, problem), build)
+        finest = _terms(smooth)[-1][1]
+        if finest.family.accuracy == family.accuracy or finest.closed_form:
+            return smooth
+        return run.kept((self, problem, family.accuracy), build)
+
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
-        budget = run.budget
-        wrap = functools.partial(SmoothedProblem, family=self._family(budget))
-        smooth = run.kept((self, problem), lambda: termwise(wrap, problem))
+        budget, smooth = run.budget, self._smoothed(problem, run)
         terms = _terms(smooth)
         finest = terms[-1][1]
         inner = run if finest.closed_form else run.child(budget=_tightened(budget))
