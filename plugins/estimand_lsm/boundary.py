@@ -22,6 +22,7 @@ _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited
 _DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
 _PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
 _STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)
+_TINY = float(np.finfo(float).tiny)
 _RIDGE = 0.003
 _FEW_EARLY = 200
 _LEAST_LEFT = 0.002  # Of the cash flow. What a near-perfect control leaves has very heavy tails.
@@ -39,6 +40,8 @@ class BoundaryRule(Rule):
         The lowest and highest log-price at which to exercise, on each date. All, on the last.
     controls : tuple of (float, float)
         The strike and the weight of each European option in the control variate.
+    useful : int
+        How many of them, from the first, help a path that starts at time 0.
     early : float
         The share of paths that are exercised before the last date.
     spread : float
@@ -48,6 +51,7 @@ class BoundaryRule(Rule):
     european: European
     ranges: Array
     controls: tuple[tuple[float, float], ...] = ()
+    useful: int = 1
     early: float = 0.0
     spread: float = 0.0
 
@@ -57,14 +61,21 @@ class BoundaryRule(Rule):
     ) -> "BoundaryRule":
         """Read the ranges off the fits, then weigh the controls on a small sample of their own."""
         ranges = [_range(option, stages[k], european, k) for k in range(len(option.times) - 1)]
-        rule = cls(option, stages, european, np.array([*ranges, (-np.inf, np.inf)]))
+        table = np.array([*ranges, (-np.inf, np.inf)])
+        if (sure := european.perpetual_boundary) is not None:
+            # Past this price exercise is right, whether or not training went there.
+            ends = sorted((math.log(sure), european.sign * np.inf))
+            table = np.column_stack(
+                [np.minimum(table[:, 0], ends[0]), np.maximum(table[:, 1], ends[1])]
+            )
+        rule = cls(option, stages, european, table)
 
         def normals(date: int, alive: Indices) -> Array:
             return random_normals(seed.child(date), alive.size, 1, 1)
 
         # Most start at time 0. The rest start on the boundary, as the upper bound's hardest do.
         edges = rule.ranges[:-1, int(european.sign < 0)]
-        known = np.flatnonzero(np.isfinite(edges))
+        known = np.flatnonzero(np.isfinite(edges) & (np.array(option.times[:-1]) > 0))
         later = (
             known[np.arange(_BOUNDARY_PATHS) * known.size // _BOUNDARY_PATHS]
             if known.size
@@ -75,6 +86,7 @@ class BoundaryRule(Rule):
         early = dates < len(option.times) - 1
         paid = rule._paid(dates, prices)
         flows, controls = paid - european.value(dates, prices), [(european.strike, 1.0)]
+        alone = flows[:_PILOT_PATHS].std()
         if early.sum() >= _FEW_EARLY:
             strikes = np.quantile(prices[early], _STRIKE_QUANTILES).tolist()
             others = np.array([european.value(dates, prices, strike) for strike in strikes]).T
@@ -86,15 +98,20 @@ class BoundaryRule(Rule):
             controls += zip(strikes, weights.tolist(), strict=True)
         least = _LEAST_LEFT * paid[:_PILOT_PATHS].std()
         spread = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
-        share = float(early[:_PILOT_PATHS].mean())
-        return evolve(rule, controls=tuple(controls), early=share, spread=math.hypot(spread, least))
+        return evolve(
+            rule,
+            controls=tuple(controls),
+            useful=len(controls) if flows[:_PILOT_PATHS].std() < alone else 1,
+            early=float(early[:_PILOT_PATHS].mean()),
+            spread=math.hypot(spread, least),
+        )
 
     def for_sample_of(self, size: int) -> "BoundaryRule":
         # Under the whole control, only early exercise varies. Where that is too rare to be seen
         # often, enough of the plain cash flow is left in for the bar to cover what was missed.
         left = _LEAST_LEFT if self.early * size >= _FEW_EARLY else min(10 / math.sqrt(size), 1.0)
         controls = tuple((strike, (1 - left) * weight) for strike, weight in self.controls)
-        return evolve(self, controls=controls)
+        return evolve(self, controls=controls[: self.useful])
 
     def choose(self, date: int, states: Array) -> Choices:
         paid, gain, edge = _weigh(self.option, self.stages[date], self.european, date, states)
@@ -127,7 +144,7 @@ class BoundaryRule(Rule):
     def _stops(self, spots: Array, dates: Indices, normals: Normals) -> tuple[Indices, Array]:
         """The date on which each path stops, and its price there."""
         count, european = len(spots), self.european
-        stops, logs = np.empty(count, dtype=np.int64), np.log(spots)
+        stops, logs = np.empty(count, dtype=np.int64), np.log(np.maximum(spots, _TINY))
         alive, held = np.empty(count, dtype=np.int64), 0
         periods = np.diff(european.times, prepend=0.0).tolist()
         for date, low, high in self.entrants(dates):
@@ -179,7 +196,7 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
     """The range of log-prices over which exercise gains most, by the fit."""
     if option.times[date] == 0 or european.dominates:
         return np.inf, -np.inf
-    bottom, top = np.log(np.maximum(stage.span, np.finfo(float).tiny))
+    bottom, top = np.log(np.maximum(stage.span, _TINY))
     # From deep in the money outwards.
     logs = (bottom + (top - bottom) * _GRID)[:: -int(european.sign)]
     edge = _weigh(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]

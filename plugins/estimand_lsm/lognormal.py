@@ -71,6 +71,21 @@ class European:
         """Whether holding to the end is worth at least exercise, at every price and time."""
         return self.sign * self.rate >= 0 and self.sign * (self.carry - self.rate) >= 0
 
+    @property
+    def perpetual_boundary(self) -> float | None:
+        """The price past which even an option that never expires is exercised, if there is one."""
+        if (self.rate if self.sign < 0 else self.rate - self.carry) <= 0:
+            return None
+        # That option's value is a power of the price.
+        variance = self.vol**2
+        drift = self.carry - variance / 2
+        root = math.sqrt(max(drift**2 + 2 * self.rate * variance, 0.0))
+        if self.sign * drift > 0:  # The form that does not cancel.
+            power = 2 * self.rate / (drift + self.sign * root)
+        else:
+            power = (self.sign * root - drift) / variance
+        return self.strike * power / (power - 1) if power * (power - 1) > 0 else None
+
     def value(self, date: int | Indices, prices: Array, strike: float | None = None) -> Array:
         """The value at prices, shape (n,), on one date or on each one's own. Date -1 is time 0.
 

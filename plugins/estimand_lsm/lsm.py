@@ -37,6 +37,7 @@ MAX_NESTED = 2**24
 _USUAL_TRAINING_NUMBERS = 2**25
 _LEAST_TRAINING, _MOST_TRAINING = 2**12, 2**17
 _EFFORTS = ((2**13, 2**7), (2**15, 2**9), (2**17, 2**11), (2**19, 2**12))  # Training, inner paths.
+_USUAL_SIZE = 2**16
 _MOST_OUTER = 2**15
 _OPEN_STEPS = 16  # The least on the training grid, when the steps are ours to choose.
 _FEW_PAYING = 16
@@ -275,14 +276,14 @@ class _Job:
     def _priced(
         self, training: Training, gap: es.Estimate | None, budget: es.Budget, method: LSM
     ) -> es.Estimate:
-        size = min(budget.cap, 2**16) if budget.has_tolerance else budget.cap
+        size = min(budget.cap, _USUAL_SIZE) if budget.has_tolerance else budget.cap
         stopped = Stopped(training.rule.for_sample_of(size), self.option.european)
         run = self.run.child("pricing", budget=budget)
         lower = run.estimate(stopped, es.MonteCarlo(method.sampler))
         notes, warnings, upper = lower.notes, lower.warnings, None
         if (paying := training.exercised.sum()) < _FEW_PAYING:
             warnings += (
-                f"Only {paying} of {training.paths:,} training paths paid anything, so the "
+                f"Of {training.paths:,} training paths, {paying} paid anything, so the "
                 "exercise policy is unreliable. Raise training.",
             )
         if gap is None:
@@ -304,7 +305,7 @@ class _Job:
         details = {
             **result.details,
             "in_sample": max(training.in_sample, self.floor),
-            "policy": Policy(training.rule, self.option, now, shares),
+            "policy": Policy(training.rule.for_sample_of(_USUAL_SIZE), self.option, now, shares),
             "training": training.paths,
         }
         spent = result.evaluations + self.spent

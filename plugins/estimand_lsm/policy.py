@@ -159,7 +159,7 @@ class Stopped(Problem):
 
     @property
     def constant(self) -> bool:
-        return self.now
+        return self.now or self.driver.constant
 
     @property
     def kinked(self) -> bool:
@@ -172,7 +172,7 @@ class Stopped(Problem):
     @property
     def stepping(self) -> Stepping | None:
         """The present time steps; None if the value does not depend on them."""
-        return None if self.constant else self.driver.stepping
+        return None if self.now else self.driver.stepping
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Stopped":
         """The same rule on another time grid."""

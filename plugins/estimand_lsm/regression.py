@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 import estimand as es
 from estimand.plugin import Array, ArraySystem, Features, Run, Solver, choose_solver
@@ -99,7 +99,9 @@ class Regression:
         return Constant()
 
     def _solved(self, date: int, features: Features, states: Array, values: Array) -> Array:
-        system = ArraySystem(features, states, values, self.run.child("solver", date))
+        # The rows are here already, and sending them out would cost more than solving.
+        run = evolve(self.run.child("solver", date), executor=None)
+        system = ArraySystem(features, states, values, run)
         return choose_solver(self.solver or "auto", system).solve(system).coefficients[:, 0]
 
 

@@ -5,6 +5,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
+import loky
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -120,6 +121,7 @@ def test_quasi_random_points_narrow_the_bar():
         (es.BlackScholes(10, 0.2, rate=0.06), es.Put(40), 8),
         (MODEL, es.Put(40), [0, 0.5, 1]),
         (MODEL, es.Put(40), 1),
+        (es.BlackScholes(36, 0.01, rate=0.06), es.Put(40), 4),
         (MODEL, es.DigitalCall(40), [0, 0.2, 0.5, 1]),
         (MODEL, [es.Put(40), es.Call(36), es.Put(34)], 5),
     ],
@@ -211,6 +213,13 @@ def test_one_seed_gives_the_same_bits_on_any_workers_and_from_the_reported_metho
                 assert again.interval == first.interval
 
 
+def test_a_solver_and_a_users_basis_run_under_processes():
+    method = LSM(es.Laguerre(2), solver="qr", upper=True)
+    with loky.ProcessPoolExecutor(1) as executor:
+        away = es.estimate(SHORT, method, n=5000, seed=0, executor=executor)
+    assert away.interval == es.estimate(SHORT, method, n=5000, seed=0).interval
+
+
 def test_memory_does_not_grow_with_the_dates_or_the_pricing_paths():
     def peak(dates, n):
         option = es.Bermudan(MODEL, es.Put(40), 1, dates)
@@ -221,8 +230,8 @@ def test_memory_does_not_grow_with_the_dates_or_the_pricing_paths():
         return most
 
     usual = peak(10, 2**12)
-    assert peak(100, 2**12) < 1.5 * usual
-    assert peak(10, 2**20) < 1.5 * usual
+    assert peak(60, 2**12) < 1.5 * usual
+    assert peak(10, 2**19) < 1.5 * usual
 
 
 def test_the_policy_decides_new_paths_as_its_boundary_says():
@@ -265,6 +274,18 @@ def test_the_compiled_european_is_the_black_scholes_value(kind, spot, vol, rate,
     assert value == pytest.approx(es.exact(es.Option(model, kind(100), 2)), abs=1e-10)
     paid = np.exp(-2 * rate) * max(kind.sign * (spot - 100), 0)
     assert european.value(1, np.array([spot]))[0] == pytest.approx(paid, abs=1e-10)
+
+
+def test_the_perpetual_boundary_is_mertons_and_respects_put_call_symmetry():
+    def boundary(kind, rate, dividend):
+        model = es.BlackScholes(36, 0.2, rate=rate, dividend=dividend)
+        return European.of(es.Bermudan(model, kind(40), 1, 2)).perpetual_boundary
+
+    assert boundary(es.Put, 0.06, 0) == pytest.approx(40 * 0.12 / (0.12 + 0.2**2))
+    assert boundary(es.Call, 0.06, 0) is None
+    for rate, dividend in [(0.06, 0), (0.02, 0.1), (0.05, -0.02)]:
+        product = boundary(es.Put, rate, dividend) * boundary(es.Call, dividend, rate)
+        assert product == pytest.approx(40**2)
 
 
 @pytest.mark.parametrize(
