@@ -294,3 +294,19 @@ def test_one_seed_gives_the_same_bits_on_any_workers():
             for workers in ({"threads": 1}, {"threads": 3}, {"executor": pool})
         }
     assert len(values) == 1
+
+
+@pytest.mark.parametrize("method", ["asgq", "sobol"])
+def test_smoothing_reaches_a_tight_tolerance_in_continuous_time(method):
+    option = es.Option(HESTON, es.Call(100), 1.0)
+    result = es.estimate(option, es.make("smoothed", method=method), rtol=2e-4, seed=1)
+    assert result.converged
+    assert_near(result, HESTON_CALL)
+    assert result.details["observed_order"] == pytest.approx(2, abs=0.5)
+
+
+def test_a_rule_of_fixed_size_ends_and_says_why():
+    method = es.make("smoothed", method=es.make("smolyak", level=1))
+    with pytest.warns(es.AccuracyWarning, match="More points do not lower"):
+        result = es.estimate(es.Option(HESTON, es.Call(100), 1.0), method, rtol=1e-6, n=10**7)
+    assert abs(result.value - HESTON_CALL) <= result.error

@@ -80,8 +80,11 @@ def _sums(grids: int, order: float, level: int, coupled: bool) -> Array:
 
 
 def spread(weights: Array, stderr: Array, bias: Array) -> Array:
-    """The uncertainty of weighted sums over the rungs: standard errors in quadrature, plus bias."""
-    return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias)
+    """The uncertainty of weighted sums over the rungs: as one standard error.
+
+    A rung's `bias` is a bound, and so counts as `CLEAR` standard errors.
+    """
+    return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias / CLEAR)
 
 
 def _cautious(ratio: float) -> float:

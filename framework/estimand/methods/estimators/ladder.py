@@ -53,7 +53,17 @@ class Ladder:
     def __init__(self, method: Estimator, run: Run) -> None:
         self.method, self.run = method, run
         self.rungs: list[Rung] = []
-        self.rate = 0.75 if method.ordered else 0.5
+        self.random = True
+
+    @property
+    def rate(self) -> float:
+        """The power of the size at which a rung's error is expected to fall."""
+        return 1.0 if not self.random else 0.75 if self.method.ordered else 0.5
+
+    @property
+    def best_rate(self) -> float:
+        """The fastest that it might fall."""
+        return 4.0 if not self.random else 1.5 if self.method.ordered else 0.5
 
     @property
     def size(self) -> int:
@@ -93,6 +103,7 @@ class Ladder:
                     raise
                 size = min(4 * size, most)
             else:
+                self.random = estimate.stderr is not None
                 return Rung(problem, steps, correction, run, size, estimate)
 
     def grow(self, sizes: Sequence[int]) -> None:
@@ -104,9 +115,7 @@ class Ladder:
                 rung.estimate = run.estimate(rung.problem, self.method)
                 if run.recalled == recalled:
                     rung.repeated += before.evaluations
-                # A rule of a fixed size, or at its limit, leaves a larger budget unspent.
-                same = rung.estimate.evaluations == before.evaluations
-                rung.size, rung.stalled = size, same and size > 16 * before.evaluations
+                rung.size, rung.stalled = size, _stalled(before, rung.estimate, size)
 
     def errors(self) -> Errors:
         """Gather the rungs' figures.
@@ -175,3 +184,12 @@ class Ladder:
             enlarge(choice, min(math.ceil(growth * sizes[choice]), sizes[choice] + room))
             present = error(shrink)
         return sizes
+
+
+def _stalled(before: Estimate, after: Estimate, size: int) -> bool:
+    """Whether more points are no use: a rule has a fixed size, or an allowance outweighs noise."""
+    if after.evaluations == before.evaluations:
+        return size > 16 * before.evaluations
+    if after.stderr is None:
+        return False
+    return bool(np.all((after.bias > 10 * after.stderr) & (after.bias > 0.9 * before.bias)))

@@ -21,6 +21,7 @@ from estimand.methods.estimators.ladder import Errors, Ladder, Rung
 MAX_STEPS = 2**13  # Grids are halved up to here, and at least `_LEAST_HALVINGS` times.
 _LEAST_HALVINGS = 4
 _FIRST_SIZES = (1024, 8192)
+_FIRST_NODES = 256  # For a deterministic rule, whose error falls fast.
 _FIRST_STEPS = 2**14
 _LEAST_SIZE = 16
 _PATIENT_STEPS = 2**26  # The work spent in the hope of clearing a warning.
@@ -102,13 +103,12 @@ class Refining:
             for size in (budget.cap // 16, budget.cap // 3):
                 self._advance(size)
             return self._advance(budget.cap)
-        best_rate = 1.5 if self._ladder.method.ordered else 0.5
         patience = min(max(_PATIENT_STEPS // self._steps, 2**16), 2**22)
         result = until_accurate(
             self._run,
             self._advance,
             first=self._ladder.size,
-            best_rate=best_rate,
+            best_rate=self._ladder.best_rate,
             patience=patience,
         )
         reading = self._reading
@@ -118,6 +118,9 @@ class Refining:
                 f"The time-step bias is still {np.max(reading.seen_bias):.2g} at {steps:,} steps, "
                 "the most that the limits and n allow; use a better scheme or loosen the tolerance."
             )
+            return missed(budget, reading.estimate, why)
+        if not result.converged and any(rung.stalled for rung in self._ladder.rungs):
+            why = "More points do not lower this method's own error; refine it, or use another."
             return missed(budget, reading.estimate, why)
         return result
 
@@ -140,6 +143,7 @@ class Refining:
         """Points enough to outweigh the cost of a call, within a third of a small budget."""
         least, most = _FIRST_SIZES
         size = min(max(_FIRST_STEPS // (self._steps << grid), least), most)
+        size = size if self._ladder.random else _FIRST_NODES
         size = min(size, max(self._run.budget.cap // (3 * self._grids), _LEAST_SIZE))
         return 1 << (size.bit_length() - 1)
 
@@ -161,12 +165,13 @@ class Refining:
     def _advance(self, size: int) -> Estimate:
         """Grow the samples, to at most `size` in all, and halve the steps while bias stands out."""
         ladder, budget = self._ladder, self._run.budget
+        growth = _MOST_GROWTH if ladder.random else _MOST_GROWTH // 4
         while True:
             self._refine()
             estimate = self._reading.estimate
             if budget.has_tolerance and budget.met_by(estimate) and not estimate.warnings:
                 return estimate
-            most = min(size, _MOST_GROWTH * ladder.size) if budget.has_tolerance else size
+            most = min(size, growth * ladder.size) if budget.has_tolerance else size
             if most <= ladder.size or (sizes := self._plan(most)) == ladder.sizes:
                 return estimate
             ladder.grow(sizes)
@@ -201,7 +206,7 @@ class Refining:
         if reading.limit is None:
             return False
         # Bias is chased no further than the sampling error can follow.
-        reach = (self._ladder.size / self._run.budget.cap) ** 1.5
+        reach = (self._ladder.size / self._run.budget.cap) ** self._ladder.best_rate
         floor = reach * reading.estimate.details["sampling_error"]
         floor += 1e-13 * np.abs(reading.estimate.value)
         allowed = np.maximum(self._allowed(), floor)
@@ -216,7 +221,7 @@ class Refining:
         if limit is not None:
             # Noise alone gives a bias estimate a size of 0.8 standard errors.
             for probe, factor in zip(limit.probes, limit.factors.max(axis=1).tolist(), strict=True):
-                sums.append((probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE))
+                sums.append((probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE / CLEAR))
         random = [
             [w * s * scale for w, s in zip(row, stderr, strict=True)] for row, scale, _ in sums
         ]
