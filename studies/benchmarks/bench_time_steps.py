@@ -10,10 +10,10 @@ SEEDS = (1, 2, 3)
 METHODS = {"Sobol'": es.Multilevel(Smoothed("sobol")), "grid": es.Multilevel(Smoothed("asgq"))}
 
 # Each price, and the fewest steps at which full truncation's bias is within half of 1e-3. That
-# bias is 1.2% / steps for the digital and 15% / steps for the call, in log coordinates too.
+# bias is 4.5% / steps for the digital and 16% / steps for the call.
 CONTRACTS = {
-    "digital": (es.DigitalCall(100), 0.514593386464, 24),
-    "call": (es.Call(100), 6.33254176638, 300),
+    "digital": (es.DigitalCall(100), 0.514593386464, 90),
+    "call": (es.Call(100), 6.33254176638, 320),
 }
 
 

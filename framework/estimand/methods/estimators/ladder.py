@@ -53,7 +53,12 @@ class Ladder:
     def __init__(self, method: Estimator, run: Run) -> None:
         self.method, self.run = method, run
         self.rungs: list[Rung] = []
-        self.random = True
+        self._random_seen: set[bool] = set()
+
+    @property
+    def random(self) -> bool:
+        """Whether the method's estimates are random, as is assumed until it has made one."""
+        return self._random_seen != {False}
 
     @property
     def rate(self) -> float:
@@ -103,7 +108,7 @@ class Ladder:
                     raise
                 size = min(4 * size, most)
             else:
-                self.random = estimate.stderr is not None
+                self._random_seen.add(estimate.stderr is not None)
                 return Rung(problem, steps, correction, run, size, estimate)
 
     def grow(self, sizes: Sequence[int]) -> None:

@@ -243,74 +243,83 @@ class Refining:
 
     def _read(self) -> None:
         """Combine the rungs into an estimate."""
-        ladder, stepping = self._ladder, self._stepping
-        errors, limit = ladder.errors(), None
+        ladder, errors = self._ladder, self._ladder.errors()
         warnings = [line for k in errors.doubted for line in ladder.rungs[k].estimate.warnings]
-        values, stderr, dof, bias, _ = errors
-        sound = np.isfinite(stderr + bias).all(axis=0)
-        if not sound.all():  # Outputs with no error bar must not hold up the others.
-            stderr, bias = np.where(sound, stderr, 0.0), np.where(sound, bias, 0.0)
-            errors = errors._replace(stderr=stderr, bias=bias)
-            values = np.where(sound, values, 0.0)
-        if stepping.open:
-            limit = judge(values, stderr, bias, stepping, self._level, coupled=self._coupled)
-            weights, noise = limit.weights, spread(limit.probes, stderr, bias)
-            sizes = np.abs(limit.probes @ values)
-            step_bias = (limit.factors * (sizes + _NOISE_SHARE * noise)).sum(axis=0)
-            seen_bias = (limit.factors * np.where(sizes > CLEAR * noise, sizes - noise, 0)).sum(
-                axis=0
-            )
-        else:
-            weights = np.cumsum(self._fixed[::-1])[::-1] if self._coupled else self._fixed
-            step_bias = seen_bias = np.zeros(values.shape[1])
-        parts = (weights[:, np.newaxis] * stderr) ** 2
-        variance, own_bias = parts.sum(axis=0), np.abs(weights) @ bias
-        shares = parts / np.maximum(variance, 1e-300)
-        total_dof = 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)  # Satterthwaite's.
-        total_stderr = np.sqrt(variance)
-        quantile = special.stdtrit(total_dof, 0.5 + self._run.confidence / 2)
-        sampling = np.where(sound, quantile * total_stderr + own_bias, math.inf)
+        # Outputs with no error bar are set aside, so that they do not hold up the others.
+        sound = np.isfinite(errors.stderr + errors.bias).all(axis=0)
+        values, stderr, bias = np.where(sound, (errors.values, errors.stderr, errors.bias), 0.0)
+        limit, weights, step_bias, seen_bias = self._limit(values, stderr, bias)
+        total_stderr, dof = _pooled(weights, stderr, errors.dof)
+        own_bias = np.abs(weights) @ bias
+        sampling = special.stdtrit(dof, 0.5 + self._run.confidence / 2) * total_stderr + own_bias
         if limit is not None and not limit.steady:
             tolerance = self._run.budget.tolerance(weights @ values)
             if np.any(seen_bias > _BIAS_SHARE * np.maximum(sampling, tolerance)):
                 warnings.append(_UNSTEADY)
+        figures = np.where(sound, (total_stderr, own_bias, step_bias, sampling), math.inf)
+        total_stderr, own_bias, step_bias, sampling = figures
         base = ladder.rungs[0].estimate
-        shape, random = (
-            np.shape(base.value),
-            any(r.estimate.stderr is not None for r in ladder.rungs),
-        )
-
-        def shaped(figures: Array) -> Any:
-            return figures if shape else float(figures[0])
-
-        details = {
-            "steps": tuple(self._steps << grid for grid in range(len(ladder.rungs))),
-            "sizes": tuple(rung.estimate.evaluations for rung in ladder.rungs),
-            "estimates": tuple(rung.estimate.value for rung in ladder.rungs),
-            "coupled": self._coupled,
-            "scheme": stepping.scheme,
-            "sampling_error": shaped(sampling),
-        }
-        if limit is not None:
-            details["time_step_bias"] = shaped(np.where(sound, step_bias, math.inf))
-            details["order"], details["observed_order"] = stepping.order, shaped(limit.observed)
-            details["richardson_level"] = limit.level
         estimate = Estimate(
-            value=shaped(weights @ errors.values),
-            stderr=shaped(np.where(sound, total_stderr, math.inf)) if random else None,
-            dof=shaped(total_dof),
-            bias=shaped(np.where(sound, own_bias + step_bias, math.inf)),
+            value=self._shaped(weights @ errors.values),
+            stderr=self._shaped(total_stderr) if ladder.random else None,
+            dof=self._shaped(dof),
+            bias=self._shaped(own_bias + step_bias),
             confidence=self._run.confidence,
             evaluations=ladder.evaluations,
             converged=False if base.converged is False else None,
-            details=details,
+            details=self._details(limit, sampling, step_bias),
             notes=base.notes,
             warnings=tuple(dict.fromkeys(warnings)),
         )
+        errors = errors._replace(stderr=stderr, bias=bias)
         self._reading = _Reading(estimate, errors, weights, limit, seen_bias)
+
+    def _limit(
+        self, values: Array, stderr: Array, bias: Array
+    ) -> tuple[Limit | None, Array, Array, Array]:
+        """The limit, the rungs' weights, the bound on the bias, and its part that is not noise."""
+        if not self._stepping.open:
+            weights = np.cumsum(self._fixed[::-1])[::-1] if self._coupled else self._fixed
+            return None, weights, np.zeros(values.shape[1]), np.zeros(values.shape[1])
+        limit = judge(values, stderr, bias, self._stepping, self._level, coupled=self._coupled)
+        sizes, noise = np.abs(limit.probes @ values), spread(limit.probes, stderr, bias)
+        bound = limit.factors * (sizes + _NOISE_SHARE * noise)
+        seen = limit.factors * np.where(sizes > CLEAR * noise, sizes - noise, 0)
+        return limit, limit.weights, bound.sum(axis=0), seen.sum(axis=0)
+
+    def _details(self, limit: Limit | None, sampling: Array, step_bias: Array) -> dict[str, Any]:
+        estimates = [rung.estimate for rung in self._ladder.rungs]
+        details = {
+            "steps": tuple(self._steps << grid for grid in range(len(estimates))),
+            "sizes": tuple(each.evaluations for each in estimates),
+            "estimates": tuple(each.value for each in estimates),
+            "coupled": self._coupled,
+            "scheme": self._stepping.scheme,
+            "sampling_error": self._shaped(sampling),
+        }
+        if limit is None:
+            return details
+        return details | {
+            "time_step_bias": self._shaped(step_bias),
+            "order": self._stepping.order,
+            "observed_order": self._shaped(limit.observed),
+            "richardson_level": limit.level,
+        }
+
+    def _shaped(self, figures: Array) -> Any:
+        """Figures of shape (outputs,), as a float if the problem's value is one."""
+        return figures if np.ndim(self._ladder.rungs[0].estimate.value) else float(figures[0])
 
     @property
     def method(self) -> Estimator:
         """The inner method, with its choices filled in if every grid made the same ones."""
         first, *others = (rung.estimate.method for rung in self._ladder.rungs)
         return first if first and all(each == first for each in others) else self._ladder.method
+
+
+def _pooled(weights: Array, stderr: Array, dof: Array) -> tuple[Array, Array]:
+    """The standard error of a sum over the rungs, with Satterthwaite's degrees of freedom."""
+    parts = (weights[:, np.newaxis] * stderr) ** 2
+    variance = parts.sum(axis=0)
+    shares = parts / np.maximum(variance, 1e-300)
+    return np.sqrt(variance), 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)

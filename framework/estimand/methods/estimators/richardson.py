@@ -66,7 +66,9 @@ class Richardson(Estimator):
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         if isinstance(problem, Combination):  # An outer method has chosen the grids and weights.
             estimate = run.estimate(problem, self.method)
-            return evolve(estimate, method=evolve(self, method=estimate.method or self.method))
+            method = evolve(self, method=estimate.method or self.method)
+            note = "the outer method's time grids replace the inner Richardson's"
+            return evolve(estimate, method=method, notes=(*estimate.notes, note))
         if not isinstance(problem, Refinable) or problem.stepping is None:
             raise Unsupported(
                 "Richardson removes time-step bias, and this problem has none that it can reach: "
@@ -76,10 +78,10 @@ class Richardson(Estimator):
         stepping = evolve(problem.stepping, order=self.order or problem.stepping.order)
         if stepping.open:
             search = Refining(problem, stepping, self.method, run, level=self.level)
-            estimate, method = search.estimate(), search.method
+            estimate, inner = search.estimate(), search.method
         else:
-            estimate, method = self._extrapolate(problem, stepping, run)
-        return evolve(estimate, method=evolve(self, method=method, order=stepping.order))
+            estimate, inner = self._extrapolate(problem, stepping, run)
+        return evolve(estimate, method=evolve(self, method=inner, order=stepping.order))
 
     def _extrapolate(
         self, problem: Refinable, stepping: Stepping, run: Run
