@@ -129,12 +129,12 @@ figure_c2 = es.Study(
     seed=1,
     full={**weak_error_problems([2, 4, 8, 16, 32, 64]), "budgets": [2**22]},
     claims=[
-        es.Claim("The OU-based scheme has order 1", order("ou"), at_least=0.9, at_most=1.2, paper=1),
+        es.Claim(
+            "The OU-based scheme has order 1", order("ou"), at_least=0.9, at_most=1.2, paper=1
+        ),
         es.Claim("So has ABR", order("abr"), at_least=0.9, at_most=1.2, paper=0.7),
         es.Claim("So has full truncation", order("full-truncation"), at_least=0.9, at_most=1.3),
-        es.Claim(
-            "The splitting has order 2", order("ninomiya-victoir"), at_least=1.7, at_most=2.3
-        ),
+        es.Claim("The splitting has order 2", order("ninomiya-victoir"), at_least=1.7, at_most=2.3),
         es.Claim(
             "On 8 steps Richardson divides the bias of the paper's schemes by five or more",
             lambda r: {s: abs(bias(r, s, 8) / bias(r, s, 8, "Richardson")) for s in PAPER_SCHEMES},

@@ -142,6 +142,10 @@ class ABR(_CompiledScheme):
 
     _rule = rules.ABR
 
+    def safe_order(self, model: "Heston") -> float:
+        # A log-normal step fits badly once the variance piles up at zero.
+        return math.inf if _ratio(model) >= 1 else 0.5
+
 
 @final
 @frozen

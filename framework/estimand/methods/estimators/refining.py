@@ -221,7 +221,9 @@ class Refining:
         if limit is not None:
             # Noise alone gives a bias estimate a size of 0.8 standard errors.
             for probe, factor in zip(limit.probes, limit.factors.max(axis=1).tolist(), strict=True):
-                sums.append((probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE / CLEAR))
+                sums.append(
+                    (probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE / CLEAR)
+                )
         random = [
             [w * s * scale for w, s in zip(row, stderr, strict=True)] for row, scale, _ in sums
         ]
