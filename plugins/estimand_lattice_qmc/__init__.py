@@ -6,6 +6,7 @@ from estimand_lattice_qmc._discrepancy import Discrepancy, discrepancy
 from estimand_lattice_qmc._engine import SciPyEngine, is_engine
 from estimand_lattice_qmc._halton import Halton
 from estimand_lattice_qmc._lattice import Lattice
+from estimand_lattice_qmc._proposals import estimand_propose_methods as estimand_propose_methods
 from estimand_lattice_qmc._sobol import Sobol
 from estimand_lattice_qmc._variation import koksma_hlawka, variation
 

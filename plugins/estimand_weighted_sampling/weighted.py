@@ -73,6 +73,10 @@ class Weighted(Sampler):
         return functools.partial(_draw, uniforms, noise, features, mixture)
 
     @property
+    def weighted(self) -> bool:
+        return True
+
+    @property
     def independent(self) -> bool:
         return self.sampler.independent
 

@@ -47,7 +47,6 @@ def megabytes(*calls):
 
 def main():
     board = Scoreboard(f"Least squares: the sine integral, d = {DIM}, degree {DEGREE}, 3,003 terms")
-    # A child's peak is never reported below this process's, so memory is measured first.
     megabytes("our_fit(20_000, 4)")  # Compiling takes memory too, the first time.
     warm_up = "our_fit(1000, 1); numpy_fit(1000, 1)"
     loaded = megabytes(warm_up)

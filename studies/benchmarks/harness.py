@@ -1,6 +1,5 @@
 """Timing, memory and reporting, shared by the benchmarks. Every figure is a ratio in one run."""
 
-import os
 import subprocess
 import sys
 import time
@@ -21,16 +20,21 @@ def best_times(*contenders, rounds=5):
     return best
 
 
+# Linux carries ru_maxrss over from the parent, so there the process's own mark is read.
+_REPORT_PEAK = """
+import resource, sys
+if sys.platform == "linux":
+    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
 def in_new_process(code):
     """Run Python code on its own, and return its seconds and its peak resident megabytes."""
     began = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-c", code])
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise RuntimeError(f"This failed in a new process:\n{code}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - began, usage.ru_maxrss * unit / 1e6
+    printed = subprocess.check_output([sys.executable, "-c", code + _REPORT_PEAK], text=True)
+    return time.perf_counter() - began, int(printed.split()[-1]) / 1e6
 
 
 class Scoreboard:

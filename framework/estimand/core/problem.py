@@ -142,8 +142,12 @@ class Recorded(Problem):
         """The observations from `start` on."""
 
     def evaluate(self, noise: Array) -> Array:
-        raise Unsupported(
-            f"{type(self).__name__} is known only at its own points, and this method chooses "
+        raise self.refusal("this method")
+
+    def refusal(self, chooser: object) -> Unsupported:
+        """The error for a component that would choose points of its own."""
+        return Unsupported(
+            f"{type(self).__name__} is known only at its own points, and {chooser} chooses "
             "others. Use MonteCarlo or MCLS with the default sampler."
         )
 

@@ -117,11 +117,8 @@ class Sample:
         self.recorded = problem if isinstance(problem, Recorded) else None
         if self.recorded is None:
             self._draw = sampler.bind(problem.noise, seed, features)
-        elif not sampler.independent:
-            raise Unsupported(
-                f"The points of {type(problem).__name__} are fixed, so {sampler!r} cannot choose "
-                "them. Leave the sampler at its default."
-            )
+        elif sampler.weighted or not sampler.independent:
+            raise self.recorded.refusal(sampler)
 
     def fit(self, size: int) -> int:
         """The largest usable size, all replicates together, that is at most `size`."""

@@ -64,6 +64,11 @@ class Sampler(Component):
         return True
 
     @property
+    def weighted(self) -> bool:
+        """Whether the points come from another law than the problem's, with weights."""
+        return False
+
+    @property
     def replicates(self) -> int:
         """The number of independently randomised copies of the point set."""
         return 1

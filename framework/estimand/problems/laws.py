@@ -67,7 +67,7 @@ class Quantile:
             if (reach := 2 * reach) > _MAX_TABLE:
                 return None
         atoms = middle + np.arange(-reach, reach + 1)
-        return atoms, np.maximum.accumulate(self.law.cdf(atoms))
+        return np.asarray(atoms, dtype=np.float64), np.maximum.accumulate(self.law.cdf(atoms))
 
     def from_noise(self, noise: Array) -> Array:
         if noise.ndim == 0 or self._steps is None:

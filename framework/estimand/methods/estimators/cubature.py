@@ -5,7 +5,7 @@ from typing import final
 from attrs import frozen
 
 from estimand.core.estimator import Estimator, Quadrature
-from estimand.core.problem import Problem
+from estimand.core.problem import Problem, Recorded
 from estimand.core.registry import resolve
 from estimand.core.result import Estimate
 from estimand.core.run import Run
@@ -31,4 +31,6 @@ class Cubature(Estimator):
         return True
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
+        if isinstance(problem, Recorded):
+            raise problem.refusal(self.rule)
         return self.rule.integrate(problem, run)

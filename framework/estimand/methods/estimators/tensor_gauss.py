@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from estimand.core import checks
-from estimand.core.errors import InvalidInput
+from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.estimator import Quadrature
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
@@ -49,6 +49,11 @@ class TensorGauss(Quadrature):
     def integrate(self, problem: Problem, run: Run) -> Estimate:
         dim, budget = problem.noise.dim, run.budget
         least = self.points or 2
+        if self.points is None and 2**dim > min(budget.cap, MAX_NODES):
+            raise Unsupported(
+                f"Even two nodes a coordinate make 2^{dim} in all, more than n or the limit of "
+                f"{MAX_NODES:,} allows. Use a sparse grid or a sampler."
+            )
         if dim * math.log2(least) > math.log2(MAX_NODES):
             raise InvalidInput(
                 f"points={least} in {dim} dimensions makes {least}^{dim} nodes, past the limit of "
