@@ -3,6 +3,7 @@
 from estimand.plugin import Component, hookimpl
 from estimand_lsm.lsm import LSM
 from estimand_lsm.policy import Policy
+from estimand_lsm.proposals import estimand_propose_methods as estimand_propose_methods
 from estimand_lsm.tree import RandomTree
 
 __all__ = ["LSM", "Policy", "RandomTree"]

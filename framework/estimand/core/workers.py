@@ -191,11 +191,15 @@ def pack(value: object) -> bytes:
     return buffer.getvalue()
 
 
-def _run_batch(task: Any, items: list[Any]) -> tuple[list[Any], float]:
-    task = pickle.loads(task) if isinstance(task, bytes) else task
+def _run_batch(task: Callable[[Item], Result], items: list[Item]) -> tuple[list[Result], float]:
     began = time.perf_counter()
     with serial_blas():
         return [task(item) for item in items], time.perf_counter() - began
+
+
+def _run_packed(task: bytes, items: bytes) -> bytes:
+    """Items and results can hold closures too, which an executor's own pickling would refuse."""
+    return pack(_run_batch(pickle.loads(task), pickle.loads(items)))
 
 
 def on_executor(
@@ -205,22 +209,29 @@ def on_executor(
 
     The clock sizes the batches, but results are merged item by item, so it cannot change them.
     """
-    payload = task if isinstance(executor, ThreadPoolExecutor) else pack(task)
+    packed = None if isinstance(executor, ThreadPoolExecutor) else pack(task)
+
+    def submit(batch: list[Item]) -> Future[Any]:
+        if packed is None:
+            return executor.submit(_run_batch, task, batch)
+        return executor.submit(_run_packed, packed, pack(batch))
+
     remaining = iter(items)
-    pending: deque[Future[tuple[list[Any], float]]] = deque()
+    pending: deque[Future[Any]] = deque()
     batch_size, in_flight = 1, 8
     try:
         while True:
             while len(pending) < in_flight and (
                 batch := list(itertools.islice(remaining, batch_size))
             ):
-                pending.append(executor.submit(_run_batch, payload, batch))
+                pending.append(submit(batch))
             if not pending:
                 return
             if not pending[0].done() and any(future.done() for future in pending):
                 in_flight = min(in_flight + 1, 256)  # Workers wait: there are more than we feed.
-            results, seconds = pending[0].result()
+            answer = pending[0].result()
             pending.popleft()
+            results, seconds = answer if packed is None else pickle.loads(answer)
             per_item = max(seconds / len(results), 1e-6)
             batch_size = max(1, min(int(_BATCH_SECONDS / per_item), _MAX_BATCH))
             yield from results

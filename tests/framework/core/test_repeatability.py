@@ -10,6 +10,7 @@ import pytest
 import threadpoolctl
 
 import estimand as es
+from estimand.plugin import Run, Seed
 
 HESTON = es.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7)
 CASES = [
@@ -109,3 +110,9 @@ def test_the_progress_bar_appears_only_when_asked_for(capsys):
     assert capsys.readouterr() == ("", "")
     es.estimate(problem, "random", progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_items_and_results_may_hold_closures(processes):
+    run = Run(es.Budget(), Seed((0,)), executor=processes)
+    doubled = run.map(lambda f: lambda: 2 * f(), [lambda: 1, lambda: 2])
+    assert [f() for f in doubled] == [2, 4]
