@@ -3,6 +3,7 @@
 from estimand.plugin import Component, hookimpl
 from estimand_smoothing_asgq.grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq.grids.smolyak import Smolyak
+from estimand_smoothing_asgq.proposals import estimand_propose_methods as estimand_propose_methods
 from estimand_smoothing_asgq.smoothing.smoothed import Smoothed
 
 __all__ = ["AdaptiveSparseGrid", "Smolyak", "Smoothed", "estimand_components"]

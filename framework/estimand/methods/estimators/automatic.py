@@ -108,12 +108,17 @@ class _Race:
         return estimate
 
     def _contradicted(self, estimate: Estimate) -> bool:
-        """Whether a pilot that assumes nothing has seen a feature that this estimate missed."""
-        return any(
-            np.any(np.abs(estimate.value - seen.value) > estimate.error + _MARGIN * seen.error)
-            for each in self._waiting
-            if (seen := each.estimate) is not None and not each.proposal.speculative
-        )
+        """Whether a method that assumes nothing sees a feature that this estimate missed.
+
+        A gap of one error bar is only a suspicion, which a larger pilot settles.
+        """
+        witness = _safest(self._waiting)
+        seen = witness.estimate
+        if witness.proposal.speculative or seen is None or not _apart(estimate, seen, 1.0):
+            return False
+        budget = Budget(_PILOT_GROWTH * seen.evaluations)
+        seen = self._attempt(witness, self._run.child("witness", budget=budget))
+        return seen is not None and _apart(estimate, seen, _MARGIN)
 
     def _set_aside(self, entrant: _Entrant, why: str) -> None:
         self._pilots.append({"method": entrant.proposal.method, "set_aside": why})
@@ -222,3 +227,7 @@ class _Race:
 def _safest(field: list[_Entrant]) -> _Entrant:
     """The first entrant that assumes nothing undeclared, if there is one."""
     return min(field, key=lambda each: each.proposal.speculative)
+
+
+def _apart(estimate: Estimate, seen: Estimate, bars: float) -> bool:
+    return bool(np.any(np.abs(estimate.value - seen.value) > estimate.error + bars * seen.error))

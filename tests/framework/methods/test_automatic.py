@@ -1,0 +1,136 @@
+"""Checks at three error bars fail by chance under once in 10^4."""
+
+import math
+import types
+from contextlib import contextmanager
+
+import attrs
+import numpy as np
+import pytest
+from scipy import stats
+
+import estimand as es
+import estimand_lattice_qmc
+import estimand_lsm
+import estimand_smoothing_asgq
+from estimand.plugin import Estimator, Proposal, hookimpl
+
+NAMES = {
+    **vars(es),
+    **vars(estimand_lattice_qmc),
+    **vars(estimand_lsm),
+    **vars(estimand_smoothing_asgq),
+}
+MODEL = es.BlackScholes(100, 0.2, rate=0.05)
+SMOOTH = es.Integral(lambda x: np.exp(x.sum(1)), 5)
+FOUR = es.BlackScholes([100] * 4, 0.4, corr=0.3)
+
+
+@pytest.mark.parametrize(
+    ("problem", "atol", "truth", "expected"),
+    [
+        (SMOOTH, 1e-1, math.expm1(1) ** 5, "MonteCarlo(sampler=Sobol"),
+        (SMOOTH, 1e-8, math.expm1(1) ** 5, "Cubature(rule=AdaptiveSparseGrid"),
+        (es.Integral(lambda x: x.sum(1) > 0.8, 2), 2e-4, 0.68, "MonteCarlo(sampler=Sobol"),
+        (es.Option(MODEL, es.Call(300), 1), 1e-10, 4.7496313e-7, "Smoothed"),
+        (
+            es.Option(MODEL, es.Call(100, on=es.Average()), 1, dates=50),
+            1e-4,
+            5.85749314,
+            "Smoothed",
+        ),
+        (es.Option(FOUR, es.Call(100, on=es.Basket([0.25] * 4)), 1), 1e-4, 11.0460325, "Smoothed"),
+        (
+            es.Option(es.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9), es.DigitalCall(100), 1),
+            5e-5,
+            0.514593386464,
+            "Multilevel(method=Smoothed",
+        ),
+        (
+            es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 50),
+            0.02,
+            4.477811,
+            "LSM",
+        ),
+    ],
+)
+def test_a_tolerance_alone_is_met_by_a_method_that_can_be_pasted(problem, atol, truth, expected):
+    result = es.estimate(problem, atol=atol, seed=1)
+    assert result.converged
+    assert abs(result.value - truth) <= 3 * result.error + 1e-7 * truth
+    assert repr(result.method).startswith(expected)
+    assert eval(repr(result.method), dict(NAMES)) == result.method
+    assert result.details["choice"]["reason"]
+    again = es.estimate(problem, atol=atol, seed=1, threads=3)
+    assert (again.value, again.method) == (result.value, result.method)
+
+
+def test_a_budget_alone_goes_to_the_more_accurate_method():
+    result = es.estimate(SMOOTH, seed=1)
+    assert abs(result.value - math.expm1(1) ** 5) <= result.error < 1e-9
+    assert es.estimate(SMOOTH, n=100, seed=1).evaluations == 100
+
+
+def test_a_thousand_dates_leave_the_heston_price_alone():
+    model = es.Heston(100, 0.04, 0.5, 0.04, 1, 0.1)
+    result = es.estimate(es.Option(model, es.Call(100), 1, dates=1000), n=2**13, seed=1)
+    assert abs(result.value - es.exact(es.Option(model, es.Call(100), 1))) <= 3 * result.error < 3
+
+
+@pytest.mark.parametrize("budget", [{"atol": 1e-4}, {"n": 2**16}])
+def test_a_bump_that_a_sparse_grid_misses_is_found(budget):
+    def f(x):
+        return 1 + x[:, 0] + 10 * np.exp(-np.sum((x - [0.31, 0.63]) ** 2, axis=1) / 4e-4)
+
+    result = es.estimate(es.Integral(f, 2), seed=1, **budget)
+    assert abs(result.value - (1.5 + 4e-3 * math.pi)) <= 3 * result.error
+
+
+def test_a_function_that_fails_only_at_a_grids_centre_is_still_integrated():
+    problem = es.Expectation(lambda x: np.sin(x) / x, [stats.norm()])
+    result = es.estimate(problem, atol=1e-6, seed=1)
+    assert abs(result.value - (math.pi / 2) ** 0.5 * math.erf(0.5**0.5)) <= 3 * result.error
+
+
+def test_a_failing_function_is_reported_and_a_missed_event_is_flagged():
+    with pytest.raises(es.EvaluationError, match="nan at"):
+        es.estimate(es.Integral(lambda x: np.sqrt(x - 0.25), 1), atol=1e-3)
+    for problem in (
+        es.Expectation(lambda x: x[:, 0] > 50, [stats.norm()]),
+        es.Integral(lambda x: np.full(len(x), 2.0), 3),
+    ):
+        for budget in ({"n": 4096}, {"atol": 1e-3}):
+            with pytest.warns(es.AccuracyWarning, match="variation"):
+                assert es.estimate(problem, seed=1, **budget).converged is False
+
+
+def test_a_hopeless_tolerance_ends_early():
+    with pytest.warns(es.AccuracyWarning, match="atol"):
+        result = es.estimate(
+            es.Integral(lambda x: np.sin(9 * (x[:, 0] - x[:, 1])), 2), rtol=1e-6, seed=1
+        )
+    assert result.evaluations < 10**7
+
+
+@attrs.frozen
+class Oracle(Estimator):
+    error: float
+
+    def estimate(self, problem, run):
+        return es.Estimate(value=math.expm1(1) ** 5, bias=self.error, evaluations=run.budget.cap)
+
+
+@contextmanager
+def proposing(method):
+    hook = hookimpl(lambda: [Proposal(method, "a stranger's method")])
+    plugin = types.SimpleNamespace(estimand_propose_methods=hook)
+    es.register(plugin)
+    yield
+    es.unregister(plugin)
+
+
+@pytest.mark.parametrize("budget", [{"atol": 1e-6}, {"n": 2**16}])
+@pytest.mark.parametrize(("error", "wins"), [(1e-15, True), (1.0, False)])
+def test_a_strangers_method_wins_only_when_it_is_better(budget, error, wins):
+    with proposing(Oracle(error)):
+        assert (es.estimate(SMOOTH, seed=1, **budget).method == Oracle(error)) == wins
