@@ -63,6 +63,7 @@ def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
         note = note and one_line(note)
         figures = row.value, row.error, row.reference
         if np.ndarray in map(type, figures):
+            row._comparable(row.value)
             for output, each in enumerate(np.broadcast(*map(np.asarray, figures))):
                 yield *names, *(None if f is None else float(f) for f in each), *rest, output, note
         else:

@@ -87,6 +87,9 @@ class Findings:
 
 def examine(study: "Study", results: Results, *, plots: bool) -> Findings:
     """Run the study's checks, tables and plots. One that raises costs only itself."""
+    for row in results:
+        if row.repeat == 0:
+            row._comparable(row.value)  # A reference of the wrong size is an error in the study.
     faults = []
 
     def made(title: str, make: Callable[..., T], *arguments: Any) -> list[T]:

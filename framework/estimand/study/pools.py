@@ -45,7 +45,7 @@ class Workers(ABC):
 
 class _ThisProcess(Workers):
     def describe(self) -> str:
-        return f"1 process of {default_threads()} thread(s)"
+        return f"processes: 1; threads: {default_threads()}"
 
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
         for task, repeat in cells:
@@ -63,7 +63,7 @@ class _Pool(Workers):
 
     @abstractmethod
     def _size(self) -> int:
-        """How many batches can run at once."""
+        """How many batches can run at once. It is asked at least once a second."""
 
     @abstractmethod
     def _submit(self, *arguments: Any) -> "Future[tuple[list[Outcome], float]]":
@@ -74,18 +74,19 @@ class _Pool(Workers):
         waiting, suspects = deque(cells), deque[Cell]()
         running: dict[Future[tuple[list[Outcome], float]], tuple[Task, list[int]]] = {}
         batch_sizes: dict[Task, int] = {}
+        alone = False
         while waiting or running or suspects:
+            room = 2 * self._size()
             # When a worker dies its cells are tried one at a time, to find the one at fault.
-            alone = bool(suspects) and not running
-            if alone:
+            if not running and (alone := bool(suspects)):
                 task, repeat = suspects.popleft()
                 running[self._submit(parcels[task], [repeat])] = task, [repeat]
-            while waiting and not (alone or suspects) and len(running) < 2 * self._size():
+            while waiting and not (alone or suspects) and len(running) < room:
                 task, repeats = _next_batch(waiting, batch_sizes)
                 for repeat in repeats:
                     starting(task, repeat)
                 running[self._submit(parcels[task], repeats)] = task, repeats
-            for future in wait(running, None if alone else 1.0, FIRST_COMPLETED).done:
+            for future in wait(running, 1.0, FIRST_COMPLETED).done:
                 task, repeats = running.pop(future)
                 try:
                     outcomes, seconds = future.result()
@@ -118,7 +119,8 @@ def _start_worker(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    if sys.platform != "win32":  # There a process keeps its parent's id for good.
+        threading.Thread(target=watch, daemon=True).start()
 
 
 class _Processes(_Pool):
@@ -130,7 +132,7 @@ class _Processes(_Pool):
         self._executor: Any = None
 
     def describe(self) -> str:
-        return f"{self._jobs} processes of {self._threads} thread(s)"
+        return f"processes: {self._jobs}; threads in each: {self._threads}"
 
     def _size(self) -> int:
         return self._jobs
@@ -194,13 +196,13 @@ class _Cluster(_Pool):
         return f"Dask workers: {listed}"
 
     def _size(self) -> int:
+        if self._client.status != "running":
+            raise CancelledError
         if time.monotonic() > self._counted + 5:  # Workers may come and go.
             self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
         return max(self._threads, 1)
 
     def _submit(self, *arguments: Any) -> Any:
-        if self._client.status != "running":
-            raise CancelledError
         return self._executor.submit(run_batch, *arguments)
 
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:

@@ -126,6 +126,7 @@ class Row:
         return (self.low <= self.reference) & (self.reference <= self.high)
 
     def _comparable(self, figure: Value) -> bool:
+        """Whether there is a figure and a reference. Raises if their sizes differ."""
         if figure is None or self.reference is None:
             return False
         if not (type(figure) is type(self.reference) is float) and (

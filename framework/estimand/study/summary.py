@@ -101,7 +101,7 @@ def _own_figures(point: Point) -> dict[str, object]:
     figures: dict[str, object] = {}
     for name in point.rows[0].details if point.errors is None else ():
         values = [row.details.get(name) for row in point.rows]
-        if len(figures) < _MOST_FIGURES and all(isinstance(v, int | float) for v in values):
+        if len(figures) < _MOST_FIGURES and all(type(v) in (int, float) for v in values):
             figures[f"median {name}"] = float(np.median(np.array(values, dtype=np.float64)))
     return figures
 

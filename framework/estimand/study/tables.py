@@ -6,6 +6,7 @@ import io
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,18 +19,33 @@ from estimand.study.grid import budget_label
 
 _MOST_LISTED = 8
 _NUMBER = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf|nan)|")
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_SYMBOLS = {  # Those that pdfLaTeX does not take as they are, by their Unicode names.
+    "LESS-THAN OR EQUAL TO": "le",
+    "GREATER-THAN OR EQUAL TO": "ge",
+    "ALMOST EQUAL TO": "approx",
+    "INFINITY": "infty",
+    "SQUARE ROOT": "surd",
+    "PLUS-MINUS SIGN": "pm",
+    **{
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}": name
+        for name in _GREEK.split()
+    },
+}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # Else a line break would read them.
     "\\": r"\textbackslash{}",
+    "\N{MINUS SIGN}": r"\ensuremath{-}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "±": r"\ensuremath{\pm}",
-    "≤": r"\ensuremath{\le}",
-    "≥": r"\ensuremath{\ge}",
+    **{unicodedata.lookup(name): rf"\ensuremath{{\{macro}}}" for name, macro in _SYMBOLS.items()},
 }
 
 

@@ -12,7 +12,7 @@ from estimand.study.results import Results
 from estimand.study.summary import mishaps, points, summary, tally
 from estimand.study.tables import Table, one_line
 
-_MOST_LINES = 60
+_MOST_LINES = 40
 _MOST_MISHAPS = 10
 
 

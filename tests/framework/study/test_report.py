@@ -91,6 +91,7 @@ def test_labels_stay_text_in_latex_and_markdown(folder):
     assert r"\_\$\textbackslash{}frac\$ \{\{ 7{*}7 \}\}" in latex
     beside = (folder / "tables/the-paper-s-figures-beside-ours.tex").read_text()
     assert r"$2 \times 10^{-7}$ & $1 \times 10^{-7}$ & $0.5$" in beside
+    assert r"\ensuremath{\lambda} = 1" in Table.of("λ = 1", []).latex()
     assert r"| \<b\> |" in (folder / "tables/claims.md").read_text("utf-8")
 
 

@@ -72,7 +72,7 @@ def test_a_reference_must_exist_and_fit():
     with pytest.raises(es.InvalidInput, match="no reference"):
         study(references={}).run().rmse()
     with pytest.raises(es.InvalidInput, match="one for each output"):
-        study(references={"p": 1}).run().rmse()
+        study(references={"p": [1, 2, 3]}).run()
 
 
 def test_a_failed_cell_spoils_only_the_claims_that_need_it():
