@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from estimand import EvaluationError, InvalidInput
 from estimand.plugin import Array, Basis, Component, Features, Problem, call_on_points, checks
-from estimand_stacked._normal_equations import normal_sums, solve
+from estimand_stacked._normal_equations import chance_of_means, mean_leverage, normal_sums, solve
+
+_MOST_LEVERAGE = 2.0
+_LEAST_CHANCE = 1e-3
 
 
 @runtime_checkable
@@ -64,6 +67,10 @@ class Learner(ABC):
     def fit(self, summary: Any) -> Control:
         """The control that those points give."""
 
+    def reaches_past(self, summaries: Sequence[Any]) -> bool:
+        """Whether the fit can be large where these folds of unweighted points have not been."""
+        return False
+
 
 class PlaneFitter(Component):
     """A fit that is zero on one side of a plane, and so is not linear in its parameters."""
@@ -97,6 +104,14 @@ class _LeastSquares(Learner):
     def fit(self, summary: Array) -> Control:
         coefficients = solve(summary)
         return Control(lambda x: self.features.combine(x, coefficients), self.means @ coefficients)
+
+    def reaches_past(self, summaries: Sequence[Array]) -> bool:
+        if self.features.orthonormal:
+            return mean_leverage(np.asarray(sum(summaries))) > _MOST_LEVERAGE
+        if self.features.stated_means:
+            return False
+        chances = (chance_of_means(sums, self.means) for sums in summaries)
+        return min(chances) * len(summaries) < _LEAST_CHANCE
 
 
 @frozen(eq=False)

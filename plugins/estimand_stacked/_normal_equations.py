@@ -1,7 +1,9 @@
 """Least squares from sums that add up over blocks and folds."""
 
+import math
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from estimand import InvalidInput
 from estimand.plugin import Array
@@ -33,6 +35,31 @@ def normal_sums(matrix: Array, values: Array, weights: Array | None) -> Array:
     np.matmul(matrix.T, matrix, out=sums[:terms])
     np.matmul(values.T, matrix, out=sums[terms:])
     return sums
+
+
+def mean_leverage(sums: Array) -> float:
+    """The mean leverage of a fresh point over that of the sample's own, for orthonormal terms.
+
+    It is near 1 when the sample has been wherever the terms are large.
+    """
+    terms = sums.shape[1]
+    root, failed = linalg.lapack.dpotrf(sums[:terms].T)
+    if failed:
+        return math.inf
+    inverse = linalg.lapack.dtrtri(root, overwrite_c=True)[0]
+    return float(sums[0, 0] * np.linalg.norm(inverse) ** 2 / terms)
+
+
+def chance_of_means(sums: Array, means: Array) -> float:
+    """The chi-square probability of sample means at least this far from the exact ones.
+
+    A sample that missed a term's tail has both a wrong mean and too small a variance there.
+    """
+    terms = sums.shape[1]
+    count = sums[0, 0]
+    gaps = means - sums[0] / count
+    distance = count**2 * gaps @ solve(np.vstack([sums[:terms], gaps]))[:, 0]
+    return float(special.chdtrc(max(terms - 1, 1), max(distance, 0.0)))
 
 
 def solve(sums: Array) -> Array:

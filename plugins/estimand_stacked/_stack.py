@@ -21,20 +21,25 @@ from estimand.plugin import (
     Span,
     Surrogate,
     Tally,
+    few_points,
 )
 from estimand_stacked._fitters import AveragedFit, Control, Learner
 from estimand_stacked._splits import Split
-from estimand_stacked._weight import ROUNDING, choose_weight
+from estimand_stacked._weight import EPSILON, ROUNDING, choose_weight
 
-_EPSILON = float(np.finfo(float).eps)
 _ROWS_PER_TERM = 16  # In a block, so that adding its Gram matrix costs little beside forming it.
 _MOST_BLOCK_NUMBERS = 2**22
-_CLEAR_GAIN = 0.7  # Errors from replicates are noisy, and taking the lesser would favour luck.
+_WARINESS = 5  # A fit needs this many times the telling points that a plain variance does.
+_CLEAR_GAIN = 0.5  # Errors from replicates are noisy, and taking the lesser would favour luck.
 
 _CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
 _CHECK_MEANS = (
     "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
     "mean: only built-in payoffs are discounted, and coarse time steps shift it."
+)
+_ERRATIC = (
+    "The fit has terms that are large where the sample has not been, so the interval may be too "
+    "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
 )
 _ONE_SIDED = (
     "The fit is exact on the sample, which may have missed one side of the payoff's kink. The "
@@ -81,11 +86,10 @@ class _Reduced(NamedTuple):
 
 
 def _reduce(piece: _Piece, alpha: Array, shape: tuple[int, ...]) -> _Reduced:
-    """The moments of a piece, without and with the control; `alpha` is (replicates, outputs)."""
+    """The moments of a piece, without and with the control; `alpha` has shape (outputs,)."""
     stacked = None
     if piece.controls is not None:
-        weight = alpha[piece.replicate % len(alpha)]
-        residuals = piece.values - weight * np.where(weight == 0, 0.0, piece.controls)
+        residuals = piece.values - alpha * np.where(alpha == 0, 0.0, piece.controls)
         stacked = Moments.of(residuals.reshape(-1, *shape))
     return _Reduced(
         piece.fold, piece.replicate, Moments.of(piece.values.reshape(-1, *shape)), stacked
@@ -141,7 +145,6 @@ class Stack:
         system.extend(size)
         self._spent += size - self._fitted
         self._fitted = self._size = size
-        self._replicates = 1 if sampler.independent else sampler.replicates
         units = size // sampler.replicates if sampler.independent else sampler.replicates
         split = Split.of(units, self._folds, self._share, by_replicate=not sampler.independent)
 
@@ -164,28 +167,26 @@ class Stack:
                     totals[fold] += summary
                 else:
                     totals[fold] = summary
-        sets = split.training_sets([totals[fold] for fold in sorted(totals)])
+        by_fold = [totals[fold] for fold in sorted(totals)]
+        self._erratic = not system.weighted and learner.reaches_past(by_fold)
+        sets = split.training_sets(by_fold)
         self._predictor = _Predictor(split, {fold: learner.fit(seen) for fold, seen in sets})
         self._shape = system.values.pooled().shape
-        pieces = _merged(piece for block in system.map(self._predictor) for piece in block)
+        pieces = [piece for block in system.map(self._predictor) for piece in block]
         self._weigh([piece for piece in pieces if piece.controls is not None])
         self._plain, self._stacked = sample.tally(), sample.tally()
         self._by_fold = {fold: Tally() for fold in self._predictor.controls}
         self._add(_reduce(piece, self._alpha, self._shape) for piece in pieces)
 
     def _weigh(self, tested: list[_Piece]) -> None:
-        replicates = sorted({piece.replicate % self._replicates for piece in tested})
-        shape = len(replicates), -1, tested[0].values.shape[1]
-        values = np.concatenate([piece.values for piece in tested]).reshape(shape)
-        controls = np.concatenate([np.asarray(piece.controls) for piece in tested]).reshape(shape)
+        values = np.concatenate([piece.values for piece in tested])
+        controls = np.concatenate([np.asarray(piece.controls) for piece in tested])
         folds = np.repeat([piece.fold for piece in tested], [len(piece.values) for piece in tested])
         weights = [
-            choose_weight(values[..., k], controls[..., k], folds, not self._continuous_means)
-            for k in range(shape[2])
+            choose_weight(f, g, folds, check_mean=not self._continuous_means)
+            for f, g in zip(values.T, controls.T, strict=True)
         ]
-        self._alpha = np.zeros((self._replicates, shape[2]))
-        self._alpha[replicates] = np.array([weight.alpha for weight in weights]).T
-        self._mean_alpha = self._alpha[replicates].mean(axis=0)
+        self._alpha = np.array([weight.alpha for weight in weights])
         self._contradicted = any(weight.contradicted for weight in weights)
 
     def _stream(self, sample: Sample, run: Run, size: int) -> None:
@@ -216,11 +217,9 @@ class Stack:
         plain, shape = self._plain.estimate(), self._shape
         estimate, used = plain, np.zeros(shape, dtype=bool)
         if self._alpha.any():
-            controlled = self._controlled()
-            margin = 1.0 if self._replicates == 1 else _CLEAR_GAIN
-            used = self._alpha.any(axis=0).reshape(shape) & (
-                controlled.stderr < margin * plain.stderr
-            )
+            controlled = self._controlled(plain)
+            margin = _CLEAR_GAIN if self._predictor.split.by_replicate else 1.0
+            used = (self._alpha != 0).reshape(shape) & (controlled.stderr < margin * plain.stderr)
             estimate = _either(used, controlled, plain)
         features = self._learner.features
         if self._contradicted and features.stated_means:
@@ -233,7 +232,7 @@ class Stack:
             reduction = np.where(known, np.square(np.divide(plain.stderr, estimate.stderr)), 1.0)
         fold_values = np.array([tally.pooled().table[1] for tally in self._by_fold.values()])
         details = {
-            "alpha": (self._mean_alpha.reshape(shape) * used)[()],
+            "alpha": (self._alpha.reshape(shape) * used)[()],
             "variance_reduction": reduction[()],
             "plain_value": plain.value,
             "plain_error": plain.at(confidence).error,
@@ -245,25 +244,29 @@ class Stack:
             details["time_step_bias"] = "reduced: the basis's means are the continuous model's"
         return evolve(estimate, evaluations=self._spent, details=details)
 
-    def _controlled(self) -> Estimate:
+    def _controlled(self, plain: Estimate) -> Estimate:
         """The mean of the residuals, with an error no smaller than the rounding of the fit."""
         estimate = self._stacked.estimate()
         count, mean, squares = self._plain.pooled().table[:3]
         tested, _, residual_squares = self._stacked.pooled().table[:3]
         magnitude = np.hypot(mean, np.sqrt(squares / count))
-        exact = self._alpha.any(axis=0) & np.isfinite(magnitude)
+        exact = (self._alpha != 0) & np.isfinite(magnitude)
         exact &= np.sqrt(residual_squares / tested) <= ROUNDING * magnitude
         exact, magnitude = exact.reshape(self._shape), magnitude.reshape(self._shape)
-        rounding = 16 * _EPSILON * magnitude
+        rounding = 16 * EPSILON * magnitude
         stderr = np.where(exact & np.isinf(estimate.stderr), 0.0, estimate.stderr)
         estimate = evolve(estimate, stderr=np.maximum(stderr, rounding))
+        doubts = [_ONE_SIDED] if exact.any() and self._problem.kinked else []
         if exact.all():
-            estimate = evolve(estimate, dof=np.full(self._shape, math.inf), warnings=())
-        if np.isfinite(estimate.stderr).all():
-            estimate = evolve(estimate, converged=None)
-        if exact.any() and self._problem.kinked:
-            return evolve(estimate, warnings=(*estimate.warnings, _ONE_SIDED))
-        return estimate
+            estimate = evolve(estimate, dof=np.full(self._shape, math.inf))
+        else:
+            doubts += [*estimate.warnings, *plain.warnings, *[_ERRATIC] * self._erratic]
+            if not self._predictor.split.by_replicate:
+                # Judged by the values: residuals look tamest when the sample has missed their tail.
+                doubts += few_points(
+                    np.where(exact, math.inf, plain.dof) / _WARINESS, int(count[0])
+                )
+        return evolve(estimate, converged=None, warnings=tuple(dict.fromkeys(doubts)))
 
 
 def _either(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> Estimate:
@@ -277,18 +280,3 @@ def _either(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> E
         dof=np.where(used, controlled.dof, plain.dof),
         warnings=tuple(dict.fromkeys((*plain.warnings, *controlled.warnings))),
     )
-
-
-def _merged(pieces: Iterable[_Piece]) -> list[_Piece]:
-    """One piece for each replicate and fold, in that order."""
-    groups: dict[tuple[int, int], list[_Piece]] = {}
-    for piece in pieces:
-        groups.setdefault((piece.replicate, piece.fold), []).append(piece)
-    merged = []
-    for (replicate, fold), group in sorted(groups.items()):
-        controls = [piece.controls for piece in group if piece.controls is not None]
-        values = np.concatenate([piece.values for piece in group])
-        merged.append(
-            _Piece(fold, replicate, values, np.concatenate(controls) if controls else None)
-        )
-    return merged

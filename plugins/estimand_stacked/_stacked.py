@@ -27,7 +27,8 @@ from estimand_stacked._stack import Stack
 _MOST_FOLDS = 1024
 _MOST_TRAINING = 2**26
 _TRAINING_POINTS = 2**17
-_TRAINING_NUMBERS = 2**22
+_TRAINING_ENTRIES = 2**22  # Of the design matrix: past this, fitting would outweigh sampling.
+_TRAINING_INPUTS = 2**25  # A fitter of the user's own gets them all at once.
 _TRAINING_PER_TERM = 200  # A fit from this many adds a few percent to the variance.
 
 
@@ -54,7 +55,8 @@ class Stacked(Estimator):
         is taken over the others.
     training : int, optional
         The most points that are split and fitted. Later ones join the mean under the same fits, in
-        flat memory. By default 2^17, or 2^22 / terms if less, but at least 200 for each term.
+        flat memory. By default 2^17, or fewer if the fit or the problem is wide, but at least 200
+        for each term.
     """
 
     fitter: Basis | PlaneFitter | Fitter | None
@@ -102,20 +104,24 @@ class Stacked(Estimator):
             source = Shuffled(problem, size)
         fitter = self.fitter
         if fitter is None:
-            fitter = default_fitter(problem, min(size, self.training or size))
+            fitter = default_fitter(source, min(size, self.training or size))
         method, learner = evolve(self, fitter=fitter), bind(fitter, problem)
         terms = learner.features.size
         require_room(terms, self.folds + 4)
         sample = Sample(source, sampler, run.seed, learner.features)
-        usual = max(min(_TRAINING_POINTS, _TRAINING_NUMBERS // terms), _TRAINING_PER_TERM * terms)
         least = parts * sampler.replicates if sampler.independent else sampler.replicates
-        training = max(self.training or usual, 2 * least)
+        training = max(self.training or _usual_training(terms, problem.width), 2 * least)
         stack = run.kept(
             (method, problem), lambda: Stack(problem, learner, self.folds, self.share, training)
         )
         advance = functools.partial(stack.advance, sample, run)
         estimate = sample.grow(run, advance, first=max(4096, 20 * terms), least=least)
         return evolve(estimate, method=method)
+
+
+def _usual_training(terms: int, width: int) -> int:
+    affordable = min(_TRAINING_POINTS, _TRAINING_ENTRIES // terms, _TRAINING_INPUTS // width)
+    return max(affordable, _TRAINING_PER_TERM * terms)
 
 
 def _checked_fitter(fitter: object) -> Basis | PlaneFitter | Fitter | None:
