@@ -103,7 +103,10 @@ class _LeastSquares(Learner):
 
     def fit(self, summary: Array) -> Control:
         coefficients = solve(summary)
-        return Control(lambda x: self.features.combine(x, coefficients), self.means @ coefficients)
+        return Control(functools.partial(self._predict, coefficients), self.means @ coefficients)
+
+    def _predict(self, coefficients: Array, arguments: Array) -> Array:
+        return self.features.combine(arguments, coefficients)
 
     def reaches_past(self, summaries: Sequence[Array]) -> bool:
         if self.features.orthonormal:

@@ -1,5 +1,6 @@
 """Fits that are zero on one side of a plane, with their means under the normal law."""
 
+import functools
 import math
 from typing import final
 
@@ -107,11 +108,12 @@ class _Hinge(Learner):
         spreads = np.hypot.reduce(slopes, axis=0, initial=0.0)
         with np.errstate(over="ignore"):
             reach = (levels / np.maximum(spreads, np.finfo(float).tiny)).clip(-_FAR, _FAR)
+        means = signs * (levels * special.ndtr(reach) + spreads * _density(reach))
+        return Control(functools.partial(self._predict, planes, signs), means)
 
-        def predict(points: Array) -> Array:
-            return np.asarray(signs * np.maximum(_normals(self.noise, points) @ slopes + levels, 0))
-
-        return Control(predict, signs * (levels * special.ndtr(reach) + spreads * _density(reach)))
+    def _predict(self, planes: Array, signs: Array, points: Array) -> Array:
+        heights = _normals(self.noise, points) @ planes[1:] + planes[0]
+        return np.asarray(signs * np.maximum(heights, 0.0))
 
 
 @frozen(eq=False)
@@ -163,12 +165,12 @@ class _Truncated(Learner):
             ]
         )
         means = np.array([self._means_within(plane) for plane in planes])
-
-        def predict(points: Array) -> Array:
-            inside = _normals(self.noise, points) @ planes[:, 1:].T + planes[:, 0] >= 0
-            return np.where(inside, self.features.combine(points, coefficients), 0.0)
-
+        predict = functools.partial(self._predict, planes, coefficients)
         return Control(predict, np.sum(means * coefficients.T, axis=1))
+
+    def _predict(self, planes: Array, coefficients: Array, points: Array) -> Array:
+        inside = _normals(self.noise, points) @ planes[:, 1:].T + planes[:, 0] >= 0
+        return np.where(inside, self.features.combine(points, coefficients), 0.0)
 
     def _learnt_plane(self, equations: Array, side: Array, whole: Array) -> Array:
         """A plane with a unit normal, on whose positive side lies the mass of the non-zero values.

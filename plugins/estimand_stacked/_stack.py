@@ -30,6 +30,7 @@ from estimand_stacked._weight import EPSILON, ROUNDING, choose_weight
 _ROWS_PER_TERM = 16  # In a block, so that adding its Gram matrix costs little beside forming it.
 _MOST_BLOCK_NUMBERS = 2**22
 _WARINESS = 5  # A fit needs this many times the telling points that a plain variance does.
+_LEAST_MAGNITUDE = 1e-130  # Below this, squared residuals may be zero by underflow.
 _CLEAR_GAIN = 0.5  # Errors from replicates are noisy, and taking the lesser would favour luck.
 
 _CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
@@ -168,7 +169,9 @@ class Stack:
                 else:
                     totals[fold] = summary
         by_fold = [totals[fold] for fold in sorted(totals)]
-        self._erratic = not system.weighted and learner.reaches_past(by_fold)
+        # Without orthonormality the evidence is a gap in the means, which time steps also make.
+        telling = learner.features.orthonormal or not self._continuous_means
+        self._erratic = telling and not system.weighted and learner.reaches_past(by_fold)
         sets = split.training_sets(by_fold)
         self._predictor = _Predictor(split, {fold: learner.fit(seen) for fold, seen in sets})
         self._shape = system.values.pooled().shape
@@ -250,7 +253,7 @@ class Stack:
         count, mean, squares = self._plain.pooled().table[:3]
         tested, _, residual_squares = self._stacked.pooled().table[:3]
         magnitude = np.hypot(mean, np.sqrt(squares / count))
-        exact = (self._alpha != 0) & np.isfinite(magnitude)
+        exact = (self._alpha != 0) & np.isfinite(magnitude) & (magnitude > _LEAST_MAGNITUDE)
         exact &= np.sqrt(residual_squares / tested) <= ROUNDING * magnitude
         exact, magnitude = exact.reshape(self._shape), magnitude.reshape(self._shape)
         rounding = 16 * EPSILON * magnitude

@@ -99,7 +99,7 @@ class Stacked(Estimator):
                 f"least {parts}. Raise replicates, or use sampler='random'."
             )
         source = problem
-        if isinstance(problem, Recorded):
+        if isinstance(problem, Recorded) and sampler.independent:  # Sample refuses the others.
             size = min(run.budget.n or len(problem), len(problem))
             source = Shuffled(problem, size)
         fitter = self.fitter

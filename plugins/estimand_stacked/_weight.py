@@ -56,6 +56,8 @@ def _differ_unseen(residuals: Array, folds: Indices) -> bool:
     They then differ from the function on a set that was not hit, and the residuals cannot size it.
     """
     some_residual = np.zeros(folds.max() + 1)
+    if some_residual.size == residuals.size:  # Folds of one point cannot show it.
+        return False
     some_residual[folds] = residuals
     exact = np.abs(residuals - some_residual[folds]).max() <= ROUNDING
     return bool(exact and np.ptp(residuals) > 1e3 * ROUNDING)

@@ -16,7 +16,7 @@ study = es.Study(
     title="A Heston call",
     description=(
         "Fifty time steps, against the continuous model's Fourier price. The payoff is further "
-        "from a plane in the noise than under Black-Scholes, so fitting the final price does better."
+        "from a plane in the noise than under Black-Scholes, so a fit in the final price wins."
     ),
     problems={"call": es.Option(MODEL, es.Call(100), 1.0, steps=50)},
     references={"call": es.exact(es.Option(MODEL, es.Call(100), 1.0))},

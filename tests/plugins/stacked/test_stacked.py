@@ -1,5 +1,6 @@
 """The estimator. A check against the truth allows two error bars: a false alarm in 10^4."""
 
+import pickle
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -138,6 +139,8 @@ def test_quasi_monte_carlo_intervals_cover(sampler):
 def test_too_few_replicates_are_refused():
     with pytest.raises(es.Unsupported, match="replicates"):
         es.estimate(CALL, Stacked(folds=5, sampler=es.make("sobol", replicates=4)))
+    with pytest.raises(es.Unsupported, match="Observed"):
+        es.estimate(es.Observed([0.0, 1.0], [1.0, 2.0], NORMAL), Stacked(sampler="sobol"))
 
 
 def test_post_processing_does_not_depend_on_the_seed_or_mind_sorted_data():
@@ -211,6 +214,24 @@ def test_a_large_offset_costs_no_accuracy():
     estimate = es.estimate(es.Integral(lambda x: 1e9 + x[:, 0] ** 0.5, 1), "stacked", seed=13)
     assert agrees(estimate, 1e9 + 2 / 3)
     assert estimate.error < 1e-4
+
+
+def test_squares_that_underflow_are_not_taken_for_an_exact_fit():
+    tiny = es.Integral(lambda x: 1e-200 * np.exp(x[:, 0]), 1)
+    assert agrees(quietly(tiny, Stacked(PiecewiseLinear()), n=3000, seed=1), 1e-200 * (np.e - 1))
+
+
+@pytest.mark.parametrize("fitter", [PiecewiseLinear(), TruncatedPolynomial(), es.Hermite(3)])
+def test_the_surrogate_follows_the_payoff_and_survives_pickle(fitter):
+    estimate = pickle.loads(pickle.dumps(es.estimate(CALL, Stacked(fitter), n=10**4, seed=1)))
+    z = np.array([-1.0, 0.7, 1.5])
+    assert estimate.details["surrogate"](z) == pytest.approx(payoff(z), abs=2.5)
+
+
+def test_leave_one_out():
+    estimate = es.estimate(CALL, Stacked(es.Hermite(2), folds=1000), n=1000, seed=1)
+    assert agrees(estimate, PRICE)
+    assert narrowing(estimate) > 6
 
 
 def test_a_wrong_mean_is_caught_and_not_used():
