@@ -19,7 +19,7 @@ PRICES, option, extrapolated = PAPER["PRICES"], PAPER["option"], PAPER["extrapol
 GRIDS = [
     (steps, level) for steps in (1, 2, 4, 8, 16, 32) for level in (0, 1, 2) if steps >= 2**level
 ]
-SIZES = [2**k for k in range(2, 14)]
+SIZES = [2**k for k in range(2, 16)]
 PILOT = 2**15
 
 

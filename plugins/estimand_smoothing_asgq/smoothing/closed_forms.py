@@ -22,6 +22,7 @@ from estimand_smoothing_asgq.smoothing.polynomial import polynomial_means
 _PROBE = 0.6180339887  # Not a round number, at which an Euler factor could vanish exactly.
 _NUDGE = 1e-5
 _MOST_CONTROLS = 512
+_MOST_DRIFT = 0.25  # Half a log-variance. Beyond it a control would bring a heavy tail of its own.
 _NEGLIGIBLE = 1e-9
 _LEAST_CORRELATION = 0.1
 _TINY = float(np.finfo(float).tiny)
@@ -96,7 +97,7 @@ class JointlyLogNormal(Part):
         self.width, self.cost = 6 * len(sizes), 1 + 2 * len(payoffs)
         self._drifts = np.square(self._loadings).sum(axis=1, keepdims=True) / 2
         self._controls = None
-        if self.noise.dim and len(sizes) <= _MOST_CONTROLS:
+        if self.noise.dim and len(sizes) <= _MOST_CONTROLS and self._drifts.max() < _MOST_DRIFT:
             nudges = _NUDGE * np.eye(len(sizes), len(sizes) + 1)
             values = np.array(self._means(self._logs + self._drifts + nudges))
             self._controls = (values[:, :-1] - values[:, -1:]) / _NUDGE

@@ -31,9 +31,8 @@ def exponential_means(
     """
     forwards = np.add(logs, rates * rates / 2, order="C")
     exp_in_place(forwards.reshape(-1))
-    if rates.max() <= 0:
-        rates = -rates
-    if rates.min() >= 0 and signs.min() > 0:
+    if (rates.min() >= 0 or rates.max() <= 0) and signs.min() > 0:
+        rates = np.abs(rates)  # The law of y is symmetric. A rate of -0.0 would misplace the root.
         return [_increasing(logs, rates, forwards, payoff) for payoff in payoffs]
     forwards *= signs[:, np.newaxis]
     return [_any_shape(logs, signs, rates, forwards, payoff) for payoff in payoffs]

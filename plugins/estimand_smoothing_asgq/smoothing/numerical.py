@@ -23,6 +23,7 @@ _MOST_REACH = 32.0
 _LEAST_WIDTH = 0.25
 _PILOT_POINTS = 32
 _PILOT_SPREAD = 1.25  # Wrinkles in phi, as where a variance is clipped, lie mostly in the tails.
+_ROUNDING = 1e-13
 _SMALLEST_WEIGHT = 1e-200
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -136,7 +137,7 @@ class Numerical(Part):
             elif gap > allowed and panels.width > least_width:
                 panels, values = finer, better
             else:
-                return panels, float(gap + beyond), bool(gap <= allowed)
+                return panels, float(gap + beyond + _ROUNDING * better.mean()), bool(gap <= allowed)
 
 
 class Laguerre(Numerical):

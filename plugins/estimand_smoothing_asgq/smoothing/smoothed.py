@@ -136,6 +136,8 @@ class Smoothed(Estimator):
         inner = run if finest.closed_form else run.child(budget=_tightened(budget))
         if smooth is finest and finest.solved and not smooth.constant:
             result = _around_solved(smooth, finest.solved, self.method, inner)
+        elif self.chooses_steps and finest.stepping is not None and smooth.constant:
+            result = self.method.estimate(smooth, inner)  # It may refuse a single step.
         else:
             result = inner.estimate(smooth, self.method)
         errors, weights = finest.family.errors, [abs(weight) for weight, _ in terms]

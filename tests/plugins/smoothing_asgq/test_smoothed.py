@@ -143,6 +143,29 @@ def test_published_prices(problem, truth, dim):
     assert result.details["smoothing"] == {"rules": ("exponential sum",), "dim": dim, "error": 0}
 
 
+@pytest.mark.parametrize("scheme", ["exact", "euler"])
+@pytest.mark.parametrize(("strike", "truth"), [(90, [10, 0, 1, 0]), (110, [0, 10, 0, 1])])
+def test_an_underlying_that_does_not_move(strike, truth, scheme):
+    model = es.BlackScholes([100, 100], [0.2, 0], scheme=scheme)
+    option = es.Option(model, four_payoffs(strike, es.Basket([0, 1])), 1, steps=2)
+    smooth = Smoothed().transform(option)
+    np.testing.assert_allclose(
+        smooth.evaluate(np.ones((1, smooth.noise.dim)))[0], truth, atol=1e-12
+    )
+
+
+def test_a_bounded_payoff_stays_bounded_at_high_volatility():
+    model = es.BlackScholes([100] * 3, 2, corr=0.3)
+    smooth = Smoothed().transform(es.Option(model, es.Put(100, es.Basket([1 / 3] * 3)), 5))
+    values = smooth.evaluate(np.random.default_rng(1).standard_normal((1000, 2)))
+    assert 0 <= values.min() <= values.max() <= 100
+
+
+def test_richardson_inside_still_refuses_a_single_step():
+    with pytest.raises(es.Unsupported, match="steps=2"):
+        es.estimate(es.Option(EULER, es.Call(100), 1, steps=1), Smoothed(es.Richardson()))
+
+
 def test_an_exchange_option_matches_margrabe():
     model = es.BlackScholes([100, 90], [0.4, 0.2], corr=0.7)
     spread = math.sqrt(0.16 + 0.04 - 2 * 0.7 * 0.08)
