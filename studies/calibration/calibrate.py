@@ -10,7 +10,6 @@ from estimand_lsm import LSM
 from estimand_smoothing_asgq import Smoothed
 
 SEEDS = 200
-EUROPEAN = {**INTEGRALS, **OPTIONS, **STEPPED}
 AUTO = "automatic"
 LEAST_RUNS = 50  # Fewer unwarned runs than this cannot show a coverage of 88%.
 
@@ -146,49 +145,71 @@ def calibration(title, problems, methods, budget):
     )
 
 
-def few_seeds(method, problems):
-    """A deterministic rule varies only in its random cross-check."""
-    return es.Only(method, problems=list(problems), repeats=10)
+def grid(method, problems, rtol):
+    """A deterministic rule needs few repeats, and stalls on a kink however large its cap."""
+    budgets = [es.Budget(2**15, rtol=rtol)]
+    return es.Only(method, problems=list(problems), budgets=budgets, repeats=10)
 
+
+def for_timing(method):
+    return es.Only(method, repeats=10)
+
+
+LOW_DIM = [name for name, (problem, _) in INTEGRALS.items() if problem.noise.dim <= 3]
+COMMON = [name for name in LOW_DIM if name != "rare event"]
 
 loose = calibration(
-    "Every estimator, to 1%",
-    EUROPEAN,
+    "Every estimator, to 2%",
+    {**INTEGRALS, **OPTIONS},
     {
         "MonteCarlo": es.MonteCarlo(),
         "Sobol": "sobol",
         "Lattice": "lattice",
-        "Halton": es.Only("halton", problems=[*INTEGRALS, *OPTIONS]),
+        "Halton": "halton",
         "MCLS": es.MCLS(es.Polynomials(2)),
-        "Stacked": es.Only("stacked", problems=[*INTEGRALS, *OPTIONS]),
-        "SALT": es.Only("salt", problems=list(INTEGRALS)),
+        "Stacked": "stacked",
+        "SALT": es.Only("salt", problems=COMMON),
         "AdaptiveMCLS": es.Only(
-            es.make("adaptive-mcls", basis=es.Legendre(4), growth="sqrt"), problems=list(INTEGRALS)
+            es.make("adaptive-mcls", basis=es.Legendre(4), growth="sqrt"), problems=COMMON
         ),
-        "Richardson(Sobol)": es.Richardson("sobol"),
         "Smoothed(Sobol)": Smoothed("sobol"),
-        "Smoothed(AdaptiveSparseGrid)": few_seeds(Smoothed("asgq"), OPTIONS),
-        "AdaptiveSparseGrid": few_seeds("asgq", {**INTEGRALS, **OPTIONS}),
+        "Smoothed(AdaptiveSparseGrid)": grid(Smoothed("asgq"), OPTIONS, 2e-2),
+        "AdaptiveSparseGrid": grid("asgq", {**INTEGRALS, **OPTIONS}, 2e-2),
+        "TensorGauss": grid("tensor-gauss", LOW_DIM, 2e-2),
     },
-    es.Budget(2**20, rtol=1e-2),
+    es.Budget(2**19, rtol=2e-2),
 )
 
 tight = calibration(
     "The fastest estimators, to 0.05%",
-    {name: each for name, each in EUROPEAN.items() if name not in ("rare event", *STEPPED)},
+    {name: each for name, each in {**INTEGRALS, **OPTIONS}.items() if name != "rare event"},
     {
-        "Sobol": es.Only("sobol", repeats=10),
-        "Lattice": es.Only("lattice", repeats=10),
-        "Smoothed(Sobol)": es.Only(Smoothed("sobol"), repeats=10),
-        "Smoothed(AdaptiveSparseGrid)": few_seeds(Smoothed("asgq"), OPTIONS),
-        "AdaptiveSparseGrid": few_seeds("asgq", INTEGRALS.keys() - {"rare event"}),
+        "Sobol": for_timing("sobol"),
+        "Lattice": for_timing("lattice"),
+        "Smoothed(Sobol)": for_timing(Smoothed("sobol")),
+        "Smoothed(AdaptiveSparseGrid)": grid(Smoothed("asgq"), OPTIONS, 5e-4),
+        "AdaptiveSparseGrid": grid(
+            "asgq", [name for name in INTEGRALS if name != "rare event"], 5e-4
+        ),
     },
     es.Budget(2**22, rtol=5e-4),
+)
+
+continuous_time = calibration(
+    "Time-step bias included, to 3%",
+    STEPPED,
+    {
+        "Multilevel(MonteCarlo)": es.Multilevel(),
+        "Multilevel(Sobol)": es.Multilevel("sobol"),
+        "Richardson(Sobol)": es.Richardson("sobol"),
+        "Multilevel(Smoothed(Sobol))": es.Multilevel(Smoothed("sobol")),
+    },
+    es.Budget(2**20, rtol=3e-2),
 )
 
 early_exercise = calibration(
     "Bermudans between both bounds, to 1%",
     BERMUDANS,
-    {"LSM": es.Only(LSM(upper=True), repeats=50)},
+    {"LSM": for_timing(LSM(upper=True))},
     es.Budget(rtol=1e-2),
 )
