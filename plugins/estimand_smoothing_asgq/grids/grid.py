@@ -122,7 +122,9 @@ class Grid:
         self._values, self._unexplained = values[:1].copy(), (values[1:] - values[0]).T
         self._surrogate = np.zeros(self._unexplained.shape)
         self._figures = np.zeros((1, 3, values.shape[1]))
-        self._least_spread, self._typical = values[1:].std(axis=0), np.abs(values).mean(axis=0)
+        # Taken from the differences, so that equal values give exactly no spread.
+        self._least_spread = (values - values[0]).std(axis=0)
+        self._typical = np.abs(values).mean(axis=0)
         self._exhausted = np.zeros(0, np.int64)
         self.limit = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
 
@@ -207,7 +209,8 @@ class Grid:
         blind = (square > _BLIND * foreseen) & (residual > 16 * rounding)
         error = figures[margin, 2].sum(axis=0) + lasting + 2 * square / scale
         error = np.minimum(error, _SURE * residual)
-        error = np.maximum(error, np.where(blind | self._problem.kinked, residual, rounding))
+        error = np.maximum(error, np.where(blind | self._problem.kinked, residual, 0.0))
+        error = np.maximum(error, rounding)
         error[(spread == 0) | ~np.isfinite(spread)] = math.inf
         value = self._values[0] + change
         return Assessment(
