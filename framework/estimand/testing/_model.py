@@ -1,0 +1,235 @@
+"""Checks of a `Model`, and of each law that it states against its own paths."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from estimand.core.kinks import AffineReturns
+from estimand.core.model import (
+    CharacteristicFunction,
+    LogMoments,
+    LogNormal,
+    Model,
+    PriceMoments,
+    TimeGrid,
+)
+from estimand.core.seeds import Seed
+from estimand.core.stepping import ConditionallyLogNormal
+from estimand.kernels.jit import Array, paths_first, paths_last
+from estimand.testing._verdicts import (
+    FALSE_ALARM,
+    Trial,
+    require,
+    require_array,
+    require_close,
+    require_means,
+)
+
+_TIME = 0.5
+_PATHS = 2**14
+_FINE_STEPS = 64
+_STEP_BIAS = 0.02  # Of a standard deviation: what a scheme may still lack at the fine steps.
+_UNEVEN = TimeGrid(np.array([0, 0.05, 0.15, 0.2, 0.35, _TIME]), np.array([0, 2, 3, 5]))
+
+
+def trials(model: Model, cases: object) -> Iterator[Trial]:
+    """The checks that suit a model."""
+    suits = {
+        state_shapes: True,
+        simulation_is_pure: True,
+        paths_stand_alone: True,
+        ignores_the_future: True,
+        restarts: True,
+        any_step_is_exact: model.weak_order is None,
+        ignores_the_noise: model.deterministic,
+        log_normal_law: isinstance(model, LogNormal),
+        log_moments: isinstance(model, LogMoments),
+        price_moments: isinstance(model, PriceMoments),
+        characteristic_function: isinstance(model, CharacteristicFunction),
+        conditional_law: isinstance(model, ConditionallyLogNormal)
+        and model.conditionally_lognormal,
+        affine_factors: isinstance(model, AffineReturns) and model.affine_factors is not None,
+    }
+    return (partial(each, model) for each, suited in suits.items() if suited)
+
+
+def _normals(model: Model, paths: int, steps: int, label: str = "") -> Array:
+    shape = (steps, model.factors, paths)
+    return paths_first(Seed(("model", label)).generator().standard_normal(shape))
+
+
+def _start(model: Model) -> Array:
+    return np.array(model.initial_state[np.newaxis])
+
+
+def _even(steps: int, start: float = 0.0, end: float = _TIME) -> TimeGrid:
+    return TimeGrid(np.linspace(start, end, steps + 1), np.array([steps]))
+
+
+def _states(model: Model, normals: Array) -> Array:
+    return model.simulate(_start(model), _UNEVEN, normals.copy(order="K"))
+
+
+def _final(model: Model, grid: TimeGrid, label: str = "", start: Array | None = None) -> Array:
+    normals = _normals(model, _PATHS, grid.steps, label)
+    return model.simulate(_start(model) if start is None else start, grid, normals)[:, -1]
+
+
+def _log_returns(model: Model) -> tuple[Array, float]:
+    """Log-returns, shape (n, assets), and the slack that their time steps call for."""
+    exact = model.weak_order is None
+    prices = _final(model, _even(1 if exact else _FINE_STEPS))[:, : model.assets]
+    return np.log(prices / model.initial_state[: model.assets]), 0.0 if exact else _STEP_BIAS
+
+
+def _require_one_law(one: Array, other: Array, complaint: str) -> None:
+    # Single precision, so that a variable without noise is not told apart by its rounding.
+    chances = stats.ks_2samp(one.astype(np.float32), other.astype(np.float32), method="asymp")
+    require(np.min(chances.pvalue) * one.shape[1] > FALSE_ALARM, complaint)
+
+
+def state_shapes(model: Model) -> None:
+    """States have the stated shapes, and a date at position 0 reports the start."""
+    variables = np.size(model.initial_state)
+    require_array("initial_state", model.initial_state, (variables,))
+    require_array("factor_variances", model.factor_variances, (model.factors,))
+    require(1 <= model.assets <= variables, f"assets must be from 1 to {variables}.")
+    for paths in (1, 7):
+        states = _states(model, _normals(model, paths, _UNEVEN.steps))
+        require_array("What simulate gives", states, (paths, _UNEVEN.observed.size, variables))
+        require_close(states[:1, 0], _start(model), "Position 0 does not report the start.")
+
+
+def simulation_is_pure(model: Model) -> None:
+    """The same arguments give the same paths, and are left as they were."""
+    start, normals = _start(model), _normals(model, 7, _UNEVEN.steps)
+    kept = normals.copy(order="K")
+    states = model.simulate(start, _UNEVEN, normals).copy()
+    untouched = np.array_equal(normals, kept) and np.array_equal(start, _start(model))
+    require(untouched, "simulate changed its arguments.")
+    require(
+        np.array_equal(states, _states(model, kept)),
+        "The same normals gave other paths. Take all randomness from the normals.",
+    )
+
+
+def paths_stand_alone(model: Model) -> None:
+    """A path depends on its own start and normals, not on its block or the layout in memory."""
+    normals = _normals(model, 7, _UNEVEN.steps)
+    starts = paths_first(paths_last(_states(model, normals)[::-1, 1]))
+    whole = model.simulate(starts.copy(order="K"), _UNEVEN, normals.copy(order="K"))
+    alone = [model.simulate(starts[[k]], _UNEVEN, normals[[k]])[0] for k in range(7)]
+    require_close(alone, whole, "Paths change with the block that they are in.")
+
+
+def ignores_the_future(model: Model) -> None:
+    """A state does not depend on the normals of later steps."""
+    normals = _normals(model, 7, _UNEVEN.steps)
+    before = _states(model, normals)[:, :2].copy()
+    normals[:, _UNEVEN.observed[1] :] *= -1
+    require_close(_states(model, normals)[:, :2], before, "Later normals moved an earlier state.")
+
+
+def restarts(model: Model) -> None:
+    """Paths that restart from a state halfway have the law of unbroken ones."""
+    half = 1 if model.weak_order is None else 8
+    halfway = _final(model, _even(half, end=_TIME / 2), "first")
+    _require_one_law(
+        _final(model, _even(half, start=_TIME / 2), "second", halfway),
+        _final(model, _even(2 * half)),
+        "Restarting halfway changes the law. Start from `start`, at the time grid.times[0].",
+    )
+
+
+def any_step_is_exact(model: Model) -> None:
+    """With no weak order, one long step has the law of many short ones."""
+    _require_one_law(
+        _final(model, _even(1)),
+        _final(model, _even(16), "fine"),
+        "One step and 16 give different laws. Mend the step, or state weak_order.",
+    )
+
+
+def ignores_the_noise(model: Model) -> None:
+    """A model that says it is deterministic has one path of prices."""
+    prices = _states(model, _normals(model, 7, _UNEVEN.steps))[:, :, : model.assets]
+    require_close(prices, prices[[0] * 7], "It says deterministic, but its prices vary.")
+
+
+def log_normal_law(model: Any) -> None:
+    """The log-returns are normal, with the stated mean and covariance."""
+    returns, slack = _log_returns(model)
+    mean, covariance = model.log_normal_law(_TIME)
+    require_means("The mean", returns, mean, slack=slack)
+    centred, shown = returns - mean, min(model.assets, 8)
+    products = (centred[:, :shown, np.newaxis] * centred[:, np.newaxis, :shown]).reshape(_PATHS, -1)
+    require_means("The covariance", products, covariance[:shown, :shown].ravel(), slack=slack)
+    require_means("The fourth moment", centred**4, 3 * np.diag(covariance) ** 2, slack=slack)
+
+
+def log_moments(model: Any) -> None:
+    """The stated moments of the log-return, plain and standardised, are those of the paths."""
+    returns, slack = _log_returns(model)
+    for centre, scale in ((0.0, 1.0), (0.1, 0.5)):
+        powers = ((returns - centre) / scale) ** np.arange(4)
+        stated = model.log_moments(_TIME, 3, centre, scale)
+        require_means(f"log_moments(centre={centre}, scale={scale})", powers, stated, slack=slack)
+
+
+def _directions(assets: int) -> Array:
+    """Each of the first few assets alone, then the first and the last together."""
+    units = np.eye(assets)
+    return np.vstack([units[:8], units[0] + units[-1]])
+
+
+def price_moments(model: Any) -> None:
+    """The stated first and second moments of the prices are those of the paths."""
+    returns, slack = _log_returns(model)
+    exponents = _directions(model.assets).astype(np.int64)
+    # A sample says nothing of a moment whose own variance is infinite.
+    exponents = exponents[np.isfinite(model.price_moments(_TIME, 2 * exponents))]
+    if exponents.size:
+        stated = model.price_moments(_TIME, exponents)
+        require_means("price_moments", np.exp(returns @ exponents.T), stated, slack=slack)
+
+
+def characteristic_function(model: Any) -> None:
+    """The stated characteristic function is that of the paths, and gives the forward at -i."""
+    returns, slack = _log_returns(model)
+    directions = _directions(model.assets)
+    unit = 1 / max(float(returns.std(axis=0).max()), 1e-3)
+    real = [size * unit * directions for size in (0, 0.3, 1, 2)]
+    for frequencies in (np.vstack(real), -1j * directions[:-1]):
+        stated = model.characteristic_function(_TIME, frequencies)
+        waves = np.exp(1j * returns @ frequencies.T)
+        require_means("characteristic_function", waves, stated, slack=slack)
+
+
+def conditional_law(model: Any) -> None:
+    """Given the other factors, the log-returns have the stated mean and variance."""
+    normals = _normals(model, 7, _UNEVEN.steps)
+    mean, variance = model.conditional_law(_start(model), _UNEVEN, normals[:, :, :-1])
+
+    def returns(last: Array) -> Array:
+        normals[:, :, -1] = last
+        return np.asarray(np.log(_states(model, normals)[:, :, 0] / model.initial_state[0]))
+
+    # The return is affine in the last factor, so both follow exactly from a few paths.
+    centre = returns(np.zeros(_UNEVEN.steps))
+    squares = sum((returns(unit) - centre) ** 2 for unit in np.eye(_UNEVEN.steps))
+    require_close(mean, centre, "The mean is not that of the paths.")
+    require_close(variance, squares, "The variance is not that of the paths.")
+
+
+def affine_factors(model: Any) -> None:
+    """A step's return, or its logarithm, is affine in the factors that are said to be so."""
+    factors, logarithmic = model.affine_factors
+    normals, returns = _normals(model, 7, 1), []
+    for _ in range(3):
+        prices = model.simulate(_start(model), _even(1), normals.copy())[:, 0, : model.assets]
+        returns.append(np.log(prices) if logarithmic else prices.copy())
+        normals[:, :, list(factors)] += 0.5
+    require_close(returns[0] + returns[2], 2 * returns[1], "The return is not affine in them.")

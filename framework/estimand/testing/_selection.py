@@ -1,0 +1,115 @@
+"""Chooses a component's checks, and runs them or hands them to pytest."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from attrs import frozen
+
+from estimand.core.basis import Basis
+from estimand.core.component import Component
+from estimand.core.errors import InvalidInput
+from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.model import Model
+from estimand.core.problem import Problem
+from estimand.core.result import Value
+from estimand.core.sampler import Sampler
+from estimand.core.solver import Solver
+from estimand.testing import _basis, _component, _estimator, _model, _sampler, _solver
+from estimand.testing._cases import Case, cases_from
+from estimand.testing._verdicts import Trial
+
+_Chooser = Callable[[Any, tuple[Case, ...]], Iterable[Trial]]
+_CHOOSERS: dict[type, _Chooser] = {
+    Component: _component.trials,
+    Model: _model.trials,
+    Sampler: _sampler.trials,
+    Basis: _basis.trials,
+    Solver: _solver.trials,
+    Quadrature: _estimator.trials,
+    Estimator: _estimator.trials,
+}
+
+
+@frozen
+class _Check:
+    """One named check of one component. Calling it raises `AssertionError` if it fails."""
+
+    name: str
+    component: Component
+    trial: Trial
+
+    def __call__(self) -> None:
+        try:
+            self.trial()
+        except AssertionError as error:
+            raise AssertionError(f"{self.name}: {error}") from error
+        except Exception as error:
+            raise AssertionError(f"{self.name}: {type(error).__name__}: {error}") from error
+
+
+def _checks(
+    components: Iterable[object], cases: Iterable[tuple[Problem, Value]] | None
+) -> Iterator[_Check]:
+    known = cases_from(cases)
+    for component in components:
+        if not isinstance(component, Component):
+            cure = f" Call it: {component.__name__}(...)." if isinstance(component, type) else ""
+            raise InvalidInput(
+                "A component must be an instance of an interface in estimand.plugin; "
+                f"got {component!r}.{cure}"
+            )
+        for interface, choose in _CHOOSERS.items():
+            if isinstance(component, interface):
+                for trial in choose(component, known):
+                    yield _Check(trial.func.__name__, component, trial)
+
+
+def check(component: Component, *, cases: Iterable[tuple[Problem, Value]] | None = None) -> None:
+    """Run every check that suits a component.
+
+    The checks are seeded. A sound component of moderate degree and volatility fails a statistical
+    one with a chance of about 1 in 100,000.
+
+    Parameters
+    ----------
+    component : Component
+    cases : list of (Problem, float), optional
+        Problems with their true values, in place of the kit's own, for a basis, a quadrature or an
+        estimator that takes only special ones.
+
+    Raises
+    ------
+    AssertionError
+        With a line for each check that failed, starting with its name.
+    """
+    failures = []
+    for each in _checks([component], cases):
+        try:
+            each()
+        except AssertionError as failure:
+            failures.append(failure)
+    if failures:
+        lines = "".join(f"\n{failure}" for failure in failures)
+        raise AssertionError(f"{component!r} does not conform.{lines}") from failures[0]
+
+
+def parametrize(
+    *components: Component, cases: Iterable[tuple[Problem, Value]] | None = None
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """A pytest decorator that makes one test of each check of each component.
+
+    The test takes an argument named ``check``, and calls it.
+
+    Parameters
+    ----------
+    *components : Component
+    cases : list of (Problem, float), optional
+        As for `check`.
+    """
+    import pytest
+
+    if not components:
+        raise InvalidInput("parametrize needs at least one component, such as Random().")
+    found = list(_checks(components, cases))
+    names = [f"{type(each.component).__name__}-{each.name}" for each in found]
+    return pytest.mark.parametrize("check", found, ids=names)
