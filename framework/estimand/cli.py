@@ -15,6 +15,7 @@ from estimand import __version__
 from estimand.core import checks
 from estimand.core.errors import EstimandError, InvalidInput, PluginWarning
 from estimand.core.registry import Origin, registry
+from estimand.scaffold.plugin import write_plugin
 from estimand.scaffold.study import write_study
 from estimand.study.record import FILE_NAME, Record
 from estimand.study.report import publish, write_index
@@ -65,13 +66,17 @@ def _from(origin: Origin) -> dict[str, str]:
     return {"plugin": origin.plugin, "distribution": origin.distribution, "version": origin.version}
 
 
+def _about(component: type) -> str:
+    return inspect.cleandoc(component.__doc__ or "").partition("\n")[0].replace("`", "")
+
+
 def _plugins(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PluginWarning)  # The list says it.
         entries = registry.entries()
     lines = [
         {"kind": "" if k else kind, "name": entry.name, **_from(entry.origin)}
-        | {"about": inspect.cleandoc(entry.component.__doc__ or "").partition("\n")[0]}
+        | {"about": _about(entry.component)}
         for kind, same_kind in itertools.groupby(entries, lambda entry: entry.component.kind)
         for k, entry in enumerate(same_kind)
     ]
@@ -94,8 +99,13 @@ def _plugins(arguments: argparse.Namespace) -> int:
 
 
 def _new(arguments: argparse.Namespace) -> int:
-    [path] = write_study(arguments.name, Path())
-    print(one_line(f"Wrote {path}. Run it with: estimand run {shlex.quote(str(path))}"))
+    if arguments.kind == "study":
+        path = write_study(arguments.name, Path())
+        then = f"Run it with: estimand run {shlex.quote(str(path))}"
+    else:
+        path = write_plugin(arguments.name, Path())
+        then = f'Try it with: cd {shlex.quote(str(path))} && pip install -e ".[test]" && pytest'
+    print(one_line(f"Wrote {path}. {then}"))
     return 0
 
 
@@ -125,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     plugins.set_defaults(command=_plugins)
 
     new = commands.add_parser("new", help="write a study or a plugin to start from")
-    new.add_argument("kind", choices=["study"])
+    new.add_argument("kind", choices=["study", "plugin"])
     new.add_argument("name", metavar="NAME")
     new.set_defaults(command=_new)
     return parser
