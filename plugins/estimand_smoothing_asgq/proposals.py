@@ -37,7 +37,7 @@ def _grid(problem: Problem) -> list[Proposal]:
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     try:
-        smooth = Smoothed().transform(problem, budget)
+        smooth = Smoothed(controls=False).transform(problem, budget)
     except es.Unsupported:
         return []
     if not smooth.closed_form:

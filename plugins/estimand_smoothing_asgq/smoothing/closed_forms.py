@@ -142,7 +142,8 @@ class GivenVariance(Part):
     def __init__(
         self, option: es.Option, form: LinearForm, payoffs: Sequence[StrikePayoff]
     ) -> None:
-        self._option, self._terms, self._payoffs = option, _Terms(option, form), payoffs
+        self.option, self._form, self._payoffs = option, form, payoffs
+        self._terms = _Terms(option, form)
         self._powers = form.weights[:, 0] if form.geometric else 1.0 * (form.weights[:, 0] != 0)
         # The variance gained up to a date is shared by that date and all later ones.
         later = np.square(np.cumsum(self._powers[::-1])[::-1])
@@ -150,15 +151,24 @@ class GivenVariance(Part):
         self.noise = Noise.normals(option.grid.steps * (option.model.factors - 1))
         self.width, self.cost = option.width + 8, 1.0
 
-    def spread_and_mean(self, noise: Array) -> tuple[Array, Array]:
-        """The conditional law of the underlying's logarithm, each of shape (1, n)."""
-        mean, variance = self._option.conditional_law(noise)
-        spread = np.sqrt(np.dot(variance, self._shares))[np.newaxis]
-        return spread, np.dot(mean, self._powers) + self._terms.offsets
+    def on(self, option: es.Option) -> "GivenVariance":
+        """The same payoffs, for the option on another time grid."""
+        return GivenVariance(option, self._form, self._payoffs)
+
+    def law(self, noise: Array) -> tuple[Array, Array]:
+        """The conditional mean and variance of the underlying's log-return, each of shape (n,)."""
+        mean, variance = self.option.conditional_law(noise)
+        if len(self._powers) == 1 and self._powers[0] == 1:
+            return mean[:, 0], variance[:, 0]
+        return np.dot(mean, self._powers), np.dot(variance, self._shares)
+
+    def given(self, mean: Array, variance: Array) -> list[Array]:
+        """Each payoff's mean under that law, shape (n,)."""
+        logs, rates = mean + self._terms.offsets, np.sqrt(variance)[np.newaxis]
+        return exponential_means(logs, self._terms.signs, rates, self._payoffs)
 
     def evaluate(self, noise: Array) -> list[Array]:
-        spread, mean = self.spread_and_mean(noise)
-        return exponential_means(mean, self._terms.signs, spread, self._payoffs)
+        return self.given(*self.law(noise))
 
 
 class _AlongAffineFactors(Part):

@@ -17,6 +17,7 @@ from estimand.plugin import (
     StrikePayoff,
 )
 from estimand_smoothing_asgq.smoothing import closed_forms
+from estimand_smoothing_asgq.smoothing.controls import Controlled, Controls, fit_controls
 from estimand_smoothing_asgq.smoothing.direction import (
     along_end_points,
     along_inputs,
@@ -42,6 +43,9 @@ class Family:
         As in `Smoothed`.
     accuracy : Accuracy
         What the budget asks of a numerical rule.
+    controls : dict or None
+        For an output, its control variates if they help. None unless the steps are open, since
+        their means hold only in continuous time.
     along_gradient : dict
         For an output, whether the gradient was preferred to a closed form.
     errors : list of float
@@ -52,6 +56,7 @@ class Family:
     laguerre: int | None
     newton_tol: float
     accuracy: Accuracy
+    controls: dict[int, Controls | None] | None
     along_gradient: dict[int, bool] = field(factory=dict)
     errors: list[float] = field(factory=list)
 
@@ -136,8 +141,8 @@ class _Route:
         one_term = form.geometric or np.count_nonzero(form.weights) == 1
         if self._automatic and one_term and getattr(model, "conditionally_lognormal", False):
             part = closed_forms.GivenVariance(option, form, payoffs)
-            if part.spread_and_mean(part.noise.centre[np.newaxis])[0].item() > 0:
-                return [part]
+            if part.law(part.noise.centre[np.newaxis])[1].item() > 0:
+                return [self._controlled(part, form)]
         affine: AffineFactors | None = getattr(model, "affine_factors", None)
         if affine is None or (form.geometric and not affine.logarithmic):
             return self._numerical()
@@ -155,6 +160,16 @@ class _Route:
         if self._automatic and (rules := self._if_worthwhile(share)):
             return rules
         return [line(option, form, payoffs, inside)]
+
+    def _controlled(self, part: closed_forms.GivenVariance, form: LinearForm) -> Part:
+        """The part less its controls, where they apply. Every time grid takes the same ones."""
+        fitted, (dates, _) = self._family.controls, np.nonzero(form.weights)
+        if fitted is None or len(dates) > 1 or (form.geometric and form.weights.sum() != 1):
+            return part
+        if self._place not in fitted:
+            fitted[self._place] = fit_controls(part, part.option.times[dates[0]])
+        controls = fitted[self._place]
+        return part if controls is None else Controlled(part, controls)
 
     def _if_worthwhile(self, share: float) -> Sequence[Part]:
         """Numerical rules along the gradient, unless a closed form in `share` of it serves better.

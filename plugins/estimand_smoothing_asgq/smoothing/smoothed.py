@@ -20,6 +20,7 @@ from estimand.plugin import (
     as_estimator,
     checks,
     missed,
+    stepping_of,
     termwise,
 )
 from estimand_smoothing_asgq.smoothing.numerical import Accuracy
@@ -59,12 +60,16 @@ class Smoothed(Estimator):
     newton_tol : float, optional
         Selects the paper's rule too (with 128 nodes, unless `laguerre` is given), and stops
         Newton's method where ``abs(phi) <= newton_tol``. By default roots are exact to rounding.
+    controls : bool, optional
+        Whether, with open time steps, a conditionally log-normal price takes control variates
+        whose means come from the model's characteristic function.
     """
 
     method: Estimator
     direction: str | tuple[float, ...]
     laguerre: int | None
     newton_tol: float | None
+    controls: bool
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class Smoothed(Estimator):
         direction: str | ArrayLike = "auto",
         laguerre: int | None = None,
         newton_tol: float | None = None,
+        controls: bool = True,
     ) -> None:
         chosen: str | tuple[float, ...]
         if isinstance(direction, str):
@@ -83,7 +89,9 @@ class Smoothed(Estimator):
             laguerre = checks.whole("laguerre", laguerre, minimum=1, maximum=MAX_LAGUERRE)
         if newton_tol is not None:
             newton_tol = checks.real("newton_tol", newton_tol, minimum=0)
-        self.__attrs_init__(as_estimator(method), chosen, laguerre, newton_tol)
+        self.__attrs_init__(
+            as_estimator(method), chosen, laguerre, newton_tol, checks.flag("controls", controls)
+        )
 
     @property
     def ordered(self) -> bool:
@@ -91,7 +99,7 @@ class Smoothed(Estimator):
 
     @property
     def chooses_steps(self) -> bool:
-        return self.method.chooses_steps
+        return True  # The smooth problem's steps are open if the original's are.
 
     def transform(self, problem: Problem, budget: es.Budget | None = None) -> SmoothedProblem:
         """The smooth problem that the inner method would get, or `Unsupported`.
@@ -105,20 +113,24 @@ class Smoothed(Estimator):
         budget : Budget, optional
             Its tolerance, or else its size, sets the accuracy of a numerical rule.
         """
-        return SmoothedProblem(problem, self._family(budget or es.Budget()))
+        return SmoothedProblem(problem, self._family(problem, budget or es.Budget()))
 
-    def _family(self, budget: es.Budget) -> Family:
+    def _family(self, problem: Problem, budget: es.Budget) -> Family:
         wanted = [0.0, min(_RULE_TIMES_SIZE / budget.cap, _LOOSEST_RULE)]
         if budget.has_tolerance:
             wanted = [_RULE_SHARE * (each or 0.0) for each in (budget.atol, budget.rtol)]
         # Rounded, so that a run which resumes on a similar budget keeps its rule.
         accuracy = Accuracy(*(each and 4.0 ** math.floor(math.log(each, 4)) for each in wanted))
         points = self.laguerre or (None if self.newton_tol is None else _PAPER_LAGUERRE)
-        return Family(self.direction, points, self.newton_tol or 0.0, accuracy)
+        stepping = stepping_of(problem)
+        controlled = self.controls and stepping is not None and stepping.open
+        return Family(
+            self.direction, points, self.newton_tol or 0.0, accuracy, {} if controlled else None
+        )
 
     def _smoothed(self, problem: Problem, run: Run) -> Problem:
         """The smooth problem; in a resumed run the same one, unless its rule no longer suits."""
-        family = self._family(run.budget)
+        family = self._family(problem, run.budget)
 
         def build() -> Problem:
             return termwise(lambda term: SmoothedProblem(term, family), problem)
@@ -136,7 +148,7 @@ class Smoothed(Estimator):
         inner = run if finest.closed_form else run.child(budget=_tightened(budget))
         if smooth is finest and finest.solved and not smooth.constant:
             result = _around_solved(smooth, finest.solved, self.method, inner)
-        elif self.chooses_steps and finest.stepping is not None and smooth.constant:
+        elif self.method.chooses_steps and finest.stepping is not None and smooth.constant:
             result = self.method.estimate(smooth, inner)  # It may refuse a single step.
         else:
             result = inner.estimate(smooth, self.method)

@@ -1,0 +1,145 @@
+"""Control variates for a price that is conditionally log-normal, with continuous-time means."""
+
+import math
+
+import numpy as np
+from attrs import evolve
+
+import estimand as es
+from estimand.plugin import Array, CharacteristicFunction, Seed, exp_in_place, kernel
+from estimand_smoothing_asgq.smoothing.closed_forms import GivenVariance
+from estimand_smoothing_asgq.smoothing.part import Part
+
+_PILOT_POINTS = 512
+_WAVES = 8
+_LOWEST_FREQUENCY = 0.45  # Over the log-return's standard deviation.
+_WIDEST_PILOT = 2.5  # A fit that has seen the tails leaves no rare, large residual there.
+_RIDGE = 1e-10
+_LEAST_GAIN = 2.0
+_MOST_STEPS = 2048
+_PROBE = 0.01
+_POWERS = np.array([1.0] + [0.5] * 2 * _WAVES)  # Of the price, in each control's size.
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+
+
+class Controls:
+    """The price and eight damped waves in the log-return, weighted to follow the payoffs.
+
+    Their means are those of the continuous-time model, so taking them out removes most of the
+    time-step bias along with the variance, as in Filipović et al. (2019), section 4.2. The weights
+    come from a pilot with a seed of its own, so they add no bias.
+
+    Parameters
+    ----------
+    frequency : float
+        That of the slowest wave; the others are its multiples.
+    weights : ndarray, shape (outputs, controls)
+    means : ndarray, shape (controls,)
+    """
+
+    def __init__(self, frequency: float, weights: Array, means: Array) -> None:
+        self._frequency, self._weights = frequency, weights
+        self._mean = (weights @ means)[:, np.newaxis]
+
+    def __call__(self, mean: Array, variance: Array) -> Array:
+        """Map the log-return's conditional law, each (n,), to terms of mean 0, (outputs, n)."""
+        return self._weights @ _features(mean, variance, self._frequency) - self._mean
+
+
+class Controlled(Part):
+    """A conditionally log-normal part, less its `Controls`."""
+
+    name = "conditionally log-normal, with controls"
+
+    def __init__(self, part: GivenVariance, controls: Controls) -> None:
+        self._part, self._controls = part, controls
+        self.noise, self.width, self.cost = part.noise, part.width + 2 * _WAVES, part.cost
+
+    def evaluate(self, noise: Array) -> list[Array]:
+        law = self._part.law(noise)
+        return list(self._part.given(*law) - self._controls(*law))
+
+
+def fit_controls(part: GivenVariance, time: float) -> Controls | None:
+    """Fit controls to a part whose underlying is the price at `time`; None if they do not help."""
+    option, model = part.option, part.option.model
+    if not isinstance(model, CharacteristicFunction) or option.grid.steps > _MOST_STEPS:
+        return None
+    size = abs(model.characteristic_function(time, np.array([[_PROBE]]))[0])
+    if not 0 < size < 1 - 1e-14:
+        return None
+    deviation = math.sqrt(-2 * math.log(size)) / _PROBE
+    frequency = _LOWEST_FREQUENCY / deviation
+    arguments = np.append(-1j, frequency * np.arange(1, _WAVES + 1) - 0.5j)
+    known = model.characteristic_function(time, arguments[:, np.newaxis])
+    means = np.append(known[0].real, known[1:].view(np.float64))
+
+    part = part.on(evolve(option, halvings=1))
+    noise = Seed(("controls",)).generator().standard_normal((part.noise.dim, _PILOT_POINTS))
+    law = part.law((noise * np.linspace(1, _WIDEST_PILOT, _PILOT_POINTS)).T)
+    with np.errstate(all="ignore"):
+        values, features = np.array(part.given(*law)), _features(*law, frequency)
+        scales = np.append(1 / min(deviation, 1.0), np.ones(2 * _WAVES)) / means[0] ** _POWERS
+        trust = 1 / (1 + features[0] / means[0])  # Or one huge price would decide the fit.
+        rows = np.vstack([((features.T - means) * scales).T * trust, trust])
+        gram, targets = rows @ rows.T, values * trust
+    if not (np.isfinite(gram).all() and np.isfinite(targets).all() and gram[-1, -1] > 0):
+        return None
+    ridge = _RIDGE * gram[-1, -1] * np.eye(len(gram))
+    weights = np.linalg.solve(gram + ridge, rows @ targets.T)[:-1].T * scales
+    usual = slice(_PILOT_POINTS // 4)  # The points that were widened least.
+    left = values[:, usual] - weights @ features[:, usual]
+    weights[_LEAST_GAIN * left.std(axis=1) >= values[:, usual].std(axis=1)] = 0.0
+    return Controls(frequency, weights, means) if weights.any() else None
+
+
+def _features(mean: Array, variance: Array, frequency: float) -> Array:
+    """The conditional means of exp(x) and exp((1/2 + i k frequency) x), shape (controls, n)."""
+    rows, sizes = np.empty((1 + 2 * _WAVES, mean.size)), np.empty((2, mean.size))
+    _exponents(mean, variance, frequency, rows[0], sizes)
+    exp_in_place(rows[0])
+    exp_in_place(sizes)
+    _waves(mean, variance, frequency, sizes, rows[1:])
+    return rows
+
+
+@kernel
+def _exponents(mean: Array, variance: Array, frequency: float, price: Array, sizes: Array) -> None:
+    root, fading = sizes[0], sizes[1]
+    for i in range(mean.size):
+        price[i] = mean[i] + 0.5 * variance[i]
+        root[i] = 0.5 * mean[i] + 0.125 * variance[i]
+        fading[i] = -0.5 * frequency * frequency * variance[i]
+
+
+@kernel
+def _waves(mean: Array, variance: Array, frequency: float, sizes: Array, out: Array) -> None:
+    """Wave k is ``sizes[0] * sizes[1]**(k * k) * exp(i k angle)``: each follows from the last."""
+    root, fading, along, across = sizes[0], sizes[1], np.empty(mean.size), np.empty(mean.size)
+    for i in range(mean.size):
+        turns = frequency * (mean[i] + 0.5 * variance[i]) / math.tau
+        quarter = (turns - np.rint(turns)) * (math.pi / 2)
+        sine = cosine = 0.0
+        for coefficient in _SINE_SERIES:
+            sine = sine * (quarter * quarter) + coefficient
+        for coefficient in _COSINE_SERIES:
+            cosine = cosine * (quarter * quarter) + coefficient
+        sine *= quarter
+        sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
+        along[i] = fading[i] * (cosine * cosine - sine * sine)
+        across[i] = fading[i] * 2 * sine * cosine
+    real, imaginary = out[0], out[1]
+    for i in range(mean.size):
+        real[i], imaginary[i] = root[i] * along[i], root[i] * across[i]
+    for row in range(2, len(out), 2):
+        for i in range(mean.size):
+            square = fading[i] * fading[i]
+            along[i] *= square
+            across[i] *= square
+        last_real, last_imaginary = out[row - 2], out[row - 1]
+        real, imaginary = out[row], out[row + 1]
+        for i in range(mean.size):
+            real[i] = last_real[i] * along[i] - last_imaginary[i] * across[i]
+        for i in range(mean.size):
+            imaginary[i] = last_real[i] * across[i] + last_imaginary[i] * along[i]
