@@ -37,7 +37,7 @@ def _grid(problem: Problem) -> list[Proposal]:
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     try:
-        smooth = Smoothed(controls=False).transform(problem, budget)
+        smooth = Smoothed().transform(problem, budget)
     except es.Unsupported:
         return []
     if not smooth.closed_form:
@@ -46,7 +46,9 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     else:
         reason, lift = "the kink can be integrated out in closed form", 4.0
     if smooth.constant:
-        return [Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1)]
+        return [
+            Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1, prepared=smooth)
+        ]
     return [
         evolve(
             inner,
@@ -55,6 +57,7 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
             priority=inner.priority + lift,
             cost=inner.cost * smooth.cost,
             outranks=(*map(Smoothed, inner.outranks), *((inner.method,) * smooth.closed_form)),
+            prepared=smooth,
         )
         for inner in proposals(smooth, budget)
     ]

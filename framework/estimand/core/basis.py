@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 from estimand.core.component import Component
 from estimand.core.errors import Unsupported
 from estimand.core.problem import Problem
+from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
 
 
@@ -57,7 +58,7 @@ class Features(ABC):
 
 
 @runtime_checkable
-class Nested(Protocol):
+class Nested(Offer, Protocol):
     """Features in order of importance, any leading part of which is a basis too."""
 
     def leading(self, size: int) -> Features:
@@ -65,7 +66,7 @@ class Nested(Protocol):
 
 
 @runtime_checkable
-class Bounded(Protocol):
+class Bounded(Offer, Protocol):
     """Features that know how large they can be."""
 
     def sup_norms(self) -> Array:

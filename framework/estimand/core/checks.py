@@ -24,6 +24,8 @@ def _range_text(minimum: float, maximum: float) -> str:
 
 def _number(value: object) -> Any:
     """The real number that `value` holds, or None."""
+    if type(value) is float or type(value) is int:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool | complex) or not isinstance(value, numbers.Number):

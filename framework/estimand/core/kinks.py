@@ -2,11 +2,12 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
 
 
 @runtime_checkable
-class Kink(Protocol):
+class Kink(Offer, Protocol):
     """A function ``max(phi, 0)``, or the indicator of ``phi > 0``.
 
     Bayer, Ben Hammouda and Tempone (2022), equation (2.1).
@@ -25,7 +26,7 @@ class Kink(Protocol):
 
 
 @runtime_checkable
-class KinkedProblem(Protocol):
+class KinkedProblem(Offer, Protocol):
     """A problem whose value may be one `Kink` of its inputs."""
 
     @property
@@ -64,7 +65,7 @@ class AffineFactors(NamedTuple):
 
 
 @runtime_checkable
-class AffineReturns(Protocol):
+class AffineReturns(Offer, Protocol):
     """A model whose prices may be exponentials or polynomials in some of its noise."""
 
     @property

@@ -9,6 +9,7 @@ from attrs import frozen
 from numpy.typing import NDArray
 
 from estimand.core.component import Component
+from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array, Indices
 
 
@@ -110,7 +111,7 @@ class Model(Component):
 
 
 @runtime_checkable
-class LogNormal(Protocol):
+class LogNormal(Offer, Protocol):
     """A model whose log-prices are jointly normal."""
 
     def log_normal_law(self, time: float) -> tuple[Array, Array]:
@@ -118,7 +119,7 @@ class LogNormal(Protocol):
 
 
 @runtime_checkable
-class LogMoments(Protocol):
+class LogMoments(Offer, Protocol):
     """A model of one asset that knows the moments of its log-return."""
 
     def log_moments(
@@ -128,7 +129,7 @@ class LogMoments(Protocol):
 
 
 @runtime_checkable
-class PriceMoments(Protocol):
+class PriceMoments(Offer, Protocol):
     """A model that knows the moments of its prices."""
 
     def price_moments(self, time: float, exponents: Indices) -> Array:
@@ -139,7 +140,7 @@ class PriceMoments(Protocol):
 
 
 @runtime_checkable
-class CharacteristicFunction(Protocol):
+class CharacteristicFunction(Offer, Protocol):
     """A model that knows the characteristic function of its log-returns."""
 
     def characteristic_function(
@@ -147,6 +148,6 @@ class CharacteristicFunction(Protocol):
     ) -> NDArray[np.complex128]:
         """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets).
 
-        Returns shape (terms,). `exact` also passes u with imaginary part -1, which gives the
-        forward and prices calls far out of the money.
+        Returns shape (terms,). The imaginary part of u may be from -1 to 0: that gives the forward,
+        and damps the waves.
         """

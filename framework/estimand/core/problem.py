@@ -8,6 +8,7 @@ from attrs import frozen
 from estimand.core.errors import Unsupported
 from estimand.core.model import Model
 from estimand.core.noise import Noise
+from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
 
 
@@ -110,7 +111,7 @@ class Marginal(Protocol):
 
 
 @runtime_checkable
-class IndependentInputs(Protocol):
+class IndependentInputs(Offer, Protocol):
     """A problem that knows the law of each input."""
 
     def marginals(self) -> tuple[Marginal, ...] | None:
@@ -118,7 +119,7 @@ class IndependentInputs(Protocol):
 
 
 @runtime_checkable
-class Invertible(Protocol):
+class Invertible(Offer, Protocol):
     """A problem whose noise can be recovered from its inputs."""
 
     def locate(self, inputs: Array) -> tuple[Array, Array | float]:
@@ -153,7 +154,7 @@ class Recorded(Problem):
 
 
 @runtime_checkable
-class OnPaths(Protocol):
+class OnPaths(Offer, Protocol):
     """A problem whose inputs are a model's paths, shape (n, dates, assets)."""
 
     @property

@@ -29,6 +29,9 @@ class Proposal:
     speculative : bool, optional
         Whether it rests on smoothness that the problem has not declared. Such a method may converge
         far faster than `rate`; it is set aside if it stalls, or if the function fails at its nodes.
+    prepared : Problem, optional
+        What the method gets in place of the problem, if proposing it has already done some of its
+        work. The method must give the same result on both.
     """
 
     method: Estimator
@@ -38,6 +41,7 @@ class Proposal:
     rate: float
     outranks: tuple[Estimator, ...]
     speculative: bool
+    prepared: Problem | None
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class Proposal:
         rate: float = 0.5,
         outranks: tuple[Estimator, ...] = (),
         speculative: bool = False,
+        prepared: Problem | None = None,
     ) -> None:
         self.__attrs_init__(
             resolve("method", method, Estimator),
@@ -58,6 +63,7 @@ class Proposal:
             checks.real("rate", rate, minimum=0.01),
             tuple(outranks),
             checks.flag("speculative", speculative),
+            prepared,
         )
 
 

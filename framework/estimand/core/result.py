@@ -121,7 +121,8 @@ class Estimate:
 
     def at(self, confidence: float) -> "Estimate":
         """The same result with its statistical error rescaled to another confidence."""
-        return evolve(self, confidence=confidence_level(confidence))
+        level = confidence_level(confidence)
+        return self if level == self.confidence else evolve(self, confidence=level)
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:

@@ -204,6 +204,8 @@ class Sample:
             return cap if size >= cap else self.fit(self._unit * (1 << each.bit_length() >> 1))
 
         first = max(first, least, 64 * self._unit)
+        if not budget.has_tolerance:
+            return until_accurate(run, advance, fit=self.fit)
         return until_accurate(
             run, _wary(advance), fit=doubled, first=first, rate=1.0, best_rate=_BEST_RATE
         )
@@ -255,6 +257,9 @@ class Sample:
                 kept.tally, kept.held = self.tally(), 0
             sample.accumulate(run, kept.tally, kept.held, size, measure)
             kept.spent, kept.held = kept.spent + size - kept.held, size
-            return evolve(kept.tally.estimate(), evaluations=kept.spent)
+            estimate = kept.tally.estimate()
+            if estimate.evaluations == kept.spent:
+                return estimate
+            return evolve(estimate, evaluations=kept.spent)
 
         return self.grow(run, advance)

@@ -9,6 +9,7 @@ from attrs import field, frozen
 
 from estimand.core.basis import Features
 from estimand.core.component import Component
+from estimand.core.protocols import Offer
 from estimand.core.run import Run
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array, Indices
@@ -20,7 +21,7 @@ _NEGLIGIBLE = 0.1  # Of a standard error.
 
 
 @runtime_checkable
-class MatrixFree(Protocol):
+class MatrixFree(Offer, Protocol):
     """Features whose `combine` and `correlate` are faster than reading a stored matrix."""
 
     @property

@@ -13,6 +13,7 @@ from estimand.core.errors import Unsupported
 from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import Noise
 from estimand.core.problem import OnPaths, Problem
+from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
 
 
@@ -57,7 +58,7 @@ class Stepping:
 
 
 @runtime_checkable
-class Refinable(Protocol):
+class Refinable(Offer, Protocol):
     """A problem that can be restated on other time grids, coupled through its noise.
 
     A problem that wraps another takes part by passing `stepping` on, and by wrapping the result of
@@ -154,7 +155,7 @@ def termwise(transform: Callable[[Problem], Problem], problem: Problem) -> Probl
 
 
 @runtime_checkable
-class ConditionallyLogNormal(Protocol):
+class ConditionallyLogNormal(Offer, Protocol):
     """A model of one asset whose last factor may be noise that only the price sees."""
 
     @property
@@ -182,7 +183,7 @@ class ConditionallyLogNormal(Protocol):
 
 
 @runtime_checkable
-class ChoosesScheme(Protocol):
+class ChoosesScheme(Offer, Protocol):
     """A model that may have left its scheme open."""
 
     def for_refinement(self) -> Model:
@@ -194,7 +195,7 @@ class ChoosesScheme(Protocol):
 
 
 @runtime_checkable
-class HasTimeScale(Protocol):
+class HasTimeScale(Offer, Protocol):
     """A model that knows how long a step can be before halving it tells nothing of the limit."""
 
     @property

@@ -55,10 +55,10 @@ def until_accurate(
     budget = run.budget
     cap = fit(budget.cap)
     if not budget.has_tolerance:
-        return evolve(advance(cap), confidence=run.confidence)
+        return advance(cap).at(run.confidence)
     size = _at_least(min(first, cap), fit, cap)
     while True:
-        estimate = evolve(advance(size), confidence=run.confidence)
+        estimate = advance(size).at(run.confidence)
         met = budget.met_by(estimate)
         if met and not estimate.warnings:
             return evolve(estimate, converged=True)

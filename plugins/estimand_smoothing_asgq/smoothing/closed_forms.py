@@ -1,5 +1,6 @@
 """Options whose model can say how its prices depend on the smoothed variable."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -142,18 +143,22 @@ class GivenVariance(Part):
     def __init__(
         self, option: es.Option, form: LinearForm, payoffs: Sequence[StrikePayoff]
     ) -> None:
-        self.option, self._form, self._payoffs = option, form, payoffs
-        self._terms = _Terms(option, form)
+        self._terms, self._payoffs = _Terms(option, form), payoffs
         self._powers = form.weights[:, 0] if form.geometric else 1.0 * (form.weights[:, 0] != 0)
         # The variance gained up to a date is shared by that date and all later ones.
         later = np.square(np.cumsum(self._powers[::-1])[::-1])
         self._shares = later - np.append(later[1:], 0.0)
+        self._take(option)
+
+    def _take(self, option: es.Option) -> None:
+        self.option = option
         self.noise = Noise.normals(option.grid.steps * (option.model.factors - 1))
         self.width, self.cost = option.width + 8, 1.0
 
     def on(self, option: es.Option) -> "GivenVariance":
-        """The same payoffs, for the option on another time grid."""
-        return GivenVariance(option, self._form, self._payoffs)
+        moved = copy.copy(self)
+        moved._take(option)
+        return moved
 
     def law(self, noise: Array) -> tuple[Array, Array]:
         """The conditional mean and variance of the underlying's log-return, each of shape (n,)."""

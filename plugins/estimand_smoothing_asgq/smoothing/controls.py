@@ -1,6 +1,7 @@
 """Control variates for a price that is conditionally log-normal, with continuous-time means."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from attrs import evolve
@@ -13,11 +14,15 @@ from estimand_smoothing_asgq.smoothing.part import Part
 _PILOT_POINTS = 512
 _WAVES = 8
 _LOWEST_FREQUENCY = 0.45  # Over the log-return's standard deviation.
-_WIDEST_PILOT = 2.5  # A fit that has seen the tails leaves no rare, large residual there.
-_RIDGE = 1e-10
+_MULTIPLES = np.arange(_WAVES + 1.0)[:, np.newaxis]
+_DAMPING = np.where(_MULTIPLES, 0.5, 1.0)
+# A fit that has seen the tails leaves no rare, large residual there, so the pilot is widened.
+_WIDTHS = np.linspace(1, 2.5, _PILOT_POINTS)
+_USUAL = slice(_PILOT_POINTS // 4)
+_RIDGE = 1e-8
+_HALVINGS = 2  # The coarsest grid's paths are too unlike those of the finer ones to fit on.
 _LEAST_GAIN = 2.0
-_MOST_STEPS = 2048
-_PROBE = 0.01
+_MOST_STEPS = 512
 _POWERS = np.array([1.0] + [0.5] * 2 * _WAVES)  # Of the price, in each control's size.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
@@ -56,6 +61,9 @@ class Controlled(Part):
         self._part, self._controls = part, controls
         self.noise, self.width, self.cost = part.noise, part.width + 2 * _WAVES, part.cost
 
+    def on(self, option: es.Option) -> "Controlled":
+        return Controlled(self._part.on(option), self._controls)
+
     def evaluate(self, noise: Array) -> list[Array]:
         law = self._part.law(noise)
         return list(self._part.given(*law) - self._controls(*law))
@@ -66,18 +74,18 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
     option, model = part.option, part.option.model
     if not isinstance(model, CharacteristicFunction) or option.grid.steps > _MOST_STEPS:
         return None
-    size = abs(model.characteristic_function(time, np.array([[_PROBE]]))[0])
-    if not 0 < size < 1 - 1e-14:
+    part = part.on(evolve(option, halvings=_HALVINGS))
+    law = part.law(_pilot(part.noise.dim))
+    moves = (law[0][_USUAL] - law[0][_USUAL].mean()) / _WIDTHS[_USUAL]
+    deviation = math.sqrt((moves @ moves + law[1][_USUAL].sum()) / moves.size)
+    if not 1e-8 < deviation < 1e3:
         return None
-    deviation = math.sqrt(-2 * math.log(size)) / _PROBE
     frequency = _LOWEST_FREQUENCY / deviation
-    arguments = np.append(-1j, frequency * np.arange(1, _WAVES + 1) - 0.5j)
-    known = model.characteristic_function(time, arguments[:, np.newaxis])
+    try:
+        known = model.characteristic_function(time, frequency * _MULTIPLES - 1j * _DAMPING)
+    except es.Unsupported:
+        return None
     means = np.append(known[0].real, known[1:].view(np.float64))
-
-    part = part.on(evolve(option, halvings=1))
-    noise = Seed(("controls",)).generator().standard_normal((part.noise.dim, _PILOT_POINTS))
-    law = part.law((noise * np.linspace(1, _WIDEST_PILOT, _PILOT_POINTS)).T)
     with np.errstate(all="ignore"):
         values, features = np.array(part.given(*law)), _features(*law, frequency)
         scales = np.append(1 / min(deviation, 1.0), np.ones(2 * _WAVES)) / means[0] ** _POWERS
@@ -88,10 +96,15 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
         return None
     ridge = _RIDGE * gram[-1, -1] * np.eye(len(gram))
     weights = np.linalg.solve(gram + ridge, rows @ targets.T)[:-1].T * scales
-    usual = slice(_PILOT_POINTS // 4)  # The points that were widened least.
-    left = values[:, usual] - weights @ features[:, usual]
-    weights[_LEAST_GAIN * left.std(axis=1) >= values[:, usual].std(axis=1)] = 0.0
+    left = values[:, _USUAL] - weights @ features[:, _USUAL]
+    weights[_LEAST_GAIN * left.std(axis=1) >= values[:, _USUAL].std(axis=1)] = 0.0
     return Controls(frequency, weights, means) if weights.any() else None
+
+
+@lru_cache(maxsize=4)
+def _pilot(dim: int) -> Array:
+    """Widened normal noise, shape (points, dim)."""
+    return (Seed(("controls",)).generator().standard_normal((dim, _PILOT_POINTS)) * _WIDTHS).T
 
 
 def _features(mean: Array, variance: Array, frequency: float) -> Array:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import estimand as es
 from estimand.plugin import Array, Noise
 
 
@@ -32,3 +33,7 @@ class Part(ABC):
     @abstractmethod
     def evaluate(self, noise: Array) -> list[Array]:
         """Map noise, shape (n, dim), to each output's undiscounted values, shape (n,)."""
+
+    def on(self, option: es.Option) -> "Part | None":
+        """The same part for the option on another time grid; None if it must be chosen afresh."""
+        return None

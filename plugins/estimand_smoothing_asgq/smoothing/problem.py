@@ -1,5 +1,6 @@
 """A problem with its kink integrated out."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from estimand.plugin import Array, Noise, Problem, Refinable, Stepping, stepping
 from estimand_smoothing_asgq.smoothing.part import Part
 from estimand_smoothing_asgq.smoothing.routes import Family, declared_kinks, parts_of
 
-Parts = list[tuple[list[int], Part]]
+Parts = Sequence[tuple[list[int], Part]]
 
 
 class SmoothedProblem(Problem):
@@ -25,8 +26,8 @@ class SmoothedProblem(Problem):
         Shared with every other time grid that this problem is restated on.
     """
 
-    def __init__(self, original: Problem, family: Family) -> None:
-        self._outputs = len(declared_kinks(original))
+    def __init__(self, original: Problem, family: Family, like: Parts = ()) -> None:
+        self._outputs, self._like = len(declared_kinks(original)), like
         self.original, self.family = original, family
         option = original if isinstance(original, es.Option) else None
         self._scale = 1.0 if option is None else option.discount
@@ -37,7 +38,8 @@ class SmoothedProblem(Problem):
         problem, stepping = self.original, self.stepping
         if stepping is not None and stepping.open:
             problem = self._refinable.on_grid(stepping.counts)
-        parts = parts_of(problem.arranged(ordered=True), self.family)
+        problem = problem.arranged(ordered=True)
+        parts = _moved(self._like, problem) or parts_of(problem, self.family)
         self.family.errors.append(self._scale * max(part.error for _, part in parts))
         return parts
 
@@ -87,7 +89,7 @@ class SmoothedProblem(Problem):
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "SmoothedProblem":
         """The original problem on another time grid, smoothed in the same way."""
         restated = self._refinable.on_grid(counts, halvings)
-        return SmoothedProblem(restated, self.family)
+        return SmoothedProblem(restated, self.family, self._parts)
 
     def arranged(self, *, ordered: bool) -> "SmoothedProblem":
         if (stepping := self.stepping) is not None and stepping.open:
@@ -117,3 +119,11 @@ class SmoothedProblem(Problem):
 
     def __repr__(self) -> str:
         return f"<smoothed {self.original!r}>"
+
+
+def _moved(parts: Parts, problem: Problem) -> Parts:
+    """Another grid's parts on this problem, if all of them carry over."""
+    if not isinstance(problem, es.Option):
+        return ()
+    moved = [(places, new) for places, part in parts if (new := part.on(problem))]
+    return moved if len(moved) == len(parts) else ()

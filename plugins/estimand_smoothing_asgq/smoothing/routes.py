@@ -60,6 +60,14 @@ class Family:
     along_gradient: dict[int, bool] = field(factory=dict)
     errors: list[float] = field(factory=list)
 
+    def serves(self, other: "Family", *, closed_form: bool) -> bool:
+        """Whether a problem smoothed in this family is what the other would make of it."""
+        settings = [
+            (each.direction, each.laguerre, each.newton_tol, each.controls is None)
+            for each in (self, other)
+        ]
+        return settings[0] == settings[1] and (closed_form or self.accuracy == other.accuracy)
+
 
 def declared_kinks(problem: Problem) -> list[Kink]:
     """One kink for each output, or `Unsupported`. Nothing is evaluated."""

@@ -131,13 +131,17 @@ class Smoothed(Estimator):
     def _smoothed(self, problem: Problem, run: Run) -> Problem:
         """The smooth problem; in a resumed run the same one, unless its rule no longer suits."""
         family = self._family(problem, run.budget)
+        if isinstance(problem, SmoothedProblem):
+            if problem.family.serves(family, closed_form=problem.closed_form):
+                return problem
+            problem = problem.original
 
         def build() -> Problem:
             return termwise(lambda term: SmoothedProblem(term, family), problem)
 
         smooth = run.kept((self, problem), build)
         finest = _terms(smooth)[-1][1]
-        if finest.family.accuracy == family.accuracy or finest.closed_form:
+        if finest.family.serves(family, closed_form=finest.closed_form):
             return smooth
         return run.kept((self, problem, family.accuracy), build)
 

@@ -44,7 +44,7 @@ FOUR = es.BlackScholes([100] * 4, 0.4, corr=0.3)
             es.Option(es.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9), es.DigitalCall(100), 1),
             5e-5,
             0.514593386464,
-            "Multilevel(method=Smoothed",
+            "Smoothed(method=Multilevel",
         ),
         (
             es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 50),

@@ -299,7 +299,8 @@ def test_one_seed_gives_the_same_bits_on_any_workers():
 @pytest.mark.parametrize("method", ["asgq", "sobol"])
 def test_smoothing_reaches_a_tight_tolerance_in_continuous_time(method):
     option = es.Option(HESTON, es.Call(100), 1.0)
-    result = es.estimate(option, es.make("smoothed", method=method), rtol=2e-4, seed=1)
+    bare = es.make("smoothed", method=method, controls=False)  # Controls would hide the order.
+    result = es.estimate(option, bare, rtol=2e-4, seed=1)
     assert result.converged
     assert_near(result, HESTON_CALL)
     assert result.details["observed_order"] == pytest.approx(2, abs=0.5)

@@ -233,3 +233,11 @@ def test_sizes_past_the_limits_are_refused(method):
         es.estimate(es.Observed([[0.1], [0.5], [0.7]], [1, 2, 3], [UNIFORM]), method)
     with pytest.raises(es.InvalidInput, match="level"):
         Smolyak(0)
+
+
+def test_a_grid_that_sees_one_value_only_does_not_claim_an_error_of_zero():
+    certain = es.Option(es.BlackScholes(100, 0.2, rate=0.05), es.DigitalCall(55), 1.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", es.AccuracyWarning)
+        result = es.estimate(certain, GRID, n=2**15, rtol=2e-2)
+    assert result.warnings or abs(result.value - es.exact(certain)) <= result.error

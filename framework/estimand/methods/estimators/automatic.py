@@ -93,8 +93,10 @@ class _Race:
 
     def _attempt(self, entrant: _Entrant, run: Run) -> Estimate | None:
         """Run an entrant; one that refuses the problem leaves the race."""
+        prepared = entrant.proposal.prepared
         try:
-            estimate = run.estimate(self._problem, entrant.proposal.method)
+            problem = self._problem if prepared is None else prepared
+            estimate = run.estimate(problem, entrant.proposal.method)
         except (Unsupported, InvalidInput, EvaluationError) as error:
             if isinstance(error, EvaluationError) and not entrant.proposal.speculative:
                 raise

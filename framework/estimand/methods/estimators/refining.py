@@ -22,7 +22,7 @@ MAX_STEPS = 2**13  # Grids are halved up to here, and at least `_LEAST_HALVINGS`
 _LEAST_HALVINGS = 4
 _FIRST_SIZES = (1024, 8192)
 _FIRST_NODES = 256  # For a deterministic rule, whose error falls fast.
-_FIRST_STEPS = 2**14
+_FIRST_STEPS = 2**14  # The work of a first estimate; an eighth of it on evenly spread points.
 _LEAST_SIZE = 16
 _PATIENT_STEPS = 2**26  # The work spent in the hope of clearing a warning.
 _MOST_GROWTH = 16
@@ -142,7 +142,8 @@ class Refining:
     def _first_size(self, grid: int) -> int:
         """Points enough to outweigh the cost of a call, within a third of a small budget."""
         least, most = _FIRST_SIZES
-        size = min(max(_FIRST_STEPS // (self._steps << grid), least), most)
+        work = _FIRST_STEPS // 8 if self._ladder.method.ordered else _FIRST_STEPS
+        size = min(max(work // (self._steps << grid), least), most)
         size = size if self._ladder.random else _FIRST_NODES
         size = min(size, max(self._run.budget.cap // (3 * self._grids), _LEAST_SIZE))
         return 1 << (size.bit_length() - 1)
