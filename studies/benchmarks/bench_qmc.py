@@ -2,17 +2,18 @@
 
 import qmcpy
 from harness import Scoreboard, best_times
+from race import cases, with_qmcpy
+from race.ours import asian_option
 from scipy.stats import qmc
 
 import estimand as es
 from estimand_lattice_qmc import Halton, Lattice, Sobol, cbc
 
 DIM, POINTS = 50, 2**16
-TOLERANCE, ASIAN_PRICE = 1e-4, 5.8574931404
+TOLERANCE = 1e-4
 SEEDS = (1, 2, 3)
 
-model = es.BlackScholes(100, 0.2, rate=0.05)
-asian = es.Option(model, es.Call(100, on=es.Average()), 1.0, dates=DIM, construction="pca")
+asian = asian_option(construction="pca")
 
 
 def per_coordinate(seconds, points=POINTS):
@@ -53,20 +54,13 @@ def asian_call(board):
 
     def peer():
         for seed in SEEDS:
-            option = qmcpy.FinancialOption(
-                qmcpy.DigitalNetB2(DIM, seed=seed),
-                *("ASIAN", "CALL", 0.2, 100, 100, 0.05, 1, "PCA"),
-                asian_mean="ARITHMETIC",
-                asian_mean_quadrature_rule="RIGHT",
-            )
-            value, _ = qmcpy.CubQMCNetG(option, abs_tol=TOLERANCE).integrate()
-            values["QMCPy"].append(float(value))
+            values["QMCPy"].append(with_qmcpy.asian(seed, TOLERANCE, control=False)[0])
 
     our_time, peer_time = best_times(ours, peer, rounds=1)
     name = "Asian call to 1e-4, PCA, no control, three seeds: QMCPy / ours"
     board.show(name, peer_time / our_time, at_least=4, note=f"ours {our_time / len(SEEDS):.2f} s")
     for who, found in values.items():
-        worst = max(abs(value - ASIAN_PRICE) for value in found)
+        worst = max(abs(value - cases.ASIAN_VALUE) for value in found)
         board.show(f"  largest error over the tolerance, {who}", worst / TOLERANCE, at_most=2)
 
 

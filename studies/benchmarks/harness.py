@@ -1,5 +1,6 @@
 """Timing, memory and reporting, shared by the benchmarks. Every figure is a ratio in one run."""
 
+import os
 import subprocess
 import sys
 import time
@@ -30,10 +31,11 @@ else:
 """
 
 
-def in_new_process(code):
+def in_new_process(code, variables=None):
     """Run Python code on its own, and return its seconds and its peak resident megabytes."""
+    command = [sys.executable, "-c", code + _REPORT_PEAK]
     began = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", code + _REPORT_PEAK], text=True)
+    printed = subprocess.check_output(command, env=os.environ | (variables or {}), text=True)
     return time.perf_counter() - began, int(printed.split()[-1]) / 1e6
 
 
@@ -51,7 +53,8 @@ class Scoreboard:
             target = f">= {at_least:g}" if at_most is None else f"<= {at_most:g}"
             verdict = "met" if met else "MISSED"
             self.missed += not met
-        print(f"  {name:<66}{measured:>9.3g}  {target:<9}{verdict:<7}{note}", flush=True)
+        figure = f"{measured:,.0f}" if 1e3 <= abs(measured) < 1e7 else f"{measured:.3g}"
+        print(f"  {name:<66}{figure:>9}  {target:<9}{verdict:<7}{note}", flush=True)
 
     def finish(self):
         sys.exit(1 if self.missed else 0)

@@ -1,0 +1,166 @@
+"""QuantLib's simulation engines and formulas."""
+
+import QuantLib as ql
+
+from race import cases
+
+TODAY = ql.Date(1, 1, 2025)
+# Dates are whole days. So that 50 or 9 periods are equal, rates and variances are restated for a
+# calendar on which the whole contract lasts this many days.
+DAYS = 450
+CLOCK = ql.Actual365Fixed()
+
+
+def _pace(maturity):
+    """The contract's years in one of the calendar's."""
+    return maturity * 365 / DAYS
+
+
+def _curve(rate):
+    ql.Settings.instance().evaluationDate = TODAY
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, CLOCK))
+
+
+def _process(market):
+    pace = _pace(market.maturity)
+    vol = ql.BlackConstantVol(TODAY, ql.NullCalendar(), market.vol * pace**0.5, CLOCK)
+    return ql.BlackScholesMertonProcess(
+        ql.makeQuoteHandle(market.spot),
+        _curve(market.dividend * pace),
+        _curve(market.rate * pace),
+        ql.BlackVolTermStructureHandle(vol),
+    )
+
+
+def _assets(market):
+    indices = range(market.assets)
+    corr = ql.Matrix([[1 if i == j else market.corr for j in indices] for i in indices])
+    return [_process(market)] * market.assets, corr
+
+
+def _call(strike):
+    return ql.PlainVanillaPayoff(ql.Option.Call, strike)
+
+
+def _priced(option, engine, bounded=False):
+    option.setPricingEngine(engine)
+    return option.NPV(), 1.96 * option.errorEstimate() if bounded else None
+
+
+def _asian_option():
+    market = cases.ASIAN
+    fixings = [TODAY + DAYS // market.dates * k for k in range(1, market.dates + 1)]
+    return ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic,
+        0.0,
+        0,
+        fixings,
+        _call(market.strike),
+        ql.EuropeanExercise(fixings[-1]),
+    )
+
+
+def asian_paths(seed, paths):
+    process = _process(cases.ASIAN)
+    engine = ql.MCDiscreteArithmeticAPEngine(process, "pr", requiredSamples=paths, seed=seed)
+    return _priced(_asian_option(), engine, bounded=True)
+
+
+def asian_sobol(seed, paths):
+    engine = ql.MCDiscreteArithmeticAPEngine(
+        _process(cases.ASIAN),
+        "ld",
+        brownianBridge=True,
+        controlVariate=True,
+        requiredSamples=paths,
+        seed=seed,
+    )
+    return _priced(_asian_option(), engine)
+
+
+def asian_formula(seed):
+    return _priced(_asian_option(), ql.TurnbullWakemanAsianEngine(_process(cases.ASIAN)))
+
+
+def _basket_option():
+    market = cases.BASKET
+    payoff = ql.AverageBasketPayoff(_call(market.strike), market.assets)
+    return ql.BasketOption(payoff, ql.EuropeanExercise(TODAY + DAYS))
+
+
+def basket_sobol(seed, paths):
+    assets = ql.StochasticProcessArray(*_assets(cases.BASKET))
+    engine = ql.MCEuropeanBasketEngine(assets, "ld", timeSteps=1, requiredSamples=paths, seed=seed)
+    return _priced(_basket_option(), engine)
+
+
+def basket_formula(seed, fineness):
+    return _priced(_basket_option(), ql.ChoiBasketEngine(*_assets(cases.BASKET), fineness))
+
+
+def _heston_process(model, scheme=ql.HestonProcess.QuadraticExponentialMartingale):
+    v0, kappa, theta, xi, rho, spot = cases.HESTON[model]
+    quote = ql.makeQuoteHandle(spot)
+    return ql.HestonProcess(_curve(0), _curve(0), quote, v0, kappa, theta, xi, rho, scheme)
+
+
+def _heston_call(strike):
+    return ql.VanillaOption(_call(strike), ql.EuropeanExercise(TODAY + 365))
+
+
+def _call_or_spread(engine, strike, digital, width):
+    """Heston's engines take only plain payoffs, so a digital is a narrow spread of calls."""
+    if not digital:
+        return _priced(_heston_call(strike), engine)
+    low, high = (_priced(_heston_call(strike + k * width / 2), engine)[0] for k in (-1, 1))
+    return (low - high) / width, None
+
+
+def heston_paths(seed, paths):
+    process = _heston_process("1", ql.HestonProcess.FullTruncation)
+    engine = ql.MCEuropeanHestonEngine(
+        process, "pr", timeSteps=cases.EULER_STEPS, requiredSamples=paths, seed=seed
+    )
+    return _priced(_heston_call(cases.HESTON["1"].spot), engine, bounded=True)
+
+
+def heston_sobol(seed, model, digital, steps, paths):
+    engine = ql.MCEuropeanHestonEngine(
+        _heston_process(model), "ld", timeSteps=steps, requiredSamples=paths, seed=seed
+    )
+    return _call_or_spread(engine, cases.HESTON[model].spot, digital, width=0.5)
+
+
+def heston_formula(seed, model, digital):
+    engine = ql.AnalyticHestonEngine(ql.HestonModel(_heston_process(model)))
+    return _call_or_spread(engine, cases.HESTON[model].spot, digital, width=0.01)
+
+
+def _regression(market, seed, paths, training):
+    """Cubics, on antithetic paths. QuantLib counts a pair as one sample."""
+    return {
+        "timeSteps": market.dates,
+        "antitheticVariate": True,
+        "polynomOrder": 3,
+        "requiredSamples": paths // 2,
+        "nCalibrationSamples": training // 2,
+        "seed": seed,
+    }
+
+
+def put(seed, paths, training):
+    market = cases.PUT
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, market.strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + DAYS))
+    settings = _regression(market, seed, paths, training)
+    engine = ql.MCAmericanEngine(_process(market), "pr", seedCalibration=seed + 1000, **settings)
+    return _priced(option, engine, bounded=True)
+
+
+def max_call(seed, paths, training):
+    market = cases.MAX_CALL
+    payoff = ql.MaxBasketPayoff(_call(market.strike))
+    option = ql.BasketOption(payoff, ql.AmericanExercise(TODAY, TODAY + DAYS))
+    assets = ql.StochasticProcessArray(*_assets(market))
+    engine = ql.MCAmericanBasketEngine(assets, "pr", **_regression(market, seed, paths, training))
+    return _priced(option, engine, bounded=True)
