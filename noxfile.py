@@ -1,6 +1,9 @@
 """Development tasks. Plain ``nox`` runs every check."""
 
 import itertools
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import nox
@@ -9,6 +12,26 @@ nox.options.sessions = ["check"]
 nox.options.reuse_existing_virtualenvs = True
 
 NOT_PAPERS = {"benchmarks", "calibration"}  # The other folders of studies/ hold a paper each.
+# pyfeng imports statsmodels without declaring it.
+PEERS = ("qmcpy", "QuantLib", "pyfeng", "statsmodels", "openturns")
+
+KERNELS_ARE_COMPILED = """
+import estimand as es
+from estimand.kernels.variates import fill_random
+
+call = es.Option(es.BlackScholes(100, 0.2), es.Call(100), 1.0)
+result = es.estimate(call, es.MonteCarlo(), n=10**6, seed=1)
+assert abs(result.value - es.exact(call)) < 5 * result.stderr, result
+assert fill_random.nopython_signatures, "The kernels were not compiled."
+"""
+
+
+def _install_apart(session: nox.Session, folder: Path, *requirements: str) -> Path:
+    """Install into an environment of its own, and return the folder of its programs."""
+    session.run("python", "-m", "venv", str(folder))
+    programs = folder / ("Scripts" if os.name == "nt" else "bin")
+    session.run(programs / "python", "-m", "pip", "install", "-q", *requirements, external=True)
+    return programs
 
 
 def _lint(session: nox.Session) -> None:
@@ -51,6 +74,51 @@ def tests(session: nox.Session) -> None:
     _tests(session)
 
 
+@nox.session(python="3.11")
+def lowest(session: nox.Session) -> None:
+    """Run the tests on the lowest version that we declare of each dependency."""
+    project = nox.project.load_toml("pyproject.toml")["project"]
+    declared = [*project["dependencies"], *project["optional-dependencies"]["dask"]]
+    session.install("-e", ".[dev]", *(each.replace(">=", "==") for each in declared))
+    _tests(session)
+
+
+@nox.session(reuse_venv=False)
+def release(session: nox.Session) -> None:
+    """Build into dist/, and run the quickstart from the wheel, the sdist and the last commit."""
+    session.install("build")
+    shutil.rmtree("dist", ignore_errors=True)
+    session.run("python", "-m", "build")
+    checkout = Path.cwd()
+    (wheel,), (sdist,) = (checkout.glob(f"dist/*.{ending}") for ending in ("whl", "tar.gz"))
+    sources = {"wheel": str(wheel), "sdist": str(sdist), "git": f"git+{checkout.as_uri()}"}
+    with tempfile.TemporaryDirectory() as outside, session.chdir(outside):
+        shutil.copy(checkout / "studies" / "quickstart.py", outside)
+        for name, source in sources.items():
+            programs = _install_apart(session, Path(outside, name), source)
+            study = ("run", "quickstart.py", "--out", f"results-{name}")
+            session.run(programs / "estimand", *study, external=True)
+        _run_read_only(session, programs)
+
+
+def _run_read_only(session: nox.Session, programs: Path) -> None:
+    """Run the kernels from a read-only install: with the user's cache folder, then with none."""
+    for package in programs.parent.glob("**/site-packages/estimand*/"):
+        for folder in {file.parent for file in package.rglob("*.py")}:
+            # Permissions do not stop root, but a file in place of the cache's folder stops anyone.
+            shutil.rmtree(folder / "__pycache__", ignore_errors=True)
+            (folder / "__pycache__").touch()
+            folder.chmod(0o555)
+    home, blocked = Path("home").resolve(), Path("blocked").resolve()
+    home.mkdir()
+    blocked.touch()
+    for place in (home, blocked):
+        variables = {"HOME": str(place), "XDG_CACHE_HOME": str(place), "NUMBA_CACHE_DIR": None}
+        session.run(programs / "python", "-c", KERNELS_ARE_COMPILED, env=variables, external=True)
+    if not any(home.rglob("*.nbi")):
+        session.error("A read-only install kept no kernels in the user's cache folder.")
+
+
 @nox.session
 def demo(session: nox.Session) -> None:
     """Run the quickstart study."""
@@ -88,16 +156,25 @@ def browser(session: nox.Session) -> None:
 
 @nox.session
 def benchmarks(session: nox.Session) -> None:
-    """Run the benchmarks, or those named after ``--``. Run nothing else meanwhile."""
-    session.install("-e", ".", "qmcpy", "QuantLib")
+    """Run the benchmarks, or those named after ``--``. Run nothing else meanwhile.
+
+    ``peers`` alone takes further words, as in ``-- peers P1 P2 --ours``.
+    """
     scripts = sorted(Path("studies/benchmarks").glob("bench_*.py"))
     names = {script.stem.removeprefix("bench_"): script for script in scripts}
-    if unknown := set(session.posargs) - set(names):
-        session.error(f"No benchmark is named {unknown.pop()!r}. Known: {', '.join(names)}.")
+    chosen = list(itertools.takewhile(names.__contains__, session.posargs))
+    words = session.posargs[len(chosen) :]
+    if words and chosen != ["peers"]:
+        session.error(f"No benchmark is named {words[0]!r}. Known: {', '.join(names)}.")
+    session.install("-e", ".", *PEERS)
+    if not chosen or "peers" in chosen:
+        folder = session.cache_dir.resolve() / "financepy"  # It pins its own NumPy and Numba.
+        programs = _install_apart(session, folder, "financepy", "threadpoolctl")
+        session.env["FINANCEPY_PYTHON"] = str(programs / "python")
     missed = []
-    for name in session.posargs or names:
+    for name in chosen or names:
         try:
-            session.run("python", str(names[name]))
+            session.run("python", str(names[name]), *words)
         except nox.command.CommandFailed:
             missed.append(name)
     if missed:
