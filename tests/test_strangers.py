@@ -36,7 +36,7 @@ def try_out(tmp_path):
     paths = sysconfig.get_paths("venv", vars={"base": home, "platbase": home})
     borrowed = [f"import site; site.addsitedir({each!r})\n" for each in site.getsitepackages()]
     Path(paths["purelib"], "borrowed.pth").write_text("".join(borrowed))
-    python = Path(paths["scripts"], Path(sys.executable).name), "-I", "-B"
+    python = Path(paths["scripts"], Path(sys.executable).name), "-I"
 
     def install_and_test(project):
         offline = "--no-index", "--no-build-isolation", "--disable-pip-version-check"

@@ -11,7 +11,7 @@ from attrs import frozen
 from scipy import special
 
 from estimand.kernels.jit import Array
-from estimand.study.pictures import Picture, draw
+from estimand.study.pictures import COLOURS, Picture, draw
 from estimand.study.summary import Point
 from estimand.study.tables import Table, one_line
 
@@ -22,10 +22,8 @@ if TYPE_CHECKING:
 MOST_CHARTS = 40
 _MOST_WITHOUT_CURVES = 6
 _MOST_IN_LEGEND = 36
-# Okabe and Ito's colours, which the colour-blind can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_LEAST_SPAN = 6.0  # Of an axis, as a ratio. It holds two ticks at least.
 _MARKERS = "os^DvPX<>h*"
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _COSTS = ("evaluations", "seconds")
 _LEAST_RANGE = {"evaluations": 1.9, "seconds": 4.0}  # For a slope. Short times are mostly noise.
 
@@ -88,6 +86,8 @@ def curves(points: list[Point]) -> list[Curve]:
         pairs.setdefault((point.problem, point.method), []).append(point)
     found = []
     for (problem, method), line in pairs.items():
+        if all(p.rmse is None and p.errors is None and p.evaluations is None for p in line):
+            continue  # A function's own figure, which estimates nothing.
         line.sort(key=lambda point: (point.evaluations or 0, point.seconds))
         measure = "RMSE" if line[0].rmse is not None else "standard deviation"
         errors = [point.spread for point in line]
@@ -120,7 +120,7 @@ def charts(found: list[Curve], methods: Sequence[str]) -> tuple[list[Picture], i
     worthy = [each for each in problems.values() if any(len(c.error) > 1 for c in each)]
     limit = MOST_CHARTS if worthy else _MOST_WITHOUT_CURVES
     worthy = worthy or [each for each in problems.values() if len(each) > 1]
-    marks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    marks = zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
     styles = dict(zip(methods, marks, strict=False))
     pictures = []
     for each in worthy[:limit]:
@@ -142,7 +142,7 @@ def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figu
 
     costs = [c for c in _COSTS if any(np.isfinite(k.costs[c] * k.error).any() for k in found)]
     panels = figure.subplots(1, len(costs) or 1, sharey=True, squeeze=False)[0]
-    # Fixed margins and plain labels: a layout engine and mathtext would triple the time.
+    # Fixed margins: a layout engine would double the time.
     height = figure.get_figheight()
     figure.subplots_adjust(0.085, 1 - 2.85 / height, 0.98, 1 - 0.35 / height, wspace=0.06)
     for axes, cost in zip(panels, costs, strict=False):
@@ -150,7 +150,7 @@ def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figu
             _trace(axes, curve, cost, *styles[curve.method])
         axes.set(xscale="log", yscale="log", xlabel=cost)
     for axes in panels[: len(costs)]:
-        _tidy(axes)
+        _widen(axes)
     panels[0].set_ylabel(" or ".join(dict.fromkeys(curve.measure for curve in found)))
     handles = []
     for curve in found[:_MOST_IN_LEGEND]:
@@ -162,17 +162,12 @@ def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figu
     figure.suptitle(_literal(found[0].problem, 100), fontsize=10)
 
 
-def _tidy(axes: "Axes") -> None:
-    """Span a decade at least, so that the powers of ten are labels enough."""
-    axes.minorticks_off()
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(lambda x, _: "10" + f"{np.log10(x):z.0f}".translate(_RAISED))
+def _widen(axes: "Axes") -> None:
+    """Keep a narrow range from being stretched until noise looks like a difference."""
     for get, put in ((axes.get_xlim, axes.set_xlim), (axes.get_ylim, axes.set_ylim)):
-        low, high = np.log10(get())
-        while np.floor(high) - np.ceil(low) < 1:
-            below, above = np.ceil(low) - 1.05, np.floor(high) + 1.05
-            low, high = (below, high) if low - below < above - high else (low, above)
-            put(10**low, 10**high)
+        low, high = get()
+        if (room := np.sqrt(_LEAST_SPAN * low / high)) > 1:
+            put(low / room, high * room)
 
 
 def _trace(axes: "Axes", curve: Curve, cost: str, colour: str, marker: str) -> None:

@@ -1,6 +1,7 @@
 """Drawing with matplotlib, away from its global state."""
 
 import io
+import math
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -8,10 +9,16 @@ from typing import TYPE_CHECKING, Any
 from attrs import frozen
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_RASTER_DPI = 200
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
+    "axes.prop_cycle": f"cycler(color={[*COLOURS, '#999933', '#882255', '#999999']})",
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.spines.top": False,
@@ -21,7 +28,7 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "lines.markersize": 4.5,
-    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,  # For any text that escapes being outlined.
     "svg.hashsalt": "estimand",  # The same picture gives the same bytes.
 }
 
@@ -42,10 +49,50 @@ def draw(title: str, paint: "Callable[[Figure], object]", size: tuple[float, flo
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=size)
+        figure = Figure(figsize=size, dpi=72)
         paint(figure)
+        for axes in figure.axes:
+            _plain_ticks(axes.xaxis)
+            _plain_ticks(axes.yaxis)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)  # Else each format would draw the figure twice.
         svg, pdf = io.BytesIO(), io.BytesIO()
-        figure.savefig(svg, format="svg", metadata={"Date": None})
-        figure.set_layout_engine(None)  # If there was one, the first rendering settled it.
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        figure.savefig(svg, format="svg", dpi=_RASTER_DPI, metadata={"Date": None})
+        _outline_text(figure)
+        figure.savefig(pdf, format="pdf", dpi=_RASTER_DPI, metadata={"CreationDate": None})
     return Picture(title, svg.getvalue(), pdf.getvalue())
+
+
+def _plain_ticks(axis: "Axis") -> None:
+    """Label a log axis at the powers of ten, or at 1, 2 and 5 if it is short, unless it was set.
+
+    The default minor ticks overlap on a short axis, and their mathtext is most of a figure's time.
+    """
+    from matplotlib import ticker
+
+    untouched = axis.isDefault_majloc and axis.isDefault_majfmt and axis.isDefault_minloc
+    if untouched and axis.get_scale() == "log" and getattr(axis.get_transform(), "base", 0) == 10:
+        low, high = sorted(map(math.log10, axis.get_view_interval()))
+        axis.set_minor_locator(ticker.NullLocator())
+        if math.floor(high) > math.ceil(low):
+            axis.set_major_formatter(lambda x, _: _scientific(x))
+        else:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter(
+                lambda x, _: f"{x:,g}" if low > -4 and high < 5 else _scientific(x)
+            )
+
+
+def _scientific(number: float) -> str:
+    digits, _, exponent = f"{number:.6e}".partition("e")
+    factor = "" if float(digits) == 1 else f"{float(digits):g}\N{MULTIPLICATION SIGN}"
+    return f"{factor}10{str(int(exponent)).translate(_RAISED)}"
+
+
+def _outline_text(figure: "Figure") -> None:
+    """Draw letters as shapes. Journals refuse Type 3 fonts, and a TrueType one is slow to embed."""
+    from matplotlib import patheffects, text
+
+    for each in figure.findobj(text.Text):
+        each.set_path_effects(each.get_path_effects() or [patheffects.Normal()])

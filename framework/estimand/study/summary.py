@@ -82,7 +82,7 @@ def _efficiency(point: Point, baseline: Point | None) -> float | None:
     if baseline is None or not (point.spread and baseline.spread and point.seconds):
         return None
     ratio = baseline.spread / point.spread
-    return ratio * ratio * baseline.seconds / point.seconds
+    return float(f"{ratio * ratio * baseline.seconds / point.seconds:.3g}")
 
 
 def _mean_value(point: Point) -> str | None:

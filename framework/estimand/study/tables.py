@@ -64,7 +64,7 @@ def shown(value: Any, digits: int = 4) -> str:
     if isinstance(value, Budget):
         return budget_label(value)
     if isinstance(value, Mapping):
-        return ", ".join(f"{shown(key)}: {shown(each, digits)}" for key, each in value.items())
+        return "; ".join(f"{shown(key)}: {shown(each, digits)}" for key, each in value.items())
     if isinstance(value, list | tuple | np.ndarray):
         items = np.ravel(value).tolist() if isinstance(value, np.ndarray) else value
         if len(items) > _MOST_LISTED and all(isinstance(each, numbers.Real) for each in items):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import estimand as es
 from estimand.study.charts import curves
 from estimand.study.files import file_names
+from estimand.study.pictures import draw
 from estimand.study.summary import points, summary
 from estimand.study.tables import Table
 
@@ -175,3 +176,30 @@ def test_no_text_breaks_a_tables_shape(text):
     assert (bare.count("&"), bare.count("%"), bare.count("{") - bare.count("}")) == (1, 0, 0)
     assert re.sub(r"\\.", "", table.markdown().splitlines()[4]).count("|") == 3
     assert list(csv.reader(table.csv().splitlines(keepends=True)))[1][0] in (text, f"'{text}")
+
+
+@pytest.mark.parametrize(
+    ("limits", "labels"),
+    [
+        ((0.5, 200), ["10⁰", "10¹", "10²"]),
+        ((150, 2200), ["200", "500", "1,000", "2,000"]),
+        ((1.5e-7, 1.1e-6), ["2\u00d710⁻⁷", "5\u00d710⁻⁷", "10⁻⁶"]),
+    ],
+)
+def test_log_axes_get_plain_labels_and_the_pdf_needs_no_font(limits, labels):
+    drawn = []
+
+    def paint(figure):
+        drawn.append(figure.add_subplot(xscale="log", yscale="log", xlim=limits, title="Title"))
+        drawn[0].set_yticks([3], ["mine"])
+
+    picture = draw("Title", paint, (4, 3))
+    ticks = drawn[0].get_xticklabels(which="both")
+    assert [t.get_text() for t in ticks if limits[0] < t.get_position()[0] < limits[1]] == labels
+    assert [tick.get_text() for tick in drawn[0].get_yticklabels()] == ["mine"]
+    assert b"/BaseFont" not in picture.pdf
+
+
+def test_a_figure_that_estimates_nothing_has_no_convergence(make_study):
+    methods = {"figure": lambda problem, budget, seed: seed % 1000}
+    assert curves(points(make_study(problems={"p": None}, methods=methods).run())) == []

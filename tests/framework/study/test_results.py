@@ -103,7 +103,7 @@ def test_dataframe(results):
         ((False, "a few"), {}, False, "a few"),
         (5, {"at_least": 5}, True, "5"),
         ((1.0, 3.0), {"at_least": 0, "at_most": 2}, False, "1, 3"),
-        ({"a": 1.0, "b": 2.0}, {"at_most": 2}, True, "a: 1, b: 2"),
+        ({"a": 1.0, "b": 2.0}, {"at_most": 2}, True, "a: 1; b: 2"),
         (math.nan, {"at_most": 2}, False, "nan"),
     ],
 )
