@@ -35,7 +35,6 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.heston import Heston
 from estimand.models.jacobi import Jacobi
-from estimand.models.schemes import FullTruncation
 from estimand.problems.bermudan import Bermudan
 from estimand.problems.expectation import Expectation
 from estimand.problems.integral import Integral
@@ -85,7 +84,6 @@ __all__ = [
     "EvaluationError",
     "Expectation",
     "Exponentials",
-    "FullTruncation",
     "GeometricAverage",
     "Hermite",
     "Heston",

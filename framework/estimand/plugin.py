@@ -62,7 +62,6 @@ from estimand.kernels.jit import (
     summing_kernel,
 )
 from estimand.kernels.polynomials import product_rows
-from estimand.kernels.variates import normal_quantile_in_place
 from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
@@ -157,7 +156,6 @@ __all__ = [
     "kernel",
     "legendre",
     "missed",
-    "normal_quantile_in_place",
     "paths_first",
     "paths_last",
     "probe_condition",

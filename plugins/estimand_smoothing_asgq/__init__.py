@@ -6,7 +6,7 @@ from estimand_smoothing_asgq.grids.smolyak import Smolyak
 from estimand_smoothing_asgq.proposals import estimand_propose_methods as estimand_propose_methods
 from estimand_smoothing_asgq.smoothing.smoothed import Smoothed
 
-__all__ = ["AdaptiveSparseGrid", "Smolyak", "Smoothed", "estimand_components"]
+__all__ = ["AdaptiveSparseGrid", "Smolyak", "Smoothed"]
 
 
 @hookimpl

@@ -12,6 +12,8 @@ import numpy as np
 from estimand.core.errors import InvalidInput
 from estimand.kernels.jit import Array
 
+__all__ = ["flag", "function", "one_of", "real", "real_array", "reals", "whole"]
+
 T = TypeVar("T")
 
 

@@ -138,7 +138,7 @@ class Estimate:
         if np.ndim(self.value):
             text = f"[{text}]"
         remarks = list(self.notes)
-        if self.stderr is not None:
+        if self.stderr is not None and np.isfinite(self.error).any():
             remarks.insert(0, f"{100 * self.confidence:g}% confidence")
         if self.converged is False:
             remarks.append("not converged")

@@ -49,8 +49,10 @@ class Run:
     confidence: float = field(default=0.95, kw_only=True)
     threads: int = field(default=1, kw_only=True)
     executor: Executor | None = field(default=None, kw_only=True)
-    _progress: Progress = field(factory=lambda: Progress(False), kw_only=True, repr=False)
-    _memory: _Memory | None = field(default=None, kw_only=True, repr=False)
+    _progress: Progress = field(
+        factory=lambda: Progress(False), kw_only=True, repr=False, alias="_progress"
+    )
+    _memory: _Memory | None = field(default=None, kw_only=True, repr=False, alias="_memory")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _serial_run, (self.budget, self.seed, self.confidence)
@@ -62,7 +64,7 @@ class Run:
 
     def resumable(self) -> "Run":
         """The same run with a fresh memory, for a caller that will repeat it on larger budgets."""
-        return evolve(self, memory=_Memory())
+        return evolve(self, _memory=_Memory())
 
     def kept(self, key: Hashable, build: Callable[[], Result]) -> Result:
         """What `build` gave for this seed and key earlier in a resumable run; else ``build()``.

@@ -102,7 +102,7 @@ def estimate(
         confidence=confidence,
         threads=threads,
         executor=executor,
-        progress=bar,
+        _progress=bar,
     )
     try:
         with serial_blas():
