@@ -4,6 +4,7 @@ python bench_scaling.py [plain] [sobol] [mcls] [smoothed] [lsm] [threads]
 """
 
 import sys
+import time
 import tracemalloc
 from functools import partial
 from typing import NamedTuple
@@ -136,7 +137,7 @@ def peak_megabytes(call):
 
 def tenfold(board, method, growth):
     jobs, name = (growth.job(1), growth.job(10)), f"{method}, ten times the {growth.what}"
-    small, large = best_times(*jobs, rounds=2)
+    small, large = best_times(*jobs, rounds=2, clock=time.process_time)
     why = f" ({growth.why})" if growth.why else ""
     note = f"{1e3 * small:.0f} to {1e3 * large:.0f} ms" + why * (growth.time != 10)
     board.show(f"{name}: time", large / small, at_most=SLACK * growth.time, note=note)

@@ -8,16 +8,16 @@ import time
 from threadpoolctl import threadpool_limits
 
 
-def best_times(*contenders, rounds=5):
+def best_times(*contenders, rounds=5, clock=time.perf_counter):
     """The least seconds of each function, on one BLAS thread, taking turns after a warm-up."""
     best = [float("inf")] * len(contenders)
     with threadpool_limits(1):
         for turn in range(rounds + 1):
             for k, contender in enumerate(contenders):
-                began = time.perf_counter()
+                began = clock()
                 contender()
                 if turn:
-                    best[k] = min(best[k], time.perf_counter() - began)
+                    best[k] = min(best[k], clock() - began)
     return best
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 COLUMNS = 3
 
@@ -33,6 +34,7 @@ def draw(races, results, path):
         if race.tolerance:
             axes.axhline(race.tolerance, color="grey", linestyle="--", linewidth=1)
         axes.set(xscale="log", yscale="log", xlabel="CPU seconds", ylabel="error")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_title(f"{name}: {race.title}", fontsize=9)
         axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     figure.supxlabel(

@@ -185,7 +185,7 @@ RACES = {
         digital=False,
         rtol=1e-3,
         target=2,
-        qmcpy={"scheme": "qe", "steps": 12, "rule": "student", "allowed": 0.00603},
+        qmcpy={"scheme": "qe", "steps": 12, "rule": "student", "allowed": 6.03e-3},
         pyfeng={"scheme": "qe", "steps": 8, "paths": 143864},
     ),
     "H0.3": heston(
@@ -193,7 +193,7 @@ RACES = {
         digital=False,
         rtol=1e-3,
         target=2,
-        qmcpy={"scheme": "qe", "steps": 12, "rule": "walsh", "allowed": 0.00552},
+        qmcpy={"scheme": "qe", "steps": 12, "rule": "walsh", "allowed": 2.76e-3},
         pyfeng={"scheme": "poisson-gamma", "steps": 1, "paths": 112432},
     ),
     "P5": Race(

@@ -7,7 +7,7 @@ free of charge. For each scheme and number of steps:
 2. The rest of the tolerance is left for the peer's own 95% bound. QMCPy is asked for that, by each
    of its two stopping rules. pyfeng has none, and is given the paths that just reach it.
 3. The setting's time is the median over seeds; pyfeng's is a short run's, scaled to those paths.
-4. QMCPy's rules can stop too soon, so a setting is dropped if too many seeds miss the true price.
+4. QMCPy's rules can stop too soon, so it is asked for less while too many seeds miss the price.
 
 More steps are tried until the time has doubled from the scheme's best. Each peer's fastest setting
 is printed, to be copied into `table.py`.
@@ -59,9 +59,12 @@ def qmcpy_pilot(model, digital, scheme, steps):
 
 def qmcpy_settings(allowed, stderr, misses, **problem):
     for rule in ("walsh", "student"):
-        settings = {"rule": rule, "allowed": float(f"{allowed:.3g}")}
-        seconds, values = trial(with_qmcpy.heston, 100, **problem, **settings)
-        yield seconds if misses(values) <= excusable_misses(len(values)) else math.inf, settings
+        for share in (1, 0.7, 0.5, 0.35):
+            settings = {"rule": rule, "allowed": float(f"{share * allowed:.3g}")}
+            seconds, values = trial(with_qmcpy.heston, 100, **problem, **settings)
+            if sound := misses(values) <= excusable_misses(len(values)):
+                break
+        yield seconds if sound else math.inf, settings
 
 
 @functools.cache
