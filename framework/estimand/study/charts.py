@@ -144,7 +144,7 @@ def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figu
     panels = figure.subplots(1, len(costs) or 1, sharey=True, squeeze=False)[0]
     # Fixed margins: a layout engine would double the time.
     height = figure.get_figheight()
-    figure.subplots_adjust(0.085, 1 - 2.85 / height, 0.98, 1 - 0.35 / height, wspace=0.06)
+    figure.subplots_adjust(0.095, 1 - 2.85 / height, 0.98, 1 - 0.35 / height, wspace=0.06)
     for axes, cost in zip(panels, costs, strict=False):
         for curve in found:
             _trace(axes, curve, cost, *styles[curve.method])
