@@ -29,3 +29,10 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)\s]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_page_of_papers_lists_just_the_papers_studies():
+    listed = set(re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs/papers.md").read_text("utf-8")))
+    files = (ROOT / "studies").glob("*/[!_]*.py")
+    others = {"benchmarks", "calibration"}
+    assert listed == {f"{f.parent.name}/{f.name}" for f in files if f.parent.name not in others}
