@@ -32,10 +32,10 @@ MODULES = {
 HANDED_OUT = {"Discrepancy", "IndexSet", "LatticeRule", "Policy", "Results", "Row", "Rows", "Step"}
 INTRODUCTION = """# Reference
 
-These names, their public members, the hooks and the flags of the `estimand` command are kept in every
-later release. Anything else is private: submodules, and the constructors of results such as `Row`.
-`help(name)` gives the arguments, array shapes and sources. `tests/test_public_names.py` makes this
-page.
+These names, their public members, the hooks and the flags of the `estimand` command are kept in
+every later release. Anything else is private: submodules, and the constructors of results such as
+`Row`. `help(name)` gives the arguments, array shapes and sources. `tests/test_public_names.py`
+makes this page.
 """
 
 
@@ -126,7 +126,9 @@ def table(entries, signatures):
     ]
     others = [f"`{name}`" for name, value in entries if not summary(value)]
     text = "\n".join(["| name | |", "|---|---|", *rows])
-    return f"{text}\n\nConstants, type aliases and markers: {', '.join(others)}." if others else text
+    return (
+        f"{text}\n\nConstants, type aliases and markers: {', '.join(others)}." if others else text
+    )
 
 
 def reference():

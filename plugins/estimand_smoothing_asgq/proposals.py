@@ -11,6 +11,7 @@ from estimand_smoothing_asgq.smoothing.smoothed import Smoothed
 _MOST_GRID_DIM = 256
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
 _GRID_COST = 2.0
+_CHEAP = 3.0
 
 
 @hookimpl
@@ -45,6 +46,8 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
         reason, lift = "the kink can be integrated out numerically", -20.0
     else:
         reason, lift = "the kink can be integrated out in closed form", 4.0
+    # A dearer closed form takes one direction only, which may hold little of the variance.
+    sure = smooth.closed_form and smooth.cost <= _CHEAP * smooth.outputs
     if smooth.constant:
         return [
             Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1, prepared=smooth)
@@ -56,7 +59,7 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
             reason=f"{reason}; {inner.reason}",
             priority=inner.priority + lift,
             cost=inner.cost * smooth.cost,
-            outranks=(*map(Smoothed, inner.outranks), *((inner.method,) * smooth.closed_form)),
+            outranks=(*map(Smoothed, inner.outranks), *((inner.method,) * sure)),
             prepared=smooth,
         )
         for inner in proposals(smooth, budget)

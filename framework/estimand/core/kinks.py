@@ -50,8 +50,8 @@ class LinearForm(NamedTuple):
 class AffineFactors(NamedTuple):
     """Factors on which each step's returns depend affinely, once the other factors are given.
 
-    A step's returns depend on these factors through that step's normals alone, and not on the
-    prices.
+    When every step ends on a date, its returns depend on these factors through that step's normals
+    alone, and not on the prices.
 
     Attributes
     ----------

@@ -14,7 +14,7 @@ from estimand.core.run import Run
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.core.seeds import Seed
 from estimand.core.stopping import until_accurate
-from estimand.core.tally import Moments, Tally
+from estimand.core.tally import Moments, Tally, moments_of_parts
 from estimand.kernels.jit import Array
 
 _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
@@ -236,15 +236,14 @@ class Sample:
         if together > 1 and total > 1:
             blocks = [Span(first, spans.start, each) for first in range(0, total, together)]
 
-        def reduce(span: Span) -> tuple[list[Moments], int]:
+        def reduce(span: Span) -> tuple[Moments, int]:
             parts = min(together, total - span.replicate)
             seen = self.observe(span, parts)
             values = seen.values if measure is None else measure(self.problem, seen)
-            return Moments.of_parts(values, seen.weights, parts), span.replicate
+            return moments_of_parts(values, seen.weights, parts), span.replicate
 
-        for parts, first in run.map(reduce, blocks):
-            for replicate, moments in enumerate(parts, first):
-                tally.add(moments, replicate)
+        for moments, first in run.map(reduce, blocks):
+            tally.add(moments, first)
 
     def mean(self, run: Run, measure: Measure | None = None) -> Estimate:
         """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""

@@ -160,9 +160,9 @@ class ConditionallyLogNormal(Offer, Protocol):
 
     @property
     def conditionally_lognormal(self) -> bool:
-        """Whether, given the other factors, each step's log-return is ``a + b z`` with b >= 0.
+        """Whether, given the other factors, the log-return between dates is ``a + b . z``, b >= 0.
 
-        Here z is that step's normal of the last factor.
+        Here z holds the last factor's normals between those dates.
         """
 
     def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:

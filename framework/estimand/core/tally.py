@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 from estimand.core.errors import EvaluationError
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, paths_last
-from estimand.kernels.moments import block_moments, merge_moments
+from estimand.kernels.moments import block_moments, merge_each
 
 _EPSILON = float(np.finfo(float).eps)
 _ALIKE = 1e-11  # Sums of the same numbers in another order differ by less than this.
@@ -27,7 +27,8 @@ class Moments:
     Attributes
     ----------
     table : ndarray, shape (5, outputs)
-        The count, the mean, and the sums of the deviations' powers 2, 3 and 4.
+        The count, the mean, and the sums of the deviations' powers 2, 3 and 4. Those of
+        consecutive replicates may be stacked on a first axis.
     shape : tuple of int
         The shape of one value: () or (outputs,).
     """
@@ -41,13 +42,13 @@ class Moments:
         rows = paths_last(values).reshape(-1, len(values))
         return cls(block_moments(rows if weights is None else rows * weights), values.shape[1:])
 
-    @classmethod
-    def of_parts(cls, values: Array, weights: Array | None, parts: int) -> list["Moments"]:
-        """Reduce each of `parts` equal, consecutive runs of the values, as `of` would."""
-        rows = paths_last(values)
-        rows = rows if weights is None else rows * weights
-        tables = block_moments(rows.reshape(-1, len(values) // parts)).reshape(5, -1, parts)
-        return [cls(table, values.shape[1:]) for table in tables.transpose(2, 0, 1).copy()]
+
+def moments_of_parts(values: Array, weights: Array | None, parts: int) -> Moments:
+    """Reduce each of `parts` equal, consecutive runs of the values, for consecutive replicates."""
+    rows = paths_last(values)
+    rows = rows if weights is None else rows * weights
+    tables = block_moments(rows.reshape(-1, len(values) // parts)).reshape(5, -1, parts)
+    return Moments(tables.transpose(2, 0, 1).copy(), values.shape[1:])
 
 
 class Tally:
@@ -63,7 +64,7 @@ class Tally:
 
     def __init__(self, *, independent: bool = True, randomized: bool = True) -> None:
         self._independent, self._randomized = independent, randomized
-        self._tables: dict[int, Array] = {}
+        self._held = np.zeros((0, 5, 0))
         self._shape: tuple[int, ...] | None = None
 
     def add(self, moments: Moments, replicate: int = 0) -> None:
@@ -74,25 +75,33 @@ class Tally:
                 f"{moments.shape} at others. Return shape (n,), or (n, outputs) with fixed outputs."
             )
         self._shape = moments.shape
-        if replicate in self._tables:
-            merge_moments(self._tables[replicate], moments.table)
-        else:
-            self._tables[replicate] = moments.table.copy()
+        parts = moments.table if moments.table.ndim == 3 else moments.table[np.newaxis]
+        end, held = replicate + len(parts), self._held
+        if end > len(held):
+            self._held = np.zeros((max(end, 2 * len(held)), *parts.shape[1:]))
+            if len(held):
+                self._held[: len(held)] = held
+        merge_each(self._held[replicate:end], parts)
+
+    @property
+    def _tables(self) -> Array:
+        """The moments of each replicate that has points, shape (replicates, 5, outputs)."""
+        counts = self._held[:, 0, 0]
+        return self._held if counts.all() else self._held[counts > 0]
 
     def pooled(self) -> Moments:
         """The moments of all the points together."""
-        first, *others = self._tables.values()
-        total = first.copy()
-        for table in others:
-            merge_moments(total, table)
-        return Moments(total, self._shape or ())
+        total = np.zeros((1, *self._held.shape[1:]))
+        merge_each(total, self._tables)
+        return Moments(total[0], self._shape or ())
 
     def estimate(self) -> Estimate:
         """The mean and its error bar, with a warning wherever the sample cannot support one."""
-        pooled = self.pooled()
+        pooled, tables = self.pooled(), self._tables.T
+        replicates = tables.shape[2]
         columns = pooled.table.T.tolist()
         count, value = int(columns[0][0]), pooled.table[1].reshape(pooled.shape)
-        if not self._randomized or (not self._independent and len(self._tables) < 2):
+        if not self._randomized or (not self._independent and replicates < 2):
             cause = "One replicate gives" if self._randomized else "Points that are not random give"
             warning = f"{cause} no error bar. Use a randomised sampler with several replicates."
             return Estimate(value=value, bias=math.inf, evaluations=count, warnings=(warning,))
@@ -101,16 +110,15 @@ class Tally:
             spreads = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
             dof = point_dof
         else:
-            tables = np.array(list(self._tables.values())).T
             between = block_moments(np.ascontiguousarray(tables[:, 1])).T.tolist()
             spreads = list(map(_replicated_variance, columns, between, tables))
-            dof = [len(self._tables) - 1.0] * len(columns)
+            dof = [replicates - 1.0] * len(columns)
         stderr = [
             max(math.sqrt(spread), _EPSILON * abs(mean)) if 0 < spread < math.inf else math.inf
             for spread, (_, mean, *_) in zip(spreads, columns, strict=True)
         ]
         estimate = Estimate(
-            value=value,
+            value=value if pooled.shape else columns[0][1],
             stderr=np.reshape(stderr, pooled.shape) if pooled.shape else stderr[0],
             dof=np.reshape(dof, pooled.shape) if pooled.shape else dof[0],
             evaluations=count,
@@ -124,7 +132,7 @@ class Tally:
 
 def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
     """The warning, if any, that a variance with these degrees of freedom deserves."""
-    if np.min(dof) >= LEAST_DOF:
+    if (dof if isinstance(dof, float) else np.min(dof)) >= LEAST_DOF:
         return ()
     return (
         f"The variance rests on only a few of the {count:,} points (a small sample, a rare event "

@@ -44,8 +44,12 @@ def block_moments(values: Array) -> Array:
 
 @kernel
 def merge_moments(total: Array, part: Array) -> None:
-    """Fold `part` into `total`, both as `block_moments` gives them."""
+    """Fold `part` into `total`, both as `block_moments` gives them. `total` may count nothing."""
     for k in range(total.shape[1]):
+        if total[0, k] == 0:
+            for row in range(5):
+                total[row, k] = part[row, k]
+            continue
         count = total[0, k] + part[0, k]
         old, new = total[0, k] / count, part[0, k] / count
         gap = part[1, k] - total[1, k]
@@ -64,6 +68,13 @@ def merge_moments(total: Array, part: Array) -> None:
         total[2, k] += part[2, k] + between
         total[1, k] += gap * new
         total[0, k] = count
+
+
+@kernel
+def merge_each(totals: Array, parts: Array) -> None:
+    """Fold `parts`, shape (m, 5, outputs), into as many `totals`, or in order into a single one."""
+    for k in range(len(parts)):
+        merge_moments(totals[min(k, len(totals) - 1)], parts[k])
 
 
 @kernel

@@ -256,14 +256,18 @@ def variance_steps(
         log-return's conditional mean and variance (`LAW`).
     """
     processes = int(model[4]) if rule == OU else 1
-    work, roots = np.empty((5, _TILE)), np.empty((processes, _TILE))
+    work, roots = np.empty((6, _TILE)), np.empty((processes, _TILE))
     ito = 0.0 if mode == PRICE else 0.5
+    # Between dates the price's own noise adds up to one normal. Taking it so keeps the law, and
+    # ties the paths of coupled grids far closer. Euler's rules stay as they are published.
+    gathered = mode == LOG and rule in (SPLITTING, QE)
     for low in range(0, start.size, _TILE):
         high = min(low + _TILE, start.size)
         size = high - low
         x, total, v = work[0, :size], work[1, :size], work[2, :size]
         mean, own, extra = work[3, :size], work[4, :size], roots[0, :size]
-        roots[:] = 0.0
+        motion, elapsed = work[5, :size], 0.0
+        roots[:], motion[:] = 0.0, 0.0
         for i in range(size):
             x[i], total[i], v[i] = 1.0 if mode == PRICE else 0.0, 0.0, start[low + i]
             extra[i] = math.sqrt(v[i] if v[i] > 0 else 0.0)
@@ -288,7 +292,16 @@ def variance_steps(
                 else:
                     _euler_step(v, z, step, model, rule, ito, mean, own)
                 w = normals[time - 1, normals.shape[1] - 1, low:high]
-                _advance(x, total, mean, own, w, carry * step, mode)
+                _advance(x, total, mean, own, w, carry * step, LAW if gathered else mode)
+                if gathered:
+                    elapsed, root = elapsed + step, math.sqrt(step)
+                    for i in range(size):
+                        motion[i] += root * w[i]
+                    if slots[time] >= 0:
+                        for i in range(size):
+                            x[i] += math.sqrt(total[i] * (1 / elapsed)) * motion[i]
+                            total[i] = motion[i] = 0.0
+                        elapsed = 0.0
             if slots[time] >= 0:
                 first, second = out[slots[time], 0, low:high], out[slots[time], 1, low:high]
                 for i in range(size):

@@ -17,6 +17,7 @@ from estimand.plugin import (
 )
 from estimand_smoothing_asgq.smoothing.direction import Rotation
 from estimand_smoothing_asgq.smoothing.exponential import exponential_means
+from estimand_smoothing_asgq.smoothing.normal import black_mean
 from estimand_smoothing_asgq.smoothing.part import Part
 from estimand_smoothing_asgq.smoothing.polynomial import polynomial_means
 
@@ -147,7 +148,9 @@ class GivenVariance(Part):
         self._powers = form.weights[:, 0] if form.geometric else 1.0 * (form.weights[:, 0] != 0)
         # The variance gained up to a date is shared by that date and all later ones.
         later = np.square(np.cumsum(self._powers[::-1])[::-1])
-        self._shares = later - np.append(later[1:], 0.0)
+        later[:-1] -= later[1:].copy()
+        self._shares = later
+        self._black = self._terms.signs[0] > 0 and all(each.strike > 0 for each in payoffs)
         self._take(option)
 
     def _take(self, option: es.Option) -> None:
@@ -169,6 +172,9 @@ class GivenVariance(Part):
 
     def given(self, mean: Array, variance: Array) -> list[Array]:
         """Each payoff's mean under that law, shape (n,)."""
+        if self._black:
+            offset = self._terms.offsets.item()
+            return [black_mean(mean, variance, offset, payoff) for payoff in self._payoffs]
         logs, rates = mean + self._terms.offsets, np.sqrt(variance)[np.newaxis]
         return exponential_means(logs, self._terms.signs, rates, self._payoffs)
 

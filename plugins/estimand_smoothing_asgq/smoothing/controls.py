@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 from attrs import evolve
+from scipy.linalg import lapack
 
 import estimand as es
 from estimand.plugin import Array, CharacteristicFunction, Seed, exp_in_place, kernel
@@ -76,7 +77,7 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
         return None
     part = part.on(evolve(option, halvings=_HALVINGS))
     law = part.law(_pilot(part.noise.dim))
-    moves = (law[0][_USUAL] - law[0][_USUAL].mean()) / _WIDTHS[_USUAL]
+    moves = (law[0][_USUAL] - law[0][_USUAL].sum() / _USUAL.stop) / _WIDTHS[_USUAL]
     deviation = math.sqrt((moves @ moves + law[1][_USUAL].sum()) / moves.size)
     if not 1e-8 < deviation < 1e3:
         return None
@@ -86,19 +87,28 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
     except es.Unsupported:
         return None
     means = np.append(known[0].real, known[1:].view(np.float64))
-    with np.errstate(all="ignore"):
-        values, features = np.array(part.given(*law)), _features(*law, frequency)
-        scales = np.append(1 / min(deviation, 1.0), np.ones(2 * _WAVES)) / means[0] ** _POWERS
-        trust = 1 / (1 + features[0] / means[0])  # Or one huge price would decide the fit.
-        rows = np.vstack([((features.T - means) * scales).T * trust, trust])
-        gram, targets = rows @ rows.T, values * trust
-    if not (np.isfinite(gram).all() and np.isfinite(targets).all() and gram[-1, -1] > 0):
-        return None
-    ridge = _RIDGE * gram[-1, -1] * np.eye(len(gram))
-    weights = np.linalg.solve(gram + ridge, rows @ targets.T)[:-1].T * scales
-    left = values[:, _USUAL] - weights @ features[:, _USUAL]
-    weights[_LEAST_GAIN * left.std(axis=1) >= values[:, _USUAL].std(axis=1)] = 0.0
+    values, features = np.array(part.given(*law)), _features(*law, frequency)
+    weights = _weights(features, means, min(deviation, 1.0), values)
     return Controls(frequency, weights, means) if weights.any() else None
+
+
+def _weights(features: Array, means: Array, deviation: float, values: Array) -> Array:
+    """Ridge regression, shape (outputs, controls); zeros for an output that gains too little."""
+    scales = means[0] ** -_POWERS
+    scales[0] /= deviation
+    with np.errstate(all="ignore"):
+        rows = np.empty((len(features) + 1, _PILOT_POINTS))
+        rows[-1] = trust = means[0] / (means[0] + features[0])  # Or one huge price would decide.
+        rows[:-1] = (features - means[:, np.newaxis]) * (scales[:, np.newaxis] * trust)
+        gram = rows @ rows.T
+        gram.flat[:: len(gram) + 1] += _RIDGE * gram[-1, -1]
+        *_, solution, failed = lapack.dposv(gram, rows @ (values * trust).T)
+        weights: Array = solution[:-1].T * scales
+        both = np.array([values[:, _USUAL] - weights @ features[:, _USUAL], values[:, _USUAL]])
+        both -= both.sum(axis=2, keepdims=True) / both.shape[2]
+        left, whole = (both * both).sum(axis=2)
+        weights[~(_LEAST_GAIN**2 * left < whole) | bool(failed)] = 0.0
+    return weights
 
 
 @lru_cache(maxsize=4)
@@ -109,21 +119,22 @@ def _pilot(dim: int) -> Array:
 
 def _features(mean: Array, variance: Array, frequency: float) -> Array:
     """The conditional means of exp(x) and exp((1/2 + i k frequency) x), shape (controls, n)."""
-    rows, sizes = np.empty((1 + 2 * _WAVES, mean.size)), np.empty((2, mean.size))
-    _exponents(mean, variance, frequency, rows[0], sizes)
-    exp_in_place(rows[0])
-    exp_in_place(sizes)
-    _waves(mean, variance, frequency, sizes, rows[1:])
-    return rows
+    rows = _exponents(mean, variance, frequency)
+    exp_in_place(rows[:3])
+    _waves(mean, variance, frequency, rows[:2], rows[3:])
+    return rows[2:]
 
 
 @kernel
-def _exponents(mean: Array, variance: Array, frequency: float, price: Array, sizes: Array) -> None:
-    root, fading = sizes[0], sizes[1]
+def _exponents(mean: Array, variance: Array, frequency: float) -> Array:
+    """Room for the controls, after two rows for the logarithms of the waves' sizes."""
+    rows = np.empty((3 + 2 * _WAVES, mean.size))
+    root, fading, price = rows[0], rows[1], rows[2]
     for i in range(mean.size):
         price[i] = mean[i] + 0.5 * variance[i]
         root[i] = 0.5 * mean[i] + 0.125 * variance[i]
         fading[i] = -0.5 * frequency * frequency * variance[i]
+    return rows
 
 
 @kernel

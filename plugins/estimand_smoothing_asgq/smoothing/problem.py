@@ -22,12 +22,13 @@ class SmoothedProblem(Problem):
     Attributes
     ----------
     original : Problem
+    outputs : int
     family : Family
         Shared with every other time grid that this problem is restated on.
     """
 
     def __init__(self, original: Problem, family: Family, like: Parts = ()) -> None:
-        self._outputs, self._like = len(declared_kinks(original)), like
+        self.outputs, self._like = len(declared_kinks(original)), like
         self.original, self.family = original, family
         option = original if isinstance(original, es.Option) else None
         self._scale = 1.0 if option is None else option.discount
@@ -55,7 +56,7 @@ class SmoothedProblem(Problem):
 
     @property
     def width(self) -> int:
-        return max(part.width for _, part in self._parts) + self._outputs
+        return max(part.width for _, part in self._parts) + self.outputs
 
     @property
     def constant(self) -> bool:
@@ -97,7 +98,7 @@ class SmoothedProblem(Problem):
         return self
 
     def evaluate(self, noise: Array) -> Array:
-        values = np.empty((self._outputs, len(noise)))
+        values = np.empty((self.outputs, len(noise)))
         with np.errstate(over="ignore", invalid="ignore"):
             for places, part in self._parts:
                 values[places] = part.evaluate(noise[:, : part.noise.dim])

@@ -90,7 +90,22 @@ def test_qe_follows_andersen(rho):
         v = moved
         branches |= set(psi <= 1.5)
     assert branches == {True, False}
-    np.testing.assert_allclose(run(model, z)[:, -1], np.c_[100 * np.exp(x), v], 1e-9, 1e-12)
+    every_step = TimeGrid(GRID.times, np.arange(GRID.steps + 1))
+    found = run(model, z, every_step)[:, -1]
+    np.testing.assert_allclose(found, np.c_[100 * np.exp(x), v], 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["qe", "ninomiya-victoir"])
+def test_gathering_the_price_noise_between_dates_keeps_the_conditional_law(scheme):
+    model = es.Heston(100, 0.04, 1.5, 0.04, 0.4, -0.7, scheme=scheme)
+    z = np.zeros((GRID.steps + 1, GRID.steps, 2))
+    z[:, :, 0], z[1:, :, 1] = normals(model)[0, :, 0], np.eye(GRID.steps)
+    laws = []
+    for grid in (GRID, TimeGrid(GRID.times, np.arange(GRID.steps + 1))):
+        logs = np.log(run(model, z, grid)[:, np.isin(grid.observed, GRID.observed), 0])
+        loadings = logs[1:] - logs[0]
+        laws.append(np.vstack([logs[0], loadings.T @ loadings]))
+    np.testing.assert_allclose(*laws, rtol=1e-10, atol=1e-14)
 
 
 @pytest.mark.parametrize(
