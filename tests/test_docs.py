@@ -33,6 +33,6 @@ def test_links_lead_somewhere(page):
 
 def test_the_page_of_papers_lists_just_the_papers_studies():
     listed = set(re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs/papers.md").read_text("utf-8")))
-    files = (ROOT / "studies").glob("*/[!_]*.py")
+    files = [f for f in (ROOT / "studies").glob("*/[!_]*.py") if "Study(" in f.read_text("utf-8")]
     others = {"benchmarks", "calibration"}
     assert listed == {f"{f.parent.name}/{f.name}" for f in files if f.parent.name not in others}
