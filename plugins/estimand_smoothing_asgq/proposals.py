@@ -12,6 +12,7 @@ _MOST_GRID_DIM = 256
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
 _GRID_COST = 2.0
 _CHEAP = 3.0
+_LOOSE = 5e-3
 
 
 @hookimpl
@@ -41,17 +42,16 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
         smooth = Smoothed().transform(problem, budget)
     except es.Unsupported:
         return []
-    if not smooth.closed_form:
-        # A numerical rule costs many evaluations a point, so the plain methods go first.
-        reason, lift = "the kink can be integrated out numerically", -20.0
-    else:
-        reason, lift = "the kink can be integrated out in closed form", 4.0
-    # A dearer closed form takes one direction only, which may hold little of the variance.
-    sure = smooth.closed_form and smooth.cost <= _CHEAP * smooth.outputs
+    way = "in closed form" if smooth.closed_form else "numerically"
+    reason = f"the kink can be integrated out {way}"
     if smooth.constant:
-        return [
-            Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1, prepared=smooth)
-        ]
+        # Not handed on as prepared: a constant problem would get no allowance for its rounding.
+        return [Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1)]
+    # The plain methods go first where their first round may do, or where smoothing is dear.
+    first = smooth.closed_form and (smooth.stepping is not None or (budget.rtol or 0) < _LOOSE)
+    # A dearer closed form takes one direction only, which may hold little of the variance.
+    sure = first and smooth.cost <= _CHEAP * smooth.outputs
+    lift = 4.0 if first else -20.0
     return [
         evolve(
             inner,

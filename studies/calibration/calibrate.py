@@ -28,18 +28,23 @@ def coverage(rows):
 
 
 def by_method(results):
-    return {name: rows for (name,), rows in results.select(status="ok").by("method").items()}
+    return results.select(status="ok").by("method")
 
 
 def overall_coverage(results):
     return {name: coverage(rows) for name, rows in by_method(results).items() if trusted(rows)}
 
 
+def can_judge(rows):
+    """Whether the runs are enough; one is, when the method is deterministic."""
+    return len(rows) >= LEAST_RUNS or (rows and all(row.stderr is None for row in rows))
+
+
 def per_problem(results, method, figure):
     return {
         problem: figure(rows)
         for (problem, name), rows in groups(results).items()
-        if name == method and len(trusted(rows)) >= LEAST_RUNS
+        if name == method and can_judge(trusted(rows))
     }
 
 
@@ -205,6 +210,13 @@ continuous_time = calibration(
         "Multilevel(Smoothed(Sobol))": es.Multilevel(Smoothed("sobol")),
     },
     es.Budget(2**20, rtol=3e-2),
+)
+
+continuous_time_tight = calibration(
+    "Time-step bias included, to 0.1%",
+    {name: each for name, each in STEPPED.items() if name != "Heston digital, Feller broken"},
+    {"Smoothed(Sobol)": for_timing(Smoothed("sobol")), "Sobol": for_timing("sobol")},
+    es.Budget(2**21, rtol=1e-3),
 )
 
 early_exercise = calibration(

@@ -134,3 +134,12 @@ def proposing(method):
 def test_a_strangers_method_wins_only_when_it_is_better(budget, error, wins):
     with proposing(Oracle(error)):
         assert (es.estimate(SMOOTH, seed=1, **budget).method == Oracle(error)) == wins
+
+
+@pytest.mark.parametrize("payoff", [es.Call(100), es.Put(75), es.DigitalCall(180)])
+def test_a_problem_that_smoothing_solves_keeps_an_allowance_for_rounding(payoff):
+    option = es.Option(MODEL, payoff, 1)
+    result = es.estimate(option, rtol=1e-2)
+    assert result.evaluations == 1
+    assert 0 < result.error < 1e-10
+    assert abs(result.value - es.exact(option)) <= result.error

@@ -38,3 +38,9 @@ def test_the_rule_fits_a_budget_and_grows_to_a_tolerance():
 def test_a_huge_grid_is_refused_before_any_evaluation():
     with pytest.raises(es.InvalidInput, match=r"3\^39"):
         es.estimate(es.Integral(pytest.fail, 39), es.TensorGauss(3))
+
+
+def test_a_tolerance_is_not_met_before_a_narrow_bump_is_seen():
+    bump = es.Integral(lambda x: x[:, 0] + np.exp(-((x - [0.31, 0.63]) ** 2).sum(1) / 0.002), 2)
+    result = es.estimate(bump, "tensor-gauss", rtol=1e-3)
+    assert abs(result.value - (0.5 + 0.002 * math.pi)) <= result.error

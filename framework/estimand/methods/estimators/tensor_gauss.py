@@ -22,6 +22,7 @@ from estimand.methods.estimators.cubature import Cubature
 
 MAX_POINTS = 4096
 MAX_NODES = 2**30
+_FIRST_NODES, _FIRST_POINTS = 1024, 64  # A few nodes can agree, yet miss a narrow feature.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
 
 
@@ -36,7 +37,7 @@ class TensorGauss(Quadrature):
     ----------
     points : int, optional
         The nodes in each coordinate; by default, and when `n` allows no more, the most that fit
-        the budget. Under a tolerance the rule starts from here and grows.
+        the budget. Under a tolerance the rule grows from here, by default from about 1,000 nodes.
     """
 
     points: int | None
@@ -71,7 +72,7 @@ class TensorGauss(Quadrature):
             run,
             lambda nodes: rules.estimate(points_within(nodes)),
             fit=lambda nodes: int(points_within(nodes) ** dim),
-            first=(self.points or 3) ** dim,
+            first=(self.points or max(min(points_within(_FIRST_NODES), _FIRST_POINTS), 3)) ** dim,
             rate=max(4 / dim, 1),
             best_rate=64 / dim,
             patience=2**16,
