@@ -196,15 +196,15 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
     """The range of log-prices over which exercise gains most, by the fit."""
     if option.times[date] == 0 or european.dominates:
         return np.inf, -np.inf
-    bottom, top = np.log(np.maximum(stage.span, _TINY))
+    bottom, top = (math.log(max(price, _TINY)) for price in stage.span)
     # From deep in the money outwards.
     logs = (bottom + (top - bottom) * _GRID)[:: -int(european.sign)]
     edge = _weigh(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]
-    totals = np.append(0.0, np.cumsum(edge * _DENSITY))
+    totals = np.zeros(edge.size + 1)
+    (edge * _DENSITY).cumsum(out=totals[1:])
     # Only when both rates are negative can waiting be best again, deep in the money.
     two_sided = european.rate < 0 and european.carry > european.rate
-    floors = np.minimum.accumulate(totals) if two_sided else np.zeros_like(totals)
-    stop = int(np.argmax(totals - floors))
+    stop = int((totals - np.minimum.accumulate(totals) if two_sided else totals).argmax())
     start = int(np.argmin(totals[: stop + 1])) if two_sided else 0
     if stop == start:
         return np.inf, -np.inf

@@ -47,6 +47,23 @@ def rank_in_place(prices: Array, carried: Array, sign: int) -> None:
 
 
 @kernel
+def _centres_and_scales(rows: Array) -> tuple[Array, Array]:
+    """Each row's mean, and one over `_REACH` of its spreads: 0 if it varies by rounding alone."""
+    centres, scales = np.empty(len(rows)), np.empty(len(rows))
+    for variable in range(len(rows)):
+        row, total, distance = rows[variable], 0.0, 0.0
+        for value in row:
+            total += value
+        centre = total / row.size
+        for value in row:
+            distance += abs(value - centre)
+        reach = distance / row.size * (1.25 * _REACH)
+        centres[variable] = centre
+        scales[variable] = 1 / reach if reach > 1e-12 * abs(centre) else 0.0
+    return centres, scales
+
+
+@kernel
 def _scale_in_place(rows: Array, centres: Array, scales: Array) -> None:
     """Standardise each row, and squash all but the last into (-1, 1)."""
     for variable in range(len(rows)):
@@ -122,10 +139,7 @@ class DefaultBasis:
 
     def on_states(self, states: Array) -> Features:
         """The functions, scaled to a sample of states, shape (n, variables)."""
-        sample = self.variables(states[:_SCALING_POINTS])
-        centres = sample.mean(axis=1)
-        spreads = np.abs(sample - centres[:, np.newaxis]).mean(axis=1) * (1.25 * _REACH)
-        scales = 1 / np.where(spreads > 1e-12 * np.abs(centres), spreads, np.inf)
+        centres, scales = _centres_and_scales(self.variables(states[:_SCALING_POINTS]))
         terms = _terms(self.costs, self.leaders, self.size(len(states)))
         return _Products(self, centres, scales, terms)
 

@@ -34,7 +34,7 @@ def yearly_law(model: Model, horizon: float) -> tuple[Array, Array] | None:
     mean, covariance = (part / horizon for part in model.log_normal_law(horizon))
     for time in horizon * np.array([0.1, 0.37, 0.8]):
         for part, yearly in zip(model.log_normal_law(time), (mean, covariance), strict=True):
-            if not np.allclose(part, yearly * time, rtol=1e-12, atol=0):
+            if not (np.abs(part - yearly * time) <= 1e-12 * time * np.abs(yearly)).all():
                 return None
     return mean, covariance
 
@@ -92,7 +92,9 @@ class European:
         A `strike` replaces the option's own.
         """
         strike = strike or self.strike
-        spreads, growths = (np.atleast_1d(table[date]) for table in self._tables)
+        spreads, growths = self._tables
+        dates = np.atleast_1d(date)
+        spreads, growths = spreads[dates], growths[dates]
         ratios = prices * (growths / strike)
         with np.errstate(divide="ignore"):
             distances = np.log(ratios)

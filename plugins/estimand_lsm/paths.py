@@ -1,5 +1,6 @@
 """Random paths of an option's model, forwards and backwards."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -17,7 +18,6 @@ from estimand.plugin import (
     block_size,
     kernel,
     paths_first,
-    paths_last,
 )
 from estimand_lsm.hedge import period_shocks
 from estimand_lsm.lognormal import yearly_law
@@ -26,13 +26,16 @@ Backwards = Iterator[tuple[Array, Array]]
 """From the last date to the first: the states, shape (n, variables), and the shocks that led to
 them, shape (factors, n)."""
 
+_RANDOM = es.Random()
+_normal_noise = functools.lru_cache(maxsize=16)(Noise.normals)  # Every date asks for one.
+
 
 def random_normals(seed: Seed, count: int, steps: int, factors: int) -> Array:
     """Independent standard normals, shape (count, steps, factors)."""
     if not steps * factors:
         return np.zeros((count, steps, factors))
-    points = es.Random().bind(Noise.normals(steps * factors), seed)(Span(0, 0, count)).points
-    return paths_first(paths_last(points).reshape(steps, factors, count))
+    points = _RANDOM.bind(_normal_noise(steps * factors), seed)(Span(0, 0, count)).points
+    return paths_first(points.T.reshape(steps, factors, count))
 
 
 def forwards(option: es.Bermudan, seed: Seed, count: int) -> Iterator[tuple[Array, Array]]:

@@ -37,7 +37,8 @@ class Fit:
     def __call__(self, states: Array) -> Array:
         """The function and the stakes at states, giving shape (1 + instruments, n)."""
         fitted = self.coefficients @ self.features.matrix(states).T
-        np.clip(fitted[1:], -self.limit, self.limit, out=fitted[1:])
+        if len(fitted) > 1:
+            fitted[1:].clip(-self.limit, self.limit, out=fitted[1:])
         return fitted
 
 
@@ -89,7 +90,8 @@ class Regression:
             coefficients = inverse @ (rows @ values)
         else:
             coefficients = self._solved(date, features, states, values)
-        return Fit(features, np.vstack([coefficients, stakes]), limit), coefficients @ rows, values
+        every = np.concatenate([coefficients[np.newaxis], stakes])
+        return Fit(features, every, limit), coefficients @ rows, values
 
     def _features(self, states: Array) -> Features:
         if len(states) > 2 * _POINTS_PER_FUNCTION and _vary(states):
@@ -106,7 +108,7 @@ class Regression:
 
 
 def _vary(states: Array) -> bool:
-    return bool(np.any(states[0] != states[1]) or np.ptp(states, axis=0).any())
+    return bool(states[0, 0] != states[1, 0] or np.ptp(states, axis=0).any())
 
 
 def _spectrum(gram: Array) -> tuple[Array, Array]:
@@ -114,8 +116,8 @@ def _spectrum(gram: Array) -> tuple[Array, Array]:
     norms = np.sqrt(gram.diagonal())
     scales = 1 / np.where(norms > 0, norms, np.inf)
     strengths, directions = np.linalg.eigh(gram * scales * scales[:, np.newaxis])
-    kept = strengths > _CUTOFF * strengths[-1]
-    return directions[:, kept] * scales[:, np.newaxis], strengths[kept]
+    weak = strengths.searchsorted(_CUTOFF * strengths[-1], side="right")  # They come in order.
+    return directions[:, weak:] * scales[:, np.newaxis], strengths[weak:]
 
 
 def _hedge(

@@ -1,10 +1,12 @@
 """Backward induction: a policy from one sample of paths."""
 
+import math
+
 import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices
+from estimand.plugin import Array, Indices, kernel
 from estimand_lsm.boundary import BoundaryRule
 from estimand_lsm.hedge import Instruments
 from estimand_lsm.lognormal import European
@@ -70,12 +72,12 @@ def train(
         bets = None if instruments is None else instruments(states, later_shocks)
         paid = exercise_after_start(option, date, states)
         inside, gain = _candidates(paid, european, date, states)
-        stage, edge = Stage(span=_span(states)), gain
         if inside.size:
             fit, fitted = _fit_part(regression, date, states, flows, bets, inside)
-            residuals = flows[inside[:_SUMMARY_POINTS]] - fitted[:_SUMMARY_POINTS]
-            stage = evolve(stage, inside=fit, spread=float(residuals.std()))
-            edge = gain - fitted
+            spread = _spread(flows, inside, fitted)
+            stage, edge = Stage(fit, spread=spread, span=_span(states)), gain - fitted
+        else:
+            stage, edge = Stage(span=_span(states)), gain
         if bets is not None and inside.size < count and option.legs[date + 1].steps:
             outside = complement(inside, count)
             stage = evolve(
@@ -118,8 +120,25 @@ def _candidates(
 
 
 def _span(states: Array) -> tuple[float, float]:
-    prices = states[:_SUMMARY_POINTS, 0]
-    return float(prices.min()), float(prices.max())
+    return _extremes(np.ascontiguousarray(states[:_SUMMARY_POINTS, 0]))
+
+
+# On a small sample, the overhead of NumPy's reductions would be most of a date's cost.
+@kernel
+def _extremes(prices: Array) -> tuple[float, float]:
+    low = high = prices[0]
+    for price in prices:
+        low, high = min(low, price), max(high, price)
+    return low, high
+
+
+@kernel
+def _spread(flows: Array, inside: Indices, fitted: Array) -> float:
+    """The root mean square distance of the flows inside from their fit."""
+    count, squares = min(inside.size, _SUMMARY_POINTS), 0.0
+    for i in range(count):
+        squares += (flows[inside[i]] - fitted[i]) ** 2
+    return math.sqrt(squares / count)
 
 
 def _fit_part(
