@@ -91,7 +91,13 @@ GROWTHS = {
             why="a few numbers a point",
         ),
         Growth("dates", lambda k: job(asian(50 * k), es.MCLS(es.Polynomials(5)), 2**16)),
-        Growth("assets", lambda k: job(basket(10 * k), es.MCLS(es.Polynomials(1)), 2**17)),
+        Growth(
+            "assets",
+            lambda k: job(basket(10 * k), es.MCLS(es.Polynomials(1)), 2**17),
+            time=100,
+            memory=10,
+            why="a term for each asset; up to 67 MB of inputs are kept",
+        ),
     ),
     "smoothed": (
         Growth("samples", lambda k: job(asian(16), SMOOTHED, k * 2**15)),
