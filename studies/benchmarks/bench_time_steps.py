@@ -1,19 +1,20 @@
 """Heston's continuous-time prices to a tolerance, beside plain Monte Carlo on given steps."""
 
 from harness import Scoreboard, best_times
+from race import cases
 
 import estimand as es
 from estimand_smoothing_asgq import Smoothed
 
-MODEL = es.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9)
+MODEL = es.Heston(**cases.HESTON["1"]._asdict())
 SEEDS = (1, 2, 3)
 METHODS = {"Sobol'": es.Multilevel(Smoothed("sobol")), "grid": es.Multilevel(Smoothed("asgq"))}
 
 # Each price, and the fewest steps at which full truncation's bias is within half of 1e-3. That
 # bias is 4.5% / steps for the digital and 16% / steps for the call.
 CONTRACTS = {
-    "digital": (es.DigitalCall(100), 0.514593386464, 90),
-    "call": (es.Call(100), 6.33254176638, 320),
+    "digital": (es.DigitalCall(100), cases.HESTON_VALUES["1", True], 90),
+    "call": (es.Call(100), cases.HESTON_VALUES["1", False], 320),
 }
 
 
@@ -46,17 +47,8 @@ def against_monte_carlo(board, name, payoff, truth, steps):
         board.show(f"Heston {name}: smoothed {label} to 1e-3, ms", 1e3 * loose)
 
 
-def other_ratios(board):
-    for xi in (0.3, 0.9):
-        option = es.Option(es.Heston(100, 0.04, 1.5, 0.04, xi, -0.7), es.Call(100), 1.0)
-        (seconds,) = best_times(runs(option, METHODS["Sobol'"], 1e-3, es.exact(option)), rounds=2)
-        title = f"Heston call at 4 kappa theta / xi^2 = {0.24 / xi**2:.1f}, to 1e-3, ms"
-        board.show(title, 1e3 * seconds / len(SEEDS))
-
-
 if __name__ == "__main__":
     board = Scoreboard("Time steps")
     for name, contract in CONTRACTS.items():
         against_monte_carlo(board, name, *contract)
-    other_ratios(board)
     board.finish()
