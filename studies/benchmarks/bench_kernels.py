@@ -14,8 +14,8 @@ from race.ours import asian_option, heston_option
 
 import estimand as es
 from estimand.kernels.moments import block_moments
-from estimand.kernels.variates import LANES, next_words
-from estimand.plugin import Noise, Seed, Span, exp_in_place, normal_quantile_in_place
+from estimand.kernels.variates import LANES, next_words, normal_quantile_in_place
+from estimand.plugin import Noise, Seed, Span, exp_in_place
 from estimand_lattice_qmc import Halton, Lattice, Sobol
 from estimand_smoothing_asgq import Smoothed
 
