@@ -31,8 +31,8 @@ ASIAN = cases.ASIAN._replace(dates=DIM)
 
 @numba.njit  # Not cached, since it calls a kernel from another file.
 def _raw_words(state, out):
-    for counter in range(len(out)):
-        next_words(state, counter, out[counter])
+    for counter in range(0, len(out), 2):
+        next_words(state, counter, out[counter : counter + 2])
 
 
 def bits():

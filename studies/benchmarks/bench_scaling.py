@@ -6,9 +6,12 @@ python bench_scaling.py [plain] [sobol] [mcls] [smoothed] [lsm] [threads]
 import sys
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
+import numba
+import numpy as np
 from harness import Scoreboard, best_times
 from race import cases
 from race.ours import asian_option, basket_option, heston_option, max_call_option, put_option
@@ -153,9 +156,24 @@ def tenfold(board, method, growth):
     board.show(f"{name}: peak MB", large, at_most=most, note=note)
 
 
+@numba.njit(nogil=True)
+def _busy(values, rounds):
+    for _ in range(rounds):
+        for i in range(values.size):
+            values[i] = (((values[i] * 0.3 + 0.1) * values[i] + 0.2) * values[i] + 0.1) * 0.5
+
+
+def unshared(threads):
+    """Compiled arithmetic with no Python and no shared memory: the most that two threads give."""
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda _: _busy(np.zeros(2048), 2**21 // threads), range(threads)))
+
+
 def two_threads(board):
+    one, two = best_times(partial(unshared, 1), partial(unshared, 2), rounds=6)
+    board.show("This machine's limit: two threads' speed over one's", one / two)
     for name, run in LONG_RUNS.items():
-        one, two = best_times(job(*run), job(*run, threads=2), rounds=2)
+        one, two = best_times(job(*run), job(*run, threads=2), rounds=6)
         note = f"{one:.2f} s against {two:.2f} s"
         board.show(f"{name}: two threads' speed over one's", one / two, at_least=1.8, note=note)
 

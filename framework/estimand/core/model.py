@@ -141,7 +141,11 @@ class PriceMoments(Offer, Protocol):
 
 @runtime_checkable
 class CharacteristicFunction(Offer, Protocol):
-    """A model that knows the characteristic function of its log-returns."""
+    """A model that knows the characteristic function of its log-returns.
+
+    If that is solved for numerically, an attribute ``transform_cost`` says how many times dearer
+    it is than a formula, and methods that can do without it use it more sparingly.
+    """
 
     def characteristic_function(
         self, time: float, frequencies: Array | NDArray[np.complex128]

@@ -19,7 +19,8 @@ from estimand.kernels.jit import Array
 
 _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
 _WIDE_BLOCK_NUMBERS = 2**22
-_MOST_POINTS = 2**15
+_MOST_POINTS = 2**16
+_MANY_BLOCKS = 16
 _VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
 _BEST_RATE = 1.5  # That of a scrambled net on a smooth function.
 
@@ -231,7 +232,11 @@ class Sample:
         total, each = spans.replicates, spans.stop - spans.start
         if each <= 0:
             return
-        together = max(self.block // each, 1)
+        # Threads wait for each other's Python, so a long run takes fewer and longer blocks.
+        longest = 2 * self.block
+        if each * total >= _MANY_BLOCKS * longest and self.block >= _VECTOR_POINTS:
+            spans = evolve(spans, block=longest)
+        together = max(spans.block // each, 1)
         blocks: Iterable[Span] = spans
         if together > 1 and total > 1:
             blocks = [Span(first, spans.start, each) for first in range(0, total, together)]

@@ -1,34 +1,43 @@
-"""An exponential that LLVM can vectorise, accurate to two units in the last place."""
+"""An exponential that LLVM can vectorise, to two units in the last place, and prices from it."""
 
 import math
 
 import numpy as np
 
-from estimand.kernels.jit import Array, kernel
+from estimand.kernels.jit import Array, Indices, kernel
 
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# (exp(r) - 1 - r) / r^2 at ten Chebyshev points of |r| <= log(2) / 2, highest power first. Odd and
+# even powers are summed apart, so that the processor can work on both at once.
+_ODD = (
+    2.510038549551032e-08, 2.7557268459997064e-06, 1.9841269863053618e-04, 8.333333333330062e-03,
+    0.16666666666666669,
+)  # fmt: skip
+_EVEN = (
+    2.7620088445409746e-07, 2.4801521295954376e-05, 1.3888888917213717e-03, 0.04166666666662413,
+    0.5000000000000001,
+)  # fmt: skip
 _LOG2_HEAD = 0.693147180369123816490  # Few enough bits that its multiples are exact.
 _LOG2_TAIL = 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
-
-
-@kernel
-def _power_of_two(whole: float) -> float:
-    biased = np.float64(whole + (_ROUNDER + 1023)).view(np.uint64)
-    return np.uint64(biased << np.uint64(52)).view(np.float64)
+_BITS_OF_ROUNDER = int(np.float64(_ROUNDER).view(np.int64))
+_TILE = 512
 
 
 @kernel
 def _exp(x: float) -> float:
     x = -750.0 if x < -750.0 else x
     x = 710.0 if x > 710.0 else x
-    doublings = np.rint(x * (1 / math.log(2)))
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    doublings = rounded - _ROUNDER
     rest = (x - doublings * _LOG2_HEAD) - doublings * _LOG2_TAIL
-    series = 0.0
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
-    half = np.rint(0.5 * doublings)  # Two factors reach the subnormals and infinity.
-    return series * _power_of_two(half) * _power_of_two(doublings - half)
+    square, odd, even = rest * rest, _ODD[0], _EVEN[0]
+    for k in range(1, len(_ODD)):
+        odd, even = odd * square + _ODD[k], even * square + _EVEN[k]
+    series = 1 + (rest + square * (even + rest * odd))
+    whole = np.float64(rounded).view(np.int64) - _BITS_OF_ROUNDER
+    half = whole >> 1  # Two factors reach the subnormals and infinity.
+    first = np.int64((half + 1023) << 52).view(np.float64)
+    return series * first * np.int64((whole - half + 1023) << 52).view(np.float64)
 
 
 @kernel
@@ -61,3 +70,34 @@ def returns_to_prices(states: Array, start: Array, assets: int) -> None:
             else:
                 for i in range(row.size):
                     row[i] = origin[i] * _exp(row[i])
+
+
+@kernel
+def lognormal_steps(
+    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, start: Array, out: Array
+) -> None:
+    """Step log-returns exactly and write prices, as the kernels in `paths` do with their states.
+
+    Here factors are assets, and `start` has shape (assets, 1) or (assets, n).
+    """
+    steps, assets, count = normals.shape
+    tiles = np.empty((2, _TILE))
+    for asset in range(assets):
+        for low in range(0, count, _TILE):
+            high = min(low + _TILE, count)
+            x, spots = tiles[0, : high - low], tiles[1, : high - low]
+            x[:] = 0.0
+            if start.shape[1] > 1:
+                spots = start[asset, low:high]
+            elif low == 0:
+                spots[:] = start[asset, 0]
+            for time in range(steps + 1):
+                if time > 0:
+                    z, step = normals[time - 1, asset, low:high], dt[time - 1]
+                    drift, spread = drifts[asset] * step, vols[asset] * math.sqrt(step)
+                    for i in range(x.size):
+                        x[i] += drift + spread * z[i]
+                if slots[time] >= 0:
+                    prices = out[slots[time], asset, low:high]
+                    for i in range(x.size):
+                        prices[i] = spots[i] * _exp(x[i])

@@ -20,28 +20,24 @@ def _store(source: Array, target: Array) -> None:
 
 
 @kernel
-def black_scholes_steps(
-    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, euler: bool, out: Array
+def euler_steps(
+    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, out: Array
 ) -> None:
-    """Step log-returns exactly, or gross returns by Euler's rule. Here factors are assets."""
+    """Step Black-Scholes's gross returns by Euler's rule. Here factors are assets."""
     steps, assets, count = normals.shape
     tile = np.empty(_TILE)
     for asset in range(assets):
         for low in range(0, count, _TILE):
             high = min(low + _TILE, count)
             x = tile[: high - low]
-            x[:] = 1.0 if euler else 0.0
+            x[:] = 1.0
             if slots[0] >= 0:
                 _store(x, out[slots[0], asset, low:high])
             for step in range(steps):
                 z = normals[step, asset, low:high]
                 drift, spread = drifts[asset] * dt[step], vols[asset] * math.sqrt(dt[step])
-                if euler:
-                    for i in range(x.size):
-                        x[i] += x[i] * (drift + spread * z[i])
-                else:
-                    for i in range(x.size):
-                        x[i] += drift + spread * z[i]
+                for i in range(x.size):
+                    x[i] += x[i] * (drift + spread * z[i])
                 if slots[step + 1] >= 0:
                     _store(x, out[slots[step + 1], asset, low:high])
 

@@ -17,6 +17,7 @@ _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 _BITS_OF_ROOT_HALF = np.int64(0x3FE6A09E667F3BCD)
 _LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
 # Wichura (1988), algorithm AS241: numerator and denominator, highest power first.
 _CENTRE = (
@@ -47,9 +48,9 @@ _FAR_TAIL = (
 
 @kernel
 def _polynomial(descending: tuple[float, ...], x: float) -> float:
-    value = 0.0
-    for coefficient in descending:
-        value = value * x + coefficient
+    value = descending[0]
+    for k in range(1, len(descending)):
+        value = value * x + descending[k]
     return value
 
 
@@ -83,16 +84,20 @@ def seed_lanes(key: Words, tile: int, state: Words) -> None:
 
 
 @kernel
+def _step(a: np.uint64, b: np.uint64, c: np.uint64, counter: int) -> tuple[np.uint64, ...]:
+    """One step of SFC64: its word, and then the new state."""
+    word = a + b + np.uint64(counter)
+    turned = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return word, b ^ (b >> np.uint64(11)), c * np.uint64(9), word + turned
+
+
+@kernel
 def next_words(state: Words, counter: int, out: Words) -> None:
-    """Advance each lane of `state`, shape (3, lanes), by one SFC64 step into `out`, (lanes,)."""
-    first, second, third = state[0], state[1], state[2]
-    for lane in range(out.size):
-        b, c = second[lane], third[lane]
-        word = first[lane] + b + np.uint64(counter)
-        first[lane] = b ^ (b >> np.uint64(11))
-        second[lane] = c * np.uint64(9)
-        third[lane] = word + ((c << np.uint64(24)) | (c >> np.uint64(40)))
-        out[lane] = word
+    """Advance each lane of `state`, shape (3, lanes), by two steps into `out`, (2, lanes)."""
+    first, second, third, early, late = state[0], state[1], state[2], out[0], out[1]
+    for lane in range(early.size):
+        early[lane], a, b, c = _step(first[lane], second[lane], third[lane], counter)
+        late[lane], first[lane], second[lane], third[lane] = _step(a, b, c, counter + 1)
 
 
 @kernel
@@ -102,20 +107,35 @@ def _unit(word: np.uint64) -> float:
 
 
 @kernel
-def _box_muller(radial: Words, angular: Words, first: Array, second: Array) -> None:
+def _box_muller(words: Words, first: Array, second: Array) -> None:
+    """Dividing and taking roots share one unit of the processor, so each loop does only one."""
+    radial, angular = words[0], words[1]
     for lane in range(first.size):
-        first[lane] = math.sqrt(-2 * _log(_unit(radial[lane])))
+        first[lane] = -2 * _log(_unit(radial[lane]))
     for lane in range(first.size):
         # A quarter turn keeps the series short; two spare bits reflect it round the circle.
         word = angular[lane]
         angle = (_unit(word) - 0.5) * (math.pi / 2)
         sine = angle * _polynomial(_SINE_SERIES, angle * angle)
-        cosine = math.sqrt(1 - sine * sine)
+        cosine = _polynomial(_COSINE_SERIES, angle * angle)
         cosine = -cosine if word & np.uint64(1) else cosine
         swap = (word & np.uint64(2)) != 0
-        radius = first[lane]
+        radius = math.sqrt(first[lane])
         first[lane] = radius * (sine if swap else cosine)
         second[lane] = radius * (cosine if swap else sine)
+
+
+@kernel
+def _fill_pair(
+    state: Words, counter: int, normal: bool, words: Words, first: Array, second: Array
+) -> None:
+    next_words(state, counter, words)
+    if normal:
+        _box_muller(words, first, second)
+    else:
+        early, late = words[0], words[1]
+        for lane in range(first.size):
+            first[lane], second[lane] = _unit(early[lane]), _unit(late[lane])
 
 
 @kernel
@@ -126,26 +146,30 @@ def fill_random(key: Words, start: int, tile_size: int, normal: bool, out: Array
     and filled coordinate by coordinate. So a point does not depend on the range that asked for it.
     """
     dim, count = out.shape
-    state = np.empty((3, LANES), np.uint64)
-    words = np.empty((2, LANES), np.uint64)
-    batch = np.empty(2 * LANES)
-    piece = min(tile_size, batch.size)
+    room = np.empty(7 * LANES + 8, np.uint64)
+    offset = np.int64(-room.ctypes.data & 63) // 8  # To start on a cache line.
+    rows = room[offset : offset + 7 * LANES].reshape(7, LANES)
+    state, words, batch = rows[:3], rows[3:5], rows[5:].reshape(-1).view(np.float64)
+    piece = min(tile_size, LANES)
     for tile in range(start // tile_size, (start + count - 1) // tile_size + 1):
         seed_lanes(key, tile, state)
+        origin, pieces = tile * tile_size - start, tile_size // piece
+        if piece == LANES and 0 <= origin <= count - tile_size:
+            # A whole tile is written in place, two pieces at a time.
+            for k in range(0, dim * pieces, 2):
+                low, later = origin + k % pieces * LANES, origin + (k + 1) % pieces * LANES
+                first, second = out[k // pieces, low : low + LANES], batch[:LANES]
+                if k + 1 < dim * pieces:
+                    second = out[(k + 1) // pieces, later : later + LANES]
+                _fill_pair(state, k + 1, normal, words, first, second)
+            continue
         counter, used = 1, batch.size
         for coordinate in range(dim):
-            for column in range(tile * tile_size - start, (tile + 1) * tile_size - start, piece):
-                low, high = max(column, 0), min(column + piece, count)
+            for column in range(origin, origin + tile_size, piece):
                 if used == batch.size:
-                    next_words(state, counter, words[0])
-                    next_words(state, counter + 1, words[1])
+                    _fill_pair(state, counter, normal, words, batch[:LANES], batch[LANES:])
                     counter, used = counter + 2, 0
-                    if not normal:
-                        flat = words.reshape(-1)
-                        for i in range(batch.size):
-                            batch[i] = _unit(flat[i])
-                    elif low < high or piece < batch.size:
-                        _box_muller(words[0], words[1], batch[:LANES], batch[LANES:])
+                low, high = max(column, 0), min(column + piece, count)
                 if low < high:
                     source, target = batch[used + low - column :], out[coordinate, low:high]
                     for i in range(target.size):

@@ -11,9 +11,9 @@ from estimand.core import checks
 from estimand.core.errors import InvalidInput
 from estimand.core.kinks import AffineFactors
 from estimand.core.model import Model, TimeGrid
-from estimand.kernels.exponential import returns_to_prices
+from estimand.kernels.exponential import lognormal_steps
 from estimand.kernels.jit import Array, Indices, paths_first, paths_last
-from estimand.kernels.paths import black_scholes_steps
+from estimand.kernels.paths import euler_steps
 from estimand.models.covariance import correlation, principal_axes
 
 MAX_ASSETS = 4096
@@ -110,7 +110,7 @@ class BlackScholes(Model):
     def initial_state(self) -> Array:
         return np.array(self._columns[0])
 
-    @property
+    @cached_property
     def assets(self) -> int:
         return int(self._columns.shape[1])
 
@@ -134,7 +134,7 @@ class BlackScholes(Model):
         speed = float(np.max(vols * vols + np.abs(carries)))
         return 1 / speed if speed else np.inf
 
-    @property
+    @cached_property
     def deterministic(self) -> bool:
         return not np.any(self._columns[0] * self._columns[1])
 
@@ -150,11 +150,11 @@ class BlackScholes(Model):
         if self._loadings is not None:
             shocks, vols = self._loadings @ shocks, np.ones(self.assets)
         states = np.empty((grid.observed.size, self.assets, len(normals)))
-        black_scholes_steps(shocks, grid.dt, grid.slots, drifts, vols, euler, states)
         if euler:
+            euler_steps(shocks, grid.dt, grid.slots, drifts, vols, states)
             states *= start.T
         else:
-            returns_to_prices(states, paths_last(start), self.assets)
+            lognormal_steps(shocks, grid.dt, grid.slots, drifts, vols, paths_last(start), states)
         return paths_first(states)
 
     def log_normal_law(self, time: float) -> tuple[Array, Array]:

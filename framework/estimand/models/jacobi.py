@@ -122,6 +122,11 @@ class Jacobi(Model):
         return truncated_law(start, grid, normals, dynamics, (self.v_min, self.v_max))
 
     @property
+    def transform_cost(self) -> float:
+        """How many times dearer the characteristic function is than a formula."""
+        return 30.0
+
+    @property
     def time_scale(self) -> float:
         """The longest step that resolves the variance's motion."""
         return time_scale(self.v0, self.kappa, self.theta, self.xi)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 import estimand as es
 from estimand.plugin import Array, CharacteristicFunction, Seed, exp_in_place, kernel
 from estimand_smoothing_asgq.smoothing.closed_forms import GivenVariance
+from estimand_smoothing_asgq.smoothing.numerical import Accuracy
 from estimand_smoothing_asgq.smoothing.part import Part
 
 _PILOT_POINTS = 512
@@ -23,6 +24,7 @@ _USUAL = slice(_PILOT_POINTS // 4)
 _RIDGE = 1e-8
 _HALVINGS = 2  # The coarsest grid's paths are too unlike those of the finer ones to fit on.
 _LEAST_GAIN = 2.0
+_FIRST_ERROR = 2e-5  # Over the values' spread, and in the units of `Accuracy`.
 _MOST_STEPS = 512
 _POWERS = np.array([1.0] + [0.5] * 2 * _WAVES)  # Of the price, in each control's size.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
@@ -70,8 +72,8 @@ class Controlled(Part):
         return list(self._part.given(*law) - self._controls(*law))
 
 
-def fit_controls(part: GivenVariance, time: float) -> Controls | None:
-    """Fit controls to a part whose underlying is the price at `time`; None if they do not help."""
+def fit_controls(part: GivenVariance, time: float, accuracy: Accuracy) -> Controls | None:
+    """Fit controls to a part whose underlying is the price at `time`; None if they do not pay."""
     option, model = part.option, part.option.model
     if not isinstance(model, CharacteristicFunction) or option.grid.steps > _MOST_STEPS:
         return None
@@ -79,7 +81,9 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
     law = part.law(_pilot(part.noise.dim))
     moves = (law[0][_USUAL] - law[0][_USUAL].sum() / _USUAL.stop) / _WIDTHS[_USUAL]
     deviation = math.sqrt((moves @ moves + law[1][_USUAL].sum()) / moves.size)
-    if not 1e-8 < deviation < 1e3:
+    values = np.array(part.given(*law))
+    dearness = getattr(model, "transform_cost", 1.0)
+    if not (1e-8 < deviation < 1e3 and _shortfall(values[:, _USUAL], accuracy) > dearness):
         return None
     frequency = _LOWEST_FREQUENCY / deviation
     try:
@@ -87,9 +91,16 @@ def fit_controls(part: GivenVariance, time: float) -> Controls | None:
     except es.Unsupported:
         return None
     means = np.append(known[0].real, known[1:].view(np.float64))
-    values, features = np.array(part.given(*law)), _features(*law, frequency)
-    weights = _weights(features, means, min(deviation, 1.0), values)
+    weights = _weights(_features(*law, frequency), means, min(deviation, 1.0), values)
     return Controls(frequency, weights, means) if weights.any() else None
+
+
+def _shortfall(values: Array, accuracy: Accuracy) -> float:
+    """Roughly how many times too large a first round's error would be without controls."""
+    with np.errstate(all="ignore"):
+        sizes, spreads = np.abs(values).sum(axis=1), np.abs(np.diff(values)).sum(axis=1)
+        allowed = np.maximum(accuracy.absolute * values.shape[1], accuracy.relative * sizes)
+        return _FIRST_ERROR * float(np.fmax.reduce(spreads / allowed))
 
 
 def _weights(features: Array, means: Array, deviation: float, values: Array) -> Array:

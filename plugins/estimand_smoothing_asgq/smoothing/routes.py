@@ -175,7 +175,8 @@ class _Route:
         if fitted is None or len(dates) > 1 or (form.geometric and form.weights.sum() != 1):
             return part
         if self._place not in fitted:
-            fitted[self._place] = fit_controls(part, part.option.times[dates[0]])
+            time = part.option.times[dates[0]]
+            fitted[self._place] = fit_controls(part, time, self._family.accuracy)
         controls = fitted[self._place]
         return part if controls is None else Controlled(part, controls)
 

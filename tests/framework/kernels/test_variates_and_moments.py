@@ -31,8 +31,8 @@ def test_each_lane_is_numpys_sfc64_bit_for_bit():
     state = np.empty((3, LANES), np.uint64)
     seed_lanes(KEY, 5, state)
     first, words = state.copy(), np.empty((20, LANES), np.uint64)
-    for step in range(20):
-        next_words(state, step + 1, words[step])
+    for step in range(0, 20, 2):
+        next_words(state, step + 1, words[step : step + 2])
     for lane in (0, 1, LANES - 1):
         generator = np.random.SFC64()
         seeded = {"state": np.append(first[:, lane], np.uint64(1))}

@@ -27,7 +27,7 @@ def test_controls_keep_the_value_and_narrow_the_bar(model):
     # At 99.99% for each of 24 figures, a false alarm has a chance below 0.3%.
     option = es.Option(model, [es.Call(105), es.Put(90), es.DigitalPut(100)], 1.0)
     results = [
-        es.estimate(option, Smoothed("sobol", controls=flag), n=2**16, seed=1, confidence=0.9999)
+        es.estimate(option, Smoothed("sobol", controls=flag), n=2**18, seed=1, confidence=0.9999)
         for flag in (True, False)
     ]
     for result in results:
@@ -44,7 +44,9 @@ def test_the_controls_are_taken_at_the_date_that_is_paid_on():
     assert abs(result.value - truth) < result.error
 
 
-def test_given_steps_and_averages_take_no_controls():
+def test_given_steps_averages_and_loose_tolerances_take_no_controls():
+    loose = Smoothed().transform(es.Option(SMOOTH, es.Call(100), 1.0), es.Budget(rtol=0.05))
+    assert loose.rules == ("conditionally log-normal",)
     fixed = es.Option(SMOOTH, es.Call(100), 1.0, steps=2)
     average = es.Option(SMOOTH, es.Call(100, es.GeometricAverage()), 1.0, dates=4)
     for option in (fixed, average):

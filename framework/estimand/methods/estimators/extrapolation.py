@@ -55,10 +55,11 @@ class Limit(NamedTuple):
 
 @cache
 def _sums(grids: int, order: float, level: int, coupled: bool) -> Array:
-    """The weights on the rungs of the sums that `judge` reads, shape (6, grids).
+    """The weights on the rungs of the sums that `judge` reads, shape (7, grids).
 
     They are the finest value, the last two differences, the extrapolated value, its change since
-    the grid before, and its change since Richardson's level before.
+    the grid before, its change since Richardson's level before, and the difference before those
+    two, if there is one.
     """
 
     def ending(weights: tuple[float, ...], before_last: int = 0) -> Array:
@@ -73,6 +74,7 @@ def _sums(grids: int, order: float, level: int, coupled: bool) -> Array:
             ending(full),
             ending(full) - ending(full, 1),
             ending(full) - ending(richardson_weights(order, level - 1)),
+            ending(difference, 2) if grids > 3 else np.zeros(grids),
         ]
     )
     # A coupled rung is the difference from the grid before, so it counts for every later grid.
@@ -123,7 +125,8 @@ def judge(
     (last, before), noise = sums[1:3] @ values, spread(sums[1:3], stderr, bias)
     declared = 2.0**-order
     tails, observed, steady, borne_out = [], [], True, []
-    for now, then, blur, earlier_blur in zip(last, before, *noise, strict=True):
+    differences = zip(last, before, sums[6] @ values, *noise, strict=True)
+    for now, then, oldest, blur, earlier_blur in differences:
         seen = abs(now) > CLEAR * blur
         ratio = now / then if then else math.inf
         measured = seen and abs(then) > CLEAR * earlier_blur and ratio > 0
@@ -135,14 +138,15 @@ def judge(
             # At a slower order extrapolation falls short, which helps; at a faster it overshoots.
             borne_out.append(_LEAST_ORDER < observed[-1] < order + _ORDER_SLACK)
             least = (size - _DOUBT * blur) / (earlier + _DOUBT * earlier_blur)
-            steady &= least < _SLOWEST_RATIO
+            # After a turning point one difference outgrows the last, though they shrink overall.
+            steady &= least < _SLOWEST_RATIO or size < abs(oldest) / 2
             slow = max(slow, _cautious(least))
         tails.append(slow / (1 - slow))
     tail = np.array(tails)
     if level or (borne_out and all(borne_out)):
         # The first sum can vanish by chance; the next term is still of about the second's size.
         factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
-        return Limit(sums[3], sums[4:], factors, level or 1, np.array(observed), steady)
+        return Limit(sums[3], sums[4:6], factors, level or 1, np.array(observed), steady)
     # Two terms of the bias, of orders p and p + 1, fitted to the last two differences. The second
     # matters at a turning point, where the last difference vanishes.
     earlier_share = declared**2 / ((1 - declared) * (2 - declared))
