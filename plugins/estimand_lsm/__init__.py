@@ -1,10 +1,10 @@
 """Bermudan options, bounded from both sides: least-squares Monte Carlo and the random tree."""
 
 from estimand.plugin import Component, hookimpl
-from estimand_lsm.lsm import LSM
-from estimand_lsm.policy import Policy
-from estimand_lsm.proposals import estimand_propose_methods as estimand_propose_methods
-from estimand_lsm.tree import RandomTree
+from estimand_lsm._lsm import LSM
+from estimand_lsm._policy import Policy
+from estimand_lsm._proposals import estimand_propose_methods as estimand_propose_methods
+from estimand_lsm._tree import RandomTree
 
 __all__ = ["LSM", "Policy", "RandomTree"]
 

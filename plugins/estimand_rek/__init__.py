@@ -1,9 +1,9 @@
 """Kaczmarz solvers for least squares: Filipović, Glau, Nakatsukasa and Statti (2019)."""
 
 from estimand.plugin import Component, hookimpl
-from estimand_rek.kaczmarz import REK, BlockREK
-from estimand_rek.paper_rule import PaperRule
-from estimand_rek.standalone import lstsq
+from estimand_rek._kaczmarz import REK, BlockREK
+from estimand_rek._paper_rule import PaperRule
+from estimand_rek._standalone import lstsq
 
 __all__ = ["REK", "BlockREK", "PaperRule", "lstsq"]
 

@@ -1,10 +1,10 @@
 """Numerical smoothing and sparse grids, after Bayer, Ben Hammouda and Tempone (2022)."""
 
 from estimand.plugin import Component, hookimpl
-from estimand_smoothing_asgq.grids.adaptive import AdaptiveSparseGrid
-from estimand_smoothing_asgq.grids.smolyak import Smolyak
-from estimand_smoothing_asgq.proposals import estimand_propose_methods as estimand_propose_methods
-from estimand_smoothing_asgq.smoothing.smoothed import Smoothed
+from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
+from estimand_smoothing_asgq._grids.smolyak import Smolyak
+from estimand_smoothing_asgq._proposals import estimand_propose_methods as estimand_propose_methods
+from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
 
 __all__ = ["AdaptiveSparseGrid", "Smolyak", "Smoothed"]
 

@@ -1,8 +1,8 @@
 """Weighted sampling and growing bases: Filipović, Glau, Nakatsukasa and Statti (2019)."""
 
 from estimand.plugin import Component, hookimpl
-from estimand_weighted_sampling.adaptive import AdaptiveMCLS
-from estimand_weighted_sampling.weighted import Weighted
+from estimand_weighted_sampling._adaptive import AdaptiveMCLS
+from estimand_weighted_sampling._weighted import Weighted
 
 __all__ = ["AdaptiveMCLS", "Weighted"]
 

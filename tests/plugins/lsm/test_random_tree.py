@@ -7,7 +7,7 @@ import pytest
 
 import estimand as es
 from estimand_lsm import RandomTree
-from estimand_lsm.tree import _low
+from estimand_lsm._tree import _low
 
 MODEL = es.BlackScholes(36, 0.2, rate=0.06)
 PUT = es.Bermudan(MODEL, es.Put(40), 1, 3)

@@ -17,8 +17,8 @@ from scipy import integrate, special, stats
 import estimand as es
 from estimand.plugin import Problem
 from estimand_smoothing_asgq import AdaptiveSparseGrid, Smoothed
-from estimand_smoothing_asgq.smoothing.normal import normal_cdf
-from estimand_smoothing_asgq.smoothing.roots import positive_intervals, whole_line
+from estimand_smoothing_asgq._smoothing.normal import normal_cdf
+from estimand_smoothing_asgq._smoothing.roots import positive_intervals, whole_line
 
 SURE = 1 - 1e-5
 GRID = Smoothed(AdaptiveSparseGrid())

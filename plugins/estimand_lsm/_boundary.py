@@ -1,0 +1,220 @@
+"""The rule for a Black-Scholes call or put, which comes down to one range of prices a date.
+
+Following it takes a comparison for each path and date. The control variate is needed only where a
+path stops: the European option, with a few more at other strikes. While it is held the Bermudan
+solves the same equation as they do, so a sum of them that matches it on the boundary nearly is it.
+"""
+
+import math
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+
+import estimand as es
+from estimand.plugin import Array, Indices, Seed, kernel, paths_last
+from estimand_lsm._hedge import period_shocks
+from estimand_lsm._lognormal import European
+from estimand_lsm._paths import random_normals
+from estimand_lsm._rule import Choices, Normals, Rule, Stage, clearance
+
+_GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited, and a little past.
+_DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
+_PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
+_STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)
+_TINY = float(np.finfo(float).tiny)
+_RIDGE = 0.003
+_FEW_EARLY = 200
+_LEAST_LEFT = 0.002  # Of the cash flow. What a near-perfect control leaves has very heavy tails.
+
+
+@final
+@frozen(eq=False)
+class BoundaryRule(Rule):
+    """Exercises while the price is within a range.
+
+    Attributes
+    ----------
+    european : European
+    ranges : ndarray, shape (dates, 2)
+        The lowest and highest log-price at which to exercise, on each date. All, on the last.
+    controls : tuple of (float, float)
+        The strike and the weight of each European option in the control variate.
+    useful : int
+        How many of them, from the first, help a path that starts at time 0.
+    early : float
+        The share of paths that are exercised before the last date.
+    spread : float
+        The standard deviation of the cash flow less the control variate.
+    """
+
+    european: European
+    ranges: Array
+    controls: tuple[tuple[float, float], ...] = ()
+    useful: int = 1
+    early: float = 0.0
+    spread: float = 0.0
+
+    @classmethod
+    def of(
+        cls, option: es.Bermudan, stages: tuple[Stage, ...], european: European, seed: Seed
+    ) -> "BoundaryRule":
+        """Read the ranges off the fits, then weigh the controls on a small sample of their own."""
+        ranges = [_range(option, stages[k], european, k) for k in range(len(option.times) - 1)]
+        table = np.array([*ranges, (-np.inf, np.inf)])
+        if (sure := european.perpetual_boundary) is not None:
+            # Past this price exercise is right, whether or not training went there.
+            ends = sorted((math.log(sure), european.sign * np.inf))
+            table = np.column_stack(
+                [np.minimum(table[:, 0], ends[0]), np.maximum(table[:, 1], ends[1])]
+            )
+        rule = cls(option, stages, european, table)
+
+        def normals(date: int, alive: Indices) -> Array:
+            return random_normals(seed.child(date), alive.size, 1, 1)
+
+        # Most start at time 0. The rest start on the boundary, as the upper bound's hardest do.
+        edges = rule.ranges[:-1, int(european.sign < 0)]
+        known = np.flatnonzero(np.isfinite(edges) & (np.array(option.times[:-1]) > 0))
+        later = (
+            known[np.arange(_BOUNDARY_PATHS) * known.size // _BOUNDARY_PATHS]
+            if known.size
+            else known
+        )
+        spots = np.append(np.full(_PILOT_PATHS, option.model.initial_state), np.exp(edges[later]))
+        dates, prices = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
+        early = dates < len(option.times) - 1
+        paid = rule._paid(dates, prices)
+        flows, controls = paid - european.value(dates, prices), [(european.strike, 1.0)]
+        alone = flows[:_PILOT_PATHS].std()
+        if early.sum() >= _FEW_EARLY:
+            strikes = np.quantile(prices[early], _STRIKE_QUANTILES).tolist()
+            others = np.array([european.value(dates, prices, strike) for strike in strikes]).T
+            others -= others.mean(axis=0)
+            # Damped, since a large weight on a remote strike explodes on the rare path near it.
+            ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
+            weights = np.linalg.lstsq(others.T @ others + ridge, flows @ others)[0]
+            flows = flows - others @ weights
+            controls += zip(strikes, weights.tolist(), strict=True)
+        least = _LEAST_LEFT * paid[:_PILOT_PATHS].std()
+        spread = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
+        return evolve(
+            rule,
+            controls=tuple(controls),
+            useful=len(controls) if flows[:_PILOT_PATHS].std() < alone else 1,
+            early=float(early[:_PILOT_PATHS].mean()),
+            spread=math.hypot(spread, least),
+        )
+
+    def for_sample_of(self, size: int) -> "BoundaryRule":
+        # Under the whole control, only early exercise varies. Where that is too rare to be seen
+        # often, enough of the plain cash flow is left in for the bar to cover what was missed.
+        left = _LEAST_LEFT if self.early * size >= _FEW_EARLY else min(10 / math.sqrt(size), 1.0)
+        controls = tuple((strike, (1 - left) * weight) for strike, weight in self.controls)
+        return evolve(self, controls=controls[: self.useful])
+
+    def choose(self, date: int, states: Array) -> Choices:
+        paid, gain, edge = _weigh(self.option, self.stages[date], self.european, date, states)
+        low, high = np.exp(self.ranges[date])
+        exercised = (low <= states[:, 0]) & (states[:, 0] <= high)
+        paths = (exercised | (gain > 0)).nonzero()[0]
+        return Choices(
+            paths, paid[paths], exercised[paths], clearance(edge[paths], 2 * self.spread)
+        )
+
+    def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
+        spots = paths_last(starts)[0]
+        stops, prices = self._stops(spots, dates, normals)
+        values = self._paid(stops, prices)
+        # Neighbours often share their start, whose value is then found once.
+        first = np.flatnonzero(np.append(True, (spots[1:] != spots[:-1]) | (np.diff(dates) != 0)))
+        cost = np.zeros(first.size)
+        for strike, weight in self.controls:
+            values -= weight * self.european.value(stops, prices, strike)
+            cost += weight * self.european.value(dates[first], spots[first], strike)
+        return values + np.repeat(cost, np.diff(first, append=spots.size))
+
+    def _paid(self, dates: Indices, prices: Array) -> Array:
+        european = self.european
+        discounts = np.exp(-european.rate * np.array(european.times))
+        return np.asarray(
+            discounts[dates] * np.maximum(european.sign * (prices - european.strike), 0)
+        )
+
+    def _stops(self, spots: Array, dates: Indices, normals: Normals) -> tuple[Indices, Array]:
+        """The date on which each path stops, and its price there."""
+        count, european = len(spots), self.european
+        stops, logs = np.empty(count, dtype=np.int64), np.log(np.maximum(spots, _TINY))
+        alive, held = np.empty(count, dtype=np.int64), 0
+        periods = np.diff(european.times, prepend=0.0).tolist()
+        for date, low, high in self.entrants(dates):
+            if high > low:
+                alive[held : held + high - low] = np.arange(low, high)
+                held += high - low
+            if held and (period := periods[date + 1]):
+                shocks = period_shocks(normals(date + 1, alive[:held]))[0]
+                drift = (european.carry - european.vol**2 / 2) * period
+                move = drift, european.vol * math.sqrt(period)
+                held = _step(alive, logs, stops, shocks, move, self.ranges[date + 1], date + 1)
+        return stops, np.exp(logs)
+
+
+@kernel
+def _step(
+    alive: Indices,
+    logs: Array,
+    stops: Indices,
+    shocks: Array,
+    move: tuple[float, float],
+    within: Array,
+    date: int,
+) -> int:
+    """Move the live log-prices to a date, and return how many paths stay at the head of `alive`."""
+    held, low, high = 0, within[0], within[1]
+    for i in range(shocks.size):
+        path = alive[i]
+        log = logs[path] + move[0] + move[1] * shocks[i]
+        logs[path], stops[path], alive[held] = log, date, path
+        held += (log < low) | (log > high)
+    return held
+
+
+def _weigh(
+    option: es.Bermudan, stage: Stage, european: European, date: int, states: Array
+) -> tuple[Array, Array, Array]:
+    """What exercise pays, then that less the European value, and less the value of waiting."""
+    paid = option.exercise_value(date, states)
+    edge = gain = paid - european.value(date, states[:, 0])
+    if stage.whole is not None:
+        edge = paid - stage.whole(states)[0]
+    elif stage.inside is not None:
+        edge = gain - stage.inside(states)[0]
+    return paid, gain, np.minimum(edge, gain)
+
+
+def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> tuple[float, float]:
+    """The range of log-prices over which exercise gains most, by the fit."""
+    if option.times[date] == 0 or european.dominates:
+        return np.inf, -np.inf
+    bottom, top = (math.log(max(price, _TINY)) for price in stage.span)
+    # From deep in the money outwards.
+    logs = (bottom + (top - bottom) * _GRID)[:: -int(european.sign)]
+    edge = _weigh(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]
+    totals = np.zeros(edge.size + 1)
+    (edge * _DENSITY).cumsum(out=totals[1:])
+    # Only when both rates are negative can waiting be best again, deep in the money.
+    two_sided = european.rate < 0 and european.carry > european.rate
+    stop = int((totals - np.minimum.accumulate(totals) if two_sided else totals).argmax())
+    start = int(np.argmin(totals[: stop + 1])) if two_sided else 0
+    if stop == start:
+        return np.inf, -np.inf
+
+    def crossing(after: int) -> float:
+        share = edge[after - 1] / (edge[after - 1] - edge[after])
+        return float(logs[after - 1] + share * (logs[after] - logs[after - 1]))
+
+    ends = (
+        crossing(start) if start else european.sign * np.inf,
+        crossing(stop) if stop < logs.size else float(logs[-1]),
+    )
+    return min(ends), max(ends)

@@ -1,0 +1,112 @@
+"""Random paths of an option's model, forwards and backwards."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import estimand as es
+from estimand.plugin import (
+    Array,
+    Noise,
+    Run,
+    Seed,
+    Span,
+    Spans,
+    TimeGrid,
+    block_size,
+    kernel,
+    paths_first,
+)
+from estimand_lsm._hedge import period_shocks
+from estimand_lsm._lognormal import yearly_law
+
+Backwards = Iterator[tuple[Array, Array]]
+"""From the last date to the first: the states, shape (n, variables), and the shocks that led to
+them, shape (factors, n)."""
+
+_RANDOM = es.Random()
+_normal_noise = functools.lru_cache(maxsize=16)(Noise.normals)  # Every date asks for one.
+
+
+def random_normals(seed: Seed, count: int, steps: int, factors: int) -> Array:
+    """Independent standard normals, shape (count, steps, factors)."""
+    if not steps * factors:
+        return np.zeros((count, steps, factors))
+    points = _RANDOM.bind(_normal_noise(steps * factors), seed)(Span(0, 0, count)).points
+    return paths_first(points.T.reshape(steps, factors, count))
+
+
+def forwards(option: es.Bermudan, seed: Seed, count: int) -> Iterator[tuple[Array, Array]]:
+    """Yield each date's states, shape (count, variables), and the shocks that led to them."""
+    model = option.model
+    states = np.tile(model.initial_state[:, np.newaxis], count).T
+    for date, leg in enumerate(option.legs):
+        normals = random_normals(seed.child(date), count, leg.steps, model.factors)
+        states = option.advance(date, states, normals)
+        yield states, period_shocks(normals)
+
+
+def leg_width(option: es.Bermudan) -> int:
+    """The numbers that one path holds on its way from one date to the next."""
+    model = option.model
+    return max(leg.steps for leg in option.legs) * model.factors + model.initial_state.size
+
+
+def held_numbers(option: es.Bermudan) -> int:
+    """The numbers that `backwards` holds for each path."""
+    each = option.model.initial_state.size + option.model.factors
+    return each * (2 if _reversible(option) else len(option.times))
+
+
+def backwards(option: es.Bermudan, run: Run, count: int) -> Backwards:
+    """Walk `count` paths backwards, by a Brownian bridge if the model allows, else from a store."""
+    return _bridged(option, run.seed, count) if _reversible(option) else _stored(option, run, count)
+
+
+def _reversible(option: es.Bermudan) -> bool:
+    return yearly_law(option.model, option.times[-1]) is not None
+
+
+def _bridged(option: es.Bermudan, seed: Seed, count: int) -> Backwards:
+    model, times = option.model, (0.0, *option.times)
+    start, end = model.initial_state[np.newaxis], np.array([1])
+
+    def draw(date: int) -> Array:
+        return period_shocks(random_normals(seed.child(date), count, 1, model.factors))
+
+    motion = draw(len(times))  # Brownian motion over the root of its time: always standard normal.
+    for date in reversed(range(len(times) - 1)):
+        earlier, now = times[date : date + 2]
+        grid = TimeGrid(np.array([0.0, now]), end)
+        states = model.simulate(start, grid, paths_first(motion[np.newaxis]))[:, 0]
+        kept = math.sqrt(earlier / now) if now else 0.0
+        shocks = draw(date)
+        _rotate_in_place(motion.reshape(-1), shocks.reshape(-1), kept)
+        yield states, shocks
+
+
+@kernel
+def _rotate_in_place(motion: Array, fresh: Array, kept: float) -> None:
+    """Take the motion one date back, and leave the increment since then in `fresh`."""
+    rest = math.sqrt(1 - kept * kept)
+    for i in range(motion.size):
+        later, noise = motion[i], fresh[i]
+        motion[i], fresh[i] = kept * later + rest * noise, rest * later - kept * noise
+
+
+def _stored(option: es.Bermudan, run: Run, count: int) -> Backwards:
+    model, seed, dates = option.model, run.seed, len(option.times)
+    variables = model.initial_state.size
+    store = np.empty((dates, variables + model.factors, count))
+
+    def simulate(span: Span) -> tuple[Span, Array]:
+        walk = forwards(option, seed.child(span.start), span.size)
+        return span, np.array([np.vstack([states.T, shocks]) for states, shocks in walk])
+
+    block = block_size(max(leg_width(option), store[:, :, 0].size // 4))
+    for span, part in run.map(simulate, Spans(0, count, block)):
+        store[:, :, span.start : span.start + span.size] = part
+    for rows in store[::-1]:
+        yield rows[:variables].T, rows[variables:]

@@ -1,0 +1,201 @@
+"""A fitted exercise policy, and the ordinary problem that following it makes."""
+
+import functools
+from typing import final
+
+import numpy as np
+from attrs import evolve, field, frozen
+from numpy.typing import ArrayLike, NDArray
+
+import estimand as es
+from estimand.plugin import (
+    Array,
+    Indices,
+    Noise,
+    Problem,
+    Stepping,
+    checks,
+    paths_first,
+    paths_last,
+)
+from estimand_lsm._rule import Rule
+
+_BOUNDARY_POINTS = 513
+
+
+@final
+@frozen(eq=False, repr=False)
+class Policy:
+    """When to exercise a Bermudan option, as `LSM` fitted it.
+
+    Attributes
+    ----------
+    probabilities : ndarray, shape (dates,)
+        The share of the training paths that are exercised on each date. The rest lapse.
+    """
+
+    _rule: Rule
+    _contract: es.Bermudan
+    _now: bool
+    probabilities: Array
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The exercise dates, in years."""
+        return self._contract.times
+
+    @property
+    def problem(self) -> Problem:
+        """The value of following this policy, as an ordinary problem for any method."""
+        return Stopped(self._rule, self._contract.european, self._now)
+
+    def __call__(self, paths: ArrayLike) -> Indices:
+        """The date on which each path is exercised, as a position in `times`.
+
+        Parameters
+        ----------
+        paths : array_like, shape (n, dates, variables)
+            The model's whole state on each date: the prices, then any variance. With one
+            variable, shape (n, dates) serves too.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            ``len(times)`` where the option lapses.
+        """
+        states = checks.real_array("paths", paths)
+        wanted = len(self.times), self._contract.model.initial_state.size
+        if states.ndim == 2 and wanted[1] == 1:
+            states = states[:, :, np.newaxis]
+        if states.shape[1:] != wanted:
+            raise es.InvalidInput(
+                f"paths must have shape (n, {wanted[0]}, {wanted[1]}): the model's whole state on "
+                f"each exercise date. Got {np.shape(paths)}."
+            )
+        chosen, alive = np.full(len(states), wanted[0]), np.arange(len(states))
+        for date in range(wanted[0]):
+            if alive.size:
+                stops = self._exercises(date, states[alive, date])
+                chosen[alive[stops]], alive = date, alive[~stops]
+        return chosen
+
+    def boundary(self, *others: float) -> Array:
+        """The price of the one asset at which exercise begins, on each date.
+
+        Parameters
+        ----------
+        *others : float
+            The model's other variables, such as the variance. By default those at time 0.
+
+        Returns
+        -------
+        ndarray, shape (dates,)
+            The highest price at which a put is exercised, or the lowest for a call. NaN where
+            the decision is the same at every price that training visited, as it is at time 0.
+        """
+        model = self._contract.model
+        if model.assets != 1:
+            raise es.Unsupported(
+                f"With {model.assets} assets the boundary is a surface. Call the policy on paths."
+            )
+        state = model.initial_state
+        if others:
+            if len(others) != state.size - 1:
+                raise es.InvalidInput(
+                    f"The model has {state.size - 1} variables besides its price; got {others}."
+                )
+            state = np.array([state[0], *checks.reals("others", others)])
+        states = np.tile(state, (_BOUNDARY_POINTS, 1))
+        return np.array([self._critical_price(date, states) for date in range(len(self.times))])
+
+    def _exercises(self, date: int, states: Array) -> NDArray[np.bool_]:
+        if self.times[date] == 0:
+            return np.full(len(states), self._now)
+        if date == len(self.times) - 1:
+            return self._contract.exercise_value(date, states) > 0
+        choices, stops = self._rule.choose(date, states), np.zeros(len(states), dtype=np.bool_)
+        stops[choices.paths] = choices.exercised
+        return stops
+
+    def _critical_price(self, date: int, states: Array) -> float:
+        low, high = self._rule.stages[date].span
+        for _ in range(3):
+            prices = states[:, 0] = np.linspace(low, high, len(states))
+            changes = np.flatnonzero(np.diff(self._exercises(date, states)))
+            if not changes.size:
+                return np.nan
+            # Of several, the one where exercise pays least is the first that a path meets.
+            paid = self._contract.exercise_value(date, states)
+            place = changes[np.argmin(paid[changes] + paid[changes + 1])]
+            low, high = prices[place : place + 2]
+        return (low + high) / 2
+
+    def __repr__(self) -> str:
+        early = self.probabilities[:-1].sum()
+        return f"<Policy on {len(self.times)} dates, exercising early on {early:.1%} of paths>"
+
+
+@final
+@frozen
+class Stopped(Problem):
+    """The discounted cash flow of a rule, less its control variate, on an option's noise.
+
+    With `now` the option is exercised at time 0 instead.
+    """
+
+    rule: Rule = field(repr=False)
+    driver: es.Option
+    now: bool = False
+
+    @property
+    def noise(self) -> Noise:
+        return self.driver.noise
+
+    @property
+    def width(self) -> int:
+        # The dates are visited one by one, so only the noise is held whole, and it is read once.
+        # Each date takes many short calls, which threads share well only on long blocks.
+        fits = (stage.inside for stage in self.rule.stages if stage.inside is not None)
+        return max([self.noise.dim // 4, *(fit.features.size // 4 for fit in fits)])
+
+    @property
+    def constant(self) -> bool:
+        return self.now or self.driver.constant
+
+    @property
+    def kinked(self) -> bool:
+        return True
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.driver.notes, "the value of one exercise policy")
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """The present time steps; None if the value does not depend on them."""
+        return None if self.now else self.driver.stepping
+
+    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Stopped":
+        """The same rule on another time grid."""
+        return evolve(self, driver=self.driver.on_grid(counts, halvings))
+
+    def arranged(self, *, ordered: bool) -> "Stopped":
+        return evolve(self, driver=self.driver.arranged(ordered=ordered))
+
+    @functools.cached_property
+    def _option(self) -> es.Bermudan:
+        counts = np.diff(self.driver.grid.observed, prepend=0)
+        return evolve(self.rule.option, steps=counts)
+
+    def evaluate(self, noise: Array) -> Array:
+        count, initial = len(noise), self.driver.model.initial_state
+        starts = np.broadcast_to(initial, (count, initial.size))
+        if self.now:
+            return self._option.exercise_value(0, starts)
+        rows, ends = paths_last(self.driver.normals(noise)), [0, *self.driver.grid.observed]
+
+        def normals(date: int, alive: Indices) -> Array:
+            leg = rows[ends[date] : ends[date + 1]]
+            return paths_first(leg if alive.size == count else leg.take(alive, axis=2))
+
+        return self.rule.wait(self._option, starts, np.full(count, -1), normals)

@@ -1,0 +1,158 @@
+"""Backward induction: a policy from one sample of paths."""
+
+import math
+
+import numpy as np
+from attrs import evolve, frozen
+
+import estimand as es
+from estimand.plugin import Array, Indices, kernel
+from estimand_lsm._boundary import BoundaryRule
+from estimand_lsm._hedge import Instruments
+from estimand_lsm._lognormal import European
+from estimand_lsm._paths import Backwards
+from estimand_lsm._regression import Fit, Regression
+from estimand_lsm._rule import HedgedRule, Rule, Stage, complement, exercise_after_start, taken
+
+_SUMMARY_POINTS = 4096
+
+
+@frozen(eq=False)
+class Training:
+    """A rule, and what it did on the paths that it was fitted to, waiting at time 0.
+
+    Attributes
+    ----------
+    rule : Rule
+    in_sample : float
+        The regression's own figure for the value of waiting at time 0.
+    mean, stderr : float
+        The mean of the cash flows, and its standard error.
+    spread : float
+        The standard deviation of the cash flows less the rule's control variate.
+    exercised : ndarray, shape (dates,)
+        How many paths were exercised on each date.
+    paths : int
+    """
+
+    rule: Rule
+    in_sample: float
+    mean: float
+    stderr: float
+    spread: float
+    exercised: Indices
+    paths: int
+
+
+def train(
+    option: es.Bermudan,
+    walk: Backwards,
+    regression: Regression,
+    control: European | Instruments,
+    *,
+    on_values: bool,
+) -> Training:
+    """Fit the value of waiting at each date, from the last to the first.
+
+    Longstaff and Schwartz (2001) regress the cash flows that the later decisions realise, on the
+    paths where exercise could pay. With `on_values`, Tsitsiklis and Van Roy (2001) regress the next
+    date's estimated value, on all paths.
+    """
+    european = control if isinstance(control, European) else None
+    instruments = control if isinstance(control, Instruments) else None
+    last = len(option.times) - 1
+    states, shocks = next(walk)
+    values = option.exercise_value(last, states)
+    count, stops = len(values), np.where(values > 0, last, last + 1)
+    flows = values.copy() if european is None else np.zeros(count)
+    stages = [Stage(span=_span(states))]
+    start = np.tile(option.model.initial_state[:, np.newaxis], count).T
+    for date in range(last - 1, -2, -1):
+        later_shocks, (states, shocks) = shocks, next(walk, (start, shocks))
+        bets = None if instruments is None else instruments(states, later_shocks)
+        paid = exercise_after_start(option, date, states)
+        inside, gain = _candidates(paid, european, date, states)
+        if inside.size:
+            fit, fitted = _fit_part(regression, date, states, flows, bets, inside)
+            spread = _spread(flows, inside, fitted)
+            stage, edge = Stage(fit, spread=spread, span=_span(states)), gain - fitted
+        else:
+            stage, edge = Stage(span=_span(states)), gain
+        if bets is not None and inside.size < count and option.legs[date + 1].steps:
+            outside = complement(inside, count)
+            stage = evolve(
+                stage, outside=_fit_part(regression, date, states, flows, bets, outside)[0]
+            )
+        if date >= 0 and option.times[date] > 0:
+            if on_values:
+                fit, fitted, _ = regression.fit(date, states, values)
+                stage, edge = evolve(stage, whole=fit), (paid - fitted)[inside]
+                values = np.maximum(paid, fitted)
+            stopping = (edge >= 0).nonzero()[0]
+            stopped = inside[stopping]
+            flows[stopped], stops[stopped] = gain[stopping], date
+        stages.append(stage)
+    ordered, mean, spread = (*stages[-2::-1], stages[-1]), float(flows.mean()), float(flows.std())
+    if isinstance(control, European):
+        boundary = BoundaryRule.of(option, ordered, control, regression.run.seed.child("controls"))
+        rule: Rule = boundary
+        mean, spread = mean + float(control.value(-1, start[:1, 0])[0]), boundary.spread
+    else:
+        rule = HedgedRule(option, ordered, control)
+    in_sample = float(values.mean()) if on_values else mean
+    exercised = np.bincount(stops, minlength=last + 2)[:-1]
+    return Training(
+        rule, in_sample, mean, float(flows.std()) / count**0.5, spread, exercised, count
+    )
+
+
+def _candidates(
+    paid: Array, european: European | None, date: int, states: Array
+) -> tuple[Indices, Array]:
+    """The paths on which exercise beats a sure lower bound on waiting, and by how much."""
+    inside = (paid > 0).nonzero()[0]
+    gain = paid[inside]
+    if european is not None:
+        gain -= european.value(date, states[:, 0][inside])
+        better = (gain > 0).nonzero()[0]
+        inside, gain = inside[better], gain[better]
+    return inside, gain
+
+
+def _span(states: Array) -> tuple[float, float]:
+    return _extremes(np.ascontiguousarray(states[:_SUMMARY_POINTS, 0]))
+
+
+# On a small sample, the overhead of NumPy's reductions would be most of a date's cost.
+@kernel
+def _extremes(prices: Array) -> tuple[float, float]:
+    low = high = prices[0]
+    for price in prices:
+        low, high = min(low, price), max(high, price)
+    return low, high
+
+
+@kernel
+def _spread(flows: Array, inside: Indices, fitted: Array) -> float:
+    """The root mean square distance of the flows inside from their fit."""
+    count, squares = min(inside.size, _SUMMARY_POINTS), 0.0
+    for i in range(count):
+        squares += (flows[inside[i]] - fitted[i]) ** 2
+    return math.sqrt(squares / count)
+
+
+def _fit_part(
+    regression: Regression,
+    date: int,
+    states: Array,
+    flows: Array,
+    bets: Array | None,
+    part: Indices,
+) -> tuple[Fit, Array]:
+    """Fit the flows of some of the paths, and take their hedge's gains off them, in place."""
+    if bets is None:
+        return regression.fit(date, taken(states, part), flows[part])[:2]
+    fit, fitted, flows[part] = regression.fit(
+        date, taken(states, part), flows[part], bets.take(part, axis=1)
+    )
+    return fit, fitted

@@ -1,0 +1,37 @@
+"""The paper's choice of solver."""
+
+from typing import final
+
+from attrs import evolve, frozen
+
+from estimand.plugin import STORABLE_ENTRIES, Solution, Solver, System, checks, default_solver
+from estimand_rek._kaczmarz import REK
+
+
+@final
+@frozen(init=False)
+class PaperRule(Solver):
+    """The choice in Filipović, Glau, Nakatsukasa and Statti (2019), Figure 1.
+
+    A matrix that can be stored goes to CG if its condition number is at most 10, and otherwise to
+    QR. One that cannot goes to `REK`. ``details["chosen_solver"]`` says which ran.
+
+    Parameters
+    ----------
+    storable_entries : int, optional
+        A matrix can be stored if it has fewer entries than this, which is at most 10^8.
+    """
+
+    storable_entries: int
+
+    def __init__(self, *, storable_entries: int = STORABLE_ENTRIES) -> None:
+        self.__attrs_init__(
+            checks.whole("storable_entries", storable_entries, maximum=STORABLE_ENTRIES)
+        )
+
+    def solve(self, system: System) -> Solution:
+        system.retain()  # A growing sample may come to need REK, which revisits every row.
+        storable = system.rows * system.columns < self.storable_entries
+        solver = default_solver(system) if storable else REK()
+        solution = solver.solve(system)
+        return evolve(solution, details={**solution.details, "chosen_solver": solver})

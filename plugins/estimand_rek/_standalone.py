@@ -1,0 +1,111 @@
+"""The solvers on a matrix of the user's own."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from attrs import evolve
+from numpy.typing import ArrayLike
+
+from estimand import AccuracyWarning, Budget, InvalidInput
+from estimand.plugin import (
+    Array,
+    ArraySystem,
+    Run,
+    Seed,
+    Solution,
+    Solver,
+    checks,
+    resolve,
+    seed_number,
+)
+from estimand_rek._matrices import GivenRows
+
+_LARGEST = 1e40  # Products of six entries must neither overflow nor vanish.
+
+
+def lstsq(
+    matrix: Any,
+    target: ArrayLike,
+    solver: Solver | str = "rek",
+    *,
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+) -> Solution:
+    """Minimise ``|matrix @ c - target|``. `REK` and `BlockREK` give the c of least norm.
+
+    Parameters
+    ----------
+    matrix : array_like, sparse array or callable
+        Shape (rows, columns), or a function from row numbers, shape (n,), to those rows, shape
+        (n, columns). It is asked for each row many times, and must always give the same.
+    target : array_like, shape (rows,) or (rows, outputs)
+    solver : Solver or str, optional
+    seed : int, SeedSequence or Generator, optional
+
+    Returns
+    -------
+    Solution
+        Its ``coefficients`` have shape (columns,) or (columns, outputs). If it has not
+        ``converged``, an `AccuracyWarning` says so.
+    """
+    solver, values = resolve("solver", solver, Solver), checks.real_array("target", target)
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise InvalidInput(
+            f"target must have shape (rows,) or (rows, outputs), and not be empty; got "
+            f"{values.shape}."
+        )
+    _check_scale("target", values)
+    run = Run(Budget(), Seed((seed_number(seed),)))
+    numbers = np.arange(len(values), dtype=np.float64)
+    solution = solver.solve(_Exact(_features(matrix, len(values)), numbers, values, run))
+    if not solution.converged:
+        warnings.warn(
+            f"{solver!r} did not converge. Raise max_iterations or tolerance, or scale the columns "
+            "to equal norms.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return evolve(solution, coefficients=solution.coefficients.reshape(-1, *values.shape[1:]))
+
+
+class _Exact(ArraySystem):
+    """A system that is no sample, and so has no statistical error to hide a solver's."""
+
+    def allowance(self, residual_squares: Array) -> Array:
+        return np.zeros_like(residual_squares)
+
+
+def _features(matrix: Any, rows: int) -> GivenRows:
+    from scipy import sparse
+
+    if callable(matrix):
+        first = checks.real_array("matrix(indices)", matrix(np.zeros(1, dtype=np.int64)))
+        if first.ndim != 2 or first.size == 0:
+            raise InvalidInput(
+                f"matrix(indices) must give shape (indices, columns); got {first.shape}."
+            )
+        _check_scale("matrix", first)
+        return GivenRows(first.shape[1], matrix)
+    entries: Any
+    if hasattr(matrix, "tocsr"):
+        entries = sparse.csr_array(matrix.tocsr(), copy=True)
+        entries.sum_duplicates()
+        entries.data = checks.real_array("matrix.data", entries.data)
+    else:
+        entries = checks.real_array("matrix", matrix)
+    if entries.ndim != 2 or entries.shape[0] != rows or entries.shape[1] == 0:
+        raise InvalidInput(
+            f"matrix must have one or more columns, and a row for each of the target's {rows:,}; "
+            f"got shape {entries.shape}."
+        )
+    _check_scale("matrix", entries if isinstance(entries, np.ndarray) else entries.data)
+    return GivenRows(entries.shape[1], entries)
+
+
+def _check_scale(name: str, entries: Array) -> None:
+    largest = np.abs(entries).max(initial=0.0)
+    if largest and not 1 / _LARGEST <= largest <= _LARGEST:
+        raise InvalidInput(
+            f"The largest entry of {name} is {largest:.3g}, and the solvers need one between "
+            f"{1 / _LARGEST:.0e} and {_LARGEST:.0e}. Rescale it."
+        )

@@ -1,0 +1,104 @@
+"""The steps of section 2.2, and what each leaves behind."""
+
+from typing import Any, final
+
+from attrs import evolve, field, frozen
+
+import estimand as es
+from estimand.plugin import Array, Features, Nested, Problem, Run, Sample, Surrogate
+from estimand_salt._correction import Correction
+from estimand_salt._outliers import Outliers
+from estimand_salt._schedule import Size
+
+
+@final
+@frozen(eq=False)
+class Step:
+    """The approximation after one step of `SALT`.
+
+    Attributes
+    ----------
+    index : int
+        The paper's n, from 0.
+    terms, samples : int
+        The functions K_n and the fresh points M_n.
+    estimate : Estimate
+        The problem's mean by Algorithm 1. Its ``evaluations`` are those of all the steps so far.
+    squared_error : float or ndarray, shape (outputs,)
+        A leave-one-out estimate of the surrogate's squared L2 error, equation (2.5).
+    surrogate : Surrogate
+        The approximation (2.4), callable in the user's coordinates.
+    """
+
+    index: int
+    terms: int
+    samples: int
+    estimate: es.Estimate
+    squared_error: Any
+    surrogate: Surrogate = field(repr=False)
+
+    @property
+    def coefficients(self) -> Array:
+        """Shape (terms,) or (terms, outputs), in the order of the basis."""
+        return self.surrogate.coefficients
+
+    @property
+    def evaluations(self) -> int:
+        """The evaluations of all the steps so far."""
+        return self.estimate.evaluations
+
+
+class Learner:
+    """The state of one run of the algorithm: its latest step."""
+
+    def __init__(self, problem: Problem, features: Features, run: Run) -> None:
+        self.problem, self._features, self._run = problem, features, run
+        self._random = es.make("random")
+        self.last: Step | None = None
+        self.exact = False
+        self._outliers: Outliers | None = None
+
+    @property
+    def evaluations(self) -> int:
+        """The evaluations of the steps so far."""
+        return self.last.evaluations if self.last else 0
+
+    @property
+    def _next(self) -> int:
+        return self.last.index + 1 if self.last else 0
+
+    def leading(self, terms: int) -> Features:
+        """The first functions of the basis."""
+        features = self._features
+        return features.leading(terms) if isinstance(features, Nested) else features
+
+    def begin(self, terms: int) -> Correction:
+        """The next step, before it has any points."""
+        features = self.leading(terms)
+        seed = self._run.seed.child("step", self._next)
+        sample = Sample(self.problem, self._random, seed, features)
+        return self.correction(sample, features, learn=True)
+
+    def correction(self, sample: Sample, features: Features, *, learn: bool) -> Correction:
+        """A pass over a fresh sample that starts from the present approximation."""
+        coefficients = self.last.coefficients if self.last else None
+        return Correction(sample, features, coefficients, self._outliers, learn=learn)
+
+    def finish(self, correction: Correction, estimate: es.Estimate) -> Step:
+        """Record a step that has all its points."""
+        surrogate, samples = correction.surrogate(), correction.evaluations
+        self.exact, self._outliers = correction.exact, correction.outliers
+        self.last = Step(
+            self._next,
+            surrogate.features.size,
+            samples,
+            evolve(estimate, evaluations=self.evaluations + samples),
+            correction.squared_error(),
+            surrogate,
+        )
+        return self.last
+
+    def take(self, size: Size) -> Step:
+        """Run the next step."""
+        correction = self.begin(size.terms)
+        return self.finish(correction, correction.extend(self._run, size.samples))

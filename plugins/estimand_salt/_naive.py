@@ -1,0 +1,44 @@
+"""The baseline that SALT improves on."""
+
+from typing import final
+
+from attrs import evolve, frozen
+
+from estimand import Estimate
+from estimand.plugin import Basis, Estimator, Problem, Run, Sample, Sampler, resolve
+from estimand_salt._choice import orthonormal_features
+from estimand_salt._correction import Correction
+
+
+@final
+@frozen(init=False)
+class NaiveProjection(Estimator):
+    """Estimate each coefficient as a plain average over one sample.
+
+    Gobet and Surana (2014), equations (1.2) and (2.12). The value is the first coefficient, which
+    is the plain Monte Carlo mean. The estimate's details hold the ``surrogate``, its
+    ``coefficients``, its ``terms`` and its ``squared_error``, which is infinite (unknown) unless
+    the points are independent.
+
+    Parameters
+    ----------
+    basis : Basis
+        Orthonormal. It need not be bounded.
+    sampler : Sampler or str, optional
+    """
+
+    basis: Basis
+    sampler: Sampler
+
+    def __init__(self, basis: Basis | str, sampler: Sampler | str = "random") -> None:
+        self.__attrs_init__(resolve("basis", basis, Basis), resolve("sampler", sampler, Sampler))
+
+    @property
+    def ordered(self) -> bool:
+        return not self.sampler.independent
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        features = orthonormal_features(self.basis, problem)
+        sample = Sample(problem, self.sampler, run.seed, features)
+        correction = Correction(sample, features, learn=True)
+        return evolve(correction.grow(run), details=correction.details())
