@@ -80,6 +80,13 @@ GROWTHS = {
         Growth(
             "dates, by PCA", lambda k: job(asian(50 * k, "pca"), "sobol", 2**16), 100, why=SQUARE
         ),
+        Growth(
+            "dates, by PCA past 512",
+            lambda k: job(asian(600 * k, "pca"), "sobol", 2**12),
+            14,
+            10,
+            why="a cosine transform, on blocks of at least 256 paths",
+        ),
         Growth("independent assets", lambda k: job(basket(10 * k), "sobol", 2**18)),
     ),
     "mcls": (

@@ -23,7 +23,7 @@ from estimand_smoothing_asgq._smoothing.polynomial import polynomial_means
 
 _PROBE = 0.6180339887  # Not a round number, at which an Euler factor could vanish exactly.
 _NUDGE = 1e-5
-_MOST_CONTROLS = 512
+_MOST_AXES = 128  # Past it, finding them costs more than they add to the construction's own order.
 _MOST_DRIFT = 0.25  # Half a log-variance. Beyond it a control would bring a heavy tail of its own.
 _NEGLIGIBLE = 1e-9
 _LEAST_CORRELATION = 0.1
@@ -91,16 +91,21 @@ class JointlyLogNormal(Part):
             direction = _steepest(loadings, terms.signs * sizes)
         direction = direction / np.linalg.norm(direction)
         self._rates = loadings @ direction[:, np.newaxis]
-        rest, roots = loadings - self._rates * direction, np.sqrt(sizes)[:, np.newaxis]
-        _, spreads, axes = np.linalg.svd(roots * rest, full_matrices=False)
-        self._loadings = rest @ axes[spreads > _NEGLIGIBLE * np.linalg.norm(roots * loadings)].T
+        if min(loadings.shape) > _MOST_AXES:
+            rotation = Rotation(direction, option.noise.normal)
+            self._loadings = rotation.restricted(loadings)
+        else:
+            rest, roots = loadings - self._rates * direction, np.sqrt(sizes)[:, np.newaxis]
+            _, spreads, axes = np.linalg.svd(roots * rest, full_matrices=False)
+            kept = spreads > _NEGLIGIBLE * np.linalg.norm(roots * loadings)
+            self._loadings = rest @ axes[kept].T
         self._signs, self._payoffs = terms.signs, payoffs
         self.noise = Noise.normals(self._loadings.shape[1])
         # A point holds more than this, but Newton's many short calls need long blocks to share.
         self.width, self.cost = 3 * len(sizes) // 2, 1 + 2 * len(payoffs)
         self._drifts = np.square(self._loadings).sum(axis=1, keepdims=True) / 2
         self._controls = None
-        if self.noise.dim and len(sizes) <= _MOST_CONTROLS and self._drifts.max() < _MOST_DRIFT:
+        if self.noise.dim and self._drifts.max() < _MOST_DRIFT:
             nudges = _NUDGE * np.eye(len(sizes), len(sizes) + 1)
             values = np.array(self._means(self._logs + self._drifts + nudges))
             self._controls = (values[:, :-1] - values[:, -1:]) / _NUDGE

@@ -45,6 +45,12 @@ class Rotation:
             rows[:reach] -= np.outer(mirror / mirror[pivot], mirror @ rows[:reach])
         return rows
 
+    def restricted(self, matrix: Array) -> Array:
+        """A linear map of the noise, shape (m, dim), as one of that plane's, (m, dim - 1)."""
+        reach, mirror, moved = self._reach, self._mirror, matrix.copy()
+        moved[:, :reach] -= np.outer(moved[:, :reach] @ mirror, mirror / mirror[self._pivot])
+        return np.delete(moved, self._pivot, axis=1)
+
 
 def _axes(problem: Problem) -> Array:
     """Unit vectors, shape (k, dim), along the leading normal coordinates: all, unless too many."""

@@ -26,7 +26,7 @@ from estimand_smoothing_asgq._smoothing.direction import (
 from estimand_smoothing_asgq._smoothing.numerical import Accuracy, Laguerre, Numerical
 from estimand_smoothing_asgq._smoothing.part import Part
 
-_MOST_LOADINGS = 2**20  # Up to here their singular values cost less than a second.
+_MOST_LOADINGS = 2**22  # Up to here their matrix, with its controls, beats simulating paths.
 _LEAST_SHARE = 1e-4  # Of the gradient's squared length. Less would hardly smooth at all.
 _WORTHWHILE_SHARE = 0.5
 _WORTHWHILE_WIDTH = 1.0

@@ -411,3 +411,14 @@ def test_the_component_is_plain_data():
     method = es.make("smoothed", method="asgq", direction=[0, 1], laguerre=8)
     names = {**vars(es), "Smoothed": Smoothed, "AdaptiveSparseGrid": AdaptiveSparseGrid}
     assert method == eval(repr(method), names) == pickle.loads(pickle.dumps(method))
+
+
+@pytest.mark.parametrize("construction", ["auto", "bridge"])
+def test_many_dates_keep_the_mean_without_principal_axes(construction):
+    # The two 99.99% intervals fail to meet with a chance below 1e-4.
+    model, payoff = es.BlackScholes(100, 0.3, rate=0.02), es.Put(95, es.Average())
+    option = es.Option(model, payoff, 2.0, dates=150, construction=construction)
+    smooth = es.estimate(option, Smoothed("sobol"), n=2**12, seed=1, confidence=0.9999)
+    plain = es.estimate(option, "sobol", n=2**17, seed=1, confidence=0.9999)
+    assert smooth.details["smoothing"]["dim"] == 149
+    assert abs(smooth.value - plain.value) < smooth.error + plain.error < 0.02
