@@ -8,10 +8,20 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+ESTIMATE = re.compile(r"(-?[\d.]+) ± ([\d.]+)")
 
 
 def name(page):
     return page.relative_to(ROOT).as_posix()
+
+
+def assert_alike(printed, shown):
+    """Another CPU's rounding can lead a run to other points, so estimates need only agree."""
+    assert ESTIMATE.sub("", printed) == ESTIMATE.sub("", shown)
+    for found, expected in zip(ESTIMATE.findall(printed), ESTIMATE.findall(shown), strict=True):
+        value, error, shown_value, shown_error = map(float, (*found, *expected))
+        assert abs(value - shown_value) <= 2 * (error + shown_error)
+        assert 1 / 3 < error / shown_error < 3
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
@@ -22,7 +32,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, name(page), "exec"), namespace)
         printed = capsys.readouterr().out
         if shown:
-            assert printed == shown
+            assert_alike(printed, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

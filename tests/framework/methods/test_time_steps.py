@@ -157,7 +157,6 @@ def test_the_bias_bound_holds_whatever_the_true_order(order, declared, second):
         es.MCLS(es.Polynomials(3)),
         es.MCLS(es.Controls([final_price], [100.0])),
     ],
-    ids=repr,
 )
 @pytest.mark.parametrize("budget", [{"n": 2**15}, {"rtol": 0.02}], ids=str)
 def test_any_method_targets_continuous_time(method, budget):

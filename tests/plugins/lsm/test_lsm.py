@@ -96,7 +96,6 @@ def test_value_regression_in_sample_is_the_textbook_algorithm():
         {"sampler": "halton"},
         {"rule": "tsitsiklis-van-roy"},
     ],
-    ids=str,
 )
 def test_any_basis_solver_sampler_and_rule(settings):
     result = es.estimate(SHORT, LSM(upper=True, **settings), n=2**14, seed=1)

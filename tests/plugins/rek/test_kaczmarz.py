@@ -9,7 +9,7 @@ from scipy import sparse
 
 import estimand as es
 from estimand.plugin import Seed
-from estimand_rek import REK, BlockREK, PaperRule, lstsq, matrices
+from estimand_rek import REK, BlockREK, PaperRule, _matrices, lstsq
 
 SOLVERS = [REK(), BlockREK(), BlockREK(column_blocks=3, block_rows=5)]
 
@@ -17,7 +17,7 @@ SOLVERS = [REK(), BlockREK(), BlockREK(column_blocks=3, block_rows=5)]
 @pytest.fixture
 def regenerated(monkeypatch):
     """Make small systems regenerate their lines, as large ones do."""
-    monkeypatch.setattr(matrices, "_HELD_NUMBERS", 2**16)
+    monkeypatch.setattr(_matrices, "_HELD_NUMBERS", 2**16)
 
 
 def of_rank(rows, columns, rank, random):
