@@ -44,3 +44,10 @@ def test_a_tolerance_is_not_met_before_a_narrow_bump_is_seen():
     bump = es.Integral(lambda x: x[:, 0] + np.exp(-((x - [0.31, 0.63]) ** 2).sum(1) / 0.002), 2)
     result = es.estimate(bump, "tensor-gauss", rtol=1e-3)
     assert abs(result.value - (0.5 + 0.002 * math.pi)) <= result.error
+
+
+@pytest.mark.parametrize("points", range(8, 60))
+def test_the_error_covers_while_it_swings_through_zero(points):
+    decay = es.Integral(lambda x: np.exp(-x), bounds=[(0, math.inf)])
+    result = es.estimate(decay, es.TensorGauss(points))
+    assert abs(result.value - 1) <= result.error

@@ -179,3 +179,13 @@ def test_bad_input_is_named(call, words):
 @pytest.mark.parametrize("solver", [*SOLVERS, PaperRule()], ids=repr)
 def test_solvers_are_components(solver):
     assert eval(repr(solver)) == solver == pickle.loads(pickle.dumps(solver))
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+def test_an_empty_column_beside_a_single_one_does_not_overflow_the_probe(solver):
+    for rows in range(8, 16):
+        random = np.random.default_rng(0)
+        matrix = np.pad(of_rank(rows, 1, 1, random), (0, 1))
+        target = random.standard_normal(rows + 1)
+        found = lstsq(matrix, target, solver, seed=1).coefficients
+        np.testing.assert_allclose(found, np.linalg.pinv(matrix) @ target, atol=1e-9)

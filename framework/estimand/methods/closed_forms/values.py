@@ -13,6 +13,7 @@ from estimand.core.model import CharacteristicFunction, LogNormal
 from estimand.core.problem import Problem
 from estimand.core.result import Value
 from estimand.core.stepping import Refinable
+from estimand.core.workers import serial_blas
 from estimand.kernels.jit import Array
 from estimand.methods.closed_forms.black import LogNormalLaw, geometric_average_law
 from estimand.methods.closed_forms.fourier import FourierLaw
@@ -66,7 +67,8 @@ def exact(problem: Problem) -> Value:
             "problem must be a Problem, such as Option(model, payoff, maturity); "
             f"got {reprlib.repr(problem)}."
         )
-    value = np.asarray(closed_form(problem), dtype=np.float64)
+    with serial_blas():  # The matrices are small, and threads only wait for each other.
+        value = np.asarray(closed_form(problem), dtype=np.float64)
     if not np.isfinite(value).all():
         raise Unsupported("The value overflows. Give years, and 0.05 for 5%.")
     return value if value.ndim else float(value)

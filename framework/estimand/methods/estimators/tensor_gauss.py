@@ -23,6 +23,7 @@ from estimand.methods.estimators.cubature import Cubature
 MAX_POINTS = 4096
 MAX_NODES = 2**30
 _FIRST_NODES, _FIRST_POINTS = 1024, 64  # A few nodes can agree, yet miss a narrow feature.
+_OSCILLATING = 8  # From here on the error can swing slowly enough for two rules to agree by chance.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
 
 
@@ -111,14 +112,15 @@ class _Rules:
         # kink converges slowly and erratically: there, take the widest gap among several rules.
         rounding = 8 * np.finfo(float).eps * points**0.5 * magnitude
         fast = near <= np.maximum(rounding, far * max(0.1 ** ((points - 2) / 2), 1e-4))
+        close = 2 * np.maximum(near, gap(points - 2)) if points >= _OSCILLATING else near
         if self._problem.kinked or not np.all(fast):
             widest = 2 * np.max([near, far, gap(points - 2), gap(3 * points // 4)], axis=0)
-            near = np.where(fast & (not self._problem.kinked), near, widest)
+            close = np.where(fast & (not self._problem.kinked), close, widest)
         flat = least == greatest
         warning = "One node gives no error estimate. Raise points or n."
         return Estimate(
             value=value,
-            bias=np.where(flat, math.inf, np.maximum(near, rounding)),
+            bias=np.where(flat, math.inf, np.maximum(close, rounding)),
             evaluations=sum(each**self._problem.noise.dim for each in self._sums),
             converged=False if np.any(flat) else None,
             method=Cubature(TensorGauss(points)),

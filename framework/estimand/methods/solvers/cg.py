@@ -20,6 +20,7 @@ _GRAM_COLUMNS = 512
 _GRAM_COLUMNS_MATRIX_FREE = 128
 _ROUNDING = 1e-13
 _SURE_CONTRACTION = 0.25
+_NULL = 1e-26
 _PROBE_ITERATIONS = 12
 
 Operator = Callable[[Array], Array]
@@ -102,12 +103,15 @@ class CG(Solver):
         solution, gradient, direction = np.zeros_like(right), right.copy(), right.copy()
         squares, explained = np.sum(gradient**2, axis=0), np.zeros(right.shape[1])
         goal = (_ROUNDING if self.tolerance is None else self.tolerance) ** 2 * squares
-        spectrum, iterations = _Spectrum(right.shape[1]), 0
+        spectrum, iterations, steepest = _Spectrum(right.shape[1]), 0, 0.0
         while (active := squares > goal).any() and iterations < self.max_iterations:
             image = normal(direction)
             curvature = np.sum(direction * image, axis=0)
-            if not np.all(curvature[active] > 0):
+            # A direction in the null space has only rounding for its curvature.
+            lengths = np.sum(direction**2, axis=0)
+            if not np.all((curvature > _NULL * steepest * lengths)[active]):
                 break
+            steepest = max(steepest, float(np.max(curvature[active] / lengths[active])))
             length = np.divide(squares, curvature, out=np.zeros_like(squares), where=active)
             solution += length * direction
             gradient -= length * image
