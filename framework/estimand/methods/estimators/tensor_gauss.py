@@ -112,7 +112,7 @@ class _Rules:
         # kink converges slowly and erratically: there, take the widest gap among several rules.
         rounding = 8 * np.finfo(float).eps * points**0.5 * magnitude
         fast = near <= np.maximum(rounding, far * max(0.1 ** ((points - 2) / 2), 1e-4))
-        close = 2 * np.maximum(near, gap(points - 2)) if points >= _OSCILLATING else near
+        close = np.maximum(near, gap(points - 1 - points // _OSCILLATING))
         if self._problem.kinked or not np.all(fast):
             widest = 2 * np.max([near, far, gap(points - 2), gap(3 * points // 4)], axis=0)
             close = np.where(fast & (not self._problem.kinked), close, widest)
