@@ -39,7 +39,7 @@ def _grid(problem: Problem) -> list[Proposal]:
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     try:
-        smooth = Smoothed().transform(problem, budget)
+        smooth = Smoothed().transform(problem.arranged(ordered=True), budget)
     except es.Unsupported:
         return []
     way = "in closed form" if smooth.closed_form else "numerically"

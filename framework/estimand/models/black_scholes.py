@@ -40,7 +40,7 @@ class BlackScholes(Model):
     corr : float or array_like, shape (assets, assets), optional
         The correlation of every pair, or a matrix, which may be singular. By default none.
     scheme : {"exact", "euler"}, optional
-        Euler's rule steps the price, and needs the option's `steps`.
+        Euler's rule steps the price, and so has a time-step bias.
     """
 
     spot: PerAsset

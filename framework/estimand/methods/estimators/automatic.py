@@ -22,6 +22,7 @@ _NEARLY_DONE = 4  # Within this factor of its pilot, finishing is cheaper than t
 _BOLDEST_RATE = 4.0
 _MARGIN = 2.5  # Error bars between two estimates before they count as contradicting.
 _DOUBT = 10.0  # The factor on an error that its own method does not vouch for.
+_SMALL_DOUBT = 2.5  # One that already meets the tolerance usually needs only one more round.
 
 
 @final
@@ -201,7 +202,7 @@ class _Race:
         with np.errstate(over="ignore"):
             shortfall = float(np.max(estimate.error / allowed))
         if len(estimate.warnings) > 1:  # One is for the missed tolerance.
-            shortfall = max(shortfall, 1.0) * _DOUBT
+            shortfall = _SMALL_DOUBT if shortfall <= 1 else shortfall * _DOUBT
         if math.isfinite(entrant.shortfall + shortfall) and shortfall > 0:
             growth = max(estimate.evaluations / entrant.evaluations, 2.0)
             entrant.observed_rate = math.log(entrant.shortfall / shortfall) / math.log(growth)
