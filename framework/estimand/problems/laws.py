@@ -1,8 +1,9 @@
 """The laws of a problem's inputs, as maps from noise."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +57,21 @@ class Quantile:
     def quantile(self, probabilities: Array) -> Array:
         return np.asarray(self._method("ppf", "icdf")(probabilities), dtype=np.float64)
 
+    def upper_quantile(self, probabilities: Array) -> Array:
+        return np.asarray(self._method("isf", "iccdf")(probabilities), dtype=np.float64)
+
+    @cached_property
+    def for_gauss_rules(self) -> "Quantile | NormalScore":
+        """The law on normal noise if its density falls to 0 at an end, and otherwise itself."""
+        if self.discrete:
+            return self
+        ends = np.array(self.law.support(), dtype=np.float64)
+        with np.errstate(all="ignore"):
+            if np.isfinite(ends).all() and np.all(self.law.pdf(ends) > 0):
+                return self
+            least = _least_tail(self.quantile), _least_tail(self.upper_quantile)
+        return NormalScore(self, least) if all(least) else self
+
     @cached_property
     def _steps(self) -> tuple[Array, Array] | None:
         """The likely atoms and their CDF; None if there are too many."""
@@ -99,9 +115,8 @@ class Quantile:
     def _tanh_sinh(self) -> tuple[Array, Array, list[int]]:
         """A rule in the probability, on each side of the median, that reaches deep in the tails."""
         sides = []
-        for quantile, end in zip(
-            (self.from_noise, self._method("isf", "iccdf")), self.law.support(), strict=True
-        ):
+        quantiles = self.quantile, self.upper_quantile
+        for quantile, end in zip(quantiles, self.law.support(), strict=True):
             t = np.arange(-3.2 if np.isfinite(end) else -5.5, 3.2, _STEP)
             tail = 0.5 * special.expit(np.pi * np.sinh(t))
             weights = np.pi * _STEP * np.cosh(t) * tail * special.expit(-np.pi * np.sinh(t))
@@ -123,6 +138,43 @@ class Quantile:
         points = np.arange(low, high + 1)
         ends = [end for end, cut in ((0, low > first), (-1, high < last)) if cut]
         return points, self.law.pmf(points), ends
+
+
+@frozen(eq=False)
+class NormalScore:
+    """A continuous law as a function of normal noise, on which its thin ends are smooth."""
+
+    marginal: Quantile
+    least_tails: tuple[float, float]
+    normal = True
+    affine = False
+
+    def from_noise(self, noise: Array) -> Array:
+        law, lower = self.marginal, noise <= 0
+        tails, x = special.ndtr(-np.abs(noise)), np.empty(noise.shape)
+        with np.errstate(all="ignore"):
+            x[lower] = law.quantile(np.maximum(tails[lower], self.least_tails[0]))
+            x[~lower] = law.upper_quantile(np.maximum(tails[~lower], self.least_tails[1]))
+        low, high = map(float, law.law.support())
+        return x.clip(np.nextafter(low, high), np.nextafter(high, low))
+
+    def to_noise(self, x: Array, within: Array | float) -> Array:
+        return np.asarray(special.ndtri(self.marginal.to_noise(x, within)))
+
+    def atoms(self, degree: int) -> tuple[Array, Array]:
+        return self.marginal.atoms(degree)
+
+
+def _least_tail(quantile: Callable[[Array], Array]) -> float:
+    """The least probability that a quantile function takes; 0 if it gives up early in its tail."""
+    for least in (1e-50, 1e-25, EDGE):
+        with (
+            warnings.catch_warnings(record=True, action="always") as complaints,
+            contextlib.suppress(ArithmeticError, RuntimeError, ValueError),
+        ):
+            if np.isfinite(quantile(np.geomspace(least, 1e-6, 24))).all() and not complaints:
+                return least
+    return 0.0
 
 
 def describe(law: Any) -> str:
@@ -170,7 +222,9 @@ def _marginal(place: str, law: Any) -> Affine | Quantile:
         )
     if isinstance(family, type(stats.norm)):
         return Affine(float(law.mean()), float(law.std()), normal=True)
-    if isinstance(family, type(stats.uniform)):
+    if isinstance(law, stats.Normal):
+        return Affine(float(law.mean()), float(law.standard_deviation()), normal=True)
+    if isinstance(family, type(stats.uniform)) or isinstance(law, stats.Uniform):
         low, high = law.support()
         return Affine(float(low), float(high - low))
     return marginal
@@ -190,7 +244,7 @@ class Laws:
 
     given: tuple[Any, ...] = field(eq=False)
     _identities: tuple[object, ...]
-    marginals: tuple[Affine | Quantile, ...] | None = field(eq=False)
+    marginals: tuple[Affine | Quantile | NormalScore, ...] | None = field(eq=False)
 
     @classmethod
     def of(cls, laws: Any) -> "Laws":
@@ -213,6 +267,16 @@ class Laws:
                 marginal = _marginal(f"laws[{position}]", fixed)
                 known[id(law)] = fixed, _identity(fixed), marginal
         return cls(*zip(*(known[id(law)] for law in listed), strict=True))
+
+    def for_gauss_rules(self) -> "Laws":
+        """The same law, with each thin-ended input made from normal noise."""
+        marginals = tuple(
+            each.for_gauss_rules if isinstance(each, Quantile) else each
+            for each in self.marginals or ()
+        )
+        if not any(isinstance(each, NormalScore) for each in marginals):
+            return self
+        return Laws(self.given, (*self._identities, NormalScore), marginals)
 
     @cached_property
     def _axes(self) -> Array:

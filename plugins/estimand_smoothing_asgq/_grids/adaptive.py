@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Problem, Quadrature, Run, until_accurate
+from estimand.plugin import Problem, Quadrature, Run, missed, until_accurate
 from estimand_smoothing_asgq._grids.grid import MAX_POINTS, Assessment, Grid, require_small
 
 _FIRST_SIZE = 2**14
@@ -15,6 +15,7 @@ _ROUND_POINTS = 256  # A round may always add this many; fewer would be mostly P
 _LEAST_GROWTH = 1.125  # Rounds that grow geometrically keep the total work linear.
 _LEFT_OVER = 0.125  # The share of the error that a round leaves unrefined.
 _TINY = float(np.finfo(float).tiny)
+_BELOW_ROUNDING = "The tolerance is below the rounding error. Loosen it, or give atol as well."
 
 
 @final
@@ -61,6 +62,8 @@ class AdaptiveSparseGrid(Quadrature):
             best_rate=4.0,
             patience=_PATIENCE,
         )
+        if _BELOW_ROUNDING in result.warnings:  # The reason for the miss, and no doubt on the bar.
+            result = missed(run.budget, evolve(result, warnings=()), _BELOW_ROUNDING)
         return evolve(result, details=grid.details())
 
 
@@ -74,7 +77,7 @@ def _obstacles(state: Assessment, budget: es.Budget) -> tuple[str, ...]:
             "Smooth it, split the range, or use a sampler.",
         )
     if np.any(missing & (state.rounding > tolerance)):
-        return ("The tolerance is below the rounding error. Loosen it, or give atol as well.",)
+        return (_BELOW_ROUNDING,)
     return ()
 
 

@@ -123,7 +123,8 @@ class Grid:
         self._surrogate = np.zeros(self._unexplained.shape)
         self._figures = np.zeros((1, 3, values.shape[1]))
         # Taken from the differences, so that equal values give exactly no spread.
-        self._least_spread = (values - values[0]).std(axis=0)
+        with np.errstate(over="ignore"):
+            self._least_spread = (values - values[0]).std(axis=0)
         self._typical = np.abs(values).mean(axis=0)
         self._exhausted = np.zeros(0, np.int64)
         self.limit = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
@@ -190,6 +191,7 @@ class Grid:
             owners = first + offsets.searchsorted(offsets[0] + last, "right") - 1
             self._exhausted = np.union1d(self._exhausted, owners)
 
+    @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports a variance that overflows.
     def assess(self) -> Assessment:
         """The value, and the error as the margin and the check points see it."""
         figures, margin = self._figures[: self.count], self.margin()

@@ -21,6 +21,7 @@ from estimand_smoothing_asgq._smoothing.normal import black_mean
 from estimand_smoothing_asgq._smoothing.part import Part
 from estimand_smoothing_asgq._smoothing.polynomial import polynomial_means
 
+_PROBES = np.array([0.0, 1.0, -1.0])
 _PROBE = 0.6180339887  # Not a round number, at which an Euler factor could vanish exactly.
 _NUDGE = 1e-5
 _MOST_AXES = 128  # Past it, finding them costs more than they add to the construction's own order.
@@ -143,7 +144,10 @@ def _steepest(loadings: Array, forwards: Array) -> Array:
 
 
 class GivenVariance(Part):
-    """One log-normal term, given the variance's noise: the price's whole factor is integrated."""
+    """One log-normal term, given the variance's noise: the price's whole factor is integrated.
+
+    If that noise does not move the law, as with xi = rho = 0, the part has no noise left.
+    """
 
     name = "conditionally log-normal"
 
@@ -157,12 +161,17 @@ class GivenVariance(Part):
         later[:-1] -= later[1:].copy()
         self._shares = later
         self._black = self._terms.signs[0] > 0 and all(each.strike > 0 for each in payoffs)
+        self._settled = True
         self._take(option)
 
     def _take(self, option: es.Option) -> None:
-        self.option = option
-        self.noise = Noise.normals(option.grid.steps * (option.model.factors - 1))
-        self.width, self.cost = option.width + 8, 1.0
+        self.option, self.width, self.cost = option, option.width + 8, 1.0
+        dim = option.grid.steps * (option.model.factors - 1)
+        if self._settled:  # A law that moves on one grid moves on the finer ones too.
+            mean, variance = self._law(_PROBES[:, np.newaxis].repeat(dim, axis=1))
+            self.varies = bool(variance[0] > 0)
+            self._settled = len({*mean.tolist()}) == len({*variance.tolist()}) == 1
+        self.noise = Noise.normals(0 if self._settled else dim)
 
     def on(self, option: es.Option) -> "GivenVariance":
         moved = copy.copy(self)
@@ -171,6 +180,11 @@ class GivenVariance(Part):
 
     def law(self, noise: Array) -> tuple[Array, Array]:
         """The conditional mean and variance of the underlying's log-return, each of shape (n,)."""
+        if self._settled:
+            noise = np.zeros((len(noise), self.option.grid.steps * (self.option.model.factors - 1)))
+        return self._law(noise)
+
+    def _law(self, noise: Array) -> tuple[Array, Array]:
         mean, variance = self.option.conditional_law(noise)
         if len(self._powers) == 1 and self._powers[0] == 1:
             return mean[:, 0], variance[:, 0]

@@ -31,7 +31,7 @@ MAX_LAGUERRE = 180  # Beyond it the weights times exp(node) overflow.
 _PAPER_LAGUERRE = 128
 _RULE_SHARE = 0.01  # Of the tolerance, for the rule on each time grid.
 _RULE_TIMES_SIZE = 0.1  # Without one, the relative error is taken to fall no faster than 1 / n.
-_LOOSEST_RULE = 1e-4
+_LOOSEST_RULE = 4e-6  # Small samples too should get control variates, which this accuracy asks for.
 _INNER_SHARE = 0.9
 _EXTRAPOLATION = 3.0  # The largest weight that a usual extrapolation gives to one grid.
 _ROUNDING = 1e-12
@@ -158,7 +158,7 @@ class Smoothed(Estimator):
             result = inner.estimate(smooth, self.method)
         errors, weights = finest.family.errors, [abs(weight) for weight, _ in terms]
         allowance = sum(errors) * max(*weights, _EXTRAPOLATION if errors[len(terms) :] else 0)
-        rounding = _ROUNDING * np.abs(result.value) if smooth.constant else 0.0
+        rounding = _ROUNDING * np.abs(result.value) if finest.noise.dim == 0 else 0.0
         found = {"rules": finest.rules, "dim": finest.noise.dim, "error": allowance}
         result = evolve(
             result,

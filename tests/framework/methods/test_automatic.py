@@ -112,6 +112,56 @@ def test_a_hopeless_tolerance_ends_early():
     assert result.evaluations < 10**7
 
 
+def test_a_tolerance_below_rounding_still_gets_the_best_estimate():
+    with pytest.warns(es.AccuracyWarning, match="below the rounding error"):
+        result = es.estimate(es.Integral(lambda x: np.exp(x[:, 0]), 1), atol=1e-18, seed=1)
+    assert result.converged is False
+    assert abs(result.value - math.expm1(1)) <= result.error < 1e-13
+
+
+def test_a_variance_that_overflows_gives_only_our_warning():
+    huge = es.Integral(lambda x: 1e200 * np.abs(x[:, 0] - 0.3), 1)
+    with pytest.warns(es.AccuracyWarning, match="overflows"):
+        assert es.estimate(huge, rtol=1e-4, seed=1).value == pytest.approx(0.29e200, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.gamma(2),
+        stats.lognorm(0.5),
+        stats.expon(1, 2),
+        stats.logistic(),
+        stats.beta(2, 3),
+        stats.beta(0.5, 0.5),
+        stats.invgauss(0.2),
+        stats.Normal(mu=1, sigma=2),
+        stats.Uniform(a=1, b=3),
+    ],
+    ids=lambda law: getattr(getattr(law, "dist", None), "name", type(law).__name__),
+)
+@pytest.mark.parametrize("method", [None, "tensor-gauss"])
+def test_a_smooth_function_under_any_smooth_law_needs_few_points(law, method):
+    problem = es.Expectation(lambda x: x[:, 0] * x[:, 1] + x[:, 0] ** 2, [law] * 2)
+    result = es.estimate(problem, method, rtol=1e-7, n=10**5, seed=1)
+    assert abs(result.value - law.mean() ** 2 - law.moment(2)) <= result.error
+
+
+def test_far_nodes_stay_inside_a_laws_support():
+    problem = es.Expectation(lambda x: np.log1p(-x[:, 0]), [stats.beta(3, 2)])
+    result = es.estimate(problem, es.TensorGauss(100))
+    assert result.value == pytest.approx(-(1 / 2 + 1 / 3 + 1 / 4), abs=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "full-truncation", "qe"])
+def test_heston_without_randomness_in_its_variance_converges(scheme):
+    model = es.Heston(100, 0.09, 2, 0.04, 0, 0, rate=0.05, scheme=scheme)
+    result = es.estimate(es.Option(model, es.Call(100), 1.0), atol=1e-3, seed=1)
+    assert result.converged
+    assert result.error > 0
+    assert abs(result.value - 12.2689090) <= result.error + 5e-8
+
+
 @attrs.frozen
 class Oracle(Estimator):
     error: float

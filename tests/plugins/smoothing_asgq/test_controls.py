@@ -36,6 +36,13 @@ def test_controls_keep_the_value_and_narrow_the_bar(model):
     assert np.all(results[0].error < results[1].error / 2)
 
 
+def test_a_small_budget_gets_them_too():
+    option = es.Option(SMOOTH, es.Call(100), 1.0)
+    result = es.estimate(option, Smoothed(), n=4000, seed=1, confidence=0.9999)
+    assert result.details["smoothing"]["rules"] == CONTROLLED
+    assert abs(result.value - es.exact(option)) < result.error < 0.01
+
+
 def test_the_controls_are_taken_at_the_date_that_is_paid_on():
     early = es.Option(SMOOTH, es.Call(100), 2.0, dates=[0.25, 0.5])
     truth = es.exact(es.Option(SMOOTH, es.Call(100), 0.5)) * np.exp(-0.03 * 1.5)

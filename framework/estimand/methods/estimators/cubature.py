@@ -2,19 +2,23 @@
 
 from typing import final
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.problem import Problem, Recorded
 from estimand.core.registry import resolve
 from estimand.core.result import Estimate
 from estimand.core.run import Run
+from estimand.problems.expectation import Expectation
 
 
 @final
 @frozen(init=False)
 class Cubature(Estimator):
     """Integrates with a deterministic rule, whose own error estimate is the error.
+
+    An input whose density falls to 0 at an end (gamma, log-normal, most betas) is handed to the
+    rule as a function of normal noise. As a function of uniform noise it is singular there.
 
     Parameters
     ----------
@@ -33,4 +37,6 @@ class Cubature(Estimator):
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         if isinstance(problem, Recorded):
             raise problem.refusal(self.rule)
+        if isinstance(problem, Expectation):
+            problem = evolve(problem, laws=problem.laws.for_gauss_rules())
         return self.rule.integrate(problem, run)
