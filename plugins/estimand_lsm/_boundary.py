@@ -12,7 +12,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices, Seed, kernel, paths_last
+from estimand.plugin import Array, Indices, Seed, TimeGrid, kernel, paths_last
 from estimand_lsm._hedge import period_shocks
 from estimand_lsm._lognormal import European
 from estimand_lsm._paths import random_normals
@@ -125,14 +125,25 @@ class BoundaryRule(Rule):
     def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
         spots = paths_last(starts)[0]
         stops, prices = self._stops(spots, dates, normals)
-        values = self._paid(stops, prices)
         # Neighbours often share their start, whose value is then found once.
         first = np.flatnonzero(np.append(True, (spots[1:] != spots[:-1]) | (np.diff(dates) != 0)))
-        cost = np.zeros(first.size)
+        cost = np.repeat(self._held(dates[first], spots[first]), np.diff(first, append=spots.size))
+        return self._paid(stops, prices) - self._held(stops, prices) + cost
+
+    def from_start(self, option: es.Bermudan, grid: TimeGrid, rows: Array) -> Array:
+        spot, vol = option.model.initial_state, self.european.vol
+        moves = (self.european.carry - vol**2 / 2) * grid.dt, vol * np.sqrt(grid.dt)
+        start = math.log(max(spot[0], _TINY))
+        stops, logs = _walk(start, rows[:, 0], moves, grid.slots[1:], self.ranges)
+        prices = np.exp(logs)
+        return self._paid(stops, prices) - self._held(stops, prices) + self._held(-1, spot)
+
+    def _held(self, dates: int | Indices, prices: Array) -> Array:
+        """The value of the control variate's options, shape (n,)."""
+        total = np.zeros(prices.size)
         for strike, weight in self.controls:
-            values -= weight * self.european.value(stops, prices, strike)
-            cost += weight * self.european.value(dates[first], spots[first], strike)
-        return values + np.repeat(cost, np.diff(first, append=spots.size))
+            total += weight * self.european.value(dates, prices, strike)
+        return total
 
     def _paid(self, dates: Indices, prices: Array) -> Array:
         european = self.european
@@ -177,6 +188,25 @@ def _step(
         logs[path], stops[path], alive[held] = log, date, path
         held += (log < low) | (log > high)
     return held
+
+
+@kernel
+def _walk(
+    start: float, shocks: Array, moves: tuple[Array, Array], dates: Indices, ranges: Array
+) -> tuple[Indices, Array]:
+    """Each path's stopping date and its log-price there, from shocks of shape (steps, n).
+
+    With the shocks already drawn, masking the stopped paths beats dropping them as `_step` does.
+    """
+    stops, logs = np.full(shocks.shape[1], -1), np.full(shocks.shape[1], start)
+    for step in range(len(shocks)):
+        row, drift, scale, date = shocks[step], moves[0][step], moves[1][step], dates[step]
+        low, high = ranges[date, 0], ranges[date, 1]
+        for i in range(row.size):
+            live = stops[i] < 0
+            log = logs[i] + (drift + scale * row[i] if live else 0.0)
+            logs[i], stops[i] = log, date if live & (log >= low) & (log <= high) else stops[i]
+    return stops, logs
 
 
 def _weigh(

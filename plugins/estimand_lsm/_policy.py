@@ -15,7 +15,6 @@ from estimand.plugin import (
     Problem,
     Stepping,
     checks,
-    paths_first,
     paths_last,
 )
 from estimand_lsm._rule import Rule
@@ -188,14 +187,9 @@ class Stopped(Problem):
         return evolve(self.rule.option, steps=counts)
 
     def evaluate(self, noise: Array) -> Array:
-        count, initial = len(noise), self.driver.model.initial_state
-        starts = np.broadcast_to(initial, (count, initial.size))
         if self.now:
+            initial = self.driver.model.initial_state
+            starts = np.broadcast_to(initial, (len(noise), initial.size))
             return self._option.exercise_value(0, starts)
-        rows, ends = paths_last(self.driver.normals(noise)), [0, *self.driver.grid.observed]
-
-        def normals(date: int, alive: Indices) -> Array:
-            leg = rows[ends[date] : ends[date + 1]]
-            return paths_first(leg if alive.size == count else leg.take(alive, axis=2))
-
-        return self.rule.wait(self._option, starts, np.full(count, -1), normals)
+        rows = paths_last(self.driver.normals(noise))
+        return self.rule.from_start(self._option, self.driver.grid, rows)

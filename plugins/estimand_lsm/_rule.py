@@ -9,7 +9,7 @@ from attrs import frozen
 from numpy.typing import NDArray
 
 import estimand as es
-from estimand.plugin import Array, Indices
+from estimand.plugin import Array, Indices, TimeGrid, paths_first
 from estimand_lsm._hedge import Instruments, period_shocks
 from estimand_lsm._regression import Fit
 
@@ -105,6 +105,17 @@ class Rule(ABC):
         ndarray, shape (n,)
             Discounted to time 0.
         """
+
+    def from_start(self, option: es.Bermudan, grid: TimeGrid, rows: Array) -> Array:
+        """`wait` from time 0, on the normals of the option's whole grid: (steps, factors, n)."""
+        count, initial, ends = rows.shape[2], option.model.initial_state, [0, *grid.observed]
+
+        def normals(date: int, alive: Indices) -> Array:
+            leg = rows[ends[date] : ends[date + 1]]
+            return paths_first(leg if alive.size == count else leg.take(alive, axis=2))
+
+        starts = np.broadcast_to(initial, (count, initial.size))
+        return self.wait(option, starts, np.full(count, -1), normals)
 
     def for_sample_of(self, size: int) -> "Rule":
         """The same decisions, with a control variate under which so many paths give a sound bar."""
