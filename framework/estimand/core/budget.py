@@ -56,7 +56,7 @@ class Budget:
 
     def met_by(self, estimate: Estimate) -> bool:
         """Whether every output's error is within the tolerance."""
-        return bool(np.all(estimate.error <= self.tolerance(estimate.value)))
+        return bool((estimate.error <= self.tolerance(estimate.value)).all())
 
     def __repr__(self) -> str:
         given = {"n": self.n, "atol": self.atol, "rtol": self.rtol}
