@@ -6,6 +6,7 @@ solves the same equation as they do, so a sum of them that matches it on the bou
 """
 
 import math
+from functools import cached_property
 from typing import final
 
 import numpy as np
@@ -136,7 +137,11 @@ class BoundaryRule(Rule):
         start = math.log(max(spot[0], _TINY))
         stops, logs = _walk(start, rows[:, 0], moves, grid.slots[1:], self.ranges)
         prices = np.exp(logs)
-        return self._paid(stops, prices) - self._held(stops, prices) + self._held(-1, spot)
+        return self._paid(stops, prices) - self._held(stops, prices) + self._first_cost
+
+    @cached_property
+    def _first_cost(self) -> Array:
+        return self._held(-1, self.option.model.initial_state)
 
     def _held(self, dates: int | Indices, prices: Array) -> Array:
         """The value of the control variate's options, shape (n,)."""

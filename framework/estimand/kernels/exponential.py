@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimand.kernels.jit import Array, Indices, kernel
+from estimand.kernels.jit import Array, Indices, kernel, wide_vectors
 
 # (exp(r) - 1 - r) / r^2 at ten Chebyshev points of |r| <= log(2) / 2, highest power first. Odd and
 # even powers are summed apart, so that the processor can work on both at once.
@@ -20,21 +20,34 @@ _LOG2_HEAD = 0.693147180369123816490  # Few enough bits that its multiples are e
 _LOG2_TAIL = 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _BITS_OF_ROUNDER = int(np.float64(_ROUNDER).view(np.int64))
+_MODERATE = 700.0
 _TILE = 512
 
 
 @kernel
-def _exp(x: float) -> float:
-    x = -750.0 if x < -750.0 else x
-    x = 710.0 if x > 710.0 else x
+def _parts(x: float) -> tuple[float, np.int64]:
+    """exp(x) as a number near 1, and the power of 2 that it is to be multiplied by."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
     doublings = rounded - _ROUNDER
     rest = (x - doublings * _LOG2_HEAD) - doublings * _LOG2_TAIL
     square, odd, even = rest * rest, _ODD[0], _EVEN[0]
     for k in range(1, len(_ODD)):
         odd, even = odd * square + _ODD[k], even * square + _EVEN[k]
-    series = 1 + (rest + square * (even + rest * odd))
     whole = np.float64(rounded).view(np.int64) - _BITS_OF_ROUNDER
+    return 1 + (rest + square * (even + rest * odd)), whole
+
+
+@kernel
+def _moderate_exp(x: float) -> float:
+    """`_exp` in two thirds of the work, for x within `_MODERATE` of 0."""
+    series, whole = _parts(x)
+    return np.int64(np.float64(series).view(np.int64) + (whole << 52)).view(np.float64)
+
+
+@kernel
+def _exp(x: float) -> float:
+    x = -750.0 if x < -750.0 else x
+    series, whole = _parts(710.0 if x > 710.0 else x)
     half = whole >> 1  # Two factors reach the subnormals and infinity.
     first = np.int64((half + 1023) << 52).view(np.float64)
     return series * first * np.int64((whole - half + 1023) << 52).view(np.float64)
@@ -43,6 +56,7 @@ def _exp(x: float) -> float:
 @kernel
 def exp_in_place(values: Array) -> None:
     """Replace each entry of a contiguous array, of any shape, by its exponential."""
+    wide_vectors()
     flat = values.reshape(-1)
     for i in range(flat.size):
         flat[i] = _exp(flat[i])
@@ -60,6 +74,7 @@ def returns_to_prices(states: Array, start: Array, assets: int) -> None:
         The state that the returns are measured from.
     assets : int
     """
+    wide_vectors()
     for date in range(states.shape[0]):
         for asset in range(assets):
             row, origin = states[date, asset], start[asset]
@@ -80,6 +95,7 @@ def lognormal_steps(
 
     Here factors are assets, and `start` has shape (assets, 1) or (assets, n).
     """
+    wide_vectors()
     steps, assets, count = normals.shape
     tiles = np.empty((2, _TILE))
     for asset in range(assets):
@@ -91,13 +107,20 @@ def lognormal_steps(
                 spots = start[asset, low:high]
             elif low == 0:
                 spots[:] = start[asset, 0]
+            moderate = True
             for time in range(steps + 1):
                 if time > 0:
                     z, step = normals[time - 1, asset, low:high], dt[time - 1]
                     drift, spread = drifts[asset] * step, vols[asset] * math.sqrt(step)
                     for i in range(x.size):
                         x[i] += drift + spread * z[i]
-                if slots[time] >= 0:
-                    prices = out[slots[time], asset, low:high]
+                        moderate &= abs(x[i]) < _MODERATE
+                if slots[time] < 0:
+                    continue
+                prices = out[slots[time], asset, low:high]
+                if moderate:
+                    for i in range(x.size):
+                        prices[i] = spots[i] * _moderate_exp(x[i])
+                else:
                     for i in range(x.size):
                         prices[i] = spots[i] * _exp(x[i])

@@ -1,10 +1,11 @@
 """How every kernel is compiled, and the array types that kernels take."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
@@ -34,6 +35,22 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """Compile as `kernel` does, and let sums be reordered so that they vectorise."""
     return _compile(function, {"contract", "nsz", "reassoc"})
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def wide_vectors(_typing_context: object) -> Any:
+    """Called within a kernel, lets its loops use the whole width of AVX-512.
+
+    On Intel processors LLVM otherwise stops at 256 bits. Short loops lose by the wider ones, so
+    only the long, hot kernels ask. Elsewhere it changes nothing.
+    """
+
+    def mark(context: Any, builder: Any, _signature: object, _arguments: object) -> Any:
+        # llvmlite's own `add` admits only the attributes that have no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), mark
 
 
 def paths_last(array: ArrayLike) -> Array:

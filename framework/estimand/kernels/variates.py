@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from estimand.kernels.jit import Array, Words, kernel
+from estimand.kernels.jit import Array, Words, kernel, wide_vectors
 
 LANES = 256
 EDGE = 2.0**-53  # The least distance from 1 that a double can keep.
@@ -76,6 +76,7 @@ def _scramble(word: np.uint64) -> np.uint64:
 @kernel
 def seed_lanes(key: Words, tile: int, state: Words) -> None:
     """Hash a key, shape (3,), and a tile's number into every lane's state, shape (3, lanes)."""
+    wide_vectors()
     for word in range(3):
         origin = _scramble(key[word] + _GOLDEN_GAMMA * np.uint64(tile))
         row = state[word]
@@ -94,6 +95,7 @@ def _step(a: np.uint64, b: np.uint64, c: np.uint64, counter: int) -> tuple[np.ui
 @kernel
 def next_words(state: Words, counter: int, out: Words) -> None:
     """Advance each lane of `state`, shape (3, lanes), by two steps into `out`, (2, lanes)."""
+    wide_vectors()
     first, second, third, early, late = state[0], state[1], state[2], out[0], out[1]
     for lane in range(early.size):
         early[lane], a, b, c = _step(first[lane], second[lane], third[lane], counter)
@@ -109,6 +111,7 @@ def _unit(word: np.uint64) -> float:
 @kernel
 def _box_muller(words: Words, first: Array, second: Array) -> None:
     """Dividing and taking roots share one unit of the processor, so each loop does only one."""
+    wide_vectors()
     radial, angular = words[0], words[1]
     for lane in range(first.size):
         first[lane] = -2 * _log(_unit(radial[lane]))

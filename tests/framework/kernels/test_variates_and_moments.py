@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from estimand.core.seeds import Seed
-from estimand.kernels.exponential import exp_in_place
+from estimand.kernels.exponential import exp_in_place, lognormal_steps
 from estimand.kernels.moments import all_finite, block_moments, merge_moments
 from estimand.kernels.variates import (
     LANES,
@@ -89,6 +89,16 @@ def test_exp_is_accurate_and_keeps_special_values():
     edges = np.array([0.0, -np.inf, np.inf, np.nan, -800, 710, -740])
     exp_in_place(edges)
     np.testing.assert_array_equal(edges, [1, 0, np.inf, np.nan, 0, np.inf, np.exp(-740)])
+
+
+@pytest.mark.parametrize("reach", [1, 699, 705, 745, 1e4, np.nan])
+def test_log_normal_prices_are_right_up_to_and_past_the_range_of_a_double(reach):
+    logs = reach * np.linspace(-1, 1, 600)
+    normals, prices = np.array([[logs], [-logs]]), np.empty((2, 1, 600))
+    ones = np.ones(2)
+    lognormal_steps(normals, ones, np.arange(-1, 2), np.zeros(1), ones, np.ones((1, 1)), prices)
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(prices[:, 0], np.exp([logs, 0 * logs]), rtol=1e-15, atol=1e-323)
 
 
 @given(st.integers(1, 199), st.sampled_from([0.0, 1e9]))
