@@ -7,7 +7,7 @@ solves the same equation as they do, so a sum of them that matches it on the bou
 
 import math
 from functools import cached_property
-from typing import final
+from typing import ClassVar, final
 
 import numpy as np
 from attrs import evolve, frozen
@@ -55,6 +55,7 @@ class BoundaryRule(Rule):
     useful: int = 1
     early: float = 0.0
     spread: float = 0.0
+    stretch: ClassVar[int] = 2
 
     @classmethod
     def of(

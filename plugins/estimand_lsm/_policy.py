@@ -153,9 +153,8 @@ class Stopped(Problem):
     @property
     def width(self) -> int:
         # The dates are visited one by one, so only the noise is held whole, and it is read once.
-        # Each date takes many short calls, which threads share well only on long blocks.
         fits = (stage.inside for stage in self.rule.stages if stage.inside is not None)
-        return max([self.noise.dim // 4, *(fit.features.size // 4 for fit in fits)])
+        return max([self.noise.dim, *(fit.features.size for fit in fits)]) // self.rule.stretch
 
     @property
     def constant(self) -> bool:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 from attrs import frozen
@@ -82,6 +82,8 @@ class Rule(ABC):
 
     option: es.Bermudan
     stages: tuple[Stage, ...]
+    # Each date takes many short calls, which threads share well only on blocks this much longer.
+    stretch: ClassVar[int] = 4
 
     @abstractmethod
     def choose(self, date: int, states: Array) -> Choices:
