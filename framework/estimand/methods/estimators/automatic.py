@@ -20,6 +20,8 @@ _PILOT_GROWTH = 8
 _PILOT_SHARE = 16  # A fixed budget is this many times each pilot.
 _NEARLY_DONE = 4  # Within this factor of its pilot, finishing is cheaper than trying another.
 _BOLDEST_RATE = 4.0
+_FAR_BEHIND = 20  # A grid this much worse than a sample has usually met a kink.
+_TRAILING_RATE = 1.5
 _MARGIN = 2.5  # Error bars between two estimates before they count as contradicting.
 _DOUBT = 10.0  # The factor on an error that its own method does not vouch for.
 _SMALL_DOUBT = 2.5  # One that already meets the tolerance usually needs only one more round.
@@ -53,16 +55,22 @@ class _Entrant:
     observed_rate: float | None = None
     estimate: Estimate | None = None
 
-    def work(self, *, hopeful: bool = False) -> float:
-        """The projected work to meet the tolerance, in plain evaluations."""
+    def work(self, leader: "_Entrant | None" = None) -> float:
+        """The projected work to meet the tolerance, in plain evaluations.
+
+        Against a `leader`, a speculative method is given the best rate that it might yet show.
+        """
         rate = self.proposal.rate
         if self.observed_rate is not None:
             # Two pilots measure a rate roughly, so the declared one keeps a share.
             rate = max((rate + 2 * self.observed_rate) / 3, 0.1)
-        if hopeful and self.proposal.speculative:
-            rate = (
-                _BOLDEST_RATE if self.observed_rate is None else max(2 * self.observed_rate, rate)
-            )
+        if leader is not None and self.proposal.speculative:
+            if self.observed_rate is not None:
+                rate = max(2 * self.observed_rate, rate)
+            elif self.shortfall > _FAR_BEHIND * leader.shortfall:
+                rate = max(_TRAILING_RATE, rate)
+            else:
+                rate = _BOLDEST_RATE
         growth = math.exp(min(math.log(max(self.shortfall, 1.0)) / rate, 200.0))
         return self.proposal.cost * max(self.evaluations, 1) * growth
 
@@ -184,7 +192,7 @@ class _Race:
                 best = min(field, key=lambda each: (each.shortfall, each.proposal.speculative))
                 return best.estimate and self._chosen(best, best.estimate, "it came nearest")
             least = field[0].work()
-            running = [each for each in field if each.work(hopeful=True) < 2 * least]
+            running = [each for each in field if each.work(field[0]) < 2 * least]
             allowance *= _PILOT_GROWTH
             if len(running) == 1 or least < 2 * allowance or not math.isfinite(field[0].shortfall):
                 return self._settle(field, allowance)
