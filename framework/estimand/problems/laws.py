@@ -63,7 +63,7 @@ class Quantile:
     @cached_property
     def for_gauss_rules(self) -> "Quantile | NormalScore":
         """The law on normal noise if its density falls to 0 at an end, and otherwise itself."""
-        if self.discrete:
+        if self.discrete or not hasattr(self.law, "support"):
             return self
         ends = np.array(self.law.support(), dtype=np.float64)
         with np.errstate(all="ignore"):

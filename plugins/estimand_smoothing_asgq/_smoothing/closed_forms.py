@@ -1,7 +1,7 @@
 """Options whose model can say how its prices depend on the smoothed variable."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from estimand.plugin import (
     Array,
     LinearForm,
     Noise,
+    Seed,
     StrikePayoff,
     TimeGrid,
     exp_in_place,
@@ -21,7 +22,7 @@ from estimand_smoothing_asgq._smoothing.normal import black_mean
 from estimand_smoothing_asgq._smoothing.part import Part
 from estimand_smoothing_asgq._smoothing.polynomial import polynomial_means
 
-_PROBES = np.array([0.0, 1.0, -1.0])
+_FAR_PROBES, _FAR = 32, 8.0
 _PROBE = 0.6180339887  # Not a round number, at which an Euler factor could vanish exactly.
 _NUDGE = 1e-5
 _MOST_AXES = 128  # Past it, finding them costs more than they add to the construction's own order.
@@ -168,9 +169,10 @@ class GivenVariance(Part):
         self.option, self.width, self.cost = option, option.width + 8, 1.0
         dim = option.grid.steps * (option.model.factors - 1)
         if self._settled:  # A law that moves on one grid moves on the finer ones too.
-            mean, variance = self._law(_PROBES[:, np.newaxis].repeat(dim, axis=1))
-            self.varies = bool(variance[0] > 0)
-            self._settled = len({*mean.tolist()}) == len({*variance.tolist()}) == 1
+            laws = (law for noise in _probes(dim) for law in zip(*self._law(noise), strict=True))
+            centre = next(laws)
+            self.varies = bool(centre[1] > 0)
+            self._settled = all(law == centre for law in laws)
         self.noise = Noise.normals(0 if self._settled else dim)
 
     def on(self, option: es.Option) -> "GivenVariance":
@@ -200,6 +202,14 @@ class GivenVariance(Part):
 
     def evaluate(self, noise: Array) -> list[Array]:
         return self.given(*self.law(noise))
+
+
+def _probes(dim: int) -> Iterator[Array]:
+    """The centre and a near point, then far ones: a scheme may clip its variance on most paths."""
+    yield np.array([[0.0], [1.0]]).repeat(dim, axis=1)
+    generator = Seed(("probes",)).generator()
+    for _ in range(_FAR_PROBES):
+        yield generator.normal(0, _FAR, (2, dim))
 
 
 class _AlongAffineFactors(Part):

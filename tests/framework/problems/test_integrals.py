@@ -158,3 +158,12 @@ def test_bad_problems_are_refused_by_name(build, message):
 def test_discrete_inputs_are_scipys_quantiles(law):
     u = np.append(np.random.default_rng(0).random(500), [1e-14, 1 - 1e-14])[:, np.newaxis]
     assert np.array_equal(es.Expectation(np.sum, [law]).inputs(u), law.ppf(u))
+
+
+def test_a_law_with_only_a_quantile_function_serves_a_gauss_rule():
+    class Square:
+        def ppf(self, probabilities):
+            return probabilities**2
+
+    result = es.estimate(es.Expectation(lambda x: x[:, 0], [Square()]), es.TensorGauss(4))
+    assert result.value == pytest.approx(1 / 3, abs=1e-14)

@@ -422,3 +422,20 @@ def test_many_dates_keep_the_mean_without_principal_axes(construction):
     plain = es.estimate(option, "sobol", n=2**17, seed=1, confidence=0.9999)
     assert smooth.details["smoothing"]["dim"] == 149
     assert abs(smooth.value - plain.value) < smooth.error + plain.error < 0.02
+
+
+@pytest.mark.parametrize(
+    ("model", "steps"),
+    [
+        (es.Heston(100, 0.09, 6, 0.04, 0.2, 0, scheme="full-truncation"), 2),
+        (es.Heston(100, 0.01, 0.5, 0.01, 1.0, 0, scheme="qe"), 1),
+    ],
+)
+def test_a_variance_that_is_clipped_on_most_paths_is_not_taken_for_a_constant(model, steps):
+    # At 99.99% each, a false alarm has a chance below 0.04%.
+    option = es.Option(model, es.Call(100), 1.0, steps=steps)
+    smooth, plain = (
+        es.estimate(option, method, n=2**20, seed=1, confidence=0.9999)
+        for method in (Smoothed("sobol"), "sobol")
+    )
+    assert abs(smooth.value - plain.value) < smooth.error + plain.error
