@@ -202,6 +202,7 @@ def _walk(
 ) -> tuple[Indices, Array]:
     """Each path's stopping date and its log-price there, from shocks of shape (steps, n).
 
+    `dates`, shape (steps,), is -1 between exercise dates, which is also the mark of a live path.
     With the shocks already drawn, masking the stopped paths beats dropping them as `_step` does.
     """
     stops, logs = np.full(shocks.shape[1], -1), np.full(shocks.shape[1], start)

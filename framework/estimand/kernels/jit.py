@@ -41,8 +41,8 @@ def summing_kernel(function: Function) -> Function:
 def wide_vectors(_typing_context: object) -> Any:
     """Called within a kernel, lets its loops use the whole width of AVX-512.
 
-    On Intel processors LLVM otherwise stops at 256 bits. Short loops lose by the wider ones, so
-    only the long, hot kernels ask. Elsewhere it changes nothing.
+    On Intel processors LLVM otherwise stops at 256 bits. Only loops bound by arithmetic gain from
+    more, so only they ask. Elsewhere it changes nothing.
     """
 
     def mark(context: Any, builder: Any, _signature: object, _arguments: object) -> Any:

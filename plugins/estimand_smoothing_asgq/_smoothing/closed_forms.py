@@ -162,29 +162,32 @@ class GivenVariance(Part):
         later[:-1] -= later[1:].copy()
         self._shares = later
         self._black = self._terms.signs[0] > 0 and all(each.strike > 0 for each in payoffs)
-        self._settled = True
         self._take(option)
+        self._probe()
 
     def _take(self, option: es.Option) -> None:
         self.option, self.width, self.cost = option, option.width + 8, 1.0
-        dim = option.grid.steps * (option.model.factors - 1)
-        if self._settled:  # A law that moves on one grid moves on the finer ones too.
-            laws = (law for noise in _probes(dim) for law in zip(*self._law(noise), strict=True))
-            centre = next(laws)
-            self.varies = bool(centre[1] > 0)
-            self._settled = all(law == centre for law in laws)
-        self.noise = Noise.normals(0 if self._settled else dim)
+        self._dim = option.grid.steps * (option.model.factors - 1)
+        self.noise = Noise.normals(self._dim)
+
+    def _probe(self) -> None:
+        """Read the variance at the centre, and drop the noise if it does not move the law."""
+        laws = (law for noise in _probes(self._dim) for law in zip(*self._law(noise), strict=True))
+        centre = next(laws)
+        self.central_variance = float(centre[1])
+        if all(law == centre for law in laws):
+            self.noise = Noise.normals(0)
 
     def on(self, option: es.Option) -> "GivenVariance":
         moved = copy.copy(self)
         moved._take(option)
+        if not self.noise.dim:  # A law that moves on one grid moves on the finer ones too.
+            moved._probe()
         return moved
 
     def law(self, noise: Array) -> tuple[Array, Array]:
         """The conditional mean and variance of the underlying's log-return, each of shape (n,)."""
-        if self._settled:
-            noise = np.zeros((len(noise), self.option.grid.steps * (self.option.model.factors - 1)))
-        return self._law(noise)
+        return self._law(noise if self.noise.dim else np.zeros((len(noise), self._dim)))
 
     def _law(self, noise: Array) -> tuple[Array, Array]:
         mean, variance = self.option.conditional_law(noise)

@@ -149,7 +149,7 @@ class _Route:
         one_term = form.geometric or np.count_nonzero(form.weights) == 1
         if self._automatic and one_term and getattr(model, "conditionally_lognormal", False):
             part = closed_forms.GivenVariance(option, form, payoffs)
-            if part.varies:
+            if part.central_variance > 0:
                 return [self._controlled(part, form)]
         affine: AffineFactors | None = getattr(model, "affine_factors", None)
         if affine is None or (form.geometric and not affine.logarithmic):
