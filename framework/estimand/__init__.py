@@ -1,46 +1,33 @@
 """Expectations, integrals and option prices to a stated accuracy."""
 
+from estimand.closed_forms.exact import exact
+from estimand.closed_forms.implied_volatility import implied_vol
+from estimand.core import hookspecs as _hookspecs
 from estimand.core.budget import Budget
-from estimand.core.errors import (
-    AccuracyWarning,
-    EstimandError,
-    EvaluationError,
-    InvalidInput,
-    PluginWarning,
-    Unsupported,
-)
-from estimand.core.registry import Origin as _Origin
-from estimand.core.registry import make, register, unregister
-from estimand.core.registry import registry as _registry
 from estimand.core.result import Estimate
 from estimand.methods import builtins as _builtins
+from estimand.methods.automatic import Automatic
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
 from estimand.methods.bases.laguerre import Laguerre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
-from estimand.methods.closed_forms.implied import implied_vol
-from estimand.methods.closed_forms.values import exact
+from estimand.methods.cubature import Cubature
 from estimand.methods.estimate import estimate
-from estimand.methods.estimators.automatic import Automatic
-from estimand.methods.estimators.cubature import Cubature
-from estimand.methods.estimators.mcls import MCLS
-from estimand.methods.estimators.monte_carlo import MonteCarlo
-from estimand.methods.estimators.multilevel import Multilevel
-from estimand.methods.estimators.richardson import Richardson
-from estimand.methods.estimators.tensor_gauss import TensorGauss
-from estimand.methods.samplers.random import Random
-from estimand.methods.solvers.cg import CG
-from estimand.methods.solvers.qr import QR
+from estimand.methods.least_squares.cg import CG
+from estimand.methods.least_squares.mcls import MCLS
+from estimand.methods.least_squares.qr import QR
+from estimand.methods.monte_carlo import MonteCarlo
+from estimand.methods.pseudorandom import Random
+from estimand.methods.tensor_gauss import TensorGauss
+from estimand.methods.time_steps.multilevel import Multilevel
+from estimand.methods.time_steps.richardson import Richardson
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
-from estimand.models.heston import Heston
-from estimand.models.jacobi import Jacobi
-from estimand.problems.bermudan import Bermudan
-from estimand.problems.expectation import Expectation
-from estimand.problems.integral import Integral
-from estimand.problems.observed import Observed
-from estimand.problems.option import Option
-from estimand.problems.payoffs import (
+from estimand.models.stochastic_volatility.heston import Heston
+from estimand.models.stochastic_volatility.jacobi import Jacobi
+from estimand.options.bermudan import Bermudan
+from estimand.options.option import Option
+from estimand.options.payoffs import (
     Call,
     DigitalCall,
     DigitalPut,
@@ -49,13 +36,27 @@ from estimand.problems.payoffs import (
     PositivePart,
     Put,
 )
-from estimand.problems.underlyings import Average, Basket, Best, GeometricAverage, Worst
+from estimand.options.underlyings import Average, Basket, Best, GeometricAverage, Worst
+from estimand.problems.expectation import Expectation
+from estimand.problems.integral import Integral
+from estimand.problems.observed import Observed
 from estimand.study.claims import Claim, Printed
 from estimand.study.grid import Only, sweep
 from estimand.study.record import RecordError
 from estimand.study.results import Results
 from estimand.study.rows import Row
 from estimand.study.study import Study
+from estimand.support.errors import (
+    AccuracyWarning,
+    EstimandError,
+    EvaluationError,
+    InvalidInput,
+    PluginWarning,
+    Unsupported,
+)
+from estimand.support.registry import Origin as _Origin
+from estimand.support.registry import make, register, unregister
+from estimand.support.registry import registry as _registry
 
 __version__ = "0.1.0"
 
@@ -123,4 +124,5 @@ __all__ = [
     "unregister",
 ]
 
+_registry.specify(_hookspecs)
 _registry.add(_builtins, _Origin("builtins", "estimand", __version__))

@@ -12,9 +12,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from estimand import __version__
-from estimand.core import checks
-from estimand.core.errors import EstimandError, InvalidInput, PluginWarning
-from estimand.core.registry import Origin, registry
 from estimand.scaffold.plugin import write_plugin
 from estimand.scaffold.study import write_study
 from estimand.study.record import FILE_NAME, Record
@@ -22,6 +19,9 @@ from estimand.study.report import publish, write_index
 from estimand.study.results import Results
 from estimand.study.selection import select
 from estimand.study.tables import Table, one_line
+from estimand.support import checks
+from estimand.support.errors import EstimandError, InvalidInput, PluginWarning
+from estimand.support.registry import Origin, registry
 
 
 def _run(arguments: argparse.Namespace) -> int:

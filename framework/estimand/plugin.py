@@ -4,52 +4,17 @@ Call the kernels from Python, never from inside a cached kernel of your own: num
 see a change in another file.
 """
 
-from estimand.core import checks
+from estimand.closed_forms.exact import closed_form
 from estimand.core.basis import Basis, Bounded, Features, Nested
-from estimand.core.calls import call_on_points
-from estimand.core.component import Component
-from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.hookspecs import hookimpl
-from estimand.core.kinks import AffineFactors, AffineReturns, Kink, KinkedProblem, LinearForm
-from estimand.core.model import (
-    CharacteristicFunction,
-    LogMoments,
-    LogNormal,
-    Model,
-    PriceMoments,
-    TimeGrid,
-)
+from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import Noise
-from estimand.core.problem import (
-    IndependentInputs,
-    Invertible,
-    Marginal,
-    Observation,
-    OnPaths,
-    Problem,
-    Recorded,
-)
+from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.proposal import Proposal, proposals
-from estimand.core.registry import resolve
-from estimand.core.run import Run
-from estimand.core.sample import Sample, Spans, block_size
 from estimand.core.sampler import Block, Draw, Sampler, Span
-from estimand.core.seeds import Seed, seed_number
 from estimand.core.solver import STORABLE_ENTRIES, Rows, Solution, Solver, System
-from estimand.core.stepping import (
-    ChoosesScheme,
-    Combination,
-    ConditionallyLogNormal,
-    HasTimeScale,
-    Refinable,
-    Stepping,
-    require_one_grid,
-    stepping_of,
-    termwise,
-)
-from estimand.core.stopping import missed, until_accurate
-from estimand.core.tally import NO_VARIATION, Moments, Tally, few_points
-from estimand.core.workers import default_threads, serial_blas
+from estimand.core.stepping import Refinable, Stepping, stepping_of
 from estimand.kernels.exponential import exp_in_place
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import (
@@ -65,14 +30,43 @@ from estimand.kernels.polynomials import product_rows
 from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
-from estimand.methods.bases.surrogate import Surrogate
-from estimand.methods.closed_forms.values import closed_form
 from estimand.methods.estimate import MethodLike, as_estimator
-from estimand.methods.solvers.cg import probe_condition
-from estimand.methods.solvers.choice import checked_solver, choose_solver, default_solver
-from estimand.methods.solvers.systems import ArraySystem, SampledSystem
-from estimand.models.schemes import HestonScheme
-from estimand.problems.payoffs import Payoff, StrikePayoff
+from estimand.methods.least_squares.cg import probe_condition
+from estimand.methods.least_squares.choice import checked_solver, choose_solver, default_solver
+from estimand.methods.least_squares.surrogate import Surrogate
+from estimand.methods.least_squares.systems import ArraySystem, SampledSystem
+from estimand.models.capabilities import (
+    AffineFactors,
+    AffineReturns,
+    CharacteristicFunction,
+    ChoosesScheme,
+    ConditionallyLogNormal,
+    HasTimeScale,
+    LogMoments,
+    LogNormal,
+    PriceMoments,
+)
+from estimand.models.stochastic_volatility.schemes import HestonScheme
+from estimand.options.payoffs import Payoff, StrikePayoff
+from estimand.options.underlyings import LinearForm
+from estimand.problems.capabilities import (
+    IndependentInputs,
+    Invertible,
+    Kink,
+    KinkedProblem,
+    Marginal,
+    OnPaths,
+)
+from estimand.problems.combination import Combination, require_one_grid, termwise
+from estimand.sampling.sample import Sample, Spans, block_size
+from estimand.sampling.stopping import missed, until_accurate
+from estimand.sampling.tally import NO_VARIATION, Moments, Tally, few_points
+from estimand.support import checks
+from estimand.support.component import Component
+from estimand.support.registry import resolve
+from estimand.support.seeds import Seed, seed_number
+from estimand.support.user_functions import call_on_points
+from estimand.support.workers import default_threads, serial_blas
 
 __all__ = [
     "INDEX_SETS",

@@ -1,1 +1,1 @@
-"""The interfaces, and the machinery that every method shares."""
+"""The six interfaces, the problem, the estimate and the hooks."""

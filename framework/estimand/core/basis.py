@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Protocol, runtime_checkable
 
-from estimand.core.component import Component
-from estimand.core.errors import Unsupported
 from estimand.core.problem import Problem
-from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
+from estimand.support.component import Component
+from estimand.support.errors import Unsupported
+from estimand.support.protocols import Offer
 
 
 class Features(ABC):

@@ -3,9 +3,9 @@
 import numpy as np
 from attrs import frozen
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
 from estimand.core.result import Estimate, Value
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 DEFAULT_SIZE = 2**16
 DEFAULT_CAP = 2**32

@@ -1,14 +1,24 @@
-"""The Estimator and Quadrature interfaces."""
+"""The Estimator and Quadrature interfaces, and the run that they work in."""
 
+import operator
 from abc import abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any, TypeVar
 
-from estimand.core.component import Component
+import numpy as np
+from attrs import define, evolve, field, frozen
+
+from estimand.core.budget import Budget
 from estimand.core.problem import Problem
-
-if TYPE_CHECKING:
-    from estimand.core.result import Estimate
-    from estimand.core.run import Run
+from estimand.core.result import Estimate
+from estimand.core.stepping import stepping_of
+from estimand.support.component import Component
+from estimand.support.progress import Progress
+from estimand.support.registry import make
+from estimand.support.seeds import Seed
+from estimand.support.workers import on_executor, on_threads
 
 
 class Estimator(Component):
@@ -18,7 +28,7 @@ class Estimator(Component):
     kind = "estimator"
 
     @abstractmethod
-    def estimate(self, problem: Problem, run: "Run") -> "Estimate":
+    def estimate(self, problem: Problem, run: "Run") -> Estimate:
         """Estimate the problem's mean, or raise `Unsupported` before evaluating anything.
 
         Call it through `Run.estimate`, which first arranges the problem and settles constant ones.
@@ -42,5 +52,122 @@ class Quadrature(Component):
     kind = "quadrature"
 
     @abstractmethod
-    def integrate(self, problem: Problem, run: "Run") -> "Estimate":
+    def integrate(self, problem: Problem, run: "Run") -> Estimate:
         """Integrate within the run's budget, giving the rule's error estimate as ``bias``."""
+
+
+Item = TypeVar("Item")
+
+
+Result = TypeVar("Result")
+
+
+@define
+class _Memory:
+    """What methods have kept in a resumable run, and how often they have taken it up again."""
+
+    states: dict[Hashable, Any] = field(factory=dict)
+    recalled: int = 0
+
+
+@frozen(eq=False)
+class Run:
+    """The budget, the randomness and the workers that a method may use.
+
+    Attributes
+    ----------
+    budget : Budget
+    seed : Seed
+    confidence : float
+    threads : int
+    executor : concurrent.futures.Executor or None
+    """
+
+    budget: Budget
+    seed: Seed
+    confidence: float = field(default=0.95, kw_only=True)
+    threads: int = field(default=1, kw_only=True)
+    executor: Executor | None = field(default=None, kw_only=True)
+    _progress: Progress = field(
+        factory=lambda: Progress(False), kw_only=True, repr=False, alias="_progress"
+    )
+    _memory: _Memory | None = field(default=None, kw_only=True, repr=False, alias="_memory")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _serial_run, (self.budget, self.seed, self.confidence)
+
+    def child(self, *labels: int | str, budget: Budget | None = None) -> "Run":
+        """A run on the same workers. Labels give it independent randomness; none, the same."""
+        seed = self.seed.child(*labels) if labels else self.seed
+        return evolve(self, seed=seed, budget=budget or self.budget)
+
+    def resumable(self) -> "Run":
+        """The same run with a fresh memory, for a caller that will repeat it on larger budgets."""
+        return evolve(self, _memory=_Memory())
+
+    def kept(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """What `build` gave for this seed and key earlier in a resumable run; else ``build()``.
+
+        A method keeps its growing sample or grid here, and so pays only for what a larger budget
+        adds. The key holds all that the state depends on, such as ``(method, problem)``. A key
+        that cannot be hashed is never kept.
+        """
+        if self._memory is None:
+            return build()
+        try:
+            state = self._memory.states.get((self.seed, key))
+        except TypeError:
+            return build()
+        if state is None:
+            state = self._memory.states[self.seed, key] = build()
+        elif not isinstance(state, Problem):  # A wrapped problem holds no evaluations.
+            self._memory.recalled += 1
+        return state
+
+    @property
+    def recalled(self) -> int:
+        """How often `kept` has found a state. A method that resumes counts all its evaluations."""
+        return 0 if self._memory is None else self._memory.recalled
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield ``task(item)`` for each item, in order, a bounded number at a time.
+
+        The task may be a closure. It must be a pure function of its item, since it may run on any
+        thread or in another process. Merging the results as they come gives the same bits anywhere.
+        """
+        count = operator.length_hint(items)
+        self._progress.expect(count)
+        if self.executor is not None:
+            results = on_executor(task, items, self.executor)
+        else:
+            results = on_threads(task, items, min(self.threads, count or self.threads))
+        with closing(results):
+            for result in results:
+                self._progress.advance()
+                yield result
+
+    def estimate(self, problem: Problem, method: Estimator) -> Estimate:
+        """Run a method within this run. A method that wraps another calls it through here.
+
+        A problem with open time steps goes to `Multilevel`, unless the method chooses them itself.
+        """
+        stepping = stepping_of(problem)
+        if stepping is not None and stepping.open and not method.chooses_steps:
+            method = make("multilevel", method=method)
+        if problem.constant:
+            value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
+            estimate = Estimate(value=value, evaluations=1)
+        else:
+            estimate = method.estimate(problem.arranged(ordered=method.ordered), self)
+        if estimate.method is None or estimate.confidence != self.confidence:
+            estimate = evolve(
+                estimate, confidence=self.confidence, method=estimate.method or method
+            )
+        if estimate.converged is None and self.budget.has_tolerance:
+            return evolve(estimate, converged=self.budget.met_by(estimate))
+        return estimate
+
+
+def _serial_run(budget: Budget, seed: Seed, confidence: float) -> Run:
+    """What a run becomes inside another process: workers do not travel."""
+    return Run(budget, seed, confidence=confidence)

@@ -7,10 +7,10 @@ import pluggy
 
 if TYPE_CHECKING:
     from estimand.core.budget import Budget
-    from estimand.core.component import Component
     from estimand.core.problem import Problem
     from estimand.core.proposal import Proposal
     from estimand.core.solver import Solver, System
+    from estimand.support.component import Component
 
 hookspec = pluggy.HookspecMarker("estimand")
 hookimpl = pluggy.HookimplMarker("estimand")

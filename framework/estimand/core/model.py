@@ -1,16 +1,13 @@
-"""The Model interface and its optional protocols."""
+"""The Model interface."""
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 from attrs import frozen
-from numpy.typing import NDArray
 
-from estimand.core.component import Component
-from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array, Indices
+from estimand.support.component import Component
 
 
 @frozen(eq=False)
@@ -108,50 +105,3 @@ class Model(Component):
     def deterministic(self) -> bool:
         """Whether the prices are known not to depend on the noise."""
         return False
-
-
-@runtime_checkable
-class LogNormal(Offer, Protocol):
-    """A model whose log-prices are jointly normal."""
-
-    def log_normal_law(self, time: float) -> tuple[Array, Array]:
-        """The mean, shape (assets,), and covariance, (assets, assets), of log(S_t / S_0)."""
-
-
-@runtime_checkable
-class LogMoments(Offer, Protocol):
-    """A model of one asset that knows the moments of its log-return."""
-
-    def log_moments(
-        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
-    ) -> Array:
-        """E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, shape (degree + 1,)."""
-
-
-@runtime_checkable
-class PriceMoments(Offer, Protocol):
-    """A model that knows the moments of its prices."""
-
-    def price_moments(self, time: float, exponents: Indices) -> Array:
-        """E[prod_i (S_t^i / S_0^i)^k_i] for each row k of `exponents`, shape (terms, assets).
-
-        Returns shape (terms,), with infinity for a moment that does not exist.
-        """
-
-
-@runtime_checkable
-class CharacteristicFunction(Offer, Protocol):
-    """A model that knows the characteristic function of its log-returns.
-
-    If that is solved for numerically, an attribute ``transform_cost`` says how many times dearer
-    it is than a formula, and methods that can do without it use it more sparingly.
-    """
-
-    def characteristic_function(
-        self, time: float, frequencies: Array | NDArray[np.complex128]
-    ) -> NDArray[np.complex128]:
-        """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets).
-
-        Returns shape (terms,). The imaginary part of u may be from -1 to 0: that gives the forward,
-        and damps the waves.
-        """

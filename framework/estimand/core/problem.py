@@ -1,15 +1,12 @@
-"""What a method may assume of a problem, and what it may ask for."""
+"""What a method may assume of a problem."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol, runtime_checkable
 
 from attrs import frozen
 
-from estimand.core.errors import Unsupported
-from estimand.core.model import Model
 from estimand.core.noise import Noise
-from estimand.core.protocols import Offer
 from estimand.kernels.jit import Array
+from estimand.support.errors import Unsupported
 
 
 @frozen(eq=False)
@@ -93,43 +90,6 @@ class Problem(ABC):
         return ()
 
 
-class Marginal(Protocol):
-    """The law of one input, as a monotone map of one coordinate of the noise."""
-
-    def from_noise(self, noise: Array) -> Array:
-        """Map noise to the input, entry by entry."""
-
-    def atoms(self, degree: int) -> tuple[Array, Array]:
-        """Points and probabilities, each (atoms,), with the law's moments up to `degree`.
-
-        Raises `Unsupported` if those moments do not exist.
-        """
-
-    @property
-    def affine(self) -> bool:
-        """Whether the input is its noise, shifted and scaled."""
-
-
-@runtime_checkable
-class IndependentInputs(Offer, Protocol):
-    """A problem that knows the law of each input."""
-
-    def marginals(self) -> tuple[Marginal, ...] | None:
-        """One law for each coordinate; None if the inputs are a linear map of all the noise."""
-
-
-@runtime_checkable
-class Invertible(Offer, Protocol):
-    """A problem whose noise can be recovered from its inputs."""
-
-    def locate(self, inputs: Array) -> tuple[Array, Array | float]:
-        """Map inputs, shape (n, inputs), to their noise, shape (n, dim).
-
-        Also returns the factor, a number or shape (n,), by which `evaluate` scales the user's
-        function there.
-        """
-
-
 class Recorded(Problem):
     """A problem known only at points that were drawn beforehand."""
 
@@ -151,20 +111,3 @@ class Recorded(Problem):
             f"{type(self).__name__} is known only at its own points, and {chooser} chooses "
             "others. Use MonteCarlo or MCLS with the default sampler."
         )
-
-
-@runtime_checkable
-class OnPaths(Offer, Protocol):
-    """A problem whose inputs are a model's paths, shape (n, dates, assets)."""
-
-    @property
-    def model(self) -> Model:
-        """The model that makes the paths."""
-
-    @property
-    def times(self) -> tuple[float, ...]:
-        """The dates of the paths, in years."""
-
-    @property
-    def discount(self) -> float:
-        """The factor that turns a payoff into a value."""

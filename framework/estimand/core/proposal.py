@@ -2,11 +2,11 @@
 
 from attrs import frozen
 
-from estimand.core import checks
 from estimand.core.budget import Budget
 from estimand.core.estimator import Estimator
 from estimand.core.problem import Problem
-from estimand.core.registry import registry, resolve
+from estimand.support import checks
+from estimand.support.registry import registry, resolve
 
 
 @frozen(init=False)

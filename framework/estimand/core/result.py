@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 from scipy import special
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
-from estimand.core.estimator import Estimator
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from estimand.core.estimator import Estimator
 
 Value = Any
 """A float, or an array of shape (outputs,) when the problem has several outputs."""
@@ -91,7 +93,7 @@ class Estimate:
     seconds: float = 0.0
     converged: bool | None = None
     seed: int | None = None
-    method: Estimator | None = None
+    method: "Estimator | None" = None
     details: Mapping[str, Any] = field(factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

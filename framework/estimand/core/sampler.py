@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from estimand.core.basis import Features
-from estimand.core.component import Component
 from estimand.core.noise import Noise
-from estimand.core.seeds import Seed
 from estimand.kernels.jit import Array
+from estimand.support.component import Component
+from estimand.support.seeds import Seed
 
 
 class Span(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 from attrs import field, frozen
 
 from estimand.core.basis import Features
-from estimand.core.component import Component
-from estimand.core.protocols import Offer
-from estimand.core.run import Run
+from estimand.core.estimator import Run
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array, Indices
+from estimand.support.component import Component
+from estimand.support.protocols import Offer
 
 Result = TypeVar("Result")
 

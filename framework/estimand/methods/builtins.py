@@ -1,29 +1,28 @@
 """The built-in components, registered through the same hooks as any plugin's."""
 
-from estimand.core.component import Component
 from estimand.core.hookspecs import hookimpl
 from estimand.core.proposal import Proposal
 from estimand.core.solver import Solver, System
+from estimand.methods.automatic import Automatic
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
 from estimand.methods.bases.laguerre import Laguerre
 from estimand.methods.bases.listed import Controls, Exponentials
 from estimand.methods.bases.polynomials import Monomials, Polynomials
-from estimand.methods.estimators.automatic import Automatic
-from estimand.methods.estimators.cubature import Cubature
-from estimand.methods.estimators.mcls import MCLS
-from estimand.methods.estimators.monte_carlo import MonteCarlo
-from estimand.methods.estimators.multilevel import Multilevel
-from estimand.methods.estimators.richardson import Richardson
-from estimand.methods.estimators.tensor_gauss import TensorGauss
-from estimand.methods.samplers.random import Random
-from estimand.methods.solvers.cg import CG
-from estimand.methods.solvers.choice import default_solver
-from estimand.methods.solvers.qr import QR
+from estimand.methods.cubature import Cubature
+from estimand.methods.least_squares.cg import CG
+from estimand.methods.least_squares.choice import default_solver
+from estimand.methods.least_squares.mcls import MCLS
+from estimand.methods.least_squares.qr import QR
+from estimand.methods.monte_carlo import MonteCarlo
+from estimand.methods.pseudorandom import Random
+from estimand.methods.tensor_gauss import TensorGauss
+from estimand.methods.time_steps.multilevel import Multilevel
+from estimand.methods.time_steps.richardson import Richardson
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
-from estimand.models.heston import Heston
-from estimand.models.jacobi import Jacobi
-from estimand.models.schemes import (
+from estimand.models.stochastic_volatility.heston import Heston
+from estimand.models.stochastic_volatility.jacobi import Jacobi
+from estimand.models.stochastic_volatility.schemes import (
     ABR,
     FullTruncation,
     NinomiyaVictoir,
@@ -32,6 +31,7 @@ from estimand.models.schemes import (
     QuadraticExponential,
     Reflection,
 )
+from estimand.support.component import Component
 
 
 @hookimpl

@@ -6,21 +6,20 @@ from concurrent.futures import Executor
 
 from attrs import evolve
 
-from estimand.core import checks
 from estimand.core.budget import Budget
-from estimand.core.errors import AccuracyWarning, InvalidInput, Unsupported
-from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.problem import Problem
-from estimand.core.progress import Progress
-from estimand.core.registry import resolve
 from estimand.core.result import Estimate, confidence_level
-from estimand.core.run import Run
 from estimand.core.sampler import Sampler
-from estimand.core.seeds import Seed, SeedLike, seed_number
-from estimand.core.workers import MAX_THREADS, default_threads, serial_blas
-from estimand.methods.estimators.automatic import Automatic
-from estimand.methods.estimators.cubature import Cubature
-from estimand.methods.estimators.monte_carlo import MonteCarlo
+from estimand.methods.automatic import Automatic
+from estimand.methods.cubature import Cubature
+from estimand.methods.monte_carlo import MonteCarlo
+from estimand.support import checks
+from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
+from estimand.support.progress import Progress
+from estimand.support.registry import resolve
+from estimand.support.seeds import Seed, SeedLike, seed_number
+from estimand.support.workers import MAX_THREADS, default_threads, serial_blas
 
 MethodLike = Estimator | Sampler | Quadrature | str
 

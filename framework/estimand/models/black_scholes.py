@@ -7,14 +7,14 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike, NDArray
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
-from estimand.core.kinks import AffineFactors
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.exponential import lognormal_steps
 from estimand.kernels.jit import Array, Indices, paths_first, paths_last
 from estimand.kernels.paths import euler_steps
+from estimand.models.capabilities import AffineFactors
 from estimand.models.covariance import correlation, principal_axes
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 MAX_ASSETS = 4096
 

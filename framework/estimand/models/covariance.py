@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
 from estimand.kernels.jit import Array
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 _ROUNDING = 1e-10
 

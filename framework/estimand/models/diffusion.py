@@ -9,11 +9,11 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from estimand.core import checks
-from estimand.core.calls import call_guarded, require_finite
-from estimand.core.errors import EvaluationError
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, paths_first
+from estimand.support import checks
+from estimand.support.errors import EvaluationError
+from estimand.support.user_functions import call_guarded, require_finite
 
 Coefficient = Callable[[float, Array], ArrayLike]
 

@@ -1,1 +1,1 @@
-"""Problems: integrals, expectations, recorded samples and options."""
+"""Problems: integrals, expectations, recorded samples, and problems made from others."""

@@ -6,13 +6,13 @@ from typing import Any, final
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from estimand.core import checks
-from estimand.core.calls import call_on_points, call_point_by_point
-from estimand.core.kinks import Kink
 from estimand.core.noise import Noise
-from estimand.core.problem import Marginal, Observation, Problem
+from estimand.core.problem import Observation, Problem
 from estimand.kernels.jit import Array
+from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.laws import Laws
+from estimand.support import checks
+from estimand.support.user_functions import call_on_points, call_point_by_point
 
 
 @final

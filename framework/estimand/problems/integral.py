@@ -9,14 +9,14 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from estimand.core import checks
-from estimand.core.calls import call_on_points, call_point_by_point, require_finite
-from estimand.core.errors import InvalidInput, Unsupported
-from estimand.core.kinks import Kink
 from estimand.core.noise import MAX_DIM, Noise
-from estimand.core.problem import Marginal, Observation, Problem
+from estimand.core.problem import Observation, Problem
 from estimand.kernels.jit import Array, paths_last
+from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.laws import Affine
+from estimand.support import checks
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.user_functions import call_on_points, call_point_by_point, require_finite
 
 
 @final

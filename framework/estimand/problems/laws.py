@@ -11,11 +11,11 @@ import numpy as np
 from attrs import field, frozen
 from scipy import special
 
-from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.noise import EDGE, MAX_DIM, Noise
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import Array, paths_last
 from estimand.models.covariance import principal_axes
+from estimand.support.errors import InvalidInput, Unsupported
 
 _MAX_ATOMS = 2**20
 _MAX_TABLE = 2**12

@@ -7,13 +7,14 @@ import numpy as np
 from attrs import cmp_using, field, frozen
 from numpy.typing import ArrayLike
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
 from estimand.core.noise import Noise
-from estimand.core.problem import Marginal, Observation, Recorded
-from estimand.core.seeds import Seed
+from estimand.core.problem import Observation, Recorded
 from estimand.kernels.jit import Array
+from estimand.problems.capabilities import Marginal
 from estimand.problems.laws import Laws, Quantile, describe
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+from estimand.support.seeds import Seed
 
 _SAME_ARRAY = cmp_using(eq=np.array_equal, require_same_type=False)
 

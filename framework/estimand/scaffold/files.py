@@ -3,7 +3,7 @@
 from pathlib import Path
 from string import Template
 
-from estimand.core.errors import InvalidInput
+from estimand.support.errors import InvalidInput
 
 
 def create(path: Path, template: str, **fields: str) -> None:

@@ -5,9 +5,9 @@ import keyword
 import re
 from pathlib import Path
 
-from estimand.core.errors import InvalidInput
-from estimand.core.registry import registry
 from estimand.scaffold.files import create
+from estimand.support.errors import InvalidInput
+from estimand.support.registry import registry
 
 _IN_TEMPLATES = {"Array", "Component", "Model", "TimeGrid"}
 

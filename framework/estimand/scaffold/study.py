@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from estimand.core.errors import InvalidInput
 from estimand.scaffold.files import create
+from estimand.support.errors import InvalidInput
 
 
 def write_study(name: str, folder: Path) -> Path:

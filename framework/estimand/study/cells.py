@@ -10,16 +10,16 @@ import numpy as np
 from attrs import frozen
 from numba.core import event
 
-from estimand.core.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.core.result import Estimate, Value
-from estimand.core.seeds import Seed
-from estimand.core.workers import default_threads, serial_blas
 from estimand.methods.estimate import estimate
 from estimand.study.encoding import encode
 from estimand.study.grid import Method, budget_label, is_function
 from estimand.study.plan import Group
 from estimand.study.rows import Outcome
 from estimand.study.sources import blame
+from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
+from estimand.support.seeds import Seed
+from estimand.support.workers import default_threads, serial_blas
 
 
 @frozen(eq=False)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, final
 import numpy as np
 from attrs import frozen
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
 from estimand.study.grid import takes
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 if TYPE_CHECKING:
     from estimand.study.results import Results

@@ -10,8 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from estimand.core.component import Component
 from estimand.core.result import Estimate
+from estimand.support.component import Component
 
 MAX_ARRAY = 2**20
 _MAX_DEPTH = 16

@@ -23,9 +23,9 @@ import attrs
 import numpy as np
 from numba.extending import is_jitted
 
-from estimand.core.errors import InvalidInput
 from estimand.problems.laws import Laws
 from estimand.study.sources import is_installed, plugin_packages
+from estimand.support.errors import InvalidInput
 
 _ATOMS = (type(None), bool, int, float, complex, type(...), range)
 _CLASS_BOOKKEEPING = {

@@ -7,12 +7,12 @@ from typing import Any, TypeGuard, TypeVar, final
 
 from attrs import frozen
 
-from estimand.core import checks
 from estimand.core.budget import Budget
-from estimand.core.component import Component
-from estimand.core.errors import InvalidInput
-from estimand.core.registry import registry
 from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.support import checks
+from estimand.support.component import Component
+from estimand.support.errors import InvalidInput
+from estimand.support.registry import registry
 
 T = TypeVar("T")
 

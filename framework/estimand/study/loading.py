@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from estimand.core.errors import InvalidInput
-from estimand.core.registry import Origin, registry
 from estimand.study.shipping import by_value
 from estimand.study.sources import blame, is_users
 from estimand.study.study import Study
+from estimand.support.errors import InvalidInput
+from estimand.support.registry import Origin, registry
 
 _MODULE_NAME = "__study__"
 _WIDE_MARKS = {

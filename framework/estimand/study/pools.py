@@ -12,12 +12,12 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from contextlib import closing, contextmanager
 from typing import Any
 
-from estimand.core.errors import EstimandError, InvalidInput
-from estimand.core.workers import default_threads
 from estimand.study.cells import Task, failure
 from estimand.study.provenance import machine
 from estimand.study.rows import Outcome
 from estimand.study.shipping import Shipper, run_batch
+from estimand.support.errors import EstimandError, InvalidInput
+from estimand.support.workers import default_threads
 
 Cell = tuple[Task, int]
 Finished = Generator[tuple[Task, int, Outcome], None, None]

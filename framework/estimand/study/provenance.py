@@ -5,7 +5,7 @@ import platform
 from collections.abc import Mapping
 from contextlib import suppress
 
-from estimand.core.registry import Origin, registry
+from estimand.support.registry import Origin, registry
 
 _WATCHING = ("estimand_study_", "estimand_cell_")
 

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from estimand.core.errors import EstimandError, InvalidInput
 from estimand.study.findings import Findings
 from estimand.study.grid import budget_label
 from estimand.study.plan import Group, Plan
 from estimand.study.results import Results
 from estimand.study.rows import Outcome, Row
+from estimand.support.errors import EstimandError, InvalidInput
 
 FORMAT = 1
 FILE_NAME = "results.sqlite"

@@ -9,13 +9,13 @@ import numpy as np
 from attrs import evolve, field, frozen
 from numpy.typing import NDArray
 
-from estimand.core import checks
 from estimand.core.budget import Budget
-from estimand.core.errors import InvalidInput, Unsupported
 from estimand.core.result import Value
 from estimand.study.grid import as_budget, budget_label, listed
 from estimand.study.plan import Plan
 from estimand.study.rows import Row
+from estimand.support import checks
+from estimand.support.errors import InvalidInput, Unsupported
 
 if TYPE_CHECKING:
     from estimand.study.findings import Findings, Verdict

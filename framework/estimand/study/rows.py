@@ -8,9 +8,9 @@ import numpy as np
 from attrs import field, frozen
 
 from estimand.core.budget import Budget
-from estimand.core.errors import InvalidInput
 from estimand.core.result import Value
 from estimand.study.encoding import decode
+from estimand.support.errors import InvalidInput
 
 
 class Outcome(NamedTuple):

@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING
 
 from attrs import evolve
 
-from estimand.core.errors import InvalidInput, Unsupported
+from estimand.closed_forms.exact import exact
 from estimand.core.problem import Problem
-from estimand.core.registry import registry
 from estimand.core.result import Value
-from estimand.methods.closed_forms.values import exact
 from estimand.study.cells import Task
 from estimand.study.findings import examine
 from estimand.study.fingerprint import Fingerprinter, digest, file_digest
@@ -27,6 +25,8 @@ from estimand.study.report import publish
 from estimand.study.results import Results
 from estimand.study.shipping import Shipper
 from estimand.study.terminal import progress_bar
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.registry import registry
 
 if TYPE_CHECKING:
     from estimand.study.study import Study

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from attrs import frozen
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
 from estimand.study.files import file_names
 from estimand.study.loading import StudyFile
 from estimand.study.study import Study
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 
 @frozen

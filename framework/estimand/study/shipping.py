@@ -17,15 +17,15 @@ from typing import Any
 import cloudpickle
 from attrs import frozen
 
-from estimand.core.errors import EstimandError, InvalidInput
-from estimand.core.registry import register, unregister
-from estimand.core.workers import pack
 from estimand.study.cells import Task, failure
 from estimand.study.fingerprint import Fingerprinter, release
 from estimand.study.plan import Group
 from estimand.study.provenance import packaged_plugins, unpackaged_plugins
 from estimand.study.rows import Outcome
 from estimand.study.sources import blame
+from estimand.support.errors import EstimandError, InvalidInput
+from estimand.support.registry import register, unregister
+from estimand.support.workers import pack
 
 
 @contextmanager

@@ -9,8 +9,8 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from estimand.core.errors import EstimandError
-from estimand.core.registry import registry
+from estimand.support.errors import EstimandError
+from estimand.support.registry import registry
 
 _FRAMEWORK = Path(__file__).resolve().parents[1]
 

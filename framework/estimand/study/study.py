@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, final
 
 from attrs import field, frozen
 
-from estimand.core import checks
 from estimand.core.budget import DEFAULT_SIZE, Budget
-from estimand.core.errors import InvalidInput
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value, confidence_level
 from estimand.study.claims import Claim, Printed, checked_text
@@ -27,6 +25,8 @@ from estimand.study.grid import (
 )
 from estimand.study.results import COLUMNS, Results
 from estimand.study.sources import is_users
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,8 @@ import numpy as np
 from attrs import frozen
 
 from estimand.core.budget import Budget
-from estimand.core.errors import InvalidInput
 from estimand.study.grid import budget_label
+from estimand.support.errors import InvalidInput
 
 _MOST_LISTED = 8
 _NUMBER = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf|nan)|")

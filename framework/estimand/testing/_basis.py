@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from estimand.core.basis import Basis, Bounded, Features, Nested
-from estimand.core.errors import Unsupported
 from estimand.core.problem import Problem
 from estimand.core.sampler import Span
-from estimand.core.seeds import Seed
 from estimand.core.solver import MatrixFree
 from estimand.kernels.jit import Array
-from estimand.methods.samplers.random import Random
+from estimand.methods.pseudorandom import Random
+from estimand.support.errors import Unsupported
+from estimand.support.seeds import Seed
 from estimand.testing._cases import NONE_TAKEN, Case
 from estimand.testing._verdicts import Trial, require, require_array, require_close, require_means
 

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimand.core import checks
-from estimand.core.errors import InvalidInput
+from estimand.closed_forms.exact import exact
 from estimand.core.problem import Problem
 from estimand.core.result import Value
 from estimand.kernels.jit import Array
-from estimand.methods.closed_forms.values import exact
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
-from estimand.problems.bermudan import Bermudan
+from estimand.options.bermudan import Bermudan
+from estimand.options.option import Option
+from estimand.options.payoffs import Call, Put
 from estimand.problems.integral import Integral
-from estimand.problems.option import Option
-from estimand.problems.payoffs import Call, Put
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
 
 NONE_TAKEN = "It refuses every problem. Give some that it takes: cases=[(problem, value), ...]."
 

@@ -12,7 +12,7 @@ import attrs
 import cloudpickle
 import numpy as np
 
-from estimand.core.component import Component
+from estimand.support.component import Component
 from estimand.testing._verdicts import Trial, require
 
 

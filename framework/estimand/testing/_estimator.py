@@ -10,13 +10,13 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from estimand.core.errors import AccuracyWarning, Unsupported
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
 from estimand.methods.estimate import estimate
 from estimand.problems.integral import Integral
+from estimand.support.errors import AccuracyWarning, Unsupported
 from estimand.testing._cases import NONE_TAKEN, SMOOTH, Case, smooth
 from estimand.testing._verdicts import FALSE_ALARM, Trial, require
 

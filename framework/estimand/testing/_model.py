@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from estimand.core.kinks import AffineReturns
-from estimand.core.model import (
+from estimand.core.model import Model, TimeGrid
+from estimand.kernels.jit import Array, paths_first, paths_last
+from estimand.models.capabilities import (
+    AffineReturns,
     CharacteristicFunction,
+    ConditionallyLogNormal,
     LogMoments,
     LogNormal,
-    Model,
     PriceMoments,
-    TimeGrid,
 )
-from estimand.core.seeds import Seed
-from estimand.core.stepping import ConditionallyLogNormal
-from estimand.kernels.jit import Array, paths_first, paths_last
+from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
     FALSE_ALARM,
     Trial,

@@ -11,9 +11,9 @@ from scipy import stats
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.core.sampler import Block, Draw, Sampler, Span
-from estimand.core.seeds import Seed
 from estimand.kernels.jit import Array
 from estimand.methods.bases.classical import Legendre
+from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
     FALSE_ALARM,
     Trial,

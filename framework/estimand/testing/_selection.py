@@ -6,14 +6,14 @@ from typing import Any
 from attrs import frozen
 
 from estimand.core.basis import Basis
-from estimand.core.component import Component
-from estimand.core.errors import InvalidInput
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.model import Model
 from estimand.core.problem import Problem
 from estimand.core.result import Value
 from estimand.core.sampler import Sampler
 from estimand.core.solver import Solver
+from estimand.support.component import Component
+from estimand.support.errors import InvalidInput
 from estimand.testing import _basis, _component, _estimator, _model, _sampler, _solver
 from estimand.testing._cases import Case, cases_from
 from estimand.testing._verdicts import Trial

@@ -8,15 +8,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from estimand.core.budget import Budget
-from estimand.core.errors import Unsupported
-from estimand.core.run import Run
+from estimand.core.estimator import Run
 from estimand.core.sampler import Span
-from estimand.core.seeds import Seed
 from estimand.core.solver import Rows, Solution, Solver, System
-from estimand.core.workers import serial_blas
 from estimand.kernels.jit import Array
 from estimand.methods.bases.classical import Legendre
 from estimand.problems.integral import Integral
+from estimand.support.errors import Unsupported
+from estimand.support.seeds import Seed
+from estimand.support.workers import serial_blas
 from estimand.testing._cases import smooth
 from estimand.testing._verdicts import Trial, require, require_array, require_close
 

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from estimand.core.seeds import Seed
 from estimand.kernels.exponential import exp_in_place, lognormal_steps
 from estimand.kernels.moments import all_finite, block_moments, merge_moments
 from estimand.kernels.variates import (
@@ -17,6 +16,7 @@ from estimand.kernels.variates import (
     normal_quantile_in_place,
     seed_lanes,
 )
+from estimand.support.seeds import Seed
 
 KEY = Seed((1,)).words(3)
 

@@ -7,7 +7,7 @@ import pytest
 
 import estimand as es
 from estimand import cli
-from estimand.core.registry import Registry
+from estimand.support.registry import Registry
 
 STUDY = """
 import estimand as es

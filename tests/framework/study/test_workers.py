@@ -9,8 +9,8 @@ from contextlib import ExitStack
 import pytest
 
 import estimand as es
-from estimand.core.workers import default_threads
 from estimand.study import fingerprint
+from estimand.support.workers import default_threads
 
 STUDY = """
     import os

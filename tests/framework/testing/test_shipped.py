@@ -4,7 +4,7 @@ import numpy as np
 
 import estimand as es
 from estimand import testing
-from estimand.core.registry import registry
+from estimand.support.registry import registry
 
 HESTON = {"spot": 100, "v0": 0.04, "kappa": 2, "theta": 0.04, "xi": 0.4, "rho": -0.7}
 POLYNOMIALS = "chebyshev damped-hermite damped-laguerre hermite laguerre legendre monomials"

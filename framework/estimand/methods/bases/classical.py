@@ -8,7 +8,6 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from estimand.core import checks
 from estimand.core.basis import Basis
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
@@ -16,6 +15,7 @@ from estimand.kernels.jit import Array
 from estimand.methods.bases import factors
 from estimand.methods.bases.index_sets import INDEX_SETS, MAX_DEGREE, IndexSet
 from estimand.methods.bases.products import ProductFeatures
+from estimand.support import checks
 
 
 @frozen(init=False)

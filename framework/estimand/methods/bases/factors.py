@@ -7,9 +7,9 @@ import numpy as np
 from attrs import frozen
 from scipy import linalg
 
-from estimand.core.errors import Unsupported
 from estimand.kernels.jit import Array
 from estimand.kernels.polynomials import recurrence_table
+from estimand.support.errors import Unsupported
 
 
 class Factor(ABC):

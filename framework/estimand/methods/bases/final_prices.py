@@ -5,9 +5,9 @@ from typing import TypeVar
 import numpy as np
 
 from estimand.core.basis import Basis
-from estimand.core.errors import Unsupported
-from estimand.core.problem import OnPaths
 from estimand.kernels.jit import Array
+from estimand.problems.capabilities import OnPaths
+from estimand.support.errors import Unsupported
 
 Offer = TypeVar("Offer")
 

@@ -3,9 +3,9 @@
 import numpy as np
 from attrs import frozen
 
-from estimand.core.errors import InvalidInput
 from estimand.kernels.jit import Array, Indices
 from estimand.kernels.polynomials import product_rows
+from estimand.support.errors import InvalidInput
 
 INDEX_SETS = ("total", "tensor", "hyperbolic")
 MAX_DEGREE = 2**16

@@ -7,17 +7,18 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from estimand.core import checks
 from estimand.core.basis import Basis, Features
-from estimand.core.calls import call_on_points
-from estimand.core.errors import EvaluationError, InvalidInput, Unsupported
-from estimand.core.model import CharacteristicFunction
-from estimand.core.problem import OnPaths, Problem
-from estimand.core.stepping import require_one_grid
+from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.methods.bases.final_prices import final_prices, log_returns, require, spots
-from estimand.problems.payoffs import Payoff
-from estimand.problems.underlyings import PathRule, path_function
+from estimand.models.capabilities import CharacteristicFunction
+from estimand.options.payoffs import Payoff
+from estimand.options.underlyings import PathRule, path_function
+from estimand.problems.capabilities import OnPaths
+from estimand.problems.combination import require_one_grid
+from estimand.support import checks
+from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
+from estimand.support.user_functions import call_on_points
 
 
 @frozen(eq=False)

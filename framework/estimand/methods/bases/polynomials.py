@@ -5,17 +5,18 @@ from typing import final
 
 import numpy as np
 
-from estimand.core.errors import Unsupported
-from estimand.core.model import LogMoments, LogNormal, PriceMoments
-from estimand.core.problem import IndependentInputs, Marginal, OnPaths, Problem
-from estimand.core.stepping import require_one_grid
+from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.methods.bases import factors
 from estimand.methods.bases.classical import Hermite, PolynomialBasis
 from estimand.methods.bases.final_prices import final_prices, log_returns, require, spots
 from estimand.methods.bases.index_sets import IndexSet
 from estimand.methods.bases.products import ProductFeatures
+from estimand.models.capabilities import LogMoments, LogNormal, PriceMoments
 from estimand.models.covariance import principal_axes
+from estimand.problems.capabilities import IndependentInputs, Marginal, OnPaths
+from estimand.problems.combination import require_one_grid
+from estimand.support.errors import Unsupported
 
 _MAX_MOMENT_DEGREE = 32
 

@@ -7,12 +7,12 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from estimand.core.basis import Features
-from estimand.core.errors import Unsupported
 from estimand.kernels.christoffel import fold_tree, sum_of_squares
 from estimand.kernels.jit import Array, Indices, paths_last
 from estimand.methods.bases.factors import Factor
 from estimand.methods.bases.index_sets import IndexSet
 from estimand.methods.bases.split import SplitProducts
+from estimand.support.errors import Unsupported
 
 _FEW_TERMS = 64  # Up to here, forming the matrix is as fast as avoiding it.
 

@@ -1,0 +1,49 @@
+"""Black's formula, for anything that is log-normal."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from estimand.closed_forms.law import PriceLaw, log_ratio
+from estimand.models.black_scholes import BlackScholes
+
+
+@frozen
+class LogNormalLaw(PriceLaw):
+    """A number whose mean is `forward` and whose logarithm is normal with this `deviation`."""
+
+    forward: float
+    deviation: float
+
+    def out_of_the_money(self, strike: float, sign: int, digital: bool) -> float:
+        if self.deviation == 0 or self.forward == 0:
+            return 0.0
+        distance, half = log_ratio(self.forward, strike) / self.deviation, self.deviation / 2
+        exercised = float(special.ndtr(sign * (distance - half)))
+        if digital:
+            return exercised
+        delivered = float(special.ndtr(sign * (distance + half)))
+        return sign * (self.forward * delivered - strike * exercised)
+
+    def mean_payoff(self, strike: float, sign: int, digital: bool) -> float:
+        if self.deviation == 0 or self.forward == 0:
+            moneyness = sign * (self.forward - strike)
+            return float(moneyness > 0) if digital else max(0.0, moneyness)
+        return super().mean_payoff(strike, sign, digital)
+
+
+def geometric_average_law(model: BlackScholes, times: tuple[float, ...]) -> LogNormalLaw:
+    """The law of the geometric mean of the prices, over these dates and all the assets."""
+    spots = model.initial_state
+    if not spots.all():
+        return LogNormalLaw(0.0, 0.0)
+    drifts, covariance = model.log_normal_law(1.0)
+    # The increment that leads to a date counts in that date's price and in every later one.
+    gaps, shares = np.diff((0.0, *times)), np.arange(len(times), 0, -1) / len(times)
+    variance = max(float(covariance.mean() * (gaps @ shares**2)), 0.0)
+    logs = np.log(spots)
+    growth = np.mean(logs - logs[0]) + drifts.mean() * (gaps @ shares) + variance / 2
+    with np.errstate(over="ignore"):
+        return LogNormalLaw(float(spots[0] * np.exp(growth)), math.sqrt(variance))

@@ -1,0 +1,167 @@
+"""`exact`, and its rules for options."""
+
+import math
+import reprlib
+from collections.abc import Callable
+from functools import cache, singledispatch
+
+import numpy as np
+
+from estimand.closed_forms.black import LogNormalLaw, geometric_average_law
+from estimand.closed_forms.fourier import FourierLaw
+from estimand.closed_forms.hermite import HermiteLaw
+from estimand.closed_forms.law import PriceLaw, forwards
+from estimand.core.problem import Problem
+from estimand.core.result import Value
+from estimand.core.stepping import Refinable
+from estimand.kernels.jit import Array
+from estimand.models.black_scholes import BlackScholes
+from estimand.models.capabilities import CharacteristicFunction, LogNormal
+from estimand.models.stochastic_volatility.jacobi import Jacobi
+from estimand.options.option import Option
+from estimand.options.payoffs import Payoff, StrikePayoff
+from estimand.options.underlyings import (
+    Average,
+    Basket,
+    Best,
+    GeometricAverage,
+    PathFunction,
+    Worst,
+    apply,
+)
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.user_functions import require_finite
+from estimand.support.workers import serial_blas
+
+_OTHERWISE = (
+    "Exact values exist for calls, puts and digitals on one asset's last price under BlackScholes, "
+    "Heston, Jacobi or any model with a characteristic function, and on a GeometricAverage under "
+    "BlackScholes; and for a Bermudan on one BlackScholes asset. For anything else, use estimate."
+)
+
+
+def exact(problem: Problem) -> Value:
+    """The value of a problem by a closed form, a Fourier integral or a series.
+
+    An option's value is that of its continuous-time model, whatever its steps and scheme.
+
+    Parameters
+    ----------
+    problem : Problem
+        An `Option` whose payoffs are calls, puts or digitals: on one asset's last price under
+        `BlackScholes`, `Heston`, `Jacobi` or a model with a characteristic function, or on a
+        `GeometricAverage` under `BlackScholes`. A `Bermudan` with such payoffs on one
+        `BlackScholes` asset. Or any problem that does not depend on its noise.
+
+    Returns
+    -------
+    float, or ndarray of shape (outputs,) for a list of payoffs
+
+    Raises
+    ------
+    Unsupported
+        If no such method applies, or if it does not converge.
+    """
+    if not isinstance(problem, Problem):
+        raise InvalidInput(
+            "problem must be a Problem, such as Option(model, payoff, maturity); "
+            f"got {reprlib.repr(problem)}."
+        )
+    with serial_blas():  # The matrices are small, and threads only wait for each other.
+        value = np.asarray(closed_form(problem), dtype=np.float64)
+    if not np.isfinite(value).all():
+        raise Unsupported("The value overflows. Give years, and 0.05 for 5%.")
+    return value if value.ndim else float(value)
+
+
+@singledispatch
+def closed_form(problem: Problem) -> Value:
+    """The rule behind `exact`. Add one for a type of problem with ``@closed_form.register``.
+
+    A rule gives a float or shape (outputs,), or raises `Unsupported`.
+    """
+    if problem.constant and not (isinstance(problem, Refinable) and problem.stepping):
+        return problem.evaluate(problem.noise.centre[np.newaxis])[0]
+    raise Unsupported(f"This {type(problem).__name__} has no exact value. {_OTHERWISE}")
+
+
+def reads_last_price(option: Option, payoff: StrikePayoff) -> bool:
+    """Whether the payoff compares its strike with the price of the one asset on the last date."""
+    on = payoff.on
+    return option.model.assets == 1 and (
+        on is None
+        or isinstance(on, Best | Worst)
+        or (isinstance(on, Basket) and on.weights == (1.0,))
+        or (isinstance(on, Average | GeometricAverage) and len(option.times) == 1)
+    )
+
+
+@closed_form.register
+def _option_value(option: Option) -> Value:
+    if (path := _certain_path(option)) is None:
+        mean_payoff = _pricer(option)
+        means = [mean_payoff(payoff) for payoff in option.payoffs]
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            paid = [apply("payoff", payoff, path) for payoff in option.payoffs]
+        means = [require_finite("payoff", each, path)[0] for each in paid]
+    with np.errstate(over="ignore"):
+        return option.discount * (
+            np.hstack(means) if isinstance(option.payoff, tuple) else means[0]
+        )
+
+
+def _certain_path(option: Option) -> Array | None:
+    """A path that pays as all the continuous-time model's do, shape (1, dates, assets), or None."""
+    model = option.model
+    if model.deterministic and option.stepping is not None:
+        prices = [forwards(model, time) for time in option.times]
+        return None if prices[0] is None else np.array([prices])
+    if option.constant:
+        return option.inputs(option.noise.centre[np.newaxis])
+    return None
+
+
+def _pricer(option: Option) -> Callable[[PathFunction], float]:
+    """A function from a payoff to its undiscounted mean. The payoffs share each law."""
+    model = option.model
+    spots = model.initial_state[: model.assets]
+
+    @cache
+    def law(averaged: bool) -> PriceLaw:
+        if averaged and isinstance(model, BlackScholes):
+            return geometric_average_law(model, option.times)
+        if averaged:
+            raise Unsupported("its geometric average has no known law")
+        return _last_price_law(option)
+
+    def mean_payoff(payoff: PathFunction) -> float:
+        if option.times[0] == 0 and isinstance(payoff, Payoff) and payoff.void(spots):
+            return 0.0
+        try:
+            if isinstance(payoff, StrikePayoff):
+                averaged = not reads_last_price(option, payoff)
+                if not averaged or isinstance(payoff.on, GeometricAverage):
+                    return law(averaged).mean_payoff(payoff.strike, payoff.sign, payoff.digital)
+            raise Unsupported("no formula covers this payoff")
+        except Unsupported as reason:
+            raise Unsupported(
+                f"{payoff!r:.120} has no exact value under this {type(model).__name__}: "
+                f"{str(reason).rstrip('.')}. {_OTHERWISE}"
+            ) from None
+
+    return mean_payoff
+
+
+def _last_price_law(option: Option) -> PriceLaw:
+    model, time = option.model, option.times[-1]
+    if isinstance(model, LogNormal | CharacteristicFunction):
+        (forward,) = np.asarray(forwards(model, time)).tolist()
+        if isinstance(model, LogNormal):
+            return LogNormalLaw(forward, math.sqrt(model.log_normal_law(time)[1][0, 0]))
+        if forward == 0:
+            return LogNormalLaw(0.0, 0.0)
+        if isinstance(model, Jacobi):
+            return HermiteLaw(model, time, forward)
+        return FourierLaw(model, time, float(model.initial_state[0]), forward)
+    raise Unsupported("it offers no characteristic function")

@@ -1,0 +1,114 @@
+"""Implied volatility."""
+
+import math
+import reprlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimand.closed_forms.black import LogNormalLaw
+from estimand.closed_forms.exact import reads_last_price
+from estimand.closed_forms.law import forwards
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate, Value
+from estimand.options.option import Option
+from estimand.options.payoffs import StrikePayoff
+from estimand.support import checks
+from estimand.support.errors import InvalidInput, Unsupported
+
+_ROUNDING = 1e-14
+
+
+def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
+    """The volatility at which Black-Scholes gives a call or a put this price.
+
+    The spot, the rate and the forward are those of the option's model. A model that does not know
+    its forward, such as a `Diffusion`, is taken to grow at its rate.
+
+    Parameters
+    ----------
+    option : Option
+        Calls or puts on the last price of one asset, under any model.
+    price : float, array_like or Estimate
+        Discounted, as `estimate` and `exact` give it. For a list of payoffs, shape (..., payoffs).
+
+    Returns
+    -------
+    float, or ndarray of the shape of `price`
+        It is 0 for a price that is the discounted intrinsic value.
+
+    Raises
+    ------
+    InvalidInput
+        If no volatility gives this price, as may happen to an estimate deep in the money.
+    Unsupported
+        For any other payoff.
+    """
+    payoffs = _vanilla_payoffs(option)
+    prices = checks.real_array("price", price.value if isinstance(price, Estimate) else price)
+    if isinstance(option.payoff, tuple) and (prices.shape[-1:] or (1,)) != (len(payoffs),):
+        raise InvalidInput(
+            f"price must have one entry for each of the {len(payoffs)} payoffs; "
+            f"got shape {prices.shape}."
+        )
+    model, time = option.model, option.times[-1]
+    means = forwards(model, time)
+    forward = float(
+        model.initial_state[0] * math.exp(model.rate * time) if means is None else means[0]
+    )
+    vols = [
+        _solve(payoffs[k % len(payoffs)], each, forward, option.discount, time)
+        for k, each in enumerate(prices.ravel().tolist())
+    ]
+    return np.reshape(vols, prices.shape) if prices.ndim else vols[0]
+
+
+def _vanilla_payoffs(option: Option) -> list[StrikePayoff]:
+    if not isinstance(option, Problem):
+        raise InvalidInput(
+            f"option must be an Option(model, payoff, maturity); got {reprlib.repr(option)}."
+        )
+    wanted = "implied_vol needs an Option with a Call or a Put on the last price of one asset"
+    if not isinstance(option, Option):
+        raise Unsupported(f"{wanted}; got a {type(option).__name__}.")
+    payoffs = []
+    for each in option.payoffs:
+        if not isinstance(each, StrikePayoff) or each.digital or not reads_last_price(option, each):
+            raise Unsupported(f"{wanted}; got {each!r:.120}.")
+        payoffs.append(each)
+    return payoffs
+
+
+def _solve(
+    payoff: StrikePayoff, price: float, forward: float, discount: float, time: float
+) -> float:
+    """Match the time value, which is the price of the option on the other side of the forward."""
+    from scipy import optimize
+
+    strike = payoff.strike
+    refusal = f"price {price:.12g} has no implied volatility for {payoff!r}"
+    if min(time, strike, forward) <= 0:
+        raise InvalidInput(
+            f"{refusal}: volatility matters only if the last date, the strike and the spot are "
+            "all positive."
+        )
+    intrinsic, ceiling = max(0.0, payoff.sign * (forward - strike)), min(forward, strike)
+    time_value = price / discount - intrinsic
+    slack = _ROUNDING * max(forward, strike) if intrinsic else 0.0
+    if not -slack <= time_value < ceiling * (1 - _ROUNDING):
+        raise InvalidInput(
+            f"{refusal}: it must be at least the discounted intrinsic value, "
+            f"{discount * intrinsic:.12g}, and below {discount * (intrinsic + ceiling):.12g}. "
+            "If it is an estimate, make it more accurate."
+        )
+    if time_value <= slack:
+        return 0.0
+    side = 1 if strike > forward else -1
+
+    def excess(deviation: float) -> float:
+        return LogNormalLaw(forward, deviation).mean_payoff(strike, side, False) - time_value
+
+    high = 1.0
+    while excess(high) < 0:
+        high *= 2
+    return optimize.brentq(excess, 0.0, high, xtol=1e-17, maxiter=1000) / math.sqrt(time)

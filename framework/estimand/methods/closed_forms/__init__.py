@@ -1,3 +1,0 @@
-"""Exact values: formulas, Fourier integrals and series."""
-
-from estimand.methods.closed_forms import bermudan  # noqa: F401 - it registers its rule.

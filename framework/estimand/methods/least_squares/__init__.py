@@ -1,0 +1,1 @@
+"""Monte Carlo with least squares, and its solvers."""

@@ -1,0 +1,127 @@
+"""Monte Carlo with least squares."""
+
+from typing import Any, final
+
+from attrs import evolve, frozen
+
+from estimand.core.basis import Basis, Features
+from estimand.core.estimator import Estimator, Run
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate
+from estimand.core.sampler import Sampler
+from estimand.core.solver import Solver
+from estimand.methods.least_squares.choice import checked_solver, choose_solver
+from estimand.methods.least_squares.error_bar import INTERVALS, fit_estimate
+from estimand.methods.least_squares.surrogate import Surrogate
+from estimand.methods.least_squares.systems import SampledSystem
+from estimand.problems.capabilities import OnPaths
+from estimand.sampling.sample import Sample
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+from estimand.support.registry import resolve
+
+
+@final
+@frozen(init=False)
+class MCLS(Estimator):
+    """Fit a basis to the sample by least squares, and integrate the fit exactly.
+
+    Filipović, Glau, Nakatsukasa and Statti (2019), Algorithms 1 and 3. The estimate's details hold
+    the ``surrogate``, its ``coefficients``, the ``condition_number``, the ``variance_reduction``,
+    and the ``solver`` and ``interval`` that were used.
+
+    Parameters
+    ----------
+    basis : Basis
+    sampler : Sampler or str, optional
+    solver : Solver or str, optional
+    interval : {"auto", "leave-one-out", "in-sample", "paper"}, optional
+        The residuals behind the error bar. By default leave-one-out, or in-sample with a correction
+        for the degrees of freedom when the fit is large and well conditioned. ``"paper"`` is
+        formulas (7) and (8), which are too narrow below about 10^4 points.
+    """
+
+    basis: Basis
+    sampler: Sampler
+    solver: Solver | str
+    interval: str
+
+    def __init__(
+        self,
+        basis: Basis | str,
+        sampler: Sampler | str = "random",
+        solver: Solver | str = "auto",
+        *,
+        interval: str = "auto",
+    ) -> None:
+        self.__attrs_init__(
+            resolve("basis", basis, Basis),
+            resolve("sampler", sampler, Sampler),
+            checked_solver(solver),
+            checks.one_of("interval", interval, INTERVALS),
+        )
+
+    @property
+    def ordered(self) -> bool:
+        return not self.sampler.independent
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        features = self.basis.bind(problem)
+        size = features.means.size  # Asked for now, so that missing means are refused first.
+        sample = Sample(problem, self.sampler, run.seed, features)
+        most = sample.fit(run.budget.n or len(sample.recorded or ()) or run.budget.cap)
+        if most <= size:
+            raise InvalidInput(
+                f"basis has {size:,} functions, but n gives {most:,} points. A fit needs more "
+                "points than functions: raise n, or use a smaller basis."
+            )
+        fit = _GrowingFit(self, sample, features, run)
+        return sample.grow(run, fit.advance, first=max(4096, 10 * size), least=size + 1)
+
+
+class _GrowingFit:
+    """One run of `MCLS`, which keeps its evaluations as the sample grows."""
+
+    def __init__(self, method: MCLS, sample: Sample, features: Features, run: Run) -> None:
+        self._method, self._sample, self._features, self._run = method, sample, features, run
+        self._system: SampledSystem | None = None
+        self._solver, self._discarded = method.solver, 0
+
+    def advance(self, size: int) -> Estimate:
+        system, sample = self._system, self._sample.at_size(size)
+        if system is None or sample is not system.sample:
+            self._discarded += system.evaluations if system else 0
+            system = self._system = SampledSystem(sample, self._features, self._run)
+        if not sample.sampler.independent:
+            system.retain()  # Each replicate's residuals are needed in full.
+        system.extend(size)
+        solver = choose_solver(self._solver, system)
+        solution = solver.solve(system)
+        if system.kept() is not system:
+            self._solver = solver  # Another would have to evaluate the dropped rows again.
+        estimate = fit_estimate(system, solution, self._method.interval)
+        coefficients = solution.coefficients.reshape(-1, *system.values.pooled().shape)
+        details: dict[str, Any] = {
+            **solution.details,
+            **estimate.details,
+            "surrogate": Surrogate(sample.problem, self._features, coefficients),
+            "coefficients": coefficients,
+            "terms": system.columns,
+            "condition_number": solution.condition,
+            "solver": solver,
+            "iterations": solution.iterations,
+        }
+        if self._uses_continuous_moments():
+            details["time_step_bias"] = "reduced: the basis's means are the continuous model's"
+        return evolve(
+            estimate,
+            evaluations=self._discarded + system.evaluations,
+            method=evolve(self._method, solver=solver),
+            details=details,
+        )
+
+    def _uses_continuous_moments(self) -> bool:
+        problem, features = self._sample.problem, self._features
+        if features.on_noise or features.stated_means or features.size == 1:
+            return False
+        return isinstance(problem, OnPaths) and problem.model.weak_order is not None

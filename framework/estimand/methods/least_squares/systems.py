@@ -1,0 +1,265 @@
+"""Least-squares systems: on arrays in memory, and on a sample that is regenerated."""
+
+import itertools
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from attrs import evolve, frozen
+
+from estimand.core.basis import Features
+from estimand.core.estimator import Run
+from estimand.core.sampler import Span
+from estimand.core.solver import MatrixFree, Rows, System
+from estimand.kernels.jit import Array
+from estimand.sampling.sample import Sample, Spans, block_size
+from estimand.sampling.tally import Moments, Tally
+
+Result = TypeVar("Result")
+
+_PILOT_ROWS = 2**17
+_KEPT_NUMBERS = 2**23  # Past this many, wide arguments are regenerated instead of kept.
+_FEW_NUMBERS = 4
+
+
+def _sweep_block(features: Features, width: int = 0) -> int:
+    """The points in a block of `System.sweep`, when each holds `width` numbers of its own."""
+    block = block_size(width + features.size)
+    if isinstance(features, MatrixFree):
+        return max(block, block_size(width + features.width // 2))
+    return block
+
+
+class ArraySystem(System):
+    """A system on arguments and values that are in memory.
+
+    Parameters
+    ----------
+    features : Features
+    arguments : ndarray, shape (n, ...)
+    values : ndarray, shape (n,) or (n, outputs)
+    run : Run
+    weights : ndarray, shape (n,), optional
+    """
+
+    def __init__(
+        self,
+        features: Features,
+        arguments: Array,
+        values: Array,
+        run: Run,
+        weights: Array | None = None,
+    ) -> None:
+        super().__init__(features, run)
+        self._arguments, self._weights = arguments, weights
+        self._values = values.reshape(len(values), -1)
+
+    @property
+    def rows(self) -> int:
+        return len(self._values)
+
+    def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
+        return self.run.map(task, self._blocks(start, block_size(self.columns)))
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        return self.run.map(task, self._blocks(0, _sweep_block(self.features)))
+
+    def _blocks(self, start: int, block: int) -> list[Rows]:
+        blocks = []
+        for span in Spans(start, self.rows, block):
+            part = slice(span.start, span.start + span.size)
+            scale = None if self._weights is None else self._weights[part]
+            blocks.append(
+                Rows(span, self.features, self._arguments[part], self._values[part], scale)
+            )
+        return blocks
+
+
+class _Kept(NamedTuple):
+    values: Array
+    weights: Array | None
+    arguments: Array | None
+
+
+def _pieces(span: Span, block: int) -> list[Span]:
+    """The sample's own blocks within a longer one."""
+    spans = Spans(span.start, span.start + span.size, block)
+    return [Span(span.replicate, start, size) for _, start, size in spans]
+
+
+def _joined(pieces: list[Any]) -> Any:
+    """One array from its pieces along the first axis; None if any is missing."""
+    if any(piece is None for piece in pieces):
+        return None
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+@frozen
+class _Visits:
+    """Each block's address with whatever is kept of it, listed lazily."""
+
+    ranges: list[Spans]
+    kept: dict[Span, _Kept]
+    block: int
+
+    def __len__(self) -> int:
+        return sum(map(len, self.ranges))
+
+    def __iter__(self) -> Iterator[tuple[Span, _Kept | None]]:
+        for span in itertools.chain(*self.ranges):
+            yield span, self.kept.get(span) or self._from_pieces(span)
+
+    def _from_pieces(self, span: Span) -> _Kept | None:
+        pieces = _pieces(span, self.block)
+        held = [self.kept[piece] for piece in pieces if piece in self.kept]
+        if len(held) < len(pieces):
+            return None
+        return _Kept(*(_joined(list(field)) for field in zip(*held, strict=True)))
+
+
+class SampledSystem(System):
+    """The fit of a sample's features to its problem, which grows with `extend`.
+
+    The problem is evaluated when a block is first visited. The values of the pilot's rows are kept,
+    and of all the others once `retain` is called; the points are regenerated from the seed.
+
+    Parameters
+    ----------
+    sample : Sample
+    features : Features
+    run : Run
+
+    Attributes
+    ----------
+    evaluations : int
+    values : Tally
+        The moments of the values seen so far, without their weights.
+    weighted : bool
+        Whether the rows seen so far have weights.
+    """
+
+    def __init__(self, sample: Sample, features: Features, run: Run) -> None:
+        super().__init__(features, run)
+        self.sample, self.evaluations, self.values = sample, 0, Tally()
+        self.weighted = False
+        self._sizes = [0]
+        self._kept: dict[Span, _Kept] = {}
+        self._seen: dict[int, int] = {}
+        self._kept_numbers = 0
+        self._sweep_block = max(sample.block, _sweep_block(features, sample.problem.width))
+        stride = self._sweep_block * sample.sampler.replicates
+        self._pilot_rows = stride * math.ceil(max(_PILOT_ROWS, 20 * features.size) / stride)
+        self._keep_below: float = self._pilot_rows // sample.sampler.replicates
+        self._pilot = _Pilot(self)
+
+    @property
+    def rows(self) -> int:
+        return self._sizes[-1]
+
+    def extend(self, rows: int) -> None:
+        """Grow to a larger usable size of the sample."""
+        self._sizes.append(rows)
+
+    def retain(self) -> None:
+        self._keep_below = math.inf
+
+    def pilot(self) -> System:
+        return self if self.rows <= self._pilot_rows else self._pilot
+
+    def kept(self) -> System:
+        """The rows that can be visited again without evaluating the problem."""
+        return self if self._keep_below == math.inf else self.pilot()
+
+    def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
+        return self._visit(task, start, self.rows, self.sample.block)
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        return self._visit(task, 0, self.rows, self._sweep_block)
+
+    def fold(
+        self, task: Callable[[Rows], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        head = self._pilot._folds.get(task)
+        if head is not None and self._folds.get(task, (0,))[0] < head[0]:
+            self._folds[task] = head  # What chose the solver is not computed again.
+        return super().fold(task, merge)
+
+    def _visit(
+        self, task: Callable[[Rows], Result], start: int, stop: int, block: int
+    ) -> Iterator[Result]:
+        sample, features, keep_below = self.sample, self.features, self._keep_below
+
+        def visit(
+            job: tuple[Span, _Kept | None],
+        ) -> tuple[Result, Span, _Kept | None, Moments | None]:
+            span, kept = job
+            moments, fresh = None, None
+            if kept is None:
+                seen = sample.observe(span)
+                arguments = seen.noise if features.on_noise else features.select(seen.inputs)
+                kept = _Kept(seen.values.reshape(span.size, -1), seen.weights, arguments)
+                moments, fresh = Moments.of(seen.values), kept if span.start < keep_below else None
+            elif kept.arguments is None:
+                arguments = _regenerate(sample, features, span)
+            else:
+                arguments = kept.arguments
+            rows = Rows(span, features, arguments, kept.values, kept.weights)
+            return task(rows), span, fresh, moments
+
+        ranges = [
+            evolve(sample.spans(max(low, start), min(high, stop)), block=block)
+            for low, high in itertools.pairwise(self._sizes)
+            if start < high and low < stop
+        ]
+        visits = _Visits(ranges, self._kept, sample.block)
+        for result, span, fresh, moments in self.run.map(visit, visits):
+            if moments is not None:
+                self.evaluations += span.size
+                if span.start >= self._seen.get(span.replicate, 0):
+                    self._seen[span.replicate] = span.start + span.size
+                    self.values.add(moments)
+            if fresh is not None:
+                self._keep(span, fresh)
+            yield result
+
+    def _keep(self, span: Span, block: _Kept) -> None:
+        arguments, self.weighted = np.asarray(block.arguments), block.weights is not None
+        self._kept_numbers += arguments.size
+        narrow = arguments.size <= _FEW_NUMBERS * span.size
+        # Copied, because a view would keep whole paths alive.
+        held = arguments.copy(order="K") if narrow or self._kept_numbers <= _KEPT_NUMBERS else None
+        for piece in {span, *_pieces(span, self.sample.block)}:  # Views, for blocks of either size.
+            part = slice(piece.start - span.start, piece.start - span.start + piece.size)
+            self._kept[piece] = _Kept(
+                block.values[part],
+                None if block.weights is None else block.weights[part],
+                None if held is None else held[part],
+            )
+
+
+class _Pilot(System):
+    def __init__(self, whole: SampledSystem) -> None:
+        super().__init__(whole.features, whole.run)
+        self._whole = weakref.proxy(whole)  # A cycle would hold the kept rows past the run.
+
+    @property
+    def rows(self) -> int:
+        return int(self._whole._pilot_rows)
+
+    def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
+        whole: SampledSystem = self._whole
+        return whole._visit(task, start, self.rows, whole.sample.block)
+
+    def sweep(self, task: Callable[[Rows], Result]) -> Iterator[Result]:
+        whole: SampledSystem = self._whole
+        return whole._visit(task, 0, self.rows, whole._sweep_block)
+
+
+def _regenerate(sample: Sample, features: Features, span: Span) -> Array:
+    if features.on_noise:
+        return sample.draw(span).points
+    if sample.recorded is not None:
+        return features.select(sample.observe(span).inputs)
+    return features.select(sample.problem.inputs(sample.draw(span).points))

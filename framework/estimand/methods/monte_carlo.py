@@ -1,0 +1,54 @@
+"""The sample mean."""
+
+from typing import final
+
+from attrs import frozen
+
+from estimand.core.estimator import Estimator, Run
+from estimand.core.problem import Observation, Problem, Recorded
+from estimand.core.result import Estimate
+from estimand.core.sampler import Sampler
+from estimand.kernels.jit import Array
+from estimand.sampling.sample import Sample
+from estimand.support import checks
+from estimand.support.errors import Unsupported
+from estimand.support.registry import resolve
+
+
+@final
+@frozen(init=False)
+class MonteCarlo(Estimator):
+    """The mean of the problem over a sampler's points.
+
+    Parameters
+    ----------
+    sampler : Sampler or str, optional
+    antithetic : bool, optional
+        Whether to pair each point with its mirror image. A pair is two evaluations, and one
+        observation in the error.
+    """
+
+    sampler: Sampler
+    antithetic: bool
+
+    def __init__(self, sampler: Sampler | str = "random", *, antithetic: bool = False) -> None:
+        self.__attrs_init__(
+            resolve("sampler", sampler, Sampler), checks.flag("antithetic", antithetic)
+        )
+
+    @property
+    def ordered(self) -> bool:
+        return not self.sampler.independent
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        if not self.antithetic:
+            return Sample(problem, self.sampler, run.seed).mean(run)
+        if isinstance(problem, Recorded):
+            raise Unsupported("Recorded points have no mirror images. Use antithetic=False.")
+        sample = Sample(problem, self.sampler, run.seed, copies=2)
+        return sample.mean(run, _pair_means)
+
+
+def _pair_means(problem: Problem, seen: Observation) -> Array:
+    # The mirror image has the same law as the point, so one likelihood ratio serves the pair.
+    return (seen.values + problem.evaluate(problem.noise.mirror(seen.noise))) / 2

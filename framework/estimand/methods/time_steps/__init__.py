@@ -1,0 +1,1 @@
+"""Estimators that choose time grids, and bound the time-step bias."""

@@ -1,0 +1,56 @@
+"""Most of the samples on coarse time grids, and few on the corrections."""
+
+from typing import cast, final
+
+from attrs import evolve, frozen
+
+from estimand.core.estimator import Estimator, Run
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate
+from estimand.core.stepping import Refinable, stepping_of
+from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.methods.time_steps.grid_search import Refining
+
+
+@final
+@frozen(init=False)
+class Multilevel(Estimator):
+    """A coarse grid's value plus the differences between halved grids, each estimated apart.
+
+    Giles (2008), around any method. The two grids of a difference share their noise, so it varies
+    little and needs few points.
+
+    With ``steps=None`` the target is the continuous-time value. Grids are added until the bias is
+    small, it is extrapolated away where the scheme's order is observed, and a bound on the rest is
+    part of the error. Any method runs this way on such a problem. With `steps` given, the target
+    is that grid's value. A problem without time steps goes to the method as it is.
+
+    Parameters
+    ----------
+    method : Estimator, Sampler, Quadrature or str, optional
+    """
+
+    method: Estimator
+
+    def __init__(self, method: MethodLike = "monte-carlo") -> None:
+        self.__attrs_init__(as_estimator(method))
+
+    @property
+    def ordered(self) -> bool:
+        return self.method.ordered
+
+    @property
+    def chooses_steps(self) -> bool:
+        return True
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        stepping = stepping_of(problem)
+        halvings = 0 if stepping is None or stepping.open else stepping.coarsenings
+        if stepping is None or not (stepping.open or halvings):
+            estimate = run.estimate(problem, self.method)
+            return evolve(estimate, method=Multilevel(estimate.method or self.method))
+        weights = () if stepping.open else (0.0,) * halvings + (1.0,)
+        coarsest = stepping.coarsened(halvings) if halvings else stepping
+        search = Refining(cast(Refinable, problem), coarsest, self.method, run, weights=weights)
+        estimate = search.estimate()
+        return evolve(estimate, method=Multilevel(search.method))

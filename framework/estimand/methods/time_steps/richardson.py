@@ -1,0 +1,126 @@
+"""Extrapolation over halved time grids."""
+
+import math
+from typing import final
+
+from attrs import evolve, frozen
+
+from estimand.core.estimator import Estimator, Run
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate
+from estimand.core.stepping import Refinable, Stepping
+from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.methods.time_steps.bias_bound import richardson_weights
+from estimand.methods.time_steps.grid_search import Refining
+from estimand.problems.combination import Combination
+from estimand.support import checks
+from estimand.support.errors import InvalidInput, Unsupported
+
+MAX_LEVEL = 8
+
+
+@final
+@frozen(init=False)
+class Richardson(Estimator):
+    """Cancels the leading terms of the time-step bias with a weighted sum over halved grids.
+
+    Bayer, Ben Hammouda and Tempone (2022), section 2.3. At order 1, level 1 is
+    ``2 P(N) - P(N/2)``, where N is the problem's `steps`. The method sees the sum as one problem,
+    with every grid on the same Brownian motion; one that cannot take such a sum sees each grid by
+    itself. With ``steps=None`` the grids are chosen as `Multilevel` does, and the error includes
+    the bias that is left.
+
+    Parameters
+    ----------
+    method : Estimator, Sampler, Quadrature or str, optional
+    level : int, optional
+        The number of terms cancelled, and of coarser grids used.
+    order : float, optional
+        The power of the step in the first term, by default the scheme's weak order. Each further
+        term is one power higher.
+    """
+
+    method: Estimator
+    level: int
+    order: float | None
+
+    def __init__(
+        self, method: MethodLike = "monte-carlo", *, level: int = 1, order: float | None = None
+    ) -> None:
+        self.__attrs_init__(
+            as_estimator(method),
+            checks.whole("level", level, minimum=1, maximum=MAX_LEVEL),
+            None if order is None else checks.real("order", order, minimum=0.05, maximum=16),
+        )
+        if isinstance(self.method, Richardson):
+            raise InvalidInput("method is Richardson already. Raise its level instead.")
+
+    @property
+    def ordered(self) -> bool:
+        return self.method.ordered
+
+    @property
+    def chooses_steps(self) -> bool:
+        return True
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        if isinstance(problem, Combination):  # An outer method has chosen the grids and weights.
+            estimate = run.estimate(problem, self.method)
+            method = evolve(self, method=estimate.method or self.method)
+            note = "the outer method's time grids replace the inner Richardson's"
+            return evolve(estimate, method=method, notes=(*estimate.notes, note))
+        if not isinstance(problem, Refinable) or problem.stepping is None:
+            raise Unsupported(
+                "Richardson removes time-step bias, and this problem has none that it can reach: "
+                "it is simulated exactly, or has no time grid to halve. Use the inner method "
+                "alone, or a model with a scheme, such as BlackScholes(..., scheme='euler')."
+            )
+        stepping = evolve(problem.stepping, order=self.order or problem.stepping.order)
+        if stepping.open:
+            search = Refining(problem, stepping, self.method, run, level=self.level)
+            estimate, inner = search.estimate(), search.method
+        else:
+            estimate, inner = self._extrapolate(problem, stepping, run)
+        return evolve(estimate, method=evolve(self, method=inner, order=stepping.order))
+
+    def _extrapolate(
+        self, problem: Refinable, stepping: Stepping, run: Run
+    ) -> tuple[Estimate, Estimator]:
+        if stepping.coarsenings < self.level:
+            raise Unsupported(self._cannot_halve(stepping.counts))
+        coarse, weights = (
+            stepping.coarsened(self.level),
+            richardson_weights(stepping.order, self.level),
+        )
+        terms = tuple(problem.on_grid(coarse.counts, grid) for grid in range(self.level + 1))
+        try:
+            estimate = run.estimate(Combination(terms, weights), self.method)
+            method, coupled = estimate.method or self.method, True
+        except Unsupported:
+            search = Refining(problem, coarse, self.method, run, weights=weights, coupled=False)
+            estimate, method, coupled = search.estimate(), search.method, False
+        details = {
+            **estimate.details,
+            "steps": tuple(sum(coarse.counts) << grid for grid in range(self.level + 1)),
+            "weights": weights,
+            "coupled": coupled,
+            "order": stepping.order,
+            "richardson_level": self.level,
+        }
+        note = f"Richardson's level {self.level} removes most of that bias"
+        return evolve(estimate, details=details, notes=(*estimate.notes, note)), method
+
+    def _cannot_halve(self, counts: tuple[int, ...]) -> str:
+        unit = 2**self.level
+        enough = [unit * math.ceil(count / unit) for count in counts]
+        if len(counts) == 1:
+            cure = f"steps={enough[0]}"
+        elif len(counts) <= 8:
+            cure = f"steps={enough}"
+        else:
+            cure = f"steps=[{max(enough)}] * {len(counts)}"
+        return (
+            f"Richardson's level {self.level} needs the steps up to each date to be a multiple of "
+            f"{unit}, but one count is {next(count for count in counts if count % unit)}. Give "
+            f"{cure}, or steps=None to have them chosen."
+        )

@@ -1,0 +1,132 @@
+"""Every optional protocol of a model."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimand.core.model import Model, TimeGrid
+from estimand.kernels.jit import Array, Indices
+from estimand.support.protocols import Offer
+
+
+@runtime_checkable
+class LogNormal(Offer, Protocol):
+    """A model whose log-prices are jointly normal."""
+
+    def log_normal_law(self, time: float) -> tuple[Array, Array]:
+        """The mean, shape (assets,), and covariance, (assets, assets), of log(S_t / S_0)."""
+
+
+@runtime_checkable
+class LogMoments(Offer, Protocol):
+    """A model of one asset that knows the moments of its log-return."""
+
+    def log_moments(
+        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
+    ) -> Array:
+        """E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, shape (degree + 1,)."""
+
+
+@runtime_checkable
+class PriceMoments(Offer, Protocol):
+    """A model that knows the moments of its prices."""
+
+    def price_moments(self, time: float, exponents: Indices) -> Array:
+        """E[prod_i (S_t^i / S_0^i)^k_i] for each row k of `exponents`, shape (terms, assets).
+
+        Returns shape (terms,), with infinity for a moment that does not exist.
+        """
+
+
+@runtime_checkable
+class CharacteristicFunction(Offer, Protocol):
+    """A model that knows the characteristic function of its log-returns.
+
+    If that is solved for numerically, an attribute ``transform_cost`` says how many times dearer
+    it is than a formula, and methods that can do without it use it more sparingly.
+    """
+
+    def characteristic_function(
+        self, time: float, frequencies: Array | NDArray[np.complex128]
+    ) -> NDArray[np.complex128]:
+        """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets).
+
+        Returns shape (terms,). The imaginary part of u may be from -1 to 0: that gives the forward,
+        and damps the waves.
+        """
+
+
+@runtime_checkable
+class ConditionallyLogNormal(Offer, Protocol):
+    """A model of one asset whose last factor may be noise that only the price sees."""
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether, given the other factors, the log-return between dates is ``a + b . z``, b >= 0.
+
+        Here z holds the last factor's normals between those dates.
+        """
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The normal law of the log-returns from `start`, given every factor but the last.
+
+        Parameters
+        ----------
+        start : ndarray, shape (1, variables) or (n, variables)
+        grid : TimeGrid
+        normals : ndarray, shape (n, steps, factors - 1)
+
+        Returns
+        -------
+        mean, variance : ndarray, shape (n, dates)
+            Increments between dates are independent, so two dates' covariance is the earlier
+            one's variance.
+        """
+
+
+@runtime_checkable
+class ChoosesScheme(Offer, Protocol):
+    """A model that may have left its scheme open."""
+
+    def for_refinement(self) -> Model:
+        """The same dynamics, under the scheme that best approaches continuous time."""
+
+    @property
+    def lasting_bias(self) -> str | None:
+        """A phrase for any bias of the scheme that stays however many steps are taken."""
+
+
+@runtime_checkable
+class HasTimeScale(Offer, Protocol):
+    """A model that knows how long a step can be before halving it tells nothing of the limit."""
+
+    @property
+    def time_scale(self) -> float:
+        """That length, in years."""
+
+
+class AffineFactors(NamedTuple):
+    """Factors on which each step's returns depend affinely, once the other factors are given.
+
+    When every step ends on a date, its returns depend on these factors through that step's normals
+    alone, and not on the prices.
+
+    Attributes
+    ----------
+    factors : tuple of int
+    logarithmic : bool
+        Whether the returns meant are ``log(S_next / S)``, or else ``S_next / S``.
+    """
+
+    factors: tuple[int, ...]
+    logarithmic: bool
+
+
+@runtime_checkable
+class AffineReturns(Offer, Protocol):
+    """A model whose prices may be exponentials or polynomials in some of its noise."""
+
+    @property
+    def affine_factors(self) -> AffineFactors | None:
+        """Those factors, if the scheme has any."""

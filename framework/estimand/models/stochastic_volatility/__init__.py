@@ -1,0 +1,1 @@
+"""The Heston and Jacobi models, with their schemes, moments and transforms."""

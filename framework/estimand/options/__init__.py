@@ -1,0 +1,1 @@
+"""Options, their payoffs and their dates."""

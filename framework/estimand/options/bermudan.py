@@ -1,0 +1,175 @@
+"""An option that may be exercised on any of its dates."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import ArrayLike
+
+from estimand.core.model import Model, TimeGrid
+from estimand.core.noise import Noise
+from estimand.core.problem import Problem
+from estimand.kernels.jit import Array
+from estimand.options import schedule
+from estimand.options.option import Option
+from estimand.options.payoffs import StrikePayoff
+from estimand.options.underlyings import PathFunction, PathRule, apply_single
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.user_functions import require_finite
+
+
+@final
+@frozen(init=False)
+class Bermudan(Problem):
+    """The value of a payoff that its holder may claim on one of the dates, or let lapse.
+
+    It is a function of noise only once an exercise policy is chosen, so it needs a method such as
+    ``"lsm"``.
+
+    Parameters
+    ----------
+    model : Model
+    payoff : Payoff, callable, or a list of them
+        It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
+        paid at once. Each payoff of a list is exercised on its own.
+    maturity : float
+        In years.
+    dates : int or array_like
+        The times at which exercise is allowed. A count m means T/m, 2T/m, ..., T; time 0 counts
+        only if it is listed.
+    steps : int or array_like of int, optional
+    construction : {"auto", "increments", "bridge", "pca"}, optional
+        Both as for `Option`.
+    """
+
+    model: Model
+    payoff: PathFunction | tuple[PathFunction, ...]
+    maturity: float
+    dates: schedule.Dates
+    steps: schedule.Steps
+    construction: str
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: PathFunction | Sequence[PathFunction],
+        maturity: float,
+        dates: ArrayLike,
+        *,
+        steps: ArrayLike | None = None,
+        construction: str = "auto",
+    ) -> None:
+        held = Option(model, payoff, maturity, dates=dates, steps=steps, construction=construction)
+        self.__attrs_init__(
+            held.model, held.payoff, held.maturity, held.dates, held.steps, held.construction
+        )
+        for each in held.payoffs:
+            reader = each.on if isinstance(each, StrikePayoff) else each
+            if isinstance(reader, PathRule) and not reader.last_date_only:
+                raise InvalidInput(
+                    f"A Bermudan's payoff sees the current prices alone, but {each!r} reads "
+                    "earlier dates. Use Basket, Best, Worst or a function of the current prices; "
+                    "to carry a running average, make it a coordinate of a Diffusion."
+                )
+
+    @cached_property
+    def european(self) -> Option:
+        """The same contract without early exercise. It holds the time grid and its noise."""
+        return Option(
+            self.model,
+            self.payoff,
+            self.maturity,
+            dates=self.dates,
+            steps=self.steps,
+            construction=self.construction,
+        )
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The exercise dates, in years."""
+        return self.european.times
+
+    def singly(self) -> tuple["Bermudan", ...]:
+        """One option for each payoff."""
+        return tuple(evolve(self, payoff=each) for each in self.european.payoffs)
+
+    @cached_property
+    def legs(self) -> tuple[TimeGrid, ...]:
+        """For each date, the grid that leads to it from the date before, or from time 0."""
+        grid = self.european.grid
+        ends = grid.observed.tolist()
+        return tuple(
+            TimeGrid(grid.times[start : end + 1], np.array([end - start]))
+            for start, end in zip([0, *ends], ends, strict=False)
+        )
+
+    def advance(self, date: int, states: Array, normals: Array) -> Array:
+        """Move states from the date before `date` (or from time 0) to `date`.
+
+        Parameters
+        ----------
+        date : int
+            A position in `times`.
+        states : ndarray, shape (n, variables)
+        normals : ndarray, shape (n, legs[date].steps, factors)
+
+        Returns
+        -------
+        ndarray, shape (n, variables)
+        """
+        leg = self.legs[date]
+        return self.model.simulate(states, leg, normals)[:, 0] if leg.steps else states
+
+    def exercise_value(self, date: int, states: Array) -> Array:
+        """What exercise at ``times[date]`` is worth at time 0, never less than 0.
+
+        `states` has shape (n, variables), and the result (n,), or (n, payoffs) for a list.
+        """
+        prices = states[:, np.newaxis, : self.model.assets]
+        discount = math.exp(-self.model.rate * self.times[date])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(self.payoff, tuple):
+                paid = np.column_stack([apply_single("payoff", f, prices) for f in self.payoff])
+            else:
+                paid = apply_single("payoff", self.payoff, prices)
+            values = require_finite("payoff", paid * discount, prices)
+        return np.maximum(values, 0.0, out=values)
+
+    @property
+    def constant(self) -> bool:
+        return self.european.constant
+
+    @property
+    def kinked(self) -> bool:
+        return True
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.european.notes
+
+    @property
+    def advice(self) -> str:
+        """Which methods take this problem."""
+        return "Early exercise is priced by LSM ('lsm') or RandomTree."
+
+    @property
+    def noise(self) -> Noise:
+        if not self.constant:
+            raise Unsupported(
+                "A Bermudan needs an exercise policy, which this method cannot choose. "
+                f"{self.advice} LSM takes a sampler, and the policy that it fits gives an ordinary "
+                "problem, details['policy'].problem."
+            )
+        return self.european.noise
+
+    def evaluate(self, noise: Array) -> Array:
+        """The best exercise value along the one path that a constant problem has."""
+        normals = self.european.normals(noise[:, : self.noise.dim])
+        states = self.model.simulate(
+            self.model.initial_state[np.newaxis], self.european.grid, normals
+        )
+        values = [self.exercise_value(date, states[:, date]) for date in range(len(self.times))]
+        return np.asarray(np.max(values, axis=0))

@@ -1,0 +1,306 @@
+"""An option that is paid at maturity."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import ArrayLike
+
+from estimand.core.model import Model, TimeGrid
+from estimand.core.noise import MAX_DIM, Noise
+from estimand.core.problem import Observation, Problem
+from estimand.core.stepping import Stepping
+from estimand.kernels.jit import Array, Indices
+from estimand.models.brownian import (
+    CONSTRUCTIONS,
+    NestedConstruction,
+    nested,
+    pca_fits,
+    require_pca,
+)
+from estimand.models.capabilities import ChoosesScheme, ConditionallyLogNormal, HasTimeScale
+from estimand.options import schedule
+from estimand.options.payoffs import KnockOut, Payoff
+from estimand.options.underlyings import PathFunction, PathRule, apply, path_function
+from estimand.support import checks
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.registry import resolve
+from estimand.support.user_functions import require_finite
+
+_MAX_PATH_NUMBERS = 2**24
+
+
+@final
+@frozen(init=False)
+class Option(Problem):
+    """The value of a payoff on a model's paths, discounted from maturity.
+
+    Parameters
+    ----------
+    model : Model
+    payoff : Payoff, callable, or a list of them
+        A function takes paths, shape (n, dates, assets), and gives (n,) or (n, outputs). The
+        payoffs of a list share one sample.
+    maturity : float
+        In years.
+    dates : int or array_like, optional
+        The times that the payoff sees. A count m means T/m, 2T/m, ..., T; time 0 counts only if it
+        is listed. By default the maturity alone.
+    steps : int or array_like of int, optional
+        The time between dates is cut into equal steps no longer than ``maturity / steps``. A list
+        gives the number of steps up to each date. The error leaves out the bias that they cause.
+        By default the method chooses the steps, and the error includes their bias.
+    construction : {"auto", "increments", "bridge", "pca"}, optional
+        How noise becomes Brownian motion. It changes no expectation.
+    halvings : int, optional
+        Each of the `steps` is then halved this many times, by Brownian bridges on further noise.
+        The noise of the option with fewer halvings is the leading part of this one's.
+    """
+
+    model: Model
+    payoff: PathFunction | tuple[PathFunction, ...]
+    maturity: float
+    dates: schedule.Dates
+    steps: schedule.Steps
+    construction: str
+    halvings: int
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: PathFunction | Sequence[PathFunction],
+        maturity: float,
+        *,
+        dates: ArrayLike | None = None,
+        steps: ArrayLike | None = None,
+        construction: str = "auto",
+        halvings: int = 0,
+    ) -> None:
+        maturity = checks.real("maturity", maturity, minimum=0)
+        self.__attrs_init__(
+            resolve("model", model, Model),
+            _checked_payoff(payoff),
+            maturity,
+            schedule.checked_dates(dates, maturity),
+            schedule.checked_steps(steps),
+            checks.one_of("construction", construction, ("auto", *CONSTRUCTIONS)),
+            checks.whole("halvings", halvings, maximum=MAX_DIM.bit_length()),
+        )
+        if self.halvings and self.steps is None:
+            raise InvalidInput("halvings needs steps to halve. Give steps as well.")
+        for each in self.payoffs:
+            if isinstance(each, PathRule):
+                each.check(self.model.assets)
+        if abs(self.model.rate * maturity) > 700:
+            raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
+        total = int(self._counts.sum()) << self.halvings
+        stored = len(self.times) * self.model.initial_state.size
+        if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
+            raise InvalidInput(
+                f"{total:,} steps of {self.model.factors:,} factors are past the limit of "
+                f"{MAX_DIM:,} normals and {_MAX_PATH_NUMBERS:,} prices a path. "
+                "Lower steps or dates."
+            )
+        if self.construction == "pca":
+            require_pca(self._coarse_grid)
+
+    @property
+    def payoffs(self) -> tuple[PathFunction, ...]:
+        """The payoffs, as a tuple even when there is one."""
+        return self.payoff if isinstance(self.payoff, tuple) else (self.payoff,)
+
+    @cached_property
+    def times(self) -> tuple[float, ...]:
+        """The dates, in years."""
+        return schedule.date_times(self.dates, self.maturity)
+
+    @property
+    def discount(self) -> float:
+        """The discount factor from maturity."""
+        return math.exp(-self.model.rate * self.maturity)
+
+    @cached_property
+    def _counts(self) -> Indices:
+        """The steps up to each date, before any halving."""
+        return schedule.step_counts(self.times, self.maturity, self.steps)
+
+    @cached_property
+    def _coarse_grid(self) -> TimeGrid:
+        return schedule.grid(self.times, self.maturity, self.steps, 0)
+
+    @cached_property
+    def grid(self) -> TimeGrid:
+        """The times that the simulation visits."""
+        return schedule.grid(self.times, self.maturity, self.steps, self.halvings)
+
+    @cached_property
+    def _gridded_model(self) -> Model:
+        """The model that `on_grid` uses: open steps leave the scheme open too."""
+        if self.steps is None and isinstance(self.model, ChoosesScheme):
+            return self.model.for_refinement()
+        return self.model
+
+    @cached_property
+    def stepping(self) -> Stepping | None:
+        """The present time steps; None if the value does not depend on them."""
+        model = self._gridded_model
+        if not self._stepped or model.weak_order is None:
+            return None
+        counts = self._counts << self.halvings
+        if self.steps is None:
+            if self._lasting_bias:
+                raise Unsupported(
+                    f"The continuous-time value is out of reach: {self._lasting_bias}. Use "
+                    "scheme='auto', or give steps and accept the bias."
+                )
+            scale = model.time_scale if isinstance(model, HasTimeScale) else math.inf
+            counts = schedule.first_counts(self.times, scale)
+        room = MAX_DIM // (int(counts.sum()) * model.factors)
+        scheme = getattr(model, "scheme", None)
+        return Stepping(
+            tuple(counts.tolist()),
+            model.weak_order,
+            self.steps is None,
+            room.bit_length() - 1,
+            None if scheme is None else str(scheme),
+            getattr(model, "safe_order", math.inf),
+        )
+
+    @property
+    def _lasting_bias(self) -> str | None:
+        return self.model.lasting_bias if isinstance(self.model, ChoosesScheme) else None
+
+    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
+        """The option with `counts` steps up to each date, each then halved `halvings` times."""
+        return evolve(self, model=self._gridded_model, steps=counts, halvings=halvings)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise.normals(self.grid.steps * self.model.factors)
+
+    @property
+    def width(self) -> int:
+        return self.noise.dim + len(self.times) * self._start.size + len(self.payoffs)
+
+    @property
+    def _void(self) -> bool:
+        return self.times[0] == 0 and all(
+            isinstance(each, Payoff) and each.void(self._start[0, : self.model.assets])
+            for each in self.payoffs
+        )
+
+    @property
+    def _stepped(self) -> bool:
+        """Whether the value depends on the time steps."""
+        return self.model.weak_order is not None and self.times[-1] > 0 and not self._void
+
+    @property
+    def constant(self) -> bool:
+        if self._stepped and self.steps is None:
+            return False
+        return self.times[-1] == 0 or self.model.deterministic or self._void
+
+    @property
+    def kinked(self) -> bool:
+        return any(isinstance(each, Payoff) for each in self.payoffs)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if self._stepped and self.steps is not None:
+            notes.append(f"the error leaves out the time-step bias of {self.grid.steps} steps")
+            if self._lasting_bias:
+                notes.append(self._lasting_bias)
+        if self.times[-1] < self.maturity:
+            notes.append(f"the payoff sees no price after its last date, {self.times[-1]:g}")
+        return tuple(notes)
+
+    def arranged(self, *, ordered: bool) -> "Option":
+        if self.construction != "auto" or not ordered:
+            return self
+        if self._coarse_grid.steps < 2 and not (self._stepped and self.steps is None):
+            return self
+        # A barrier does not count: the bridge serves it better than the PCA does.
+        paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
+        terminal = len(self.times) == 1 or all(
+            isinstance(each, PathRule) and each.last_date_only for each in paid
+        )
+        if not terminal and self._stepped and self.steps is None:
+            return self  # Whether the PCA fits depends on the grid that is chosen.
+        bridge = terminal or not pca_fits(self._coarse_grid)
+        return evolve(self, construction="bridge" if bridge else "pca")
+
+    @cached_property
+    def _start(self) -> Array:
+        return self.model.initial_state[np.newaxis]
+
+    def _constructed(self, factor_variances: Array) -> NestedConstruction:
+        name = "increments" if self.construction == "auto" else self.construction
+        return nested(name, self._coarse_grid, tuple(factor_variances.tolist()), self.halvings)
+
+    @cached_property
+    def _construction(self) -> NestedConstruction:
+        return self._constructed(self.model.factor_variances)
+
+    @cached_property
+    def _conditioning(self) -> tuple[ConditionallyLogNormal, NestedConstruction]:
+        model = self.model
+        if not (isinstance(model, ConditionallyLogNormal) and model.conditionally_lognormal):
+            raise Unsupported(
+                f"{model!r} is not conditionally log-normal. Heston and Jacobi are, with "
+                "coordinates='log'."
+            )
+        return model, self._constructed(self.model.factor_variances[:-1])
+
+    def normals(self, noise: Array) -> Array:
+        """The model's normals, shape (n, steps, factors): an orthogonal map of the noise."""
+        return self._construction.normals(noise)
+
+    def conditional_law(self, noise: Array) -> tuple[Array, Array]:
+        """The normal law of ``log(S_t / S_0)`` at the dates, given every factor but the last.
+
+        Parameters
+        ----------
+        noise : ndarray, shape (n, steps * (factors - 1))
+            The noise of those factors alone, under this option's construction and halvings.
+
+        Returns
+        -------
+        mean, variance : ndarray, shape (n, dates)
+        """
+        model, construction = self._conditioning
+        return model.conditional_law(self._start, self.grid, construction.normals(noise))
+
+    def inputs(self, noise: Array) -> Array:
+        """The paths that this noise gives, shape (n, dates, assets)."""
+        states = self.model.simulate(self._start, self.grid, self.normals(noise))
+        return states[:, :, : self.model.assets]
+
+    def observe(self, noise: Array) -> Observation:
+        paths = self.inputs(noise)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(self.payoff, tuple):
+                columns = (apply(f"payoff[{k}]", each, paths) for k, each in enumerate(self.payoff))
+                values = np.vstack([column.T for column in columns]).T
+            else:
+                values = apply("payoff", self.payoff, paths)
+            return Observation(
+                noise, paths, require_finite("payoff", values * self.discount, paths)
+            )
+
+    def evaluate(self, noise: Array) -> Array:
+        return self.observe(noise).values
+
+
+def _checked_payoff(
+    payoff: PathFunction | Sequence[PathFunction],
+) -> PathFunction | tuple[PathFunction, ...]:
+    if callable(payoff) or isinstance(payoff, str) or not hasattr(payoff, "__iter__"):
+        return path_function("payoff", payoff)  # type: ignore[arg-type]
+    listed = tuple(path_function(f"payoff[{k}]", each) for k, each in enumerate(payoff))
+    if not listed:
+        raise InvalidInput("payoff is an empty list. Give at least one, such as Call(100).")
+    return listed

@@ -1,0 +1,236 @@
+"""What an option pays, before discounting."""
+
+from abc import abstractmethod
+from typing import ClassVar, final
+
+import numpy as np
+from attrs import frozen
+
+from estimand.kernels.jit import Array
+from estimand.options.underlyings import (
+    Basket,
+    LinearForm,
+    PathFunction,
+    PathRule,
+    apply,
+    apply_single,
+    path_function,
+)
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+
+
+class Payoff(PathRule):
+    """A built-in payoff. Any function from paths, shape (n, dates, assets), to (n,) serves too."""
+
+    __slots__ = ()
+
+    def void(self, spots: Array) -> bool:
+        """Whether these prices on the first date, shape (assets,), already make it pay nothing."""
+        return False
+
+
+def _is_smooth(function: PathFunction | None) -> bool:
+    """Built-in rules know; a user's function is taken at its word."""
+    if isinstance(function, PathRule):
+        return function.smooth and not isinstance(function, Payoff)
+    return True
+
+
+class _KinkPayoff(Payoff):
+    """A payoff that meets the `Kink` protocol."""
+
+    __slots__ = ()
+    digital: ClassVar[bool]
+
+    @abstractmethod
+    def moneyness(self, paths: Array) -> Array:
+        """How far in the money each path ends, shape (n,); negative when it is out."""
+
+    def __call__(self, paths: Array) -> Array:
+        moneyness = self.moneyness(paths)
+        return (moneyness > 0).astype(np.float64) if self.digital else np.maximum(moneyness, 0.0)
+
+
+@frozen(init=False)
+class StrikePayoff(_KinkPayoff):
+    """A payoff that compares one number with a strike.
+
+    Its moneyness is ``sign * (on - strike)``. A function given as `on` is taken to be smooth.
+    """
+
+    sign: ClassVar[int]
+
+    strike: float
+    on: PathFunction | None
+
+    def __init__(self, strike: float, on: PathFunction | None = None) -> None:
+        self.__attrs_init__(
+            checks.real("strike", strike), None if on is None else path_function("on", on)
+        )
+
+    def moneyness(self, paths: Array) -> Array:
+        level = paths[:, -1, 0] if self.on is None else apply_single("on", self.on, paths)
+        return level - self.strike if self.sign > 0 else self.strike - level
+
+    @property
+    def smooth(self) -> bool:
+        return _is_smooth(self.on)
+
+    def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
+        """What the strike is compared with, as a weighted sum over paths, if it is one."""
+        rule = Basket(1.0) if self.on is None else self.on
+        return rule.linear_form(dates, assets) if isinstance(rule, PathRule) else None
+
+    def check(self, assets: int) -> None:
+        if isinstance(self.on, PathRule):
+            self.on.check(assets)
+        elif self.on is None and assets > 1:
+            raise InvalidInput(
+                f"The model has {assets} assets, so {type(self).__name__} needs on=: "
+                "Basket(weights), Best(), Worst(), Average() or a function of paths."
+            )
+
+    @property
+    def last_date_only(self) -> bool:
+        return self.on is None or (isinstance(self.on, PathRule) and self.on.last_date_only)
+
+
+@final
+class Call(StrikePayoff):
+    """Pays ``max(on - strike, 0)``.
+
+    Parameters
+    ----------
+    strike : float
+    on : callable, optional
+        `Average`, `GeometricAverage`, `Basket`, `Best`, `Worst`, or a function from paths, shape
+        (n, dates, assets), to (n,). By default the one asset's price on the last date.
+    """
+
+    __slots__ = ()
+    sign, digital = 1, False
+
+
+@final
+class Put(StrikePayoff):
+    """Pays ``max(strike - on, 0)``. The parameters are those of `Call`."""
+
+    __slots__ = ()
+    sign, digital = -1, False
+
+
+@final
+class DigitalCall(StrikePayoff):
+    """Pays 1 if ``on > strike``. The parameters are those of `Call`."""
+
+    __slots__ = ()
+    sign, digital = 1, True
+
+
+@final
+class DigitalPut(StrikePayoff):
+    """Pays 1 if ``on < strike``. The parameters are those of `Call`."""
+
+    __slots__ = ()
+    sign, digital = -1, True
+
+
+@frozen(init=False)
+class _DeclaredKink(_KinkPayoff):
+    phi: PathFunction
+
+    def __init__(self, phi: PathFunction) -> None:
+        self.__attrs_init__(path_function("phi", phi))
+
+    def moneyness(self, paths: Array) -> Array:
+        return apply_single("phi", self.phi, paths)
+
+    def check(self, assets: int) -> None:
+        if isinstance(self.phi, PathRule):
+            self.phi.check(assets)
+
+    @property
+    def smooth(self) -> bool:
+        return _is_smooth(self.phi)
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+
+@final
+class PositivePart(_DeclaredKink):
+    """``max(phi, 0)`` for a smooth function of your own, as a payoff or as an integrand.
+
+    Written this way, its kink can be smoothed: Bayer, Ben Hammouda and Tempone (2022), (2.1).
+
+    Parameters
+    ----------
+    phi : callable
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,).
+    """
+
+    __slots__ = ()
+    digital = False
+
+
+@final
+class Indicator(_DeclaredKink):
+    """1 where ``phi > 0`` and 0 elsewhere. The parameter is that of `PositivePart`."""
+
+    __slots__ = ()
+    digital = True
+
+
+@final
+@frozen(init=False)
+class KnockOut(Payoff):
+    """Pays as `payoff` does, unless any asset touches a barrier on one of the dates.
+
+    Parameters
+    ----------
+    payoff : Payoff or callable
+    below, above : float, optional
+        The barriers. At least one is needed.
+    """
+
+    payoff: PathFunction
+    below: float | None
+    above: float | None
+
+    def __init__(
+        self, payoff: PathFunction, *, below: float | None = None, above: float | None = None
+    ) -> None:
+        self.__attrs_init__(
+            path_function("payoff", payoff),
+            None if below is None else checks.real("below", below),
+            None if above is None else checks.real("above", above),
+        )
+        if self.below is None and self.above is None:
+            raise InvalidInput("KnockOut needs a barrier: give below, above or both.")
+        if self.below is not None and self.above is not None and self.below >= self.above:
+            raise InvalidInput(f"below must be less than above; got {below} and {above}.")
+
+    def _alive(self, paths: Array) -> Array:
+        alive = np.ones(len(paths))
+        if self.below is not None:
+            alive *= paths.min(axis=(1, 2)) > self.below
+        if self.above is not None:
+            alive *= paths.max(axis=(1, 2)) < self.above
+        return alive
+
+    def __call__(self, paths: Array) -> Array:
+        return (apply("payoff", self.payoff, paths).T * self._alive(paths)).T
+
+    def check(self, assets: int) -> None:
+        if isinstance(self.payoff, PathRule):
+            self.payoff.check(assets)
+
+    def void(self, spots: Array) -> bool:
+        inner = isinstance(self.payoff, Payoff) and self.payoff.void(spots)
+        return inner or not self._alive(spots.reshape(1, 1, -1))[0]
+
+    @property
+    def last_date_only(self) -> bool:
+        return False

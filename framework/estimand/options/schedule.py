@@ -1,0 +1,100 @@
+"""Dates and time steps."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimand.core.model import TimeGrid
+from estimand.core.noise import MAX_DIM
+from estimand.kernels.jit import Array, Indices
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+
+Dates = int | tuple[float, ...] | None
+Steps = int | tuple[int, ...] | None
+
+_ROUNDING = 1e-12
+_KEPT = 16
+_FIRST_STEPS = (2, 512)
+
+
+def checked_dates(dates: ArrayLike | None, maturity: float) -> Dates:
+    """Return a count or a tuple of times, or raise `InvalidInput`."""
+    if dates is None:
+        return None
+    if checks.real_array("dates", dates).ndim == 0:
+        return checks.whole(
+            "dates (a count, or a list of times)", dates, minimum=1, maximum=MAX_DIM
+        )
+    times = np.array(checks.reals("dates", dates, minimum=0))
+    if times.max() > maturity * (1 + _ROUNDING):
+        raise InvalidInput(f"dates must not pass the maturity, {maturity}; got {times.max()}.")
+    times[times >= maturity * (1 - _ROUNDING)] = maturity
+    if (backwards := np.flatnonzero(np.diff(times) <= 0)).size:
+        first, second = times[backwards[0] : backwards[0] + 2]
+        raise InvalidInput(
+            f"dates must increase; {first} is followed by {second}. Sort them and drop repeats."
+        )
+    return tuple(times.tolist())
+
+
+def checked_steps(steps: ArrayLike | None) -> Steps:
+    """Return a count or a tuple of counts, or raise `InvalidInput`."""
+    if steps is None:
+        return None
+    if isinstance(steps, tuple) and {*map(type, steps)} == {int}:  # As `on_grid` gives them.
+        return tuple(checks.whole("steps", count, maximum=MAX_DIM) for count in steps)
+    if checks.real_array("steps", steps).ndim == 0:
+        return checks.whole("steps", steps, minimum=1, maximum=MAX_DIM)
+    counts = checks.reals("steps", steps)
+    return tuple(checks.whole("steps", count, maximum=MAX_DIM) for count in counts)
+
+
+def date_times(dates: Dates, maturity: float) -> tuple[float, ...]:
+    """The times that `dates` stands for."""
+    if isinstance(dates, tuple):
+        return dates
+    count = dates if dates and maturity else 1
+    if count == 1:
+        return (maturity,)
+    return tuple((np.arange(1, count + 1) / count * maturity).tolist())
+
+
+@lru_cache(maxsize=_KEPT)
+def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indices:
+    """The equal steps that lead up to each date, shape (dates,): none longer than T / steps."""
+    gaps = np.diff((0.0, *times))
+    if isinstance(steps, tuple):
+        if len(steps) != len(times) or np.any((np.array(steps) == 0) & (gaps > 0)):
+            raise InvalidInput(
+                f"steps must be one number, or a positive count for each of the {len(times)} "
+                f"dates; got {len(steps)} counts, the least {min(steps)}."
+            )
+        wanted: Array = np.array(steps, dtype=np.float64)
+    else:
+        wanted = np.ceil(gaps * ((steps or 0) / (maturity or math.inf)) - 1e-9)
+    counts = np.where(gaps > 0, np.maximum(wanted, 1), 0).astype(np.int64)
+    counts.flags.writeable = False  # Every caller gets the same array.
+    return counts
+
+
+@lru_cache(maxsize=_KEPT)
+def grid(times: tuple[float, ...], maturity: float, steps: Steps, halvings: int) -> TimeGrid:
+    """The grid of these dates and steps. Options that differ in nothing else share one."""
+    return time_grid(times, step_counts(times, maturity, steps) << halvings)
+
+
+def first_counts(times: tuple[float, ...], longest: float) -> Indices:
+    """The coarsest grid to refine from, shape (dates,): with steps near `longest` or less."""
+    least, most = _FIRST_STEPS
+    steps = math.ceil(min(max(times[-1] / max(longest, 1e-300), least), most))
+    return step_counts(times, times[-1], steps)
+
+
+def time_grid(times: tuple[float, ...], counts: Indices) -> TimeGrid:
+    """The grid that starts at 0 and reaches each date in its count of equal steps."""
+    observed = np.cumsum(counts)
+    points = np.interp(np.arange(observed[-1] + 1), np.append(0, observed), (0.0, *times))
+    return TimeGrid(points, observed)

@@ -1,0 +1,178 @@
+"""The numbers that a strike is compared with."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from estimand.kernels.jit import Array
+from estimand.support import checks
+from estimand.support.errors import EvaluationError, InvalidInput
+from estimand.support.user_functions import call_on_points
+
+PathFunction = Callable[[Array], ArrayLike]
+
+
+class LinearForm(NamedTuple):
+    """A weighted sum of a path's prices, or the exponential of such a sum of their logarithms.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (dates, assets)
+    geometric : bool
+    """
+
+    weights: Array
+    geometric: bool = False
+
+
+class PathRule(ABC):
+    """A built-in function of paths, which knows the assets that it fits."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def __call__(self, paths: Array) -> Array:
+        """Map paths, shape (n, dates, assets), to shape (n,)."""
+
+    def check(self, assets: int) -> None:  # noqa: B027 - most rules fit any number.
+        """Raise `InvalidInput` if the rule does not fit this many assets."""
+
+    @property
+    def last_date_only(self) -> bool:
+        """Whether the rule reads nothing but the last date."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the rule, or the phi of a `Kink`, is known to have no kink or jump."""
+        return False
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
+        """The rule as a weighted sum over paths of this shape, if it is one."""
+        return None
+
+
+class _LinearRule(PathRule):
+    __slots__ = ()
+
+    @property
+    def smooth(self) -> bool:
+        return True
+
+
+def path_function(name: str, value: PathFunction) -> PathFunction:
+    """Return a rule or a user's function of paths, or raise `InvalidInput`."""
+    if isinstance(value, type):
+        raise InvalidInput(f"{name} must be an instance: call {value.__name__}(...).")
+    return checks.function(name, value)
+
+
+def apply(name: str, function: PathFunction, paths: Array) -> Array:
+    """Evaluate a rule, or a user's function under guard, on paths."""
+    if isinstance(function, PathRule):
+        return function(paths)
+    return call_on_points(name, function, paths)
+
+
+def apply_single(name: str, function: PathFunction, paths: Array) -> Array:
+    """As `apply`, where only one output makes sense."""
+    values = apply(name, function, paths)
+    if values.ndim != 1:
+        raise EvaluationError(
+            f"{name} gave shape {values.shape} for paths of shape {paths.shape}. It must give one "
+            f"number a path, shape ({len(paths)},)."
+        )
+    return values
+
+
+@final
+@frozen
+class Average(_LinearRule):
+    """The arithmetic mean of the prices, over the dates and the assets."""
+
+    def __call__(self, paths: Array) -> Array:
+        return np.asarray(paths.sum(axis=(1, 2)) / paths[0].size)
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        return LinearForm(np.full((dates, assets), 1 / (dates * assets)))
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+
+@final
+@frozen
+class GeometricAverage(_LinearRule):
+    """The geometric mean of the prices, over the dates and the assets.
+
+    A price that Euler's rule has taken below zero counts as zero.
+    """
+
+    def __call__(self, paths: Array) -> Array:
+        # Measured from the first price, so that equal prices give that price exactly.
+        prices = np.maximum(paths, np.finfo(float).tiny)
+        logs = np.log(prices)
+        mean = (logs - logs[:, :1, :1]).mean(axis=(1, 2))
+        return np.where(paths.min(axis=(1, 2)) > 0, prices[:, 0, 0] * np.exp(mean), 0.0)
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        return LinearForm(np.full((dates, assets), 1 / (dates * assets)), geometric=True)
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+
+@final
+@frozen(init=False)
+class Basket(_LinearRule):
+    """A weighted sum of the final prices.
+
+    Parameters
+    ----------
+    weights : array_like, shape (assets,)
+        Any real numbers: ``[1, -1]`` is a spread.
+    """
+
+    weights: tuple[float, ...]
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self.__attrs_init__(checks.reals("weights", weights))
+
+    def __call__(self, paths: Array) -> Array:
+        return np.asarray(paths[:, -1] @ np.array(self.weights))
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        weights = np.zeros((dates, assets))
+        weights[-1] = self.weights
+        return LinearForm(weights)
+
+    def check(self, assets: int) -> None:
+        if len(self.weights) != assets:
+            raise InvalidInput(
+                f"weights has {len(self.weights)} entries, but the model has {assets} assets. "
+                "Give one weight for each."
+            )
+
+
+@final
+@frozen
+class Best(PathRule):
+    """The highest of the final prices."""
+
+    def __call__(self, paths: Array) -> Array:
+        return np.asarray(paths[:, -1].max(axis=1))
+
+
+@final
+@frozen
+class Worst(PathRule):
+    """The lowest of the final prices."""
+
+    def __call__(self, paths: Array) -> Array:
+        return np.asarray(paths[:, -1].min(axis=1))

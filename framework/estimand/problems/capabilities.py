@@ -1,0 +1,89 @@
+"""The optional protocols of a problem."""
+
+from typing import Protocol, runtime_checkable
+
+from estimand.core.model import Model
+from estimand.kernels.jit import Array
+from estimand.support.protocols import Offer
+
+
+class Marginal(Protocol):
+    """The law of one input, as a monotone map of one coordinate of the noise."""
+
+    def from_noise(self, noise: Array) -> Array:
+        """Map noise to the input, entry by entry."""
+
+    def atoms(self, degree: int) -> tuple[Array, Array]:
+        """Points and probabilities, each (atoms,), with the law's moments up to `degree`.
+
+        Raises `Unsupported` if those moments do not exist.
+        """
+
+    @property
+    def affine(self) -> bool:
+        """Whether the input is its noise, shifted and scaled."""
+
+
+@runtime_checkable
+class IndependentInputs(Offer, Protocol):
+    """A problem that knows the law of each input."""
+
+    def marginals(self) -> tuple[Marginal, ...] | None:
+        """One law for each coordinate; None if the inputs are a linear map of all the noise."""
+
+
+@runtime_checkable
+class Invertible(Offer, Protocol):
+    """A problem whose noise can be recovered from its inputs."""
+
+    def locate(self, inputs: Array) -> tuple[Array, Array | float]:
+        """Map inputs, shape (n, inputs), to their noise, shape (n, dim).
+
+        Also returns the factor, a number or shape (n,), by which `evaluate` scales the user's
+        function there.
+        """
+
+
+@runtime_checkable
+class OnPaths(Offer, Protocol):
+    """A problem whose inputs are a model's paths, shape (n, dates, assets)."""
+
+    @property
+    def model(self) -> Model:
+        """The model that makes the paths."""
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The dates of the paths, in years."""
+
+    @property
+    def discount(self) -> float:
+        """The factor that turns a payoff into a value."""
+
+
+@runtime_checkable
+class Kink(Offer, Protocol):
+    """A function ``max(phi, 0)``, or the indicator of ``phi > 0``.
+
+    Bayer, Ben Hammouda and Tempone (2022), equation (2.1).
+    """
+
+    def moneyness(self, inputs: Array) -> Array:
+        """The function phi, from points or paths, shape (n, ...), to shape (n,)."""
+
+    @property
+    def digital(self) -> bool:
+        """Whether the function is the indicator."""
+
+    @property
+    def smooth(self) -> bool:
+        """Whether phi has no kink or jump of its own."""
+
+
+@runtime_checkable
+class KinkedProblem(Offer, Protocol):
+    """A problem whose value may be one `Kink` of its inputs."""
+
+    @property
+    def kink(self) -> Kink | None:
+        """The function that takes `Problem.inputs` to the value; None if it is no `Kink`."""

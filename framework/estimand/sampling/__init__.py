@@ -1,0 +1,1 @@
+"""The block loop, running moments and the stopping rule."""

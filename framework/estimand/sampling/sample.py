@@ -1,0 +1,269 @@
+"""A problem and a sampler, joined and cut into blocks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
+
+import numpy as np
+from attrs import define, evolve, frozen
+
+from estimand.core.basis import Features
+from estimand.core.estimator import Run
+from estimand.core.problem import Observation, Problem, Recorded
+from estimand.core.result import Estimate
+from estimand.core.sampler import Block, Sampler, Span
+from estimand.kernels.jit import Array
+from estimand.sampling.stopping import until_accurate
+from estimand.sampling.tally import Moments, Tally, moments_of_parts
+from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.seeds import Seed
+
+_BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
+_WIDE_BLOCK_NUMBERS = 2**22
+_MOST_POINTS = 2**16
+_MANY_BLOCKS = 16
+_VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
+_BEST_RATE = 1.5  # That of a scrambled net on a smooth function.
+
+Measure = Callable[[Problem, Observation], Array]
+"""Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
+
+
+def block_size(width: int) -> int:
+    """The points in a block, a power of two, when each point holds `width` numbers."""
+    width = max(width, 1)
+    points = max(_BLOCK_NUMBERS // width, min(_VECTOR_POINTS, _WIDE_BLOCK_NUMBERS // width), 1)
+    return min(1 << (points.bit_length() - 1), _MOST_POINTS)
+
+
+@frozen
+class Spans:
+    """The blocks that cover points `start` to `stop` of each replicate, listed lazily."""
+
+    start: int
+    stop: int
+    block: int
+    replicates: int = 1
+
+    def _edges(self) -> range:
+        first = self.start - self.start % self.block
+        return range(first, self.stop if self.stop > self.start else first, self.block)
+
+    def __len__(self) -> int:
+        return len(self._edges()) * self.replicates
+
+    def __iter__(self) -> Iterator[Span]:
+        # One replicate after another, since some samplers make a replicate whole and hold it.
+        for replicate in range(self.replicates):
+            for edge in self._edges():
+                low, high = max(edge, self.start), min(edge + self.block, self.stop)
+                yield Span(replicate, low, high - low)
+
+
+@define
+class _Running:
+    """A mean so far: its tally, the points in it, and all the evaluations made for it."""
+
+    tally: Tally
+    held: int = 0
+    spent: int = 0
+
+
+def _wary(advance: Callable[[int], Estimate]) -> Callable[[int], Estimate]:
+    """Doubt a standard error that fell faster than it plausibly could, until the next round."""
+    earlier: tuple[int, Array] | None = None
+
+    def checked(size: int) -> Estimate:
+        nonlocal earlier
+        estimate = advance(size)
+        if estimate.stderr is None:
+            return estimate
+        before, earlier = earlier, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
+        if before is None:
+            return estimate
+        least = before[1] * (before[0] / size) ** _BEST_RATE
+        return evolve(estimate, stderr=np.maximum(estimate.stderr, least))
+
+    return checked
+
+
+class Sample:
+    """The observations of a problem under a sampler, addressed by block.
+
+    It hides whether the points are independent, replicated or recorded beforehand, so an estimator
+    written on it takes every sampler and every problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    sampler : Sampler
+    seed : Seed
+    features : Features, optional
+        The basis that will be fitted. The sampler may adapt to it, and blocks leave room for it.
+    copies : int, optional
+        The evaluations that each point costs. Every size here counts evaluations.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        seed: Seed,
+        features: Features | None = None,
+        *,
+        copies: int = 1,
+    ) -> None:
+        self._copies, self._unit = copies, copies * sampler.replicates
+        self.problem, self.sampler, self.seed, self.features = problem, sampler, seed, features
+        self.block = block_size(problem.width + (features.size if features else 0))
+        self.recorded = problem if isinstance(problem, Recorded) else None
+        if self.recorded is None:
+            self._draw = sampler.bind(problem.noise, seed, features)
+        elif sampler.weighted or not sampler.independent:
+            raise self.recorded.refusal(sampler)
+
+    def fit(self, size: int) -> int:
+        """The largest usable size, all replicates together, that is at most `size`."""
+        if self.recorded is not None:
+            return min(size, len(self.recorded))
+        return self._unit * self.sampler.balanced(min(size // self._unit, self.sampler.max_points))
+
+    def spans(self, start: int, stop: int) -> Spans:
+        """The blocks that take the sample from `start` points to `stop`, both usable sizes."""
+        return Spans(start // self._unit, stop // self._unit, self.block, self.sampler.replicates)
+
+    def at_size(self, size: int) -> "Sample":
+        """The same sample, or a fresh one if its sampler's points depend on their total."""
+        if self.sampler.extensible:
+            return self
+        sampler = self.sampler.for_size(size // self._unit)
+        seed = self.seed.child(size)
+        return Sample(self.problem, sampler, seed, self.features, copies=self._copies)
+
+    def draw(self, span: Span, replicates: int = 1) -> Block:
+        """The noise and weights of a block, and after it those of any further replicates."""
+        if self.recorded is not None:
+            observation = self.observe(span)
+            return Block(observation.noise, observation.weights)
+        if replicates == 1:
+            return self._draw(span)
+        if side_by_side := getattr(self._draw, "side_by_side", None):
+            return cast(Block, side_by_side(span, replicates))
+        blocks = [self._draw(Span(span.replicate + k, *span[1:])) for k in range(replicates)]
+        points = np.concatenate([block.points.T for block in blocks], axis=1).T
+        weights = [block.weights for block in blocks if block.weights is not None]
+        return Block(points, np.concatenate(weights) if weights else None)
+
+    def observe(self, span: Span, replicates: int = 1) -> Observation:
+        """Draw as `draw` does, and evaluate the problem there."""
+        if self.recorded is not None:
+            return self.recorded.recorded(span.start, span.size)
+        points, weights = self.draw(span, replicates)
+        seen = self.problem.observe(points)
+        return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
+
+    def tally(self) -> Tally:
+        """An empty tally that knows how this sample's error is measured."""
+        return Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+
+    def grow(
+        self, run: Run, advance: Callable[[int], Estimate], *, first: int = 1024, least: int = 1
+    ) -> Estimate:
+        """Apply the stopping rule with this sample's sizes and rate of convergence.
+
+        Parameters
+        ----------
+        run : Run
+        advance : callable
+            Takes a usable size, larger at each call, and returns the estimate at that size.
+        first : int, optional
+            The size of the first round under a tolerance.
+        least : int, optional
+            The fewest points that the estimator can work with.
+        """
+        budget, sampler = run.budget, self.sampler
+        if self.recorded is not None:
+            # The points cost nothing, so all are used, whatever the tolerance.
+            return advance(self._checked(budget.n or len(self.recorded), least))
+        if not budget.has_tolerance and budget.cap // self._unit >= 2 * sampler.max_points:
+            raise InvalidInput(
+                f"n = {budget.cap:,} is past the {sampler.max_points:,} points a replicate that "
+                f"{sampler!r} can give. Lower n or raise replicates."
+            )
+        self._checked(budget.cap, least)
+        if sampler.independent:
+            return until_accurate(run, advance, fit=self.fit, first=max(first, least))
+        if budget.has_tolerance and (sampler.replicates < 2 or not sampler.randomized):
+            raise Unsupported(
+                f"{sampler!r} gives no error bar, so it cannot stop at a tolerance. Randomise it "
+                "with several replicates, or give n alone."
+            )
+        cap = self.fit(budget.cap)
+
+        def doubled(size: int) -> int:
+            """Every look at the error is a chance of a lucky stop, so there is one a doubling."""
+            each = size // self._unit
+            return cap if size >= cap else self.fit(self._unit * (1 << each.bit_length() >> 1))
+
+        first = max(first, least, 64 * self._unit)
+        if not budget.has_tolerance:
+            return until_accurate(run, advance, fit=self.fit)
+        return until_accurate(
+            run, _wary(advance), fit=doubled, first=first, rate=1.0, best_rate=_BEST_RATE
+        )
+
+    def _checked(self, size: int, least: int) -> int:
+        usable = self.fit(size)
+        if usable < least:
+            raise InvalidInput(
+                f"n = {size:,} gives {usable:,} usable points under {self.sampler!r}, but at "
+                f"least {least:,} are needed. Raise n."
+            )
+        return usable
+
+    def accumulate(
+        self, run: Run, tally: Tally, start: int, stop: int, measure: Measure | None = None
+    ) -> None:
+        """Add to a tally the points that take the sample from `start` to `stop`, both usable sizes.
+
+        Replicates too short to fill a block are evaluated together. `measure` says what is tallied,
+        by default the problem's values.
+        """
+        spans = self.spans(start, stop)
+        total, each = spans.replicates, spans.stop - spans.start
+        if each <= 0:
+            return
+        # Threads wait for each other's Python, so a long run takes fewer and longer blocks.
+        longest = 2 * self.block
+        if each * total >= _MANY_BLOCKS * longest and self.block >= _VECTOR_POINTS:
+            spans = evolve(spans, block=longest)
+        together = max(spans.block // each, 1)
+        blocks: Iterable[Span] = spans
+        if together > 1 and total > 1:
+            blocks = [Span(first, spans.start, each) for first in range(0, total, together)]
+
+        def reduce(span: Span) -> tuple[Moments, int]:
+            parts = min(together, total - span.replicate)
+            seen = self.observe(span, parts)
+            values = seen.values if measure is None else measure(self.problem, seen)
+            return moments_of_parts(values, seen.weights, parts), span.replicate
+
+        for moments, first in run.map(reduce, blocks):
+            tally.add(moments, first)
+
+    def mean(self, run: Run, measure: Measure | None = None) -> Estimate:
+        """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
+        key = measure, self.problem, self.sampler, self.seed
+        kept = run.kept(key, lambda: _Running(self.tally()))
+
+        def advance(size: int) -> Estimate:
+            sample = self.at_size(size)
+            if sample is not self or size < kept.held:
+                kept.tally, kept.held = self.tally(), 0
+            sample.accumulate(run, kept.tally, kept.held, size, measure)
+            kept.spent, kept.held = kept.spent + size - kept.held, size
+            estimate = kept.tally.estimate()
+            if estimate.evaluations == kept.spent:
+                return estimate
+            return evolve(estimate, evaluations=kept.spent)
+
+        return self.grow(run, advance)

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks, the registry, seeds and workers."""

@@ -1,0 +1,117 @@
+"""Turn what users pass into plain values, or refuse it by name."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import numpy as np
+
+from estimand.kernels.jit import Array
+from estimand.support.errors import InvalidInput
+
+__all__ = ["flag", "function", "one_of", "real", "real_array", "reals", "whole"]
+
+T = TypeVar("T")
+
+
+def _range_text(minimum: float, maximum: float) -> str:
+    low, high = (f"{end:,}".removesuffix(".0") for end in (minimum, maximum))
+    if maximum == math.inf:
+        return "" if minimum == -math.inf else f" of at least {low}"
+    return f" of at most {high}" if minimum == -math.inf else f" from {low} to {high}"
+
+
+def _number(value: object) -> Any:
+    """The real number that `value` holds, or None."""
+    if type(value) is float or type(value) is int:
+        return value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool | complex) or not isinstance(value, numbers.Number):
+        return None
+    return value
+
+
+def real(
+    name: str, value: object, *, minimum: float = -math.inf, maximum: float = math.inf
+) -> float:
+    """Return `value` as a finite float within the limits, or raise `InvalidInput`."""
+    number = _number(value)
+    if number is None or not math.isfinite(number) or not minimum <= number <= maximum:
+        wanted = f"a finite number{_range_text(minimum, maximum)}"
+        raise InvalidInput(f"{name} must be {wanted}; got {reprlib.repr(value)}.")
+    return float(number)
+
+
+def whole(name: str, value: object, *, minimum: int = 0, maximum: float = math.inf) -> int:
+    """Return `value` as an int within the limits, or raise `InvalidInput`; ``1e6`` is whole."""
+    number = _number(value)
+    if number is None or not minimum <= number <= maximum or number == math.inf or number % 1:
+        wanted = f"a whole number{_range_text(minimum, maximum)}"
+        raise InvalidInput(f"{name} must be {wanted}; got {reprlib.repr(value)}.")
+    return int(number)
+
+
+def real_array(
+    name: str, values: object, *, minimum: float = -math.inf, infinite: bool = False
+) -> Array:
+    """Return a float copy of any array-like, or raise `InvalidInput` showing the bad entry."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "biufO" or values is None:
+            raise TypeError
+        array = given.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InvalidInput(
+            f"{name} must be real numbers, in rows of equal length; got {reprlib.repr(values)}."
+        ) from None
+    wrong = ~(array >= minimum) if infinite else ~(np.isfinite(array) & (array >= minimum))
+    if wrong.any():
+        place = np.argwhere(wrong)[0].tolist()
+        entry = f"{name}{place}" if place else name
+        wanted = f"{'' if infinite else 'finite '}numbers{_range_text(minimum, math.inf)}"
+        raise InvalidInput(f"{name} must hold {wanted}; {entry} is {array[tuple(place)]}.")
+    return array
+
+
+def reals(name: str, values: object, *, minimum: float = -math.inf) -> tuple[float, ...]:
+    """Return one number or a flat list of them as a tuple that is not empty."""
+    array = np.atleast_1d(real_array(name, values, minimum=minimum))
+    if array.ndim != 1 or array.size == 0:
+        raise InvalidInput(
+            f"{name} must be a flat list of one or more numbers; got shape {array.shape}."
+        )
+    return tuple(array.tolist())
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, or raise `InvalidInput`."""
+    if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
+        raise InvalidInput(f"{name} must be True or False; got {reprlib.repr(value)}.")
+    return bool(value)
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """A sentence that offers the nearest of the known words, or nothing."""
+    nearest = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is among the choices, or raise `InvalidInput` with the nearest."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise InvalidInput(
+            f"{name} must be one of {listed}; got {value!r}.{suggestion(value, choices)}"
+        )
+    return str(value)
+
+
+def function(name: str, value: Callable[..., T]) -> Callable[..., T]:
+    """Return `value` if it can be called, or raise `InvalidInput`."""
+    if not callable(value):
+        raise InvalidInput(f"{name} must be a function; got {reprlib.repr(value)}.")
+    return value
