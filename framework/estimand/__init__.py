@@ -42,9 +42,9 @@ from estimand.problems.integral import Integral
 from estimand.problems.observed import Observed
 from estimand.study.claims import Claim, Printed
 from estimand.study.grid import Only, sweep
-from estimand.study.record import RecordError
 from estimand.study.results import Results
-from estimand.study.rows import Row
+from estimand.study.store.errors import RecordError
+from estimand.study.store.rows import Row
 from estimand.study.study import Study
 from estimand.support.errors import (
     AccuracyWarning,

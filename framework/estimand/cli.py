@@ -14,11 +14,12 @@ from pathlib import Path
 from estimand import __version__
 from estimand.scaffold.plugin import write_plugin
 from estimand.scaffold.study import write_study
-from estimand.study.record import FILE_NAME, Record
-from estimand.study.report import publish, write_index
+from estimand.study.report.html import write_index
+from estimand.study.report.publish import publish
+from estimand.study.report.tables import Table, one_line
 from estimand.study.results import Results
 from estimand.study.selection import select
-from estimand.study.tables import Table, one_line
+from estimand.study.store.record import FILE_NAME, Record
 from estimand.support import checks
 from estimand.support.errors import EstimandError, InvalidInput, PluginWarning
 from estimand.support.registry import Origin, registry
@@ -40,7 +41,8 @@ def _run(arguments: argparse.Namespace) -> int:
         print(f"{gap}{results}\nReport: {each.folder / 'report.html'}", flush=True)
     failed = [folder for folder, results in done.items() if not results.passed]
     if len(done) > 1:
-        index = write_index(arguments.out or Path(os.path.commonpath(list(done))), done)
+        snapshots = {folder: results._snapshot for folder, results in done.items()}
+        index = write_index(arguments.out or Path(os.path.commonpath(list(done))), snapshots)
         print(f"\n{len(done) - len(failed)} of {len(done)} studies passed. Index: {index}")
         print("".join(f"FAILED  {folder}\n" for folder in failed), end="")
     return 1 if failed else 0
@@ -53,9 +55,9 @@ def _report(arguments: argparse.Namespace) -> int:
     for folder in [path.parent for path in below] or [root]:
         with Record.for_reading(folder) as record:
             run = record.run_number(arguments.run)
-            done[folder] = results = record.results(run)
-            history = record.history(run, results._plan)
-        publish(results, history, folder)
+            done[folder] = snapshot = Results._read(record, run)._snapshot
+            history = record.history(run, snapshot.plan)
+        publish(snapshot, history, folder)
         print(f"Report: {folder / 'report.html'}")
     if below:
         print(f"Index: {write_index(root, done)}")

@@ -1,17 +1,15 @@
 """What a study asserts, and what a paper printed."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, final
+from typing import Any, final
 
 import numpy as np
 from attrs import frozen
 
 from estimand.study.grid import takes
+from estimand.study.results import Results
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
-
-if TYPE_CHECKING:
-    from estimand.study.results import Results
 
 
 def checked_text(argument: str, value: object) -> str:
@@ -38,7 +36,7 @@ class Claim:
     """
 
     text: str
-    check: "Callable[[Results], Any]"
+    check: Callable[[Results], Any]
     at_least: float | None
     at_most: float | None
     paper: object
@@ -46,7 +44,7 @@ class Claim:
     def __init__(
         self,
         text: str,
-        check: "Callable[[Results], Any]",
+        check: Callable[[Results], Any],
         *,
         at_least: float | None = None,
         at_most: float | None = None,
@@ -60,7 +58,7 @@ class Claim:
             checked_text("text", text), takes("check", check, "results"), low, high, paper
         )
 
-    def _judge(self, results: "Results") -> tuple[bool, object]:
+    def _judge(self, results: Results) -> tuple[bool, object]:
         """Whether the claim holds, and the measured figure."""
         answer = self.check(results)
         if self.at_least is None and self.at_most is None:
@@ -106,11 +104,11 @@ class Printed:
 
     label: str
     paper: object
-    ours: "Callable[[Results], Any]"
+    ours: Callable[[Results], Any]
     note: str
 
     def __init__(
-        self, label: str, paper: object, ours: "Callable[[Results], Any]", *, note: str = ""
+        self, label: str, paper: object, ours: Callable[[Results], Any], *, note: str = ""
     ) -> None:
         self.__attrs_init__(
             checked_text("label", label), paper, takes("ours", ours, "results"), str(note)

@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeGuard, TypeVar, final
+from typing import Any, NamedTuple, TypeGuard, TypeVar, final
 
 from attrs import frozen
 
@@ -173,3 +173,18 @@ class Only:
             None if budgets is None else as_budgets(budgets),
             None if repeats is None else checks.whole("repeats", repeats, minimum=1),
         )
+
+
+class Pair(NamedTuple):
+    """One method on one problem, with the sizes at which it runs there."""
+
+    problem_name: str
+    method_name: str
+    method: Method
+    budgets: tuple[Budget, ...]
+    repeats: int
+
+
+def without_limits(given: Method | Only) -> Method:
+    """The method itself, whether or not an `Only` wraps it."""
+    return given.method if isinstance(given, Only) else given

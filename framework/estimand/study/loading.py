@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from estimand.study.shipping import by_value
+from estimand.study.execute.transport import by_value
 from estimand.study.sources import blame, is_users
 from estimand.study.study import Study
 from estimand.support.errors import InvalidInput

@@ -12,31 +12,14 @@ from numpy.typing import NDArray
 from estimand.core.budget import Budget
 from estimand.core.result import Value
 from estimand.study.grid import as_budget, budget_label, listed
-from estimand.study.plan import Plan
-from estimand.study.rows import Row
+from estimand.study.report.findings import Findings, Snapshot, Verdict
+from estimand.study.store.plan import Plan
+from estimand.study.store.rows import AXES, COLUMNS, Row, group_by, read
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
 
 if TYPE_CHECKING:
-    from estimand.study.findings import Findings, Verdict
-
-_AXES = ("problem", "method", "budget")
-_OF_BUDGET = ("n", "atol", "rtol")
-_OF_ROW = (
-    *_AXES,
-    *("repeat", "value", "error", "reference", "evaluations", "seconds", "seed", "status"),
-    *("stderr", "low", "high", "deviation", "covered", "converged"),
-)
-COLUMNS = (*_OF_ROW, *_OF_BUDGET)
-
-
-def read(row: Row, name: str) -> Any:
-    """A row's column, swept parameter or detail; None if it has none of that name."""
-    if name in _OF_ROW:
-        return getattr(row, name)
-    if name in _OF_BUDGET:
-        return getattr(row.budget, name)
-    return row.parameters[name] if name in row.parameters else row.details.get(name)
+    from estimand.study.store.record import Record
 
 
 def _figure(array: Any) -> Value:
@@ -60,15 +43,24 @@ class Results:
 
     rows: tuple[Row, ...]
     _plan: Plan = field(alias="plan")
-    _findings: "Findings | None" = field(default=None, alias="findings")
+    _findings: Findings | None = field(default=None, alias="findings")
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], *, run: int | None = None) -> "Results":
         """Read the last run, or an earlier one by its number, from a folder's record."""
-        from estimand.study.record import Record
+        from estimand.study.store.record import Record  # Keeps ``import estimand`` quick.
 
         with Record.for_reading(Path(folder)) as record:
-            return record.results(run)
+            return cls._read(record, record.run_number(run))
+
+    @classmethod
+    def _read(cls, record: "Record", run: int) -> "Results":
+        plan, rows, findings = record.read(run)
+        return cls(rows, plan, None if findings is None else Findings.from_json(findings))
+
+    @property
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self._plan, self.rows, self._findings)
 
     @property
     def full(self) -> bool:
@@ -91,15 +83,14 @@ class Results:
         return list(dict.fromkeys(row.budget for row in self.rows))
 
     @property
-    def verdicts(self) -> "tuple[Verdict, ...]":
+    def verdicts(self) -> tuple[Verdict, ...]:
         """For each claim: its ``text``, whether it ``held``, and the ``measured`` figure."""
-        return self._findings.verdicts if self._findings else ()
+        return self._snapshot.verdicts
 
     @property
     def passed(self) -> bool:
         """Whether the run ended, no cell, table or plot failed, and every claim held."""
-        sound = self._findings is not None and self._findings.sound
-        return sound and all(row.status != "failed" for row in self.rows)
+        return self._snapshot.passed
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -146,10 +137,7 @@ class Results:
         """Split the rows by columns or swept parameters. With several, the keys are tuples."""
         for name in names:
             checks.one_of("What to split by", name, (*COLUMNS, *self._parameters()))
-        parts: dict[Any, list[Row]] = {}
-        for row in self.rows:
-            key = tuple([read(row, name) for name in names])
-            parts.setdefault(key[0] if len(key) == 1 else key, []).append(row)
+        parts = group_by(self.rows, *names)
         return {key: evolve(self, rows=tuple(rows)) for key, rows in parts.items()}
 
     def _usable(self, *where: Any, **others: Any) -> "Results":
@@ -209,7 +197,7 @@ class Results:
         of, against : str, optional
             ``"rmse"``, or anything that `array` takes, which is averaged over the repeats.
         """
-        parts = self._usable(*where, **others).by(*_AXES).values()
+        parts = self._usable(*where, **others).by(*AXES).values()
         x, y = (
             np.array([part.rmse() if name == "rmse" else part.mean(name) for part in parts])
             for name in (against, of)
@@ -238,9 +226,9 @@ class Results:
         ).pipe(lambda frame: frame.reindex(columns=list(dict.fromkeys([*COLUMNS, *frame]))))
 
     def __str__(self) -> str:
-        from estimand.study.terminal import describe
+        from estimand.study.report.terminal import describe  # Keeps ``import estimand`` quick.
 
-        return describe(self)
+        return describe(self._snapshot)
 
     def __repr__(self) -> str:
         return f"<Results of {self._plan.title!r}: {len(self):,} rows>"

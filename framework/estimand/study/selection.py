@@ -6,8 +6,8 @@ from pathlib import Path
 
 from attrs import frozen
 
-from estimand.study.files import file_names
 from estimand.study.loading import StudyFile
+from estimand.study.report.files import file_names
 from estimand.study.study import Study
 from estimand.support import checks
 from estimand.support.errors import InvalidInput

@@ -16,20 +16,28 @@ from estimand.study.claims import Claim, Printed, checked_text
 from estimand.study.grid import (
     Method,
     Only,
+    Pair,
     as_budgets,
     as_method,
     is_function,
     listed,
     named,
     takes,
+    without_limits,
 )
-from estimand.study.results import COLUMNS, Results
+from estimand.study.results import Results
 from estimand.study.sources import is_users
+from estimand.study.store.plan import Plan
+from estimand.study.store.rows import COLUMNS
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.registry import registry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from estimand.study.execute.cells import Task
+    from estimand.study.store.fingerprint import Fingerprinter
 
 T = TypeVar("T")
 
@@ -145,7 +153,7 @@ class Study:
         self.__attrs_init__(**settings, full=larger, folder=folder)
         self._check_grid()
 
-    def _pairs(self) -> Iterable[tuple[str, str, Method, tuple[Budget, ...], int]]:
+    def _pairs(self) -> Iterable[Pair]:
         """Each problem's name, with the name, method, budgets and repeats of those run on it."""
         methods = {
             name: each if isinstance(each, Only) else Only(each)
@@ -155,7 +163,7 @@ class Study:
             for name, only in methods.items():
                 if only.problems is None or problem in only.problems:
                     budgets, repeats = only.budgets or self.budgets, only.repeats or self.repeats
-                    yield problem, name, only.method, budgets, repeats
+                    yield Pair(problem, name, only.method, budgets, repeats)
 
     def _check_grid(self) -> None:
         for name, each in self.methods.items():
@@ -216,19 +224,75 @@ class Study:
         Results
             Failed cells and claims raise nothing: see `Results.passed`.
         """
-        from estimand.study.runner import run_study  # Keeps ``import estimand`` quick.
-
         full = checks.flag("full", full)
-        return run_study(
-            self.full if full and self.full else self,
-            None if out is None else Path(out),
-            full=full,
-            jobs=checks.whole("jobs", jobs, minimum=1, maximum=1024),
-            scheduler=scheduler,
-            fresh=checks.flag("fresh", fresh),
-            report=checks.flag("report", report),
-            progress=progress,
+        jobs = checks.whole("jobs", jobs, minimum=1, maximum=1024)
+        fresh, report = checks.flag("fresh", fresh), checks.flag("report", report)
+        if scheduler is not None and jobs > 1:
+            raise InvalidInput("Give jobs or scheduler, not both: a cluster has its own workers.")
+        study = self.full if full and self.full else self
+        folder = None if out is None else Path(out)
+
+        # These are imported here to keep ``import estimand`` quick.
+        from estimand.study.examine import examine
+        from estimand.study.execute.runner import run_plan
+        from estimand.study.report.publish import publish
+        from estimand.study.store.record import Record
+
+        plan, tasks, identify = study._prepare(full)
+        with Record.for_writing(folder) as record:
+            run, rows = run_plan(
+                plan,
+                tasks,
+                record,
+                identify,
+                study=study,
+                jobs=jobs,
+                scheduler=scheduler,
+                fresh=fresh,
+                progress=progress,
+            )
+            plots = {} if folder is None else study.plots
+            findings = examine(
+                Results(rows, plan), study.claims, study.printed, study.tables, plots
+            )
+            record.finish(run, findings.to_json())
+            results = Results(rows, plan, findings)
+            if folder is not None:
+                publish(results._snapshot, record.history(run, plan), folder, report=report)
+        registry.hooks.estimand_study_end(study=study, results=results)
+        return results
+
+    def _prepare(self, full: bool) -> "tuple[Plan, list[Task], Fingerprinter]":
+        """The plan to record, the tasks that compute it, and what fingerprinted them."""
+        # These are imported here to keep ``import estimand`` quick.
+        from estimand.study.execute import planning
+        from estimand.study.store.fingerprint import Fingerprinter
+
+        identify = Fingerprinter(self._folder)
+        methods = {name: without_limits(each) for name, each in self.methods.items()}
+        tasks = planning.make_tasks(
+            self.problems,
+            methods,
+            self._pairs(),
+            identify,
+            seed=self.seed,
+            confidence=self.confidence,
+            measures=self.measures,
+            depends=self.depends,
         )
+        plan = Plan(
+            title=self.title,
+            description=self.description,
+            seed=self.seed,
+            confidence=self.confidence,
+            baseline=self.baseline,
+            full=full,
+            problems={name: planning.entry(name, each) for name, each in self.problems.items()},
+            methods={name: planning.entry(name, each) for name, each in methods.items()},
+            references=planning.references(self.problems, self.references),
+            groups=tuple(task.group for task in tasks),
+        )
+        return plan.as_recorded(), tasks, identify
 
     def __repr__(self) -> str:
         cells = sum(len(budgets) * repeats for *_, budgets, repeats in self._pairs())

@@ -11,9 +11,9 @@ from attrs import frozen
 from scipy import special
 
 from estimand.kernels.jit import Array
-from estimand.study.pictures import COLOURS, Picture, draw
-from estimand.study.summary import Point
-from estimand.study.tables import Table, one_line
+from estimand.study.report.pictures import COLOURS, Picture, draw
+from estimand.study.report.summary import Point
+from estimand.study.report.tables import Table, one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

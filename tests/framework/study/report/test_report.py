@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import estimand as es
-from estimand.study.charts import curves
-from estimand.study.files import file_names
-from estimand.study.pictures import draw
-from estimand.study.summary import points, summary
-from estimand.study.tables import Table
+from estimand.study.report.charts import curves
+from estimand.study.report.files import file_names
+from estimand.study.report.pictures import draw
+from estimand.study.report.summary import points, summary
+from estimand.study.report.tables import Table
 
 NASTY = ["<b>", "=1+1", "a_b & 50%", "../x", r"_$\frac$ {{ 7*7 }} |é中"]
 

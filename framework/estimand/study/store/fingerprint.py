@@ -97,7 +97,7 @@ class Fingerprinter:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder = str(folder)
+        self.folder = str(folder)
         self._plugins = plugin_packages()
         self._seen: dict[int, tuple[object, bytes]] = {}
         self.packages: dict[str, str] = {}
@@ -133,8 +133,8 @@ class Fingerprinter:
             return digest(hex(value) if type(value) is int else repr(value))
         if isinstance(value, PurePath) or type(value) is str:
             text = str(value)
-            if text == self._folder or text.startswith(self._folder + os.sep):
-                return digest("in the study's folder", text.removeprefix(self._folder))
+            if text == self.folder or text.startswith(self.folder + os.sep):
+                return digest("in the study's folder", text.removeprefix(self.folder))
             return digest("text", text)
         if type(value) is bytes:
             return digest("bytes", value)

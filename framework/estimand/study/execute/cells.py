@@ -12,11 +12,11 @@ from numba.core import event
 
 from estimand.core.result import Estimate, Value
 from estimand.methods.estimate import estimate
-from estimand.study.encoding import encode
 from estimand.study.grid import Method, budget_label, is_function
-from estimand.study.plan import Group
-from estimand.study.rows import Outcome
 from estimand.study.sources import blame
+from estimand.study.store.encoding import encode
+from estimand.study.store.plan import Group
+from estimand.study.store.rows import Outcome
 from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.support.seeds import Seed
 from estimand.support.workers import default_threads, serial_blas

@@ -1,25 +1,20 @@
-"""The files that a reader gets, made from the record alone."""
+"""The HTML pages, with the figures and tables that they link to."""
 
 import base64
 import functools
-import json
 import re
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from estimand.study import charts
-from estimand.study.files import file_names, results_csv, write
-from estimand.study.fingerprint import digest, release
-from estimand.study.results import Results
-from estimand.study.summary import mishaps, points, summary, tally, warned
-from estimand.study.tables import Table
+from estimand.study.report import charts
+from estimand.study.report.files import file_names, write
+from estimand.study.report.findings import Snapshot
+from estimand.study.report.summary import mishaps, points, summary, tally, warned
+from estimand.study.report.tables import Table
+from estimand.study.store.fingerprint import release
 
-_MANIFEST = ".written.json"
-_OURS = re.compile(r"report\.html|results\.csv|(figures|tables)/[\w-]+\.[a-z]+")
 _MOST_MISHAPS = 50
 
 
@@ -38,7 +33,7 @@ def _templates() -> Any:
     return environment
 
 
-def _claims_table(results: Results) -> Table:
+def _claims_table(snapshot: Snapshot) -> Table:
     lines = [
         {
             "claim": verdict.text,
@@ -47,21 +42,22 @@ def _claims_table(results: Results) -> Table:
             "paper": verdict.paper,
             "verdict": "held" if verdict.held else "failed",
         }
-        for verdict in results.verdicts
+        for verdict in snapshot.verdicts
     ]
     return Table.of("Claims", lines, drop_empty=True)
 
 
-def _report_files(
-    results: Results, history: Sequence[Mapping[str, Any]]
+def report_files(
+    snapshot: Snapshot, history: Sequence[Mapping[str, Any]]
 ) -> Iterator[tuple[str, str | bytes]]:
-    plan, findings = results._plan, results._findings
-    found = points(results)
+    """Yield the relative path and the content of the report and of each figure and table."""
+    plan, findings = snapshot.plan, snapshot.findings
+    found = points(snapshot.rows)
     curves = charts.curves(found)
     drawn, not_drawn = charts.charts(curves, list(plan.methods))
     own_tables, own_pictures = (findings.tables, findings.pictures) if findings else ((), ())
 
-    standard = [_claims_table(results), summary(found, plan.baseline), charts.rates(curves)]
+    standard = [_claims_table(snapshot), summary(found, plan.baseline), charts.rates(curves)]
     every_table, every_picture = [*standard, *own_tables], [*own_pictures, *drawn]
     tables = list(zip(file_names(t.title for t in every_table), every_table, strict=True))
     pictures = list(zip(file_names(p.title for p in every_picture), every_picture, strict=True))
@@ -79,9 +75,9 @@ def _report_files(
         "report.html",
         page.render(
             plan=plan,
-            results=results,
+            results=snapshot,
             findings=findings,
-            tally=tally(results),
+            tally=tally(snapshot),
             paragraphs=[part for part in re.split(r"\n\s*\n", plan.description) if part],
             claims=tables[0],
             summary=tables[1],
@@ -90,9 +86,9 @@ def _report_files(
             own_pictures=pictures[: len(own_pictures)],
             charts=pictures[len(own_pictures) :],
             not_drawn=not_drawn,
-            failed=mishaps(results, "failed"),
-            skipped=mishaps(results, "skipped"),
-            warned=warned(results),
+            failed=mishaps(snapshot.rows, "failed"),
+            skipped=mishaps(snapshot.rows, "skipped"),
+            warned=warned(snapshot.rows),
             notes=list(dict.fromkeys((p.problem, n) for p in found for n in p.rows[0].notes)),
             most=_MOST_MISHAPS,
             history=history,
@@ -101,49 +97,16 @@ def _report_files(
     )
 
 
-def _manifest(folder: Path) -> tuple[str, dict[str, int]]:
-    """What was last written: a digest of its inputs, and each file's checksum."""
-    try:
-        stamp, files = json.loads((folder / _MANIFEST).read_bytes())
-        return stamp, {name: files[name] for name in files if _OURS.fullmatch(name)}
-    except (OSError, TypeError, ValueError):
-        return "", {}
-
-
-def _intact(path: Path, checksum: int) -> bool:
-    return path.is_file() and zlib.crc32(path.read_bytes()) == checksum
-
-
-def publish(
-    results: Results, history: Sequence[Mapping[str, Any]], folder: Path, *, report: bool = True
-) -> None:
-    """Write ``results.csv`` and the report with its figures and tables, unless they are current."""
-    findings = results._findings.to_json() if results._findings else ""
-    inputs = results._plan.json, findings, repr((history, report)), release("estimand")
-    stamp = digest(*inputs).hex()
-    last_stamp, last_files = _manifest(folder)
-    if stamp == last_stamp and all(_intact(folder / n, sum_) for n, sum_ in last_files.items()):
-        return
-    files = {"results.csv": write(folder / "results.csv", results_csv(results))}
-    for name, content in _report_files(results, history) if report else ():
-        files[name] = write(folder / name, content)
-    for name in last_files.keys() - files:  # They show other results, which the record still has.
-        with suppress(OSError):
-            if _intact(folder / name, last_files[name]):
-                (folder / name).unlink()
-    write(folder / _MANIFEST, json.dumps([stamp, files]))
-
-
-def write_index(root: Path, studies: Mapping[Path, Results]) -> Path:
+def write_index(root: Path, studies: Mapping[Path, Snapshot]) -> Path:
     """Write a page that lists the studies in some folders under `root`, with their claims."""
     sections: dict[str, list[dict[str, object]]] = {}
-    for folder, results in studies.items():
+    for folder, snapshot in studies.items():
         place = folder.relative_to(root)
         section = place.parts[0] if len(place.parts) > 1 else ""
         link = quote((place / "report.html").as_posix(), errors="surrogateescape")
-        entry = {"link": link, "plan": results._plan, "results": results, "tally": tally(results)}
+        entry = {"link": link, "plan": snapshot.plan, "results": snapshot, "tally": tally(snapshot)}
         sections.setdefault(section, []).append(entry)
     page = _templates().get_template("index.html")
-    passed = sum(results.passed for results in studies.values())
+    passed = sum(snapshot.passed for snapshot in studies.values())
     write(root / "index.html", page.render(sections=sections, passed=passed, total=len(studies)))
     return root / "index.html"

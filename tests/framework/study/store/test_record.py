@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import estimand as es
-from estimand.study.record import FORMAT
+from estimand.study.store.record import FORMAT
 
 
 def sql(folder, statement):

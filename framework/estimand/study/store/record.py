@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from estimand.study.findings import Findings
 from estimand.study.grid import budget_label
-from estimand.study.plan import Group, Plan
-from estimand.study.results import Results
-from estimand.study.rows import Outcome, Row
-from estimand.support.errors import EstimandError, InvalidInput
+from estimand.study.store.errors import RecordError
+from estimand.study.store.plan import Group, Plan
+from estimand.study.store.rows import Outcome, Row
+from estimand.support.errors import InvalidInput
 
 FORMAT = 1
 FILE_NAME = "results.sqlite"
@@ -57,10 +56,6 @@ _INSERT = (
 )
 
 Recorded = dict[tuple[str, int], Sequence[Any]]
-
-
-class RecordError(EstimandError):
-    """A study's folder or record cannot be used. What it holds is left as it was."""
 
 
 class _Damaged(Exception):
@@ -237,11 +232,11 @@ class Record:
         except sqlite3.Error as error:
             raise _advice(self._path, error) from error
 
-    def finish(self, run: int, findings: Findings) -> None:
-        """End a run."""
+    def finish(self, run: int, findings: str) -> None:
+        """End a run, and keep its findings, which are given as JSON."""
         with _explained(self._path), self._db:
             self._db.execute("BEGIN IMMEDIATE")
-            document = self._keep(findings.to_json())
+            document = self._keep(findings)
             self._db.execute("UPDATE runs SET findings = ? WHERE id = ?", (document, run))
 
     def _cells(self, run: int, plan: Plan, columns: str) -> sqlite3.Cursor:
@@ -278,14 +273,13 @@ class Record:
             raise InvalidInput(f"run must be from 1 to {last}; got {run!r}.")
         return int(run or last)
 
-    def results(self, run: int | None = None) -> Results:
-        """The results as a run left them."""
-        run = self.run_number(run)
+    def read(self, run: int) -> tuple[Plan, tuple[Row, ...], str | None]:
+        """A run's plan, the rows as it left them, and its findings as JSON if it ended."""
         query = "SELECT plan, findings FROM runs WHERE id = ?"
         planned, found = self._db.execute(query, (run,)).fetchone()
         plan = Plan.from_json(self._document(planned))
-        findings = Findings.from_json(self._document(found)) if found else None
-        return Results(rows_of(plan, self.outcomes(run, plan)), plan, findings)
+        findings = self._document(found) if found else None
+        return plan, rows_of(plan, self.outcomes(run, plan)), findings
 
     def history(self, run: int, plan: Plan) -> list[dict[str, Any]]:
         """The runs that computed the plan's cells: their number, start, cells and provenance."""

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from estimand.study.grid import budget_label
-from estimand.study.record import RecordError
-from estimand.study.results import Results
-from estimand.study.tables import csv_text, one_line
+from estimand.study.report.tables import csv_text, one_line
+from estimand.study.store.errors import RecordError
+from estimand.study.store.rows import Row
 
 _CSV_HEADER = (
     *("problem", "method", "budget", "repeat", "value", "error", "reference", "evaluations"),
@@ -54,9 +54,9 @@ def write(path: Path, content: str | bytes) -> int:
     return zlib.crc32(data)
 
 
-def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
+def _csv_lines(rows: Iterable[Row]) -> Iterator[tuple[object, ...]]:
     yield _CSV_HEADER
-    for row in results:
+    for row in rows:
         names = row.problem, row.method, budget_label(row.budget), row.repeat
         rest = row.evaluations, row.seconds, row.seed, row.status
         note = row.reason or " ".join(row.warnings)
@@ -70,6 +70,6 @@ def _csv_lines(results: Results) -> Iterator[tuple[object, ...]]:
             yield *names, *figures, *rest, 0, note
 
 
-def results_csv(results: Results) -> str:
+def results_csv(rows: Iterable[Row]) -> str:
     """A line for each cell, or for each output of a cell."""
-    return csv_text(_csv_lines(results))
+    return csv_text(_csv_lines(rows))

@@ -1,6 +1,6 @@
 """The result of one cell."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, final
 
@@ -9,8 +9,17 @@ from attrs import field, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.result import Value
-from estimand.study.encoding import decode
+from estimand.study.store.encoding import decode
 from estimand.support.errors import InvalidInput
+
+AXES = ("problem", "method", "budget")
+_OF_BUDGET = ("n", "atol", "rtol")
+_OF_ROW = (
+    *AXES,
+    *("repeat", "value", "error", "reference", "evaluations", "seconds", "seed", "status"),
+    *("stderr", "low", "high", "deviation", "covered", "converged"),
+)
+COLUMNS = (*_OF_ROW, *_OF_BUDGET)
 
 
 class Outcome(NamedTuple):
@@ -137,3 +146,21 @@ class Row:
                 f"{self.method!r} gave {np.size(figure)}. Give one for each output."
             )
         return True
+
+
+def read(row: Row, name: str) -> Any:
+    """A row's column, swept parameter or detail; None if it has none of that name."""
+    if name in _OF_ROW:
+        return getattr(row, name)
+    if name in _OF_BUDGET:
+        return getattr(row.budget, name)
+    return row.parameters[name] if name in row.parameters else row.details.get(name)
+
+
+def group_by(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
+    """Split rows by what `read` gives for the names. With several names, the keys are tuples."""
+    parts: dict[Any, list[Row]] = {}
+    for row in rows:
+        key = tuple([read(row, name) for name in names])
+        parts.setdefault(key[0] if len(key) == 1 else key, []).append(row)
+    return parts

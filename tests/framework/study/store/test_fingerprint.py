@@ -10,8 +10,8 @@ import pytest
 
 import estimand as es
 from estimand.plugin import hookimpl
-from estimand.study import fingerprint
 from estimand.study.selection import select
+from estimand.study.store import fingerprint
 
 FILES = {
     "study.py": """

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 import estimand as es
-from estimand.study import fingerprint
+from estimand.study.store import fingerprint
 from estimand.support.workers import default_threads
 
 STUDY = """

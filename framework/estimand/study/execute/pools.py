@@ -12,10 +12,10 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from contextlib import closing, contextmanager
 from typing import Any
 
-from estimand.study.cells import Task, failure
-from estimand.study.provenance import machine
-from estimand.study.rows import Outcome
-from estimand.study.shipping import Shipper, run_batch
+from estimand.study.execute.cells import Task, failure
+from estimand.study.execute.transport import Shipper, run_batch
+from estimand.study.store.provenance import machine
+from estimand.study.store.rows import Outcome
 from estimand.support.errors import EstimandError, InvalidInput
 from estimand.support.workers import default_threads
 

@@ -11,18 +11,17 @@ import traceback
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 from attrs import frozen
 
-from estimand.study.cells import Task, failure
-from estimand.study.fingerprint import Fingerprinter, release
-from estimand.study.plan import Group
-from estimand.study.provenance import packaged_plugins, unpackaged_plugins
-from estimand.study.rows import Outcome
+from estimand.study.execute.cells import Task, failure
 from estimand.study.sources import blame
+from estimand.study.store.fingerprint import Fingerprinter, release
+from estimand.study.store.plan import Group
+from estimand.study.store.provenance import packaged_plugins, unpackaged_plugins
+from estimand.study.store.rows import Outcome
 from estimand.support.errors import EstimandError, InvalidInput
 from estimand.support.registry import register, unregister
 from estimand.support.workers import pack
@@ -69,8 +68,8 @@ class Parcel:
 class Shipper:
     """Packs the tasks of one run."""
 
-    def __init__(self, identify: Fingerprinter, folder: Path) -> None:
-        self._identify, self._folder = identify, folder
+    def __init__(self, identify: Fingerprinter) -> None:
+        self._identify = identify
         self._packed: dict[int, bytes] = {}
         self._plugins = unpackaged_plugins()
 
@@ -94,7 +93,7 @@ class Shipper:
         _worker.own_runs.add(run := uuid.uuid4().hex)
         return _Setting(
             run,
-            str(self._folder),
+            self._identify.folder,
             tuple(self._identify.packages.items()),
             tuple(packaged_plugins()),
             tuple(self._identify.local_modules - {"__main__"}),

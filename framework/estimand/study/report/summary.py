@@ -1,6 +1,7 @@
 """The statistics of each problem, method and budget, as the table and the charts show them."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from attrs import frozen
 from estimand.core.budget import Budget
 from estimand.core.result import supported_digits
 from estimand.kernels.jit import Array
-from estimand.study.results import Results
-from estimand.study.rows import Row
-from estimand.study.tables import Table, shown
+from estimand.study.report.findings import Snapshot
+from estimand.study.report.tables import Table, shown
+from estimand.study.store.rows import AXES, Row, group_by
 
 _MOST_FIGURES = 6
 
@@ -57,10 +58,10 @@ def _matrix(rows: list[Row], name: str) -> Any:
         return None
 
 
-def points(results: Results) -> list[Point]:
+def points(all_rows: Iterable[Row]) -> list[Point]:
     """A point for each output of each group that has results."""
     found = []
-    for (problem, method, budget), part in results.by("problem", "method", "budget").items():
+    for (problem, method, budget), part in group_by(all_rows, *AXES).items():
         if rows := [row for row in part if row.status == "ok"]:
             columns = [_matrix(rows, name) for name in ("value", "error", "deviation", "covered")]
             counts = _matrix(rows, "evaluations")
@@ -135,26 +136,26 @@ def summary(found: list[Point], baseline: str) -> Table:
     return Table.of("Summary", lines, drop_empty=True)
 
 
-def mishaps(results: Results, status: str) -> list[tuple[Row, int]]:
+def mishaps(rows: Iterable[Row], status: str) -> list[tuple[Row, int]]:
     """For each pair with cells of this status: the first of them, and how many there are."""
-    pairs = results.select(status=status).by("problem", "method").values()
-    return [(part.rows[0], len(part)) for part in pairs]
+    pairs = group_by((row for row in rows if row.status == status), "problem", "method").values()
+    return [(part[0], len(part)) for part in pairs]
 
 
-def warned(results: Results) -> list[tuple[Row, int]]:
+def warned(rows: Iterable[Row]) -> list[tuple[Row, int]]:
     """For each pair with cells that warned: the first of them, and how many there are."""
-    pairs = results.by("problem", "method").values()
+    pairs = group_by(rows, "problem", "method").values()
     doubtful = ([row for row in part if row.warnings] for part in pairs)
     return [(rows[0], len(rows)) for rows in doubtful if rows]
 
 
-def tally(results: Results) -> str:
+def tally(snapshot: Snapshot) -> str:
     """One sentence on how the cells and the claims came out."""
-    statuses = [row.status for row in results]
+    statuses = [row.status for row in snapshot.rows]
     counts = {status: statuses.count(status) for status in ("ok", "skipped", "failed")}
-    if results._findings is None:
-        counts["not yet run"] = results._plan.cells - len(results)
+    if snapshot.findings is None:
+        counts["not yet run"] = snapshot.plan.cells - len(snapshot.rows)
     cells = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
-    held = sum(verdict.held for verdict in results.verdicts)
-    claims = f" Claims: {held} of {len(results.verdicts)} held." if results.verdicts else ""
+    held = sum(verdict.held for verdict in snapshot.verdicts)
+    claims = f" Claims: {held} of {len(snapshot.verdicts)} held." if snapshot.verdicts else ""
     return f"Cells: {cells or 'none'}.{claims}"

@@ -5,11 +5,11 @@ from functools import cached_property
 from json import dumps
 from typing import Any
 
-from attrs import asdict, filters, frozen
+from attrs import asdict, evolve, filters, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.result import Value
-from estimand.study.encoding import decode, encode
+from estimand.study.store.encoding import decode, encode
 
 
 @frozen
@@ -66,6 +66,10 @@ class Plan:
         ]
         rest = asdict(self, recurse=False, filter=filters.exclude("groups"))
         return f"[{encode(rest)}, {dumps(groups)}]"
+
+    def as_recorded(self) -> "Plan":
+        """The plan as a reader of the record will get it, with tuples as lists and so on."""
+        return evolve(Plan.from_json(evolve(self, groups=()).json), groups=self.groups)
 
     @classmethod
     def from_json(cls, text: str) -> "Plan":

@@ -1,0 +1,93 @@
+"""What a study's own code makes of its results. It is recorded, so a report needs no study file."""
+
+import base64
+
+from attrs import frozen
+
+from estimand.study.report.pictures import Picture
+from estimand.study.report.tables import Table
+from estimand.study.store.encoding import decode, encode
+from estimand.study.store.plan import Plan
+from estimand.study.store.rows import Row
+
+
+@frozen
+class Verdict:
+    """A claim, checked.
+
+    Attributes
+    ----------
+    text : str
+    held : bool
+    measured, required, paper : str
+        The figures as the report shows them; empty where there is none.
+    fault : str
+        Why the check could not be made.
+    """
+
+    text: str
+    held: bool
+    measured: str
+    required: str
+    paper: str
+    fault: str
+
+
+@frozen
+class Findings:
+    """The verdicts, the study's own tables and plots, and why any of those could not be made."""
+
+    verdicts: tuple[Verdict, ...]
+    tables: tuple[Table, ...]
+    pictures: tuple[Picture, ...]
+    faults: tuple[str, ...]
+
+    @property
+    def sound(self) -> bool:
+        """Whether every claim held and everything was made."""
+        return not self.faults and all(verdict.held for verdict in self.verdicts)
+
+    def to_json(self) -> str:
+        """The findings as text."""
+        pictures = [
+            [each.title, *(base64.b64encode(data).decode() for data in (each.svg, each.pdf))]
+            for each in self.pictures
+        ]
+        parts = {"verdicts": self.verdicts, "tables": self.tables, "faults": self.faults}
+        return encode({**parts, "pictures": pictures})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Findings":
+        """Read what `to_json` wrote."""
+        parts = decode(text)
+        return cls(
+            tuple(Verdict(**verdict) for verdict in parts["verdicts"]),
+            tuple(
+                Table(table["title"], tuple(table["header"]), tuple(map(tuple, table["lines"])))
+                for table in parts["tables"]
+            ),
+            tuple(
+                Picture(title, *map(base64.b64decode, data)) for title, *data in parts["pictures"]
+            ),
+            tuple(parts["faults"]),
+        )
+
+
+@frozen(eq=False)
+class Snapshot:
+    """All that a report shows of one run. Its findings are None until the run has ended."""
+
+    plan: Plan
+    rows: tuple[Row, ...]
+    findings: Findings | None
+
+    @property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """The verdict on each claim."""
+        return self.findings.verdicts if self.findings else ()
+
+    @property
+    def passed(self) -> bool:
+        """Whether the run ended, no cell, table or plot failed, and every claim held."""
+        sound = self.findings is not None and self.findings.sound
+        return sound and all(row.status != "failed" for row in self.rows)
