@@ -5,6 +5,7 @@ gain optional arguments. It may not be removed or otherwise changed.
 """
 
 import argparse
+import enum
 import importlib
 import inspect
 import re
@@ -47,7 +48,7 @@ def signature(value):
     """Names, kinds and defaults, without annotations, which print differently on each Python."""
     value = getattr(value, "py_func", value)
     if inspect.isclass(value):
-        if issubclass(value, BaseException) or getattr(value, "_is_protocol", False):
+        if issubclass(value, BaseException | enum.Enum) or getattr(value, "_is_protocol", False):
             return ""
         if inspect.isabstract(value) or value.__name__ in HANDED_OUT:
             return ""

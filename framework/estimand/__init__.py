@@ -4,6 +4,7 @@ from estimand.closed_forms.exact import exact
 from estimand.closed_forms.implied_volatility import implied_vol
 from estimand.core import hookspecs as _hookspecs
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
 from estimand.methods import builtins as _builtins
 from estimand.methods.automatic import Automatic
@@ -77,6 +78,7 @@ __all__ = [
     "Claim",
     "Controls",
     "Cubature",
+    "Diagnostic",
     "Diffusion",
     "DigitalCall",
     "DigitalPut",

@@ -6,6 +6,12 @@ see a change in another file.
 
 from estimand.closed_forms.exact import closed_form
 from estimand.core.basis import Basis, Bounded, Features, Nested
+from estimand.core.capabilities import (
+    ConsultsPlugins,
+    Convergence,
+    DeclaresConvergence,
+    convergence_of,
+)
 from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.hookspecs import hookimpl
 from estimand.core.model import Model, TimeGrid
@@ -58,11 +64,14 @@ from estimand.problems.capabilities import (
     OnPaths,
 )
 from estimand.problems.combination import Combination, require_one_grid, termwise
+from estimand.problems.transformed import Transformed
 from estimand.sampling.sample import Sample, Spans, block_size
 from estimand.sampling.stopping import missed, until_accurate
 from estimand.sampling.tally import NO_VARIATION, Moments, Tally, few_points
 from estimand.support import checks
+from estimand.support.call_counts import counting
 from estimand.support.component import Component
+from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.seeds import Seed, seed_number
 from estimand.support.user_functions import call_on_points
@@ -84,6 +93,9 @@ __all__ = [
     "Combination",
     "Component",
     "ConditionallyLogNormal",
+    "ConsultsPlugins",
+    "Convergence",
+    "DeclaresConvergence",
     "Draw",
     "Estimator",
     "Factor",
@@ -132,6 +144,7 @@ __all__ = [
     "System",
     "Tally",
     "TimeGrid",
+    "Transformed",
     "Words",
     "as_estimator",
     "block_size",
@@ -140,6 +153,8 @@ __all__ = [
     "checks",
     "choose_solver",
     "closed_form",
+    "convergence_of",
+    "counting",
     "default_solver",
     "default_threads",
     "exp_in_place",
@@ -150,6 +165,7 @@ __all__ = [
     "kernel",
     "legendre",
     "missed",
+    "offers",
     "paths_first",
     "paths_last",
     "probe_condition",

@@ -7,7 +7,7 @@ from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.support.component import Component
 from estimand.support.errors import Unsupported
-from estimand.support.protocols import Offer
+from estimand.support.protocols import Capability
 
 
 class Features(ABC):
@@ -58,7 +58,7 @@ class Features(ABC):
 
 
 @runtime_checkable
-class Nested(Offer, Protocol):
+class Nested(Capability, Protocol):
     """Features in order of importance, any leading part of which is a basis too."""
 
     def leading(self, size: int) -> Features:
@@ -66,7 +66,7 @@ class Nested(Offer, Protocol):
 
 
 @runtime_checkable
-class Bounded(Offer, Protocol):
+class Bounded(Capability, Protocol):
     """Features that know how large they can be."""
 
     def sup_norms(self) -> Array:

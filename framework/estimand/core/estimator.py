@@ -11,10 +11,12 @@ import numpy as np
 from attrs import define, evolve, field, frozen
 
 from estimand.core.budget import Budget
-from estimand.core.problem import Problem
+from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate
 from estimand.core.stepping import stepping_of
+from estimand.support.call_counts import CallCount, CountedTask, counting, present_count
 from estimand.support.component import Component
+from estimand.support.errors import EstimandError
 from estimand.support.progress import Progress
 from estimand.support.registry import make
 from estimand.support.seeds import Seed
@@ -135,37 +137,59 @@ class Run:
         The task may be a closure. It must be a pure function of its item, since it may run on any
         thread or in another process. Merging the results as they come gives the same bits anywhere.
         """
-        count = operator.length_hint(items)
-        self._progress.expect(count)
+        size, total = operator.length_hint(items), present_count()
+        self._progress.expect(size)
+        counted = CountedTask(task, total.expects_open_steps)
         if self.executor is not None:
-            results = on_executor(task, items, self.executor)
+            results = on_executor(counted, items, self.executor)
         else:
-            results = on_threads(task, items, min(self.threads, count or self.threads))
+            results = on_threads(counted, items, min(self.threads, size or self.threads))
         with closing(results):
-            for result in results:
-                self._progress.advance()
-                yield result
+            try:
+                for result, count in results:
+                    total.add(count)
+                    self._progress.advance()
+                    yield result
+            except EstimandError as error:
+                total.calls, error._calls = total.calls + error._calls, 0
+                raise
 
     def estimate(self, problem: Problem, method: Estimator) -> Estimate:
         """Run a method within this run. A method that wraps another calls it through here.
 
         A problem with open time steps goes to `Multilevel`, unless the method chooses them itself.
+        The result's ``method`` is the one given here, unless that named another with its choices
+        filled in. Its ``calls``, ``confidence`` and ``converged`` are filled in too.
         """
         stepping = stepping_of(problem)
-        if stepping is not None and stepping.open and not method.chooses_steps:
+        count = CallCount(expects_open_steps=stepping is not None and stepping.open)
+        if count.expects_open_steps and not method.chooses_steps:
             method = make("multilevel", method=method)
-        if problem.constant:
-            value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
-            estimate = Estimate(value=value, evaluations=1)
-        else:
-            estimate = method.estimate(problem.arranged(ordered=method.ordered), self)
-        if estimate.method is None or estimate.confidence != self.confidence:
-            estimate = evolve(
-                estimate, confidence=self.confidence, method=estimate.method or method
-            )
+        try:
+            estimate = count.run(self._arrange_and_estimate, problem, method)
+        finally:
+            present_count().add(count)
+        if estimate.method is not None and estimate.method is not estimate._reported:
+            method = estimate.method
+        # A method that reports no calls of its own has made at least one for each evaluation.
+        unreported = 0 if isinstance(problem, Recorded) else estimate.evaluations
+        estimate = evolve(
+            estimate,
+            confidence=self.confidence,
+            calls=max(count.calls, estimate.calls, unreported),
+            method=method,
+            _reported=method,
+        )
         if estimate.converged is None and self.budget.has_tolerance:
             return evolve(estimate, converged=self.budget.met_by(estimate))
         return estimate
+
+    def _arrange_and_estimate(self, problem: Problem, method: Estimator) -> Estimate:
+        if not problem.constant:
+            return method.estimate(problem.arranged(ordered=method.ordered), self)
+        with counting(1):
+            value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
+        return Estimate(value=value, evaluations=1)
 
 
 def _serial_run(budget: Budget, seed: Seed, confidence: float) -> Run:

@@ -28,7 +28,7 @@ def estimand_adapt(value: object) -> "Component | None":
 
 @hookspec
 def estimand_propose_methods(problem: "Problem", budget: "Budget") -> "Iterable[Proposal] | None":
-    """Offer methods to the automatic one, judging by what the problem declares."""
+    """Capability methods to the automatic one, judging by what the problem declares."""
 
 
 @hookspec(firstresult=True)

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy import special
 
+from estimand.core.diagnostics import Diagnostic, diagnostics_of
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
@@ -51,11 +52,12 @@ def supported_digits(value: float, error: float) -> str:
 
 @frozen(eq=False, repr=False, kw_only=True)
 class Estimate:
-    """A value with its error bar. Figures are floats, or shape (outputs,) for several outputs.
+    """A value with its error bar. Numbers are floats, or shape (outputs,) for several outputs.
 
     Attributes
     ----------
     value : float or ndarray
+        The estimate of the problem's mean.
     stderr : float or ndarray or None
         The standard error; None when the method is deterministic, infinite when it is unknown.
     dof : float or ndarray
@@ -66,9 +68,14 @@ class Estimate:
     upper : Estimate or None
         When `value` is a lower bound, the upper bound that closes the interval.
     confidence : float
+        The probability with which `interval` is meant to hold the truth.
     evaluations : int
-        Evaluations of the problem, training included.
+        The points that the method used, training included. One may take several `calls`.
+    calls : int
+        Every point at which the user's function or the model really ran: pilots, probes, both
+        paths of a coupled pair, and each node of a smoothed line. Compare costs by it.
     seconds : float
+        The wall-clock time of the call of `estimate`.
     converged : bool or None
         Whether the tolerance was met. None without one, unless the sample showed no variation.
     seed : int
@@ -81,6 +88,18 @@ class Estimate:
         What the error bar leaves out, or how to read it.
     warnings : tuple of str
         Why the error bar may not hold. `estimate` raises them as one `AccuracyWarning`.
+        Code should read their kinds, in `diagnostics`.
+
+    Notes
+    -----
+    The interval is ``value ± (bias + t * stderr)``, where t is Student's quantile at
+    ``(1 + confidence) / 2`` with `dof` degrees of freedom.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> print(es.Estimate(value=1.2345, stderr=0.01, bias=0.002))
+    1.234 ± 0.022 (95% confidence)
     """
 
     value: Value = field(converter=_plain)
@@ -97,13 +116,22 @@ class Estimate:
     details: Mapping[str, Any] = field(factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    calls: int = 0
+    # What `Run.estimate` last put in `method`. If an estimator returns the two still the same, it
+    # has passed on an inner method's result without naming itself.
+    _reported: "Estimator | None" = field(default=None, alias="_reported")
+
+    @property
+    def diagnostics(self) -> frozenset[Diagnostic]:
+        """The kinds of the `warnings`."""
+        return diagnostics_of(self.warnings)
 
     def _margin(self, confidence: float) -> Value:
         if self.stderr is None:
             return self.bias + np.zeros_like(self.value)
         return self.bias + special.stdtrit(self.dof, 0.5 + confidence / 2) * self.stderr
 
-    def _reach(self) -> tuple[Value, Value]:
+    def _distances_to_ends(self) -> tuple[Value, Value]:
         below = self._margin(self.confidence)
         if self.upper is None:
             return below, below
@@ -113,13 +141,13 @@ class Estimate:
     @property
     def interval(self) -> tuple[Value, Value]:
         """The lower and upper ends of the interval at `confidence`."""
-        below, above = self._reach()
+        below, above = self._distances_to_ends()
         return _plain(self.value - below), _plain(self.value + above)
 
     @property
     def error(self) -> Value:
         """The distance from `value` to the interval's farther end; infinite when unknown."""
-        return _plain(np.maximum(*self._reach()))
+        return _plain(np.maximum(*self._distances_to_ends()))
 
     def at(self, confidence: float) -> "Estimate":
         """The same result with its statistical error rescaled to another confidence."""

@@ -27,8 +27,7 @@ class Block(NamedTuple):
 
 
 Draw = Callable[[Span], Block]
-"""It may also have ``side_by_side(span, replicates)``, which gives the same points of that many
-consecutive replicates as one `Block`, one replicate after another, faster than separate calls."""
+"""What `Sampler.bind` gives. It may also offer `DrawsReplicates`."""
 
 
 class Sampler(Component):

@@ -12,7 +12,7 @@ from estimand.core.estimator import Run
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array, Indices
 from estimand.support.component import Component
-from estimand.support.protocols import Offer
+from estimand.support.protocols import Capability
 
 Result = TypeVar("Result")
 
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 0.1  # Of a standard error.
 
 
 @runtime_checkable
-class MatrixFree(Offer, Protocol):
+class MatrixFree(Capability, Protocol):
     """Features whose `combine` and `correlate` are faster than reading a stored matrix."""
 
     @property

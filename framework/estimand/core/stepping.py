@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 from attrs import evolve, frozen
 
 from estimand.core.problem import Problem
-from estimand.support.protocols import Offer
+from estimand.support.protocols import Capability, offers, switched_by
 
 
 @frozen
@@ -49,12 +49,13 @@ class Stepping:
         return evolve(self, counts=counts, most_halvings=self.most_halvings + times)
 
 
+@switched_by("stepping")
 @runtime_checkable
-class Refinable(Offer, Protocol):
+class Refinable(Capability, Protocol):
     """A problem that can be restated on other time grids, coupled through its noise.
 
-    A problem that wraps another takes part by passing `stepping` on, and by wrapping the result of
-    `on_grid`. One with time steps that cannot be coupled leaves this protocol out.
+    A problem that wraps another gets both members from `Transformed`. One with time steps that
+    cannot be coupled leaves this protocol out.
     """
 
     @property
@@ -70,5 +71,11 @@ class Refinable(Offer, Protocol):
 
 
 def stepping_of(problem: Problem) -> Stepping | None:
-    """The time steps of a `Refinable` problem; None for any other."""
-    return getattr(problem, "stepping", None)
+    """The time steps of a `Refinable` problem; None for any other.
+
+    Parameters
+    ----------
+    problem : Problem
+        Any problem, wrapped or not.
+    """
+    return problem.stepping if offers(problem, Refinable) else None

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.proposal import Proposal, proposals
@@ -38,6 +39,11 @@ class Automatic(Estimator):
 
     @property
     def chooses_steps(self) -> bool:
+        return True
+
+    @property
+    def consults_plugins(self) -> bool:
+        """Always: the plugins propose the methods."""
         return True
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
@@ -144,7 +150,10 @@ class _Race:
     def _chosen(self, entrant: _Entrant, estimate: Estimate, why: str) -> Estimate:
         choice = {"reason": f"{entrant.proposal.reason}; {why}", "pilots": tuple(self._pilots)}
         return evolve(
-            estimate, evaluations=self._spent, details={**estimate.details, "choice": choice}
+            estimate,
+            evaluations=self._spent,
+            details={**estimate.details, "choice": choice},
+            _reported=None,
         )
 
     def _run_out(self, entrant: _Entrant, why: str) -> Estimate | None:
@@ -208,7 +217,7 @@ class _Race:
         allowed = np.maximum(self._budget.tolerance(estimate.value), np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             shortfall = float(np.max(estimate.error / allowed))
-        if len(estimate.warnings) > 1:  # One is for the missed tolerance.
+        if Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
             shortfall = _SMALL_DOUBT if shortfall <= 1 else shortfall * _DOUBT
         if math.isfinite(entrant.shortfall + shortfall) and shortfall > 0:
             growth = max(estimate.evaluations / entrant.evaluations, 2.0)
@@ -227,7 +236,7 @@ class _Race:
         if estimate is not None and estimate.converged:
             return self._chosen(leader, estimate, why)
         other = self._run_out(safest, f"{leader.proposal.method!r} stalled")
-        if estimate is None or len(estimate.warnings) > 1:
+        if estimate is None or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
             return other
         if other is None or (not other.converged and np.max(estimate.error) < np.max(other.error)):
             return self._chosen(leader, estimate, "it came nearest")

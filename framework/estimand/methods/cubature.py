@@ -4,6 +4,7 @@ from typing import final
 
 from attrs import evolve, frozen
 
+from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate
@@ -32,6 +33,11 @@ class Cubature(Estimator):
     @property
     def ordered(self) -> bool:
         return True
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the rule."""
+        return convergence_of(self.rule)
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         if isinstance(problem, Recorded):

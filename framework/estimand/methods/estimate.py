@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from attrs import evolve
 
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, confidence_level
@@ -14,7 +15,9 @@ from estimand.core.sampler import Sampler
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
 from estimand.methods.monte_carlo import MonteCarlo
+from estimand.problems.transformed import checked_problem
 from estimand.support import checks
+from estimand.support.call_counts import CallCount
 from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.support.progress import Progress
 from estimand.support.registry import resolve
@@ -22,6 +25,13 @@ from estimand.support.seeds import Seed, SeedLike, seed_number
 from estimand.support.workers import MAX_THREADS, default_threads, serial_blas
 
 MethodLike = Estimator | Sampler | Quadrature | str
+
+_HIDDEN_STEPS = Diagnostic.TIME_STEP_BIAS.warning(
+    "This problem evaluates an option whose time steps are open, but declares no steps itself. The "
+    "option ran on a provisional grid, often one Euler step, and the error leaves out that bias. "
+    "Derive the problem from estimand.plugin.Transformed, use estimand.plugin.Combination for a "
+    "sum of options, or give the option its steps."
+)
 
 
 def as_estimator(method: MethodLike, argument: str = "method") -> Estimator:
@@ -82,10 +92,7 @@ def estimate(
         If the tolerance is missed or the error bar cannot be trusted.
     """
     began = time.perf_counter()
-    if not isinstance(problem, Problem):
-        raise InvalidInput(
-            f"problem must be an Integral, Expectation, Option or other Problem; got {problem!r}."
-        )
+    checked_problem("problem", problem)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InvalidInput(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
     estimator = Automatic() if method is None else as_estimator(method)
@@ -103,15 +110,19 @@ def estimate(
         executor=executor,
         _progress=bar,
     )
+    count = CallCount()
     try:
         with serial_blas():
-            result = run.estimate(problem, estimator)
+            result = count.run(run.estimate, problem, estimator)
     except Unsupported as refusal:
-        if problem.advice in str(refusal):
+        if not problem.advice:
             raise
         raise Unsupported(f"{refusal} {problem.advice}") from None
     finally:
         bar.close()
+    if count.met_hidden_steps:
+        converged = False if budget.has_tolerance else result.converged
+        result = evolve(result, converged=converged, warnings=(*result.warnings, _HIDDEN_STEPS))
     notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
     result = evolve(result, seed=number, notes=notes, seconds=time.perf_counter() - began)
     if result.warnings:

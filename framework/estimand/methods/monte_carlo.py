@@ -4,6 +4,7 @@ from typing import final
 
 from attrs import frozen
 
+from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
@@ -11,6 +12,7 @@ from estimand.core.sampler import Sampler
 from estimand.kernels.jit import Array
 from estimand.sampling.sample import Sample
 from estimand.support import checks
+from estimand.support.call_counts import counting
 from estimand.support.errors import Unsupported
 from estimand.support.registry import resolve
 
@@ -40,6 +42,11 @@ class MonteCarlo(Estimator):
     def ordered(self) -> bool:
         return not self.sampler.independent
 
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler."""
+        return convergence_of(self.sampler)
+
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         if not self.antithetic:
             return Sample(problem, self.sampler, run.seed).mean(run)
@@ -51,4 +58,5 @@ class MonteCarlo(Estimator):
 
 def _pair_means(problem: Problem, seen: Observation) -> Array:
     # The mirror image has the same law as the point, so one likelihood ratio serves the pair.
-    return (seen.values + problem.evaluate(problem.noise.mirror(seen.noise))) / 2
+    with counting(len(seen.noise)):
+        return (seen.values + problem.evaluate(problem.noise.mirror(seen.noise))) / 2

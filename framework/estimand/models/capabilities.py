@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, Indices
-from estimand.support.protocols import Offer
+from estimand.support.protocols import Capability, switched_by
 
 
 @runtime_checkable
-class LogNormal(Offer, Protocol):
+class LogNormal(Capability, Protocol):
     """A model whose log-prices are jointly normal."""
 
     def log_normal_law(self, time: float) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ class LogNormal(Offer, Protocol):
 
 
 @runtime_checkable
-class LogMoments(Offer, Protocol):
+class LogMoments(Capability, Protocol):
     """A model of one asset that knows the moments of its log-return."""
 
     def log_moments(
@@ -29,7 +29,7 @@ class LogMoments(Offer, Protocol):
 
 
 @runtime_checkable
-class PriceMoments(Offer, Protocol):
+class PriceMoments(Capability, Protocol):
     """A model that knows the moments of its prices."""
 
     def price_moments(self, time: float, exponents: Indices) -> Array:
@@ -40,12 +40,8 @@ class PriceMoments(Offer, Protocol):
 
 
 @runtime_checkable
-class CharacteristicFunction(Offer, Protocol):
-    """A model that knows the characteristic function of its log-returns.
-
-    If that is solved for numerically, an attribute ``transform_cost`` says how many times dearer
-    it is than a formula, and methods that can do without it use it more sparingly.
-    """
+class CharacteristicFunction(Capability, Protocol):
+    """A model that knows the characteristic function of its log-returns."""
 
     def characteristic_function(
         self, time: float, frequencies: Array | NDArray[np.complex128]
@@ -57,8 +53,9 @@ class CharacteristicFunction(Offer, Protocol):
         """
 
 
+@switched_by("conditionally_lognormal")
 @runtime_checkable
-class ConditionallyLogNormal(Offer, Protocol):
+class ConditionallyLogNormal(Capability, Protocol):
     """A model of one asset whose last factor may be noise that only the price sees."""
 
     @property
@@ -86,7 +83,7 @@ class ConditionallyLogNormal(Offer, Protocol):
 
 
 @runtime_checkable
-class ChoosesScheme(Offer, Protocol):
+class ChoosesScheme(Capability, Protocol):
     """A model that may have left its scheme open."""
 
     def for_refinement(self) -> Model:
@@ -98,7 +95,25 @@ class ChoosesScheme(Offer, Protocol):
 
 
 @runtime_checkable
-class HasTimeScale(Offer, Protocol):
+class NamesScheme(Capability, Protocol):
+    """A model with several schemes. `Estimate.details` reports the one that ran."""
+
+    @property
+    def scheme(self) -> object:
+        """The scheme, or its name."""
+
+
+@runtime_checkable
+class HasSafeOrder(Capability, Protocol):
+    """A model whose scheme falls short of its weak order at some parameters."""
+
+    @property
+    def safe_order(self) -> float:
+        """The order that the bound on the bias may rely on; infinite if `weak_order` holds."""
+
+
+@runtime_checkable
+class HasTimeScale(Capability, Protocol):
     """A model that knows how long a step can be before halving it tells nothing of the limit."""
 
     @property
@@ -123,8 +138,9 @@ class AffineFactors(NamedTuple):
     logarithmic: bool
 
 
+@switched_by("affine_factors")
 @runtime_checkable
-class AffineReturns(Offer, Protocol):
+class AffineReturns(Capability, Protocol):
     """A model whose prices may be exponentials or polynomials in some of its noise."""
 
     @property

@@ -159,9 +159,9 @@ class Bermudan(Problem):
     def noise(self) -> Noise:
         if not self.constant:
             raise Unsupported(
-                "A Bermudan needs an exercise policy, which this method cannot choose. "
-                f"{self.advice} LSM takes a sampler, and the policy that it fits gives an ordinary "
-                "problem, details['policy'].problem."
+                "A Bermudan needs an exercise policy, which this method cannot choose. LSM takes a "
+                "sampler, and the policy that it fits gives an ordinary problem, "
+                "details['policy'].problem."
             )
         return self.european.noise
 

@@ -21,12 +21,20 @@ from estimand.models.brownian import (
     pca_fits,
     require_pca,
 )
-from estimand.models.capabilities import ChoosesScheme, ConditionallyLogNormal, HasTimeScale
+from estimand.models.capabilities import (
+    ChoosesScheme,
+    ConditionallyLogNormal,
+    HasSafeOrder,
+    HasTimeScale,
+    NamesScheme,
+)
 from estimand.options import schedule
 from estimand.options.payoffs import KnockOut, Payoff
 from estimand.options.underlyings import PathFunction, PathRule, apply, path_function
 from estimand.support import checks
+from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
 
@@ -139,7 +147,7 @@ class Option(Problem):
     @cached_property
     def _gridded_model(self) -> Model:
         """The model that `on_grid` uses: open steps leave the scheme open too."""
-        if self.steps is None and isinstance(self.model, ChoosesScheme):
+        if self.steps is None and offers(self.model, ChoosesScheme):
             return self.model.for_refinement()
         return self.model
 
@@ -156,22 +164,22 @@ class Option(Problem):
                     f"The continuous-time value is out of reach: {self._lasting_bias}. Use "
                     "scheme='auto', or give steps and accept the bias."
                 )
-            scale = model.time_scale if isinstance(model, HasTimeScale) else math.inf
+            scale = model.time_scale if offers(model, HasTimeScale) else math.inf
             counts = schedule.first_counts(self.times, scale)
         room = MAX_DIM // (int(counts.sum()) * model.factors)
-        scheme = getattr(model, "scheme", None)
+        scheme = model.scheme if offers(model, NamesScheme) else None
         return Stepping(
             tuple(counts.tolist()),
             model.weak_order,
             self.steps is None,
             room.bit_length() - 1,
             None if scheme is None else str(scheme),
-            getattr(model, "safe_order", math.inf),
+            model.safe_order if offers(model, HasSafeOrder) else math.inf,
         )
 
     @property
     def _lasting_bias(self) -> str | None:
-        return self.model.lasting_bias if isinstance(self.model, ChoosesScheme) else None
+        return self.model.lasting_bias if offers(self.model, ChoosesScheme) else None
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
         """The option with `counts` steps up to each date, each then halved `halvings` times."""
@@ -197,9 +205,14 @@ class Option(Problem):
         """Whether the value depends on the time steps."""
         return self.model.weak_order is not None and self.times[-1] > 0 and not self._void
 
+    @cached_property
+    def _open(self) -> bool:
+        """Whether the value depends on time steps that are left to the method."""
+        return self.steps is None and self._stepped
+
     @property
     def constant(self) -> bool:
-        if self._stepped and self.steps is None:
+        if self._open:
             return False
         return self.times[-1] == 0 or self.model.deterministic or self._void
 
@@ -221,14 +234,14 @@ class Option(Problem):
     def arranged(self, *, ordered: bool) -> "Option":
         if self.construction != "auto" or not ordered:
             return self
-        if self._coarse_grid.steps < 2 and not (self._stepped and self.steps is None):
+        if self._coarse_grid.steps < 2 and not self._open:
             return self
         # A barrier does not count: the bridge serves it better than the PCA does.
         paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in paid
         )
-        if not terminal and self._stepped and self.steps is None:
+        if not terminal and self._open:
             return self  # Whether the PCA fits depends on the grid that is chosen.
         bridge = terminal or not pca_fits(self._coarse_grid)
         return evolve(self, construction="bridge" if bridge else "pca")
@@ -248,7 +261,7 @@ class Option(Problem):
     @cached_property
     def _conditioning(self) -> tuple[ConditionallyLogNormal, NestedConstruction]:
         model = self.model
-        if not (isinstance(model, ConditionallyLogNormal) and model.conditionally_lognormal):
+        if not offers(model, ConditionallyLogNormal):
             raise Unsupported(
                 f"{model!r} is not conditionally log-normal. Heston and Jacobi are, with "
                 "coordinates='log'."
@@ -272,11 +285,13 @@ class Option(Problem):
         mean, variance : ndarray, shape (n, dates)
         """
         model, construction = self._conditioning
-        return model.conditional_law(self._start, self.grid, construction.normals(noise))
+        with counting(len(noise), open_steps=self._open):
+            return model.conditional_law(self._start, self.grid, construction.normals(noise))
 
     def inputs(self, noise: Array) -> Array:
         """The paths that this noise gives, shape (n, dates, assets)."""
-        states = self.model.simulate(self._start, self.grid, self.normals(noise))
+        with counting(len(noise), open_steps=self._open):
+            states = self.model.simulate(self._start, self.grid, self.normals(noise))
         return states[:, :, : self.model.assets]
 
     def observe(self, noise: Array) -> Observation:

@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 from estimand.core.model import Model
 from estimand.kernels.jit import Array
-from estimand.support.protocols import Offer
+from estimand.support.protocols import Capability, switched_by
 
 
 class Marginal(Protocol):
@@ -25,7 +25,7 @@ class Marginal(Protocol):
 
 
 @runtime_checkable
-class IndependentInputs(Offer, Protocol):
+class IndependentInputs(Capability, Protocol):
     """A problem that knows the law of each input."""
 
     def marginals(self) -> tuple[Marginal, ...] | None:
@@ -33,7 +33,7 @@ class IndependentInputs(Offer, Protocol):
 
 
 @runtime_checkable
-class Invertible(Offer, Protocol):
+class Invertible(Capability, Protocol):
     """A problem whose noise can be recovered from its inputs."""
 
     def locate(self, inputs: Array) -> tuple[Array, Array | float]:
@@ -45,7 +45,7 @@ class Invertible(Offer, Protocol):
 
 
 @runtime_checkable
-class OnPaths(Offer, Protocol):
+class OnPaths(Capability, Protocol):
     """A problem whose inputs are a model's paths, shape (n, dates, assets)."""
 
     @property
@@ -62,7 +62,7 @@ class OnPaths(Offer, Protocol):
 
 
 @runtime_checkable
-class Kink(Offer, Protocol):
+class Kink(Capability, Protocol):
     """A function ``max(phi, 0)``, or the indicator of ``phi > 0``.
 
     Bayer, Ben Hammouda and Tempone (2022), equation (2.1).
@@ -80,8 +80,9 @@ class Kink(Offer, Protocol):
         """Whether phi has no kink or jump of its own."""
 
 
+@switched_by("kink")
 @runtime_checkable
-class KinkedProblem(Offer, Protocol):
+class KinkedProblem(Capability, Protocol):
     """A problem whose value may be one `Kink` of its inputs."""
 
     @property

@@ -1,58 +1,109 @@
 """Weighted sums of problems on shared noise."""
 
+import itertools
+import math
 import operator
-from collections.abc import Callable
-from typing import final
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
 
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
+from estimand.core.stepping import Stepping, stepping_of
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
-from estimand.support.errors import Unsupported
+from estimand.problems.transformed import checked_problem, restated
+from estimand.support import checks
+from estimand.support.call_counts import counting
+from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.user_functions import require_finite
 
 
-@final
-@frozen
+@frozen(init=False)
 class Combination(Problem):
     """A weighted sum of problems, each evaluated on the leading part of one noise.
 
-    Its mean is the same sum of the terms' means, however they are coupled. A transformation that
-    treats the leading coordinates of every term alike also keeps the variance of a difference
-    small: see `termwise`.
+    It poses a portfolio, a spread or a finite difference. If any term leaves its time steps open,
+    so does the sum, and the error covers their bias.
 
-    Attributes
+    Parameters
     ----------
-    terms : tuple of Problem
-        From the coarsest grid to the finest.
-    weights : tuple of float
+    terms : sequence of Problem
+        They have the same outputs, and may differ in everything else.
+    weights : sequence of float
+        The factor on each term.
+
+    Notes
+    -----
+    The mean is ``sum(weights[k] * mean(terms[k]))``, however the terms are coupled. Shared noise
+    (common random numbers) makes the variance of a difference between like terms small, and terms
+    with open steps and equally many dates are refined on the same grids for that reason. A
+    transformation keeps the coupling if it is applied through `termwise`.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Combination
+    >>> calls = [es.Option(es.BlackScholes(spot, 0.2), es.Call(100), 1.0) for spot in (101, 99)]
+    >>> delta = Combination(calls, [0.5, -0.5])
+    >>> print(f"{es.estimate(delta, atol=1e-4, seed=1):.3f}")
+    0.540
     """
 
     terms: tuple[Problem, ...]
     weights: tuple[float, ...]
 
-    @property
+    def __init__(self, terms: Iterable[Problem], weights: Iterable[float]) -> None:
+        if not (isinstance(terms, Iterable) and isinstance(weights, Iterable)):
+            raise InvalidInput("terms and weights must be lists, as in ([one, other], [1, -1]).")
+        self.__attrs_init__(
+            tuple(checked_problem("Each of terms", term) for term in terms),
+            tuple(checks.real("Each of weights", weight) for weight in weights),
+        )
+        if not self.terms or len(self.terms) != len(self.weights):
+            raise InvalidInput(
+                f"terms has {len(self.terms)} entries and weights has {len(self.weights)}. Give at "
+                "least one problem, and one weight for each."
+            )
+
+    @cached_property
     def noise(self) -> Noise:
         return max((term.noise for term in self.terms), key=lambda noise: noise.dim)
 
-    def evaluate(self, noise: Array) -> Array:
-        values = [term.evaluate(noise[:, : term.noise.dim]) for term in self.terms]
-        if self.weights == (1.0,):
-            return values[0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = self.weights[0] * values[0]
-            for weight, value in zip(self.weights[1:], values[1:], strict=True):
-                total += weight * value
-        return require_finite("The sum over the time grids", total, noise)
+    def _noise_of(self, term: Problem, noise: Array) -> Array:
+        """The leading coordinates, mapped through their CDFs if the term wants other laws."""
+        wanted = term.noise
+        laws, leading = self.noise.normal[: wanted.dim], noise[:, : wanted.dim]
+        if laws == wanted.normal:
+            return leading
+        return wanted.from_unit_cube(Noise(laws).to_unit_cube(leading))
 
-    def arranged(self, *, ordered: bool) -> "Combination":
+    def evaluate(self, noise: Array) -> Array:
+        total = None
+        for term, weight in zip(self.terms, self.weights, strict=True):
+            with counting(len(noise)):
+                values = term.evaluate(self._noise_of(term, noise))
+            if self.weights == (1.0,):
+                return values
+            with np.errstate(over="ignore", invalid="ignore"):
+                if total is None:
+                    total = weight * values
+                elif values.ndim == total.ndim and values.shape[-1] in (1, total.shape[-1]):
+                    total += weight * values
+                else:
+                    raise EvaluationError(
+                        f"The terms give values of shapes {total.shape} and {values.shape}. They "
+                        "must have the same outputs."
+                    )
+        return require_finite("The weighted sum of the terms", np.asarray(total), noise)
+
+    def arranged(self, *, ordered: bool) -> Self:
         terms = tuple(term.arranged(ordered=ordered) for term in self.terms)
-        return (
-            self if all(map(operator.is_, terms, self.terms)) else Combination(terms, self.weights)
-        )
+        return self if all(map(operator.is_, terms, self.terms)) else evolve(self, terms=terms)
 
     @property
     def constant(self) -> bool:
@@ -66,21 +117,106 @@ class Combination(Problem):
     def width(self) -> int:
         return max(term.width for term in self.terms)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for term in self.terms for note in term.notes))
+
+    @property
+    def advice(self) -> str:
+        return " ".join(dict.fromkeys(term.advice for term in self.terms if term.advice))
+
+    @cached_property
+    def _groups(self) -> list[dict[int, Stepping]]:
+        """The terms to refine, by position, grouped by the step counts that they will share.
+
+        A term with fixed steps keeps them while others are refined towards continuous time.
+        """
+        stepped = {k: each for k, term in enumerate(self.terms) if (each := stepping_of(term))}
+        groups: dict[tuple[int, ...], dict[int, Stepping]] = {}
+        for k, each in ({k: s for k, s in stepped.items() if s.open} or stepped).items():
+            key = tuple(map(bool, each.counts)) if each.open else each.counts
+            groups.setdefault(key, {})[k] = each
+        return list(groups.values())
+
+    @cached_property
+    def stepping(self) -> Stepping | None:
+        """The terms' time steps, listed in turn for terms that cannot share them; or None."""
+        counts: list[int] = []
+        halvings = []
+        for group in self._groups:
+            shared = np.max([each.counts for each in group.values()], axis=0).tolist()
+            counts += shared
+            # A term that is given more steps than its own can be halved less often.
+            halvings += [
+                each.most_halvings - math.ceil(math.log2(sum(shared) / sum(each.counts)))
+                for each in group.values()
+            ]
+        if not counts:
+            return None
+        every = [each for group in self._groups for each in group.values()]
+        schemes = dict.fromkeys(each.scheme for each in every if each.scheme)
+        return Stepping(
+            counts=tuple(counts),
+            order=min(each.order for each in every),
+            open=every[0].open,
+            most_halvings=min(halvings),
+            scheme=", ".join(schemes) or None,
+            safe_order=min(each.safe_order for each in every),
+        )
+
+    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> Self:
+        """The sum with its terms on another time grid; `counts` is laid out as in `stepping`."""
+        terms, remaining = list(self.terms), iter(counts)
+        for group in self._groups:
+            dates = len(next(iter(group.values())).counts)
+            shared = tuple(itertools.islice(remaining, dates))
+            for k in group:
+                terms[k] = restated(terms[k], shared, halvings)
+        return evolve(self, terms=terms)
+
+
+class GridSum(Combination):
+    """One problem on several time grids, coarsest first. Its steps are settled for good."""
+
+    __slots__ = ()
+
+    @property
+    def stepping(self) -> None:
+        return None
+
 
 def require_one_grid(problem: Problem, reader: object) -> None:
     """Refuse a combination of options on behalf of a component that reads an option's paths.
 
-    `Richardson` and `Multilevel` then show the method each grid by itself.
+    `Richardson` and `Multilevel` then show the method each time grid by itself.
+
+    Parameters
+    ----------
+    problem : Problem
+        What the component was asked to bind to.
+    reader : object
+        The component, for the message.
     """
-    if isinstance(problem, Combination) and any(isinstance(t, OnPaths) for t in problem.terms):
-        raise Unsupported(f"{reader!r} reads paths, and a sum over time grids has several.")
+    if isinstance(problem, Combination):
+        for term in problem.terms:
+            if offers(term, OnPaths):
+                raise Unsupported(
+                    f"{reader!r} reads one option's paths, and this sum has several. Use Hermite "
+                    "or Legendre, which work on the noise, or estimate each term by itself."
+                )
+            require_one_grid(term, reader)
 
 
 def termwise(transform: Callable[[Problem], Problem], problem: Problem) -> Problem:
     """Apply a transformation that keeps the mean to a problem, or to each term of a combination.
 
-    The terms stay coupled if `transform` drops or rotates the same leading coordinates in each,
-    and leaves the others in order.
+    Parameters
+    ----------
+    transform : callable
+        Takes a problem and gives one of the same mean. The terms stay coupled if it drops or
+        rotates the same leading coordinates in each, and leaves the others in order.
+    problem : Problem
+        A `Combination`, to any depth, or any other problem.
     """
     if isinstance(problem, Combination):
         return evolve(problem, terms=tuple(termwise(transform, term) for term in problem.terms))

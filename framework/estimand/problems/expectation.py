@@ -12,6 +12,8 @@ from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.laws import Laws
 from estimand.support import checks
+from estimand.support.call_counts import counting
+from estimand.support.protocols import offers
 from estimand.support.user_functions import call_on_points, call_point_by_point
 
 
@@ -52,11 +54,11 @@ class Expectation(Problem):
     @property
     def kink(self) -> Kink | None:
         """The function, if it declares its kink as `PositivePart` and `Indicator` do."""
-        return self.f if self.vectorized and isinstance(self.f, Kink) else None
+        return self.f if self.vectorized and offers(self.f, Kink) else None
 
     @property
     def kinked(self) -> bool:
-        return isinstance(self.f, Kink)
+        return offers(self.f, Kink)
 
     def inputs(self, noise: Array) -> Array:
         return self.laws.from_noise(noise)
@@ -64,7 +66,8 @@ class Expectation(Problem):
     def observe(self, noise: Array) -> Observation:
         inputs = self.inputs(noise)
         call = call_on_points if self.vectorized else call_point_by_point
-        return Observation(noise, inputs, call("f", self.f, inputs))
+        with counting(len(noise)):
+            return Observation(noise, inputs, call("f", self.f, inputs))
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values

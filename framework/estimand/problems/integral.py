@@ -15,7 +15,9 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.laws import Affine
 from estimand.support import checks
+from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.user_functions import call_on_points, call_point_by_point, require_finite
 
 
@@ -87,7 +89,7 @@ class Integral(Problem):
 
     @property
     def kinked(self) -> bool:
-        return isinstance(self.f, Kink)
+        return offers(self.f, Kink)
 
     def inputs(self, noise: Array) -> Array:
         return noise if self._box is None else self._box.from_noise(noise)
@@ -95,7 +97,8 @@ class Integral(Problem):
     def observe(self, noise: Array) -> Observation:
         inputs = self.inputs(noise)
         call = call_on_points if self.vectorized else call_point_by_point
-        values = call("f", self.f, inputs)
+        with counting(len(noise)):
+            values = call("f", self.f, inputs)
         if self._box is not None:
             with np.errstate(all="ignore"):
                 scaled = (values.T * self._box.jacobian(noise)).T

@@ -1,12 +1,12 @@
 """A problem and a sampler, joined and cut into blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import cast
 
 import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
+from estimand.core.capabilities import DrawsReplicates
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
@@ -14,7 +14,9 @@ from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.sampling.stopping import until_accurate
 from estimand.sampling.tally import Moments, Tally, moments_of_parts
+from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 
 _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
@@ -146,8 +148,8 @@ class Sample:
             return Block(observation.noise, observation.weights)
         if replicates == 1:
             return self._draw(span)
-        if side_by_side := getattr(self._draw, "side_by_side", None):
-            return cast(Block, side_by_side(span, replicates))
+        if offers(self._draw, DrawsReplicates):
+            return self._draw.side_by_side(span, replicates)
         blocks = [self._draw(Span(span.replicate + k, *span[1:])) for k in range(replicates)]
         points = np.concatenate([block.points.T for block in blocks], axis=1).T
         weights = [block.weights for block in blocks if block.weights is not None]
@@ -158,7 +160,8 @@ class Sample:
         if self.recorded is not None:
             return self.recorded.recorded(span.start, span.size)
         points, weights = self.draw(span, replicates)
-        seen = self.problem.observe(points)
+        with counting(len(points)):
+            seen = self.problem.observe(points)
         return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
 
     def tally(self) -> Tally:

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve
 
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
 from estimand.core.result import Estimate
 
@@ -86,6 +87,7 @@ def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:
     warning = f"{budget!r} was not met: the error is {np.max(estimate.error):.2g}. {why}"
     if budget.met_by(estimate):
         warning = f"{budget!r} cannot be confirmed. {why}"
+    warning = Diagnostic.TOLERANCE_MISSED.warning(warning)
     return evolve(estimate, converged=False, warnings=(*estimate.warnings, warning))
 
 

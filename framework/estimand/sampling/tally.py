@@ -5,6 +5,7 @@ import math
 import numpy as np
 from attrs import evolve, frozen
 
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, paths_last
 from estimand.kernels.moments import block_moments, merge_each
@@ -14,7 +15,7 @@ _EPSILON = float(np.finfo(float).eps)
 _ALIKE = 1e-11  # Sums of the same numbers in another order differ by less than this.
 LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
 
-NO_VARIATION = (
+NO_VARIATION = Diagnostic.NO_VARIATION.warning(
     "The sample showed no variation, so its error is unknown: the function may be constant, or "
     "may differ only on a set too rare to have been hit. Raise n if it is not constant."
 )
@@ -103,7 +104,9 @@ class Tally:
         count, value = int(columns[0][0]), pooled.table[1].reshape(pooled.shape)
         if not self._randomized or (not self._independent and replicates < 2):
             cause = "One replicate gives" if self._randomized else "Points that are not random give"
-            warning = f"{cause} no error bar. Use a randomised sampler with several replicates."
+            warning = Diagnostic.NO_ERROR_BAR.warning(
+                f"{cause} no error bar. Use a randomised sampler with several replicates."
+            )
             return Estimate(value=value, bias=math.inf, evaluations=count, warnings=(warning,))
         point_dof = [_variance_dof(n, squares, fourths) for n, _, squares, _, fourths in columns]
         if self._independent:
@@ -134,10 +137,11 @@ def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
     """The warning, if any, that a variance with these degrees of freedom deserves."""
     if (dof if isinstance(dof, float) else np.min(dof)) >= LEAST_DOF:
         return ()
-    return (
+    warning = Diagnostic.FEW_POINTS.warning(
         f"The variance rests on only a few of the {count:,} points (a small sample, a rare event "
-        "or a heavy tail), so the interval may be too narrow. Raise n.",
+        "or a heavy tail), so the interval may be too narrow. Raise n."
     )
+    return (warning,)
 
 
 def _replicated_variance(points: list[float], means: list[float], tables: Array) -> float:
@@ -190,8 +194,10 @@ def _why_unknown(squares: list[float]) -> str:
     if 0 in squares:
         return NO_VARIATION
     if not all(map(math.isfinite, squares)):
-        return "The variance overflows, so the error is unknown. Rescale the function."
-    return (
+        return Diagnostic.NO_ERROR_BAR.warning(
+            "The variance overflows, so the error is unknown. Rescale the function."
+        )
+    return Diagnostic.NO_VARIATION.warning(
         "Every replicate gave the same value, so the error is unknown: the rule may be exact "
         "here, or every replicate may miss the same feature. Check with the 'random' sampler."
     )

@@ -4,6 +4,8 @@
 class EstimandError(Exception):
     """The base of every error that Estimand raises."""
 
+    _calls = 0  # Those that the failed task had made, which still count in `Estimate.calls`.
+
 
 class InvalidInput(EstimandError, ValueError):
     """An argument is wrong, or past a stated limit."""

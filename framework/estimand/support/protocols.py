@@ -1,30 +1,84 @@
-"""The base of the optional protocols, whose `isinstance` is on the path of every estimate."""
+"""Capabilities: what only some components or problems can do, and the one way to ask for it."""
 
+from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from typing import _ProtocolMeta
+
+    from typing_extensions import TypeIs
+else:
+    _ProtocolMeta = type(Protocol)
+
+P = TypeVar("P")
+ProtocolClass = TypeVar("ProtocolClass", bound=type)
+
+_switches: dict[type, str] = {}
 
 
 @cache
 def _members(protocol: type) -> tuple[str, ...]:
-    own = (each for each in protocol.__mro__ if isinstance(each, _Quick))
-    return tuple(name for each in own for name in vars(each) if not name.startswith("_"))
+    """The protocol's public names. Before Python 3.12, `typing` lists them anew at each check."""
+    bases = (base for base in protocol.__mro__ if Protocol in base.__bases__)
+    return tuple(name for base in bases for name in vars(base) if not name.startswith("_"))
 
 
-if TYPE_CHECKING:
-    from typing import _ProtocolMeta
-else:
-    _ProtocolMeta = type(Protocol)
+def _has_members(value: object, protocol: type) -> bool:
+    kind = type(value)  # Asked first, so that no property is computed.
+    return all(hasattr(kind, name) or hasattr(value, name) for name in _members(protocol))
 
 
-class _Quick(_ProtocolMeta):
-    """Before Python 3.12, `typing` lists a protocol's members anew at each check."""
+class _CapabilityMeta(_ProtocolMeta):
+    """Makes `isinstance` on a capability quick, and the same on every version of Python."""
 
     def __instancecheck__(cls, instance: object) -> bool:
-        if Offer not in cls.__bases__ or Protocol not in cls.__bases__:
-            return super().__instancecheck__(instance)
-        kind = type(instance)
-        return all(hasattr(kind, name) or hasattr(instance, name) for name in _members(cls))
+        if Capability in cls.__bases__ and Protocol in cls.__bases__:
+            return _has_members(instance, cls)
+        return super().__instancecheck__(instance)
 
 
-class Offer(Protocol, metaclass=_Quick):
-    """Something that a component or a problem may offer, through public methods and properties."""
+class Capability(Protocol, metaclass=_CapabilityMeta):
+    """The base of the optional protocols. An object declares one just by having its members."""
+
+
+def switched_by(member: str) -> Callable[[ProtocolClass], ProtocolClass]:
+    """Mark a protocol that an instance withdraws by giving None or False for this member."""
+
+    def mark(protocol: ProtocolClass) -> ProtocolClass:
+        _switches[protocol] = member
+        return protocol
+
+    return mark
+
+
+def offers(value: object, protocol: type[P]) -> "TypeIs[P]":
+    """Whether a component, a problem or a payoff has a capability.
+
+    Parameters
+    ----------
+    value : object
+        What is asked.
+    protocol : type
+        A `typing.Protocol` of public methods and properties: one of Estimand's, or your own.
+
+    Returns
+    -------
+    bool
+        True if `value` has every member. Some protocols depend on the settings too, and name a
+        member that is None or False when they do not hold. Unlike `isinstance`, this heeds it.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import ConditionallyLogNormal, offers
+    >>> parameters = (100, 0.04, 1.5, 0.04, 0.5, -0.7)
+    >>> offers(es.Heston(*parameters), ConditionallyLogNormal)
+    True
+    >>> offers(es.Heston(*parameters, coordinates="price"), ConditionallyLogNormal)
+    False
+    """
+    if not _has_members(value, protocol):
+        return False
+    switch = _switches.get(protocol)
+    return switch is None or bool(getattr(value, switch))

@@ -15,7 +15,9 @@ _ROUND_POINTS = 256  # A round may always add this many; fewer would be mostly P
 _LEAST_GROWTH = 1.125  # Rounds that grow geometrically keep the total work linear.
 _LEFT_OVER = 0.125  # The share of the error that a round leaves unrefined.
 _TINY = float(np.finfo(float).tiny)
-_BELOW_ROUNDING = "The tolerance is below the rounding error. Loosen it, or give atol as well."
+_BELOW_ROUNDING = es.Diagnostic.BELOW_ROUNDING.warning(
+    "The tolerance is below the rounding error. Loosen it, or give atol as well."
+)
 
 
 @final

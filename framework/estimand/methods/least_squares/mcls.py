@@ -5,6 +5,7 @@ from typing import Any, final
 from attrs import evolve, frozen
 
 from estimand.core.basis import Basis, Features
+from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
@@ -64,6 +65,16 @@ class MCLS(Estimator):
     @property
     def ordered(self) -> bool:
         return not self.sampler.independent
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler."""
+        return convergence_of(self.sampler)
+
+    @property
+    def consults_plugins(self) -> bool:
+        """Whether the plugins choose the solver."""
+        return self.solver == "auto"
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         features = self.basis.bind(problem)

@@ -14,7 +14,7 @@ from estimand.core.stepping import Refinable, Stepping
 from estimand.kernels.jit import Array
 from estimand.methods.time_steps.bias_bound import CLEAR, Limit, judge, spread
 from estimand.methods.time_steps.levels import Errors, Ladder, Rung
-from estimand.problems.combination import Combination
+from estimand.problems.combination import GridSum
 from estimand.sampling.stopping import missed, until_accurate
 from estimand.support.errors import InvalidInput, Unsupported
 
@@ -157,10 +157,10 @@ class Refining:
         problem, steps = self._on_grid(grid), self._steps << grid
         correction = self._coupled and grid > 0
         if correction:
-            problem = Combination((self._on_grid(grid - 1), problem), (-1.0, 1.0))
+            problem = GridSum((self._on_grid(grid - 1), problem), (-1.0, 1.0))
             steps += steps // 2
         elif self._coupled:
-            problem = Combination((problem,), (1.0,))
+            problem = GridSum((problem,), (1.0,))
         return self._ladder.measure(problem, steps, self._first_size(grid), correction=correction)
 
     def _advance(self, size: int) -> Estimate:

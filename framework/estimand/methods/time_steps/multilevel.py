@@ -4,6 +4,7 @@ from typing import cast, final
 
 from attrs import evolve, frozen
 
+from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
@@ -42,6 +43,11 @@ class Multilevel(Estimator):
     @property
     def chooses_steps(self) -> bool:
         return True
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the inner method."""
+        return convergence_of(self.method)
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         stepping = stepping_of(problem)

@@ -5,6 +5,7 @@ from typing import final
 
 from attrs import evolve, frozen
 
+from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
@@ -12,7 +13,7 @@ from estimand.core.stepping import Refinable, Stepping
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.time_steps.bias_bound import richardson_weights
 from estimand.methods.time_steps.grid_search import Refining
-from estimand.problems.combination import Combination
+from estimand.problems.combination import Combination, GridSum
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
 
@@ -63,8 +64,14 @@ class Richardson(Estimator):
     def chooses_steps(self) -> bool:
         return True
 
+    @property
+    def convergence(self) -> Convergence:
+        """That of the inner method."""
+        return convergence_of(self.method)
+
     def estimate(self, problem: Problem, run: Run) -> Estimate:
-        if isinstance(problem, Combination):  # An outer method has chosen the grids and weights.
+        if isinstance(problem, Combination) and problem.stepping is None:
+            # An outer method has chosen the grids and their weights.
             estimate = run.estimate(problem, self.method)
             method = evolve(self, method=estimate.method or self.method)
             note = "the outer method's time grids replace the inner Richardson's"
@@ -94,7 +101,7 @@ class Richardson(Estimator):
         )
         terms = tuple(problem.on_grid(coarse.counts, grid) for grid in range(self.level + 1))
         try:
-            estimate = run.estimate(Combination(terms, weights), self.method)
+            estimate = run.estimate(GridSum(terms, weights), self.method)
             method, coupled = estimate.method or self.method, True
         except Unsupported:
             search = Refining(problem, coarse, self.method, run, weights=weights, coupled=False)

@@ -1,0 +1,107 @@
+"""Counting the points at which the user's function or the model runs, under any wrappers.
+
+A method sees only the outermost problem, which may call others any number of times. So the code
+that really runs a function or a model reports it here, to the counter of the present context.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Generic, TypeVar
+
+from attrs import define, frozen
+
+from estimand.support.errors import EstimandError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@define
+class CallCount:
+    """What has run within one estimate, or one task of it.
+
+    Attributes
+    ----------
+    expects_open_steps : bool
+        Whether the problem in hand declares open time steps, so that a method may probe them.
+    calls : int
+    met_hidden_steps : bool
+        Whether a problem with open time steps ran inside one that declares none. Nobody has then
+        chosen those steps, and nobody bounds their bias.
+    """
+
+    expects_open_steps: bool = False
+    calls: int = 0
+    met_hidden_steps: bool = False
+
+    def add(self, other: "CallCount") -> None:
+        """Take in the count of a nested estimate or a task."""
+        self.calls += other.calls
+        self.met_hidden_steps |= other.met_hidden_steps
+
+    def run(self, function: Callable[..., Result], *arguments: object) -> Result:
+        """Call a function with this as the present context's counter."""
+        token = _present.set(self)
+        try:
+            return function(*arguments)
+        finally:
+            _present.reset(token)
+
+
+_UNREAD = CallCount()  # It takes the reports that are made outside any estimate.
+_present: ContextVar[CallCount] = ContextVar("call count", default=_UNREAD)
+present_count = _present.get
+
+
+class counting:
+    """Report that the code in a ``with`` block runs a function or a model at so many points.
+
+    The reports add up to `Estimate.calls`. `Sample` and the built-in problems make their own, so
+    use it where you simulate a model or evaluate a problem directly. Reports within the block are
+    not counted twice: the block counts as `points`, or as their sum if that is larger.
+
+    Parameters
+    ----------
+    points : int
+        The points, or paths, at which the function or the model runs.
+    open_steps : bool, optional
+        Whether they run on a provisional time grid, because the problem's steps are open. If the
+        problem being estimated does not declare open steps, the estimate then gets a warning.
+
+    Examples
+    --------
+    >>> from estimand.plugin import counting
+    >>> def pilot(problem, noise):
+    ...     with counting(len(noise)):
+    ...         return problem.evaluate(noise)
+    """
+
+    __slots__ = ("_count", "_least", "_open_steps", "_points")
+
+    def __init__(self, points: int, *, open_steps: bool = False) -> None:
+        self._points, self._open_steps = points, open_steps
+
+    def __enter__(self) -> None:
+        self._count = count = _present.get()
+        self._least = count.calls + self._points
+        if self._open_steps and not count.expects_open_steps:
+            count.met_hidden_steps = True
+
+    def __exit__(self, *exception: object) -> None:
+        self._count.calls = max(self._count.calls, self._least)
+
+
+@frozen
+class CountedTask(Generic[Item, Result]):
+    """A task that returns its own count beside its result, from any thread or process."""
+
+    task: Callable[[Item], Result]
+    expects_open_steps: bool
+
+    def __call__(self, item: Item) -> tuple[Result, CallCount]:
+        count = CallCount(self.expects_open_steps)
+        try:
+            return count.run(self.task, item), count
+        except EstimandError as error:
+            error._calls += count.calls  # The automatic method may go on with another method.
+            raise
