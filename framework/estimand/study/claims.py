@@ -6,7 +6,7 @@ from typing import Any, final
 import numpy as np
 from attrs import frozen
 
-from estimand.study.grid import takes
+from estimand.study.grid import checked_function
 from estimand.study.results import Results
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
@@ -22,17 +22,34 @@ def checked_text(argument: str, value: object) -> str:
 @final
 @frozen(init=False)
 class Claim:
-    """A statement that the results must bear out.
+    """A statement about a study's results, with the function that checks it.
+
+    A study passes only if all its claims hold. A check that raises fails its claim.
 
     Parameters
     ----------
     text : str
+        The statement, as the report shows it.
     check : callable
-        Takes the `Results`. With a bound, it returns the measured figure: a number, or several that
-        must all be within the bounds. Without, it returns a bool or ``(bool, figure)``.
+        Takes the `Results`. With a bound, it returns what it measured: a number, or a list or dict
+        of numbers that must all be within the bounds. Without one, it returns a bool, or
+        ``(bool, measured)`` to show a value beside the verdict.
     at_least, at_most : float, optional
+        The lowest and the highest value at which the claim holds.
     paper : float or str, optional
-        The figure that the paper prints, to be shown beside the measured one.
+        The value that the paper prints, to be shown beside the measured one.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> claims = [
+    ...     es.Claim("It is near 1/2", lambda r: r.mean("value"), at_least=0.45, at_most=0.55),
+    ...     es.Claim("It is exact", lambda r: r.mean("error") == 0),
+    ... ]
+    >>> line = es.Integral(lambda x: x[:, 0], 1)
+    >>> results = es.Study("A line", {"line": line}, {"plain": "random"}, claims=claims).run()
+    >>> [(verdict.text, verdict.held) for verdict in results.verdicts]
+    [('It is near 1/2', True), ('It is exact', False)]
     """
 
     text: str
@@ -55,32 +72,36 @@ class Claim:
         if low is not None and high is not None and low > high:
             raise InvalidInput(f"at_least is {low:g}, above at_most, {high:g}. Swap them.")
         self.__attrs_init__(
-            checked_text("text", text), takes("check", check, "results"), low, high, paper
+            checked_text("text", text),
+            checked_function("check", check, "results"),
+            low,
+            high,
+            paper,
         )
 
-    def _judge(self, results: Results) -> tuple[bool, object]:
-        """Whether the claim holds, and the measured figure."""
+    def _evaluate(self, results: Results) -> tuple[bool, object]:
+        """Whether the claim holds, and what its check measured."""
         answer = self.check(results)
         if self.at_least is None and self.at_most is None:
-            held, figure = answer if _is_pair(answer) else (answer, None)
+            held, measured = answer if _is_verdict_with_value(answer) else (answer, None)
             if np.asarray(held).dtype != bool or np.size(held) == 0:
                 raise InvalidInput(
-                    f"check must return a bool or (bool, figure); got {answer!r:.80}. To return "
-                    "the figure alone, give the claim at_least or at_most."
+                    f"check must return a bool or (bool, measured); got {answer!r:.80}. To return "
+                    "the measured value alone, give the claim at_least or at_most."
                 )
-            return bool(np.all(held)), figure
-        figures = np.asarray(list(answer.values()) if isinstance(answer, dict) else answer)
-        if figures.dtype.kind not in "iuf" or figures.size == 0 or _is_pair(answer):
+            return bool(np.all(held)), measured
+        values = np.asarray(list(answer.values()) if isinstance(answer, dict) else answer)
+        if values.dtype.kind not in "iuf" or values.size == 0 or _is_verdict_with_value(answer):
             raise InvalidInput(
                 f"With at_least or at_most, check must return numbers; got {answer!r:.80}."
             )
         low = -np.inf if self.at_least is None else self.at_least
         high = np.inf if self.at_most is None else self.at_most
-        return bool(np.all((low <= figures) & (figures <= high))), answer
+        return bool(np.all((low <= values) & (values <= high))), answer
 
 
-def _is_pair(answer: object) -> bool:
-    """Whether this is a verdict with its figure, rather than two verdicts or two figures."""
+def _is_verdict_with_value(answer: object) -> bool:
+    """Whether this is ``(bool, measured)``, rather than two bools or two numbers."""
     if not isinstance(answer, tuple) or len(answer) != 2:
         return False
     return np.asarray(answer[0]).dtype == bool and not isinstance(answer[1], bool | np.bool_)
@@ -89,17 +110,31 @@ def _is_pair(answer: object) -> bool:
 @final
 @frozen(init=False)
 class Printed:
-    """A figure from a paper, shown beside ours with no verdict.
+    """A number from a paper, shown beside the study's own with no verdict.
 
     Parameters
     ----------
     label : str
-        Where it is printed, and what it is.
+        Where the paper prints it, and what it is.
     paper : float or str
+        The value that the paper prints.
     ours : callable
-        Takes the `Results` and returns our figure.
+        Takes the `Results` and returns the study's value. If both are numbers, their ratio is
+        shown too.
     note : str, optional
         Why the two differ, if they do.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> square = es.Integral(lambda x: x[:, 0] ** 2, 1)
+    >>> printed = es.Printed("Table 1, mean", 0.33, lambda r: r.mean("value"))
+    >>> study = es.Study("A square", {"x^2": square}, {"Gauss": es.TensorGauss(4)}, printed=printed)
+    >>> print(study.run())
+    A square
+    ...
+    Table 1, mean   0.33  0.3333          1.01
+    ...
     """
 
     label: str
@@ -111,5 +146,8 @@ class Printed:
         self, label: str, paper: object, ours: Callable[[Results], Any], *, note: str = ""
     ) -> None:
         self.__attrs_init__(
-            checked_text("label", label), paper, takes("ours", ours, "results"), str(note)
+            checked_text("label", label),
+            paper,
+            checked_function("ours", ours, "results"),
+            str(note),
         )

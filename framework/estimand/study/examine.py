@@ -1,4 +1,7 @@
-"""What a study's own code makes of its results. It is recorded, so a report needs no study file."""
+"""Running the study's own checks, tables and plots on its results.
+
+What they give is recorded, so that the report can be written again without the study's file.
+"""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -8,14 +11,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from estimand.study.claims import Claim, Printed
 from estimand.study.report.findings import Findings, Verdict
 from estimand.study.report.pictures import draw
-from estimand.study.report.tables import Table, shown
+from estimand.study.report.tables import DEFAULT_DIGITS, Table, shown
 from estimand.study.results import Results
-from estimand.study.sources import blame
+from estimand.study.sources import explain_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+
+_PLOT_INCHES = (6.4, 4.0)  # About the width of a page's text.
+_GIVEN_DIGITS = 12  # Enough for a number that somebody typed, and too few to show binary rounding.
+# The title gives the table's files their names, which users' papers include, so it must not change.
+_COMPARISON_TITLE = "The paper's figures beside ours"
 
 
 def examine(
@@ -25,26 +33,27 @@ def examine(
     tables: Mapping[str, Callable[..., object]],
     plots: Mapping[str, Callable[..., object]],
 ) -> Findings:
-    """Run the study's checks, tables and plots. One that raises costs only itself."""
+    """Run the study's checks, tables and plots. If one raises, the others still run."""
     for row in results:
         if row.repeat == 0:
-            row._comparable(row.value)  # A reference of the wrong size is an error in the study.
+            row._comparable(row.value)  # Raises if the reference has the wrong size.
     faults = []
 
-    def made(title: str, make: Callable[..., T], *arguments: Any) -> list[T]:
+    def attempt(title: str, make: Callable[..., T], *arguments: Any) -> list[T]:
+        """A list of what `make` returns; an empty one, and a fault, if it raises."""
         try:
             return [make(*arguments)]
         except Exception as error:
-            faults.append(f"{title!r} could not be made. {blame(error)}")
+            faults.append(f"{title!r} could not be made. {explain_error(error)}")
             return []
 
     made_tables, pictures = [], []
-    if lines := [line for p in printed for line in made(p.label, _beside, p, results)]:
-        made_tables.append(Table.of("The paper's figures beside ours", lines, drop_empty=True))
+    if lines := [line for p in printed for line in attempt(p.label, _comparison, p, results)]:
+        made_tables.append(Table.of(_COMPARISON_TITLE, lines, drop_empty=True))
     for title, tabulate in tables.items():
-        made_tables += made(title, lambda name, f: Table.of(name, f(results)), title, tabulate)
+        made_tables += attempt(title, lambda name, f: Table.of(name, f(results)), title, tabulate)
     for title, plot in plots.items():
-        pictures += made(title, draw, title, partial(_paint, plot, results), (6.4, 4.0))
+        pictures += attempt(title, draw, title, partial(_paint, plot, results), _PLOT_INCHES)
     verdicts = tuple(_verdict(claim, results) for claim in claims)
     return Findings(verdicts, tuple(made_tables), tuple(pictures), tuple(faults))
 
@@ -54,33 +63,44 @@ def _paint(plot: Callable[..., object], results: Results, figure: "Figure") -> N
     plot(results, figure.add_subplot())
 
 
-def _as_printed(figure: object) -> str:
-    return shown(figure, digits=12)
+def _as_given(value: object) -> str:
+    """A bound or a paper's value, with all the digits that the user wrote."""
+    return shown(value, _GIVEN_DIGITS)
 
 
-def _beside(printed: Printed, results: Results) -> dict[str, object]:
+def _digits_to_match(*given: float | None) -> int:
+    """The significant digits to show of a result, so that it can be compared with these numbers."""
+    mantissas = (f"{x:.{_GIVEN_DIGITS - 1}e}".partition("e")[0] for x in given if x is not None)
+    # The decimal point is counted, which gives the result one digit more than they have.
+    return max([DEFAULT_DIGITS, *(len(mantissa.strip("-0")) for mantissa in mantissas)])
+
+
+def _comparison(printed: Printed, results: Results) -> dict[str, object]:
+    """One line of the table that compares a paper's values with the study's."""
     ours, paper = printed.ours(results), printed.paper
-    ratio, digits = None, 4
+    ratio, digits = None, DEFAULT_DIGITS
     if isinstance(ours, numbers.Real) and isinstance(paper, numbers.Real) and paper:
-        ratio = f"{float(ours) / float(paper):.3g}"
-        digits = max(digits, len(f"{float(paper):.11e}".partition("e")[0].strip("-0")))
+        ratio, digits = f"{float(ours) / float(paper):.3g}", _digits_to_match(float(paper))
     return {
         "figure": printed.label,
-        "paper": _as_printed(paper),
+        "paper": _as_given(paper),
         "ours": shown(ours, digits),
         "ours / paper": ratio,
         "note": printed.note,
     }
 
 
+def _requirement(claim: Claim) -> str:
+    low, high = _as_given(claim.at_least), _as_given(claim.at_most)
+    if low and high:
+        return f"{low} to {high}"
+    return f">= {low}" if low else f"<= {high}" if high else ""
+
+
 def _verdict(claim: Claim, results: Results) -> Verdict:
-    low, high = _as_printed(claim.at_least), _as_printed(claim.at_most)
-    required = f"{low} to {high}" if low and high else f">= {low}" if low else high and f"<= {high}"
     try:
-        (held, figure), fault = claim._judge(results), ""
+        (held, value), fault = claim._evaluate(results), ""
     except Exception as error:
-        held, figure, fault = False, None, blame(error)
-    bounds = [f"{end:.11e}" for end in (claim.at_least, claim.at_most) if end is not None]
-    digits = max([4, *(len(bound.partition("e")[0].strip("-0")) for bound in bounds)])
-    measured = shown(figure, digits)
-    return Verdict(claim.text, held, measured, required, _as_printed(claim.paper), fault)
+        held, value, fault = False, None, explain_error(error)
+    measured = shown(value, _digits_to_match(claim.at_least, claim.at_most))
+    return Verdict(claim.text, held, measured, _requirement(claim), _as_given(claim.paper), fault)

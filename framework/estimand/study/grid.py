@@ -1,4 +1,4 @@
-"""The axes of a study: names, sweeps, budgets, and methods that take part only in some cells."""
+"""The axes of a study: names, sweeps, budgets, and methods that run in only some cells."""
 
 import inspect
 import itertools
@@ -21,9 +21,17 @@ Method = MethodLike | CellFunction | None
 
 
 class SweptName(str):
-    """A name that remembers the parameters behind it, through any merging of dicts."""
+    """A name from `sweep`, with the parameters that it was made from.
+
+    They are kept on the name, so that they survive when the user merges or filters the dicts.
+    """
 
     parameters: Mapping[str, Any]
+
+
+def swept_parameters(name: str) -> Mapping[str, Any]:
+    """The parameters that `sweep` made a name from; none for any other name."""
+    return name.parameters if isinstance(name, SweptName) else {}
 
 
 def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dict[str, T]:
@@ -34,7 +42,7 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     name : str
         A format string that shows each parameter, such as ``"degree {degree}"``.
     build : callable
-        Takes the parameters by keyword.
+        Takes the parameters by keyword, and returns the problem or the method.
     **values : iterable
         The values of each parameter. Results can be selected and read by these names.
 
@@ -42,6 +50,16 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     -------
     dict
         From names to what was built, ready for `Study`. Join several with ``|``.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> problems = es.sweep("x^{p}", lambda p: es.Integral(lambda x: x[:, 0] ** p, 1), p=[1, 2, 3])
+    >>> list(problems)
+    ['x^1', 'x^2', 'x^3']
+    >>> results = es.Study("Powers", problems, {"Gauss": es.TensorGauss(4)}).run()
+    >>> round(results.mean("value", p=3), 6)
+    0.25
     """
     checks.function("build", build)
     if not values:
@@ -77,7 +95,7 @@ def listed(argument: str, given: Any) -> list[Any]:
 
 
 def named(argument: str, given: object) -> dict[str, Any]:
-    """A mapping with its keys as text, or `InvalidInput`."""
+    """Return a mapping as a dict whose keys are text, or raise `InvalidInput`."""
     if not isinstance(given, Mapping):
         raise InvalidInput(f"{argument} must be a dict with names as keys; got {given!r:.80}.")
     result = {key if isinstance(key, str) else str(key): value for key, value in given.items()}
@@ -108,11 +126,13 @@ def budget_label(budget: Budget) -> str:
 
 
 def is_function(method: object) -> TypeGuard[CellFunction]:
-    """Whether a study's method computes its cells by itself."""
+    """Whether a study's method is a function ``f(problem, budget, seed)``, not a component."""
     return callable(method) and not isinstance(method, Component | type)
 
 
-def takes(argument: str, function: Callable[..., T], *parameters: str) -> Callable[..., T]:
+def checked_function(
+    argument: str, function: Callable[..., T], *parameters: str
+) -> Callable[..., T]:
     """Return `function` if it can be called with these parameters, or raise `InvalidInput`."""
     try:
         inspect.signature(checks.function(argument, function)).bind(*parameters)
@@ -130,8 +150,9 @@ def as_method(argument: str, method: Method) -> Method:
     """An estimator, a function that computes a cell, or None for the automatic choice."""
     if method is None:
         return None
+    # Another library's object may be callable and yet be meant as a component, through a plugin.
     if is_function(method) and registry.hooks.estimand_adapt(value=method) is None:
-        return takes(argument, method, "problem", "budget", "seed")
+        return checked_function(argument, method, "problem", "budget", "seed")
     try:
         return as_estimator(method)  # type: ignore[arg-type]
     except InvalidInput as error:
@@ -146,12 +167,22 @@ class Only:
     Parameters
     ----------
     method : method, function or None
+        Anything that `estimate` takes as a method, or a function ``f(problem, budget, seed)``.
     problems : str or list of str, optional
         The names of the problems that it runs on. By default all.
     budgets : list of int or Budget, optional
-        In place of the study's.
+        The sample sizes or tolerances at which it runs, in place of the study's.
     repeats : int, optional
-        In place of the study's: 1 suits a deterministic method.
+        How many times it runs at each budget, in place of the study's number. A deterministic
+        method needs only 1.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> problems = es.sweep("{d}-d", lambda d: es.Integral(lambda x: x[:, 0], d), d=[2, 50])
+    >>> gauss = es.Only(es.TensorGauss(4), problems="2-d", repeats=1)
+    >>> es.Study("Grids", problems, {"plain": "random", "Gauss": gauss}, repeats=10)
+    <Study 'Grids': 21 cells>
     """
 
     method: Method
@@ -185,6 +216,6 @@ class Pair(NamedTuple):
     repeats: int
 
 
-def without_limits(given: Method | Only) -> Method:
+def unwrapped(given: Method | Only) -> Method:
     """The method itself, whether or not an `Only` wraps it."""
     return given.method if isinstance(given, Only) else given

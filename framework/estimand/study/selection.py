@@ -22,8 +22,14 @@ class Selected:
     folder: Path
 
 
-def _found(argument: str, files: dict[Path, StudyFile]) -> dict[Path, tuple[StudyFile, Study]]:
-    """Studies by their place: the file's path less its suffix, then a name if it has several."""
+def _studies_named_by(
+    argument: str, files: dict[Path, StudyFile]
+) -> dict[Path, tuple[StudyFile, Study]]:
+    """The studies that one argument names. Each file is loaded once, and kept in `files`.
+
+    A study's key is its file's path without the suffix, followed by its name if the file has
+    several. Its results go to the same relative path under the output folder.
+    """
     location, _, wanted = argument.partition("::")
     given = Path(location)
     found, names = {}, list[str]()
@@ -46,9 +52,14 @@ def _found(argument: str, files: dict[Path, StudyFile]) -> dict[Path, tuple[Stud
 
 
 def select(arguments: Iterable[str], out: Path | None) -> list[Selected]:
-    """Load every file, ``FILE::NAME`` and folder, so that an error in any comes before the work."""
+    """The studies that files, ``FILE::NAME`` and folders name, each with its folder of results.
+
+    Every file is loaded here, so that an error in any of them comes before any work.
+    """
     files: dict[Path, StudyFile] = {}
-    found = {place: pair for each in arguments for place, pair in _found(each, files).items()}
+    found = {
+        place: pair for each in arguments for place, pair in _studies_named_by(each, files).items()
+    }
     if out is not None and len(found) == 1:
         return [Selected(*pair, out) for pair in found.values()]
     root = Path(os.path.commonpath([file.path.parent for file, _ in found.values()]))

@@ -1,4 +1,4 @@
-"""Tells the user's own code from installed code."""
+"""Telling the user's own code from installed code."""
 
 import functools
 import os
@@ -13,6 +13,8 @@ from estimand.support.errors import EstimandError
 from estimand.support.registry import registry
 
 _FRAMEWORK = Path(__file__).resolve().parents[1]
+_MAX_CAUSES = 8  # More than real code chains together. A chain may be a loop, so it needs an end.
+_FRAMES_SHOWN = 3  # The innermost are the likeliest to hold the mistake. A row keeps them all.
 
 
 @functools.cache
@@ -30,7 +32,7 @@ def is_installed(file: str) -> bool:
     return in_packages or path.startswith(_library_folders())
 
 
-def is_users(file: str) -> bool:
+def is_user_code(file: str) -> bool:
     """Whether a file is neither installed nor Estimand's own."""
     if file.startswith(("<frozen", "<attrs")) or file.endswith((".pyx", ".pxd")):
         return False
@@ -47,18 +49,18 @@ def plugin_packages() -> dict[str, str]:
     return versions
 
 
-def blame(error: BaseException) -> str:
+def explain_error(error: BaseException) -> str:
     """An error's message, then the user's own lines that led to it."""
     if isinstance(error, SyntaxError) and error.filename:
         place = f'  File "{error.filename}", line {error.lineno}\n    {(error.text or "").strip()}'
         return f"{type(error).__name__}: {error.msg}\n{place}".rstrip()
     frames: list[traceback.FrameSummary] = []
     cause: BaseException | None = error
-    for _ in range(8):
+    for _ in range(_MAX_CAUSES):
         if cause is not None:
             frames += traceback.extract_tb(cause.__traceback__)
             cause = cause.__cause__
-    own = [frame for frame in frames if is_users(frame.filename)]
-    lines = [f'  File "{f.filename}", line {f.lineno}\n    {f.line}'.rstrip() for f in own[-3:]]
+    own = [frame for frame in frames if is_user_code(frame.filename)][-_FRAMES_SHOWN:]
+    lines = [f'  File "{f.filename}", line {f.lineno}\n    {f.line}'.rstrip() for f in own]
     message = str(error) if isinstance(error, EstimandError) else f"{type(error).__name__}: {error}"
     return "\n".join([message, *lines])

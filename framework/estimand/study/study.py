@@ -1,4 +1,4 @@
-"""The declaration of a study."""
+"""The declaration of a study, and the steps of running it."""
 
 import inspect
 import os
@@ -19,19 +19,21 @@ from estimand.study.grid import (
     Pair,
     as_budgets,
     as_method,
+    checked_function,
     is_function,
     listed,
     named,
-    takes,
-    without_limits,
+    swept_parameters,
+    unwrapped,
 )
 from estimand.study.results import Results
-from estimand.study.sources import is_users
+from estimand.study.sources import is_user_code
 from estimand.study.store.plan import Plan
 from estimand.study.store.rows import COLUMNS
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.registry import registry
+from estimand.support.workers import MAX_THREADS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+# A run holds every row in memory, which at this size takes gigabytes. More is probably a mistake.
 MAX_CELLS = 10**7
 
 
@@ -49,28 +52,38 @@ MAX_CELLS = 10**7
 class Study:
     """Problems x methods x budgets x repeats, and what their results should show.
 
+    Each combination is a cell. Making a study checks its arguments, and `run` computes the cells.
+
     Parameters
     ----------
     title : str
+        The heading of the report.
     problems : dict
         From names to problems. For methods that are functions, any object will do.
     methods : dict
-        From names to methods: anything that `estimate` takes (None is its own choice), an `Only`,
-        or a function ``f(problem, budget, seed)`` that returns an `Estimate`, a number, or a dict
-        of figures.
+        From names to methods: anything that `estimate` takes (None is the automatic choice), an
+        `Only`, or a function ``f(problem, budget, seed)`` that returns an `Estimate`, a number, or
+        a dict of results.
     budgets : list of int or Budget, optional
+        The sample sizes or tolerances at which each method runs on each problem.
     repeats : int, optional
+        How many times each problem, method and budget is run, with independent seeds.
     seed : int, optional
-        A cell's seed comes from this one and the cell's names.
+        A cell's seed is derived from this one, the names of its problem and method, its budget and
+        its repeat. So adding a problem or a method changes no other cell.
     references : dict, optional
-        The true values, by problem name. By default `exact`, where it has one.
+        The true values by problem name: each a number, a list with one for each output, or an
+        `Estimate`, whose value is used. A problem without one gets its `exact` value, if any.
     claims : list of Claim, optional
+        What the results must show for the study to pass.
     printed : list of Printed, optional
+        Numbers from a paper, to be shown beside the study's own.
     description : str, optional
-        Opens the report. A blank line starts a paragraph.
+        The text that opens the report. A blank line starts a paragraph.
     baseline : str, optional
-        The method that efficiency is measured against. By default the first.
+        The name of the method that efficiency is measured against. By default the first.
     confidence : float, optional
+        The confidence level of every cell's interval.
     measures : dict, optional
         From names to functions ``f(problem, estimate)``, whose results join the cell's details.
         They run with the cell, so they can call a fitted surrogate, which is not recorded.
@@ -79,9 +92,27 @@ class Study:
     plots : dict, optional
         From titles to functions ``f(results, axes)`` that draw on matplotlib axes.
     depends : list of paths, optional
-        Files or folders that the cells read, relative to the study's file.
+        Files or folders that the cells read, relative to the study's file. When their contents
+        change, the cells are computed again.
     full : dict, optional
         The arguments that change at the full size, such as ``{"repeats": 200}``.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> study = es.Study(
+    ...     "The mean of a square",
+    ...     problems={"square": es.Integral(lambda x: x[:, 0] ** 2, 1)},
+    ...     methods={"plain": "random", "pairs": es.MonteCarlo(antithetic=True)},
+    ...     budgets=[1000, 4000],
+    ...     repeats=5,
+    ...     references={"square": 1 / 3},
+    ...     claims=[es.Claim("The errors are small", lambda r: r.rmse(), at_most=0.02)],
+    ... )
+    >>> study
+    <Study 'The mean of a square': 20 cells>
+    >>> study.run().passed
+    True
     """
 
     title: str
@@ -149,12 +180,14 @@ class Study:
             "plots": _functions("plots", plots, "results", "axes"),
             "depends": _files(depends, folder),
         }
-        larger = None if full is None else _at_full_size({**settings, "baseline": baseline}, full)
-        self.__attrs_init__(**settings, full=larger, folder=folder)
+        full_size = (
+            None if full is None else _at_full_size({**settings, "baseline": baseline}, full)
+        )
+        self.__attrs_init__(**settings, full=full_size, folder=folder)
         self._check_grid()
 
     def _pairs(self) -> Iterable[Pair]:
-        """Each problem's name, with the name, method, budgets and repeats of those run on it."""
+        """Each problem with each method that runs on it, in the order of declaration."""
         methods = {
             name: each if isinstance(each, Only) else Only(each)
             for name, each in self.methods.items()
@@ -166,11 +199,12 @@ class Study:
                     yield Pair(problem, name, only.method, budgets, repeats)
 
     def _check_grid(self) -> None:
+        """Check what involves several arguments: the names, the kinds of problem, and the size."""
         for name, each in self.methods.items():
             for problem in (each.problems or ()) if isinstance(each, Only) else ():
                 checks.one_of(f"Each of methods[{name!r}].problems", problem, self.problems)
         for name in (*self.problems, *self.methods):
-            if taken := set(getattr(name, "parameters", ())) & set(COLUMNS):
+            if taken := set(swept_parameters(name)) & set(COLUMNS):
                 raise InvalidInput(
                     f"The swept parameter {taken.pop()!r} of {name!r} has the name of a column of "
                     "the results. Call it something else."
@@ -207,25 +241,43 @@ class Study:
         out : path, optional
             The folder of the record and the report. Without one, nothing is kept on disk.
         full : bool, optional
-            Whether to run at the full size.
+            Whether to run at the full size, with the changes that the study's `full` gives.
         jobs : int, optional
-            The number of local processes.
+            The number of local processes that compute cells.
         scheduler : str, optional
-            The address of a Dask scheduler, whose workers then run the cells.
+            The address of a Dask scheduler, whose workers then compute the cells.
         fresh : bool, optional
             Whether to compute every cell again. The earlier results stay in the record.
         report : bool, optional
             If False, only the record and ``results.csv`` are written.
         progress : bool, optional
-            By default a bar appears on a terminal.
+            Whether to show a progress bar. By default one appears on a terminal.
 
         Returns
         -------
         Results
-            Failed cells and claims raise nothing: see `Results.passed`.
+            A cell or a claim that fails raises nothing: see `Results.passed`.
+
+        Raises
+        ------
+        RecordError
+            If the folder or its record cannot be used.
+
+        Examples
+        --------
+        The second run reads its cell from the record, so even the time that it took is the same.
+
+        >>> import tempfile
+        >>> import estimand as es
+        >>> line = es.Integral(lambda x: x[:, 0], 1)
+        >>> study = es.Study("A line", {"line": line}, {"plain": "random"}, budgets=1000)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     first, second = study.run(folder, report=False), study.run(folder, report=False)
+        >>> first.mean("seconds") == second.mean("seconds")
+        True
         """
         full = checks.flag("full", full)
-        jobs = checks.whole("jobs", jobs, minimum=1, maximum=1024)
+        jobs = checks.whole("jobs", jobs, minimum=1, maximum=MAX_THREADS)
         fresh, report = checks.flag("fresh", fresh), checks.flag("report", report)
         if scheduler is not None and jobs > 1:
             raise InvalidInput("Give jobs or scheduler, not both: a cluster has its own workers.")
@@ -238,13 +290,13 @@ class Study:
         from estimand.study.report.publish import publish
         from estimand.study.store.record import Record
 
-        plan, tasks, identify = study._prepare(full)
+        plan, tasks, fingerprinter = study._prepare(full)
         with Record.for_writing(folder) as record:
             run, rows = run_plan(
                 plan,
                 tasks,
                 record,
-                identify,
+                fingerprinter,
                 study=study,
                 jobs=jobs,
                 scheduler=scheduler,
@@ -263,18 +315,18 @@ class Study:
         return results
 
     def _prepare(self, full: bool) -> "tuple[Plan, list[Task], Fingerprinter]":
-        """The plan to record, the tasks that compute it, and what fingerprinted them."""
+        """The plan to record, the tasks that compute it, and the fingerprinter that read them."""
         # These are imported here to keep ``import estimand`` quick.
         from estimand.study.execute import planning
         from estimand.study.store.fingerprint import Fingerprinter
 
-        identify = Fingerprinter(self._folder)
-        methods = {name: without_limits(each) for name, each in self.methods.items()}
+        fingerprinter = Fingerprinter(self._folder)
+        methods = {name: unwrapped(each) for name, each in self.methods.items()}
         tasks = planning.make_tasks(
             self.problems,
             methods,
             self._pairs(),
-            identify,
+            fingerprinter,
             seed=self.seed,
             confidence=self.confidence,
             measures=self.measures,
@@ -292,7 +344,7 @@ class Study:
             references=planning.references(self.problems, self.references),
             groups=tuple(task.group for task in tasks),
         )
-        return plan.as_recorded(), tasks, identify
+        return plan.as_recorded(), tasks, fingerprinter
 
     def __repr__(self) -> str:
         cells = sum(len(budgets) * repeats for *_, budgets, repeats in self._pairs())
@@ -300,11 +352,15 @@ class Study:
 
 
 def _calling_folder() -> Path:
-    """The folder of the user's file that is declaring a study; in a notebook, the current one."""
+    """The folder of the user's file that is declaring a study; in a notebook, the current one.
+
+    A helper in another of the user's files may be the one that calls `Study`. So this follows the
+    calls outwards through the user's code, as far as the top level of a module.
+    """
     frames: list[FrameType] = []
     frame = inspect.currentframe()
     while frame is not None and not (frames and frames[-1].f_code.co_name == "<module>"):
-        if is_users(frame.f_code.co_filename):
+        if is_user_code(frame.f_code.co_filename):
             frames.append(frame)
         elif frames:
             break
@@ -317,10 +373,10 @@ def _references(given: object, problems: Mapping[str, Any]) -> dict[str, Value]:
     references = {}
     for name, value in named("references", given).items():
         checks.one_of("Each name in references", name, problems)
-        figures = checks.reals(
+        numbers = checks.reals(
             f"references[{name!r}]", value.value if isinstance(value, Estimate) else value
         )
-        references[name] = figures[0] if len(figures) == 1 else checks.real_array(name, figures)
+        references[name] = numbers[0] if len(numbers) == 1 else checks.real_array(name, numbers)
     return references
 
 
@@ -334,7 +390,10 @@ def _instances(argument: str, given: Any, kind: type[T]) -> tuple[T, ...]:
 
 def _functions(argument: str, given: object, *parameters: str) -> dict[str, Any]:
     functions = named(argument, {} if given is None else given)
-    return {name: takes(f"{argument}[{name!r}]", f, *parameters) for name, f in functions.items()}
+    return {
+        name: checked_function(f"{argument}[{name!r}]", f, *parameters)
+        for name, f in functions.items()
+    }
 
 
 def _files(given: Any, folder: Path) -> tuple[Path, ...]:
@@ -346,6 +405,7 @@ def _files(given: Any, folder: Path) -> tuple[Path, ...]:
 
 
 def _at_full_size(settings: dict[str, Any], full: object) -> Study:
+    """The study with the changes in `full`, without references to problems that it drops."""
     changes = named("full", full)
     for name in changes:
         checks.one_of("Each key of full", name, settings)

@@ -13,7 +13,7 @@ STUDY = """
 import estimand as es
 
 def one(problem, budget, seed):
-    return {"figure": 1}
+    return {"number": 1}
 
 study = es.Study("Café", {"p": None}, {"m": one}, claims=[es.Claim("It holds", lambda r: True)])
 """
@@ -127,8 +127,8 @@ def test_folders_of_studies_get_an_index_and_keep_their_own_modules(write, estim
         from common import VALUE
 
         def make(title):
-            claim = es.Claim("It is one", lambda r: r.mean("figure"), at_most=1)
-            return es.Study(title, {"p": 0}, {"m": lambda *_: {"figure": VALUE}}, claims=claim)
+            claim = es.Claim("It is one", lambda r: r.mean("number"), at_most=1)
+            return es.Study(title, {"p": 0}, {"m": lambda *_: {"number": VALUE}}, claims=claim)
 
         studies = {"../a": make("<b>"), "b": make("Second")}
     """
@@ -138,7 +138,7 @@ def test_folders_of_studies_get_an_index_and_keep_their_own_modules(write, estim
     status, printed = estimand("run", "first", "second", "--out", "out")
     assert status == 1
     assert "2 of 4 studies passed" in printed
-    assert es.Results.load("out/second/tables/studies-a").mean("figure") == 2
+    assert es.Results.load("out/second/tables/studies-a").mean("number") == 2
     index = Path("out/index.html").read_text()
     assert 'href="first/tables/studies-a/report.html">&lt;b&gt;' in index
     Path("out/index.html").unlink()

@@ -72,7 +72,7 @@ def test_a_reference_must_exist_and_fit():
         study(references={"p": [1, 2, 3]}).run()
 
 
-def test_a_failed_cell_spoils_only_the_claims_that_need_it():
+def test_a_failed_cell_fails_only_the_claims_that_need_it():
     claims = [
         es.Claim("needs all", lambda r: len(r.array("value")) > 0),
         es.Claim("needs one", lambda r: len(r.array("value", method="known")) > 0),
@@ -121,7 +121,7 @@ def test_an_answer_that_is_no_verdict_fails_its_claim(answer, bounds):
     assert "check must return" in verdict.fault
 
 
-def test_the_papers_figure_is_shown_beside_ours_to_as_many_digits():
+def test_the_papers_value_is_shown_beside_ours_to_as_many_digits():
     printed = es.Printed("Table 1", 10.45071, lambda r: 20.9014321)
     assert "Table 1  10.45071  20.901432" in str(study(printed=printed).run())
 

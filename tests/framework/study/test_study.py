@@ -89,17 +89,17 @@ def test_references_default_to_the_exact_value(make_study):
     assert results.select("line").rows[0].reference is None
 
 
-def test_functions_give_estimates_numbers_or_figures(make_study):
+def test_functions_give_estimates_numbers_or_dicts(make_study):
     methods = {
         "estimate": lambda size, budget, seed: es.estimate(LINE, "random", n=budget.n, seed=seed),
         "number": lambda size, budget, seed: size / budget.n,
-        "figures": lambda size, *_: {"value": size, "error": 1, "history": np.arange(3), "f": abs},
+        "dict": lambda size, *_: {"value": size, "error": 1, "history": np.arange(3), "f": abs},
         "wrong": lambda *_: "text",
     }
     study = make_study(problems={"four": 4}, methods=methods, budgets=200, repeats=1)
-    estimate, number, figures, wrong = study.run()
+    estimate, number, from_dict, wrong = study.run()
     assert (estimate.evaluations, number.value, number.error) == (200, 0.02, None)
-    assert (figures.low, figures.high, list(figures.details)) == (3, 5, ["history"])
+    assert (from_dict.low, from_dict.high, list(from_dict.details)) == (3, 5, ["history"])
     assert wrong.status == "failed"
     assert "must return an Estimate" in wrong.reason
 

@@ -1,4 +1,4 @@
-"""Computing one cell, in whichever process."""
+"""Computing one cell, in this process or on a worker."""
 
 import time
 import traceback
@@ -13,7 +13,7 @@ from numba.core import event
 from estimand.core.result import Estimate, Value
 from estimand.methods.estimate import estimate
 from estimand.study.grid import Method, budget_label, is_function
-from estimand.study.sources import blame
+from estimand.study.sources import explain_error
 from estimand.study.store.encoding import encode
 from estimand.study.store.plan import Group
 from estimand.study.store.rows import Outcome
@@ -24,7 +24,7 @@ from estimand.support.workers import default_threads, serial_blas
 
 @frozen(eq=False)
 class Task:
-    """All that it takes to compute any repeat of a group."""
+    """All that is needed to compute any repeat of a group."""
 
     group: Group
     problem: Any
@@ -37,14 +37,15 @@ class Task:
         """The cell's seed, which depends on the study's and on the cell's names alone."""
         group = self.group
         path = (self.study_seed, group.problem, group.method, budget_label(group.budget), repeat)
-        return int(Seed(path).words(1)[0]) >> 1
+        return int(Seed(path).words(1)[0]) >> 1  # SQLite's integers are signed.
 
     def run(self, repeat: int) -> Outcome:
-        """Compute a cell. Whatever goes wrong becomes its status."""
+        """Compute a cell. An exception is not raised, but makes the cell skipped or failed."""
         seed = self.seed(repeat)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # The row keeps them.
+                # numba holds this lock while it compiles or loads a kernel. That time is left out.
                 compiling = event.TimingListener()
                 with event.install_listener("numba:compiler_lock", compiling):
                     began = time.perf_counter()
@@ -53,12 +54,12 @@ class Task:
                 if compiling.done and compiling.duration < seconds:
                     seconds -= compiling.duration
                 if isinstance(answer, Estimate):
-                    return self._of_estimate(answer, seed, seconds)
-                return _of_figures(answer, seed, seconds)
+                    return self._outcome_of_estimate(answer, seed, seconds)
+                return _outcome_of_numbers(answer, seed, seconds)
         except Unsupported as error:
             return Outcome(seed, "skipped", extra=encode({"reason": str(error)}))
         except (Exception, SystemExit) as error:
-            return failure(seed, blame(error), "".join(traceback.format_exception(error)))
+            return failure(seed, explain_error(error), "".join(traceback.format_exception(error)))
 
     def _compute(self, seed: int) -> object:
         budget = self.group.budget
@@ -78,10 +79,12 @@ class Task:
                 threads=threads,
                 progress=False,
             )
-        except InvalidInput as error:  # Each part is valid, so together they are past a limit.
+        except (
+            InvalidInput
+        ) as error:  # Each part was checked, so it is a size limit: skip the cell.
             raise Unsupported(str(error)) from error
 
-    def _of_estimate(self, result: Estimate, seed: int, seconds: float) -> Outcome:
+    def _outcome_of_estimate(self, result: Estimate, seed: int, seconds: float) -> Outcome:
         details = dict(result.details)
         if result.confidence != self.confidence:
             result = result.at(self.confidence)
@@ -116,7 +119,8 @@ def failure(seed: int, reason: str, trace: str = "") -> Outcome:
     return Outcome(seed, "failed", extra=encode({"reason": reason, "traceback": trace}))
 
 
-def _of_figures(answer: object, seed: int, seconds: float) -> Outcome:
+def _outcome_of_numbers(answer: object, seed: int, seconds: float) -> Outcome:
+    """The outcome of a function that returned numbers or a dict, rather than an `Estimate`."""
     details: dict[str, Any] = dict(answer) if isinstance(answer, Mapping) else {"value": answer}
     value, error = (
         _numbers(name, details.pop(name)) if name in details else None
@@ -145,6 +149,6 @@ def _numbers(name: str, given: object) -> Value:
     if array.dtype.kind not in "biuf" or array.ndim > 1 or array.size == 0:
         raise InvalidInput(
             "A method that is a function must return an Estimate, a number, a flat list of "
-            f"numbers or a dict of figures; its {name} is {given!r:.80}."
+            f"numbers or a dict of results; its {name} is {given!r:.80}."
         )
     return float(array) if array.ndim == 0 else array.astype(np.float64)

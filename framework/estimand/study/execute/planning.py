@@ -11,13 +11,14 @@ from estimand.closed_forms.exact import exact
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value
 from estimand.study.execute.cells import Task
-from estimand.study.grid import Method, Pair, budget_label, is_function
+from estimand.study.grid import Method, Pair, budget_label, is_function, swept_parameters
 from estimand.study.store.fingerprint import Fingerprinter, digest, file_digest
 from estimand.study.store.plan import Entry, Group
-from estimand.study.store.provenance import every_plugin
+from estimand.study.store.provenance import influential_plugins
 from estimand.support.errors import Unsupported
 
 _ALWAYS_USED = ("estimand", "numpy", "scipy", "numba")
+_MAX_SETTINGS_LENGTH = 2000  # A repr may list whole arrays. The report shows about a paragraph.
 
 
 def _consults_plugins(method: Method) -> bool:
@@ -28,8 +29,9 @@ def _consults_plugins(method: Method) -> bool:
 def entry(name: str, value: object) -> Entry:
     """What the plan keeps of a problem or a method."""
     settings = "automatic" if value is None else repr(value)
+    # Memory addresses would make the plan differ from run to run.
     settings = re.sub(r"<function (\S+) at 0x\w+>| at 0x\w+", r"\1", settings)
-    return Entry(settings[:2000], getattr(name, "parameters", {}))
+    return Entry(settings[:_MAX_SETTINGS_LENGTH], swept_parameters(name))
 
 
 def references(problems: Mapping[str, Any], given: Mapping[str, Value]) -> dict[str, Value]:
@@ -46,7 +48,7 @@ def make_tasks(
     problems: Mapping[str, Any],
     methods: Mapping[str, Method],
     pairs: Iterable[Pair],
-    identify: Fingerprinter,
+    fingerprinter: Fingerprinter,
     *,
     seed: int,
     confidence: float,
@@ -56,14 +58,14 @@ def make_tasks(
     """A task for each pair and budget, with the fingerprint under which it is recorded."""
     shared = digest(
         repr((sys.version_info[:2], seed, confidence)),
-        *(identify.package(name) or "" for name in _ALWAYS_USED),
+        *(fingerprinter.package(name) or "" for name in _ALWAYS_USED),
         *sorted(map(file_digest, depends)),
-        identify(measures),
+        fingerprinter(measures),
     )
-    plugins = digest(*sorted(map(identify, every_plugin())))
-    problem_digests = {name: identify(problem) for name, problem in problems.items()}
+    plugins = digest(*sorted(map(fingerprinter, influential_plugins())))
+    problem_digests = {name: fingerprinter(problem) for name, problem in problems.items()}
     method_digests = {
-        name: digest(identify(method), plugins if _consults_plugins(method) else "")
+        name: digest(fingerprinter(method), plugins if _consults_plugins(method) else "")
         for name, method in methods.items()
     }
     tasks = []

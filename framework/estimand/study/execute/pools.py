@@ -13,7 +13,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from estimand.study.execute.cells import Task, failure
-from estimand.study.execute.transport import Shipper, run_batch
+from estimand.study.execute.transport import TaskPacker, run_batch
 from estimand.study.store.provenance import machine
 from estimand.study.store.rows import Outcome
 from estimand.support.errors import EstimandError, InvalidInput
@@ -22,9 +22,15 @@ from estimand.support.workers import default_threads
 Cell = tuple[Task, int]
 Finished = Generator[tuple[Task, int, Outcome], None, None]
 
-_BATCH_SECONDS = 0.1  # Quicker cells travel together, and are committed together.
-_MAX_BATCH = 256
-_CONNECT_SECONDS = 10
+# Cells quicker than this are sent and committed together. A longer batch would spread the cost of
+# a message over more cells, but lose more of them if the run is killed.
+_CELL_BATCH_SECONDS = 0.1
+_MAX_CELLS_IN_BATCH = 256  # Limits the harm when the first cells were unusually quick.
+_BATCHES_PER_WORKER = 2  # One running and one queued, so that a worker never waits for the next.
+_POLL_SECONDS = 1.0  # How soon a lost scheduler is noticed, against needless wake-ups.
+_PARENT_POLL_SECONDS = 0.5  # How long a local worker may outlive a run that was killed.
+_RECOUNT_SECONDS = 5  # Dask workers come and go, but counting them takes a message.
+_CONNECT_SECONDS = 10  # Time for a slow network, yet a mistyped address is soon reported.
 _THREAD_SETTINGS = (
     *("ESTIMAND_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
     *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"),
@@ -40,7 +46,7 @@ class Workers(ABC):
 
     @abstractmethod
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
-        """Yield each cell with its outcome, as it ends."""
+        """Yield each cell with its outcome as it ends. Call `starting` before each begins."""
 
 
 class _ThisProcess(Workers):
@@ -56,54 +62,64 @@ class _ThisProcess(Workers):
 class _Pool(Workers):
     """Other processes, any of which may die."""
 
-    deaths: tuple[type[BaseException], ...]
+    crash_errors: tuple[type[BaseException], ...]  # What a future raises when its worker has died.
 
-    def __init__(self, shipper: Shipper) -> None:
-        self._shipper = shipper
+    def __init__(self, packer: TaskPacker) -> None:
+        self._packer = packer
 
     @abstractmethod
     def _size(self) -> int:
-        """How many batches can run at once. It is asked at least once a second."""
+        """How many batches can run at once. It is asked at every poll."""
 
     @abstractmethod
     def _submit(self, *arguments: Any) -> "Future[tuple[list[Outcome], float]]":
         """Call `run_batch` on a worker."""
 
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
-        parcels = {task: self._shipper.parcel(task) for task in dict(cells)}
-        waiting, suspects = deque(cells), deque[Cell]()
+        """Keep the workers supplied with batches of cells.
+
+        When a worker dies, it is not known which cell killed it. So the cells that were lost are
+        tried again one at a time, with nothing else running. One that kills its worker then fails.
+        """
+        packed = {task: self._packer.pack(task) for task in dict(cells)}
+        waiting, lost = deque(cells), deque[Cell]()
         running: dict[Future[tuple[list[Outcome], float]], tuple[Task, list[int]]] = {}
         batch_sizes: dict[Task, int] = {}
-        alone = False
-        while waiting or running or suspects:
-            room = 2 * self._size()
-            # When a worker dies its cells are tried one at a time, to find the one at fault.
-            if not running and (alone := bool(suspects)):
-                task, repeat = suspects.popleft()
-                running[self._submit(parcels[task], [repeat])] = task, [repeat]
-            while waiting and not (alone or suspects) and len(running) < room:
+        retrying = False
+        while waiting or running or lost:
+            capacity = _BATCHES_PER_WORKER * self._size()
+            if not running and (retrying := bool(lost)):
+                task, repeat = lost.popleft()
+                running[self._submit(packed[task], [repeat])] = task, [repeat]
+            while waiting and not (retrying or lost) and len(running) < capacity:
                 task, repeats = _next_batch(waiting, batch_sizes)
                 for repeat in repeats:
                     starting(task, repeat)
-                running[self._submit(parcels[task], repeats)] = task, repeats
-            for future in wait(running, 1.0, FIRST_COMPLETED).done:
+                running[self._submit(packed[task], repeats)] = task, repeats
+            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                 task, repeats = running.pop(future)
                 try:
                     outcomes, seconds = future.result()
-                except self.deaths as death:
-                    if not alone:
-                        suspects.extend((task, repeat) for repeat in repeats)
+                except self.crash_errors as error:
+                    if not retrying:
+                        lost.extend((task, repeat) for repeat in repeats)
                         continue
                     reason = "The process that ran it died: it crashed, or ran out of memory."
-                    outcomes = [failure(task.seed(repeats[0]), reason, str(death))]
+                    outcomes = [failure(task.seed(repeats[0]), reason, str(error))]
                 else:
-                    fitting = int(_BATCH_SECONDS * len(repeats) / max(seconds, 1e-6))
-                    batch_sizes[task] = max(1, min(fitting, _MAX_BATCH))
+                    batch_sizes[task] = _batch_size(seconds / len(repeats))
                 for repeat, outcome in zip(repeats, outcomes, strict=True):
                     yield task, repeat, outcome
 
 
+def _batch_size(seconds_per_cell: float) -> int:
+    if seconds_per_cell * _MAX_CELLS_IN_BATCH <= _CELL_BATCH_SECONDS:
+        return _MAX_CELLS_IN_BATCH
+    return max(1, int(_CELL_BATCH_SECONDS / seconds_per_cell))
+
+
 def _next_batch(waiting: deque[Cell], sizes: dict[Task, int]) -> tuple[Task, list[int]]:
+    """Take the next repeats of one task: only one, until a cell of that task has been timed."""
     task, repeats = waiting[0][0], list[int]()
     while waiting and waiting[0][0] is task and len(repeats) < sizes.get(task, 1):
         repeats.append(waiting.popleft()[1])
@@ -111,23 +127,23 @@ def _next_batch(waiting: deque[Cell], sizes: dict[Task, int]) -> tuple[Task, lis
 
 
 def _start_worker(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end when it does, however it ends."""
+    """Make a local worker ignore Ctrl-C, which its parent handles, and exit if the parent dies."""
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_PARENT_POLL_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform != "win32":  # There a process keeps its parent's id for good.
+    if sys.platform != "win32":  # On Windows the parent's id stays the same after it has ended.
         threading.Thread(target=watch, daemon=True).start()
 
 
 class _Processes(_Pool):
-    deaths = (BrokenExecutor,)
+    crash_errors = (BrokenExecutor,)
 
-    def __init__(self, shipper: Shipper, jobs: int) -> None:
-        super().__init__(shipper)
+    def __init__(self, packer: TaskPacker, jobs: int) -> None:
+        super().__init__(packer)
         self._jobs, self._threads = jobs, max(1, default_threads() // jobs)
         self._executor: Any = None
 
@@ -167,14 +183,14 @@ class _Processes(_Pool):
 
 
 class _Cluster(_Pool):
-    def __init__(self, shipper: Shipper, address: str) -> None:
-        super().__init__(shipper)
+    def __init__(self, packer: TaskPacker, address: str) -> None:
+        super().__init__(packer)
         try:
             import distributed
         except ImportError:
             raise InvalidInput("scheduler needs Dask: install Estimand's extra, 'dask'.") from None
-        self.deaths = (distributed.KilledWorker,)
-        self._address, self._threads, self._counted = address, 0, -float("inf")
+        self.crash_errors = (distributed.KilledWorker,)
+        self._address, self._threads, self._counted_at = address, 0, -float("inf")
         self._client: Any
         try:
             client: Any = distributed.Client
@@ -198,8 +214,11 @@ class _Cluster(_Pool):
     def _size(self) -> int:
         if self._client.status != "running":
             raise CancelledError
-        if time.monotonic() > self._counted + 5:  # Workers may come and go.
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
+            self._threads, self._counted_at = (
+                sum(self._client.nthreads().values()),
+                time.monotonic(),
+            )
         return max(self._threads, 1)
 
     def _submit(self, *arguments: Any) -> Any:
@@ -219,10 +238,10 @@ class _Cluster(_Pool):
 
 
 @contextmanager
-def workers(shipper: Shipper, jobs: int, scheduler: str | None) -> Iterator[Workers]:
+def workers(packer: TaskPacker, jobs: int, scheduler: str | None) -> Iterator[Workers]:
     """The workers that a run asked for."""
     if scheduler is not None:
-        with closing(_Cluster(shipper, scheduler)) as cluster:
+        with closing(_Cluster(packer, scheduler)) as cluster:
             yield cluster
     else:
-        yield _Processes(shipper, jobs) if jobs > 1 else _ThisProcess()
+        yield _Processes(packer, jobs) if jobs > 1 else _ThisProcess()

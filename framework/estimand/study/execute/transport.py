@@ -17,7 +17,7 @@ import cloudpickle
 from attrs import frozen
 
 from estimand.study.execute.cells import Task, failure
-from estimand.study.sources import blame
+from estimand.study.sources import explain_error
 from estimand.study.store.fingerprint import Fingerprinter, release
 from estimand.study.store.plan import Group
 from estimand.study.store.provenance import packaged_plugins, unpackaged_plugins
@@ -29,7 +29,7 @@ from estimand.support.workers import pack
 
 @contextmanager
 def by_value(names: Iterable[str]) -> Iterator[None]:
-    """Have these modules' code travel in pickles, so that a worker need not import them."""
+    """Have cloudpickle include these modules' code in pickles, so that no worker imports them."""
     new = set(names) - cloudpickle.list_registry_pickle_by_value()
     modules = [sys.modules[name] for name in new if name in sys.modules]
     modules = [module for module in modules if module.__name__ in new]
@@ -43,10 +43,10 @@ def by_value(names: Iterable[str]) -> Iterator[None]:
 
 
 @frozen
-class _Setting:
-    """What a worker needs once for each run."""
+class _Environment:
+    """What a worker must check and set up, once for each run of a study."""
 
-    run: str
+    run: str  # A random id, by which a worker notices that a new run has begun.
     folder: str
     packages: tuple[tuple[str, str], ...]
     plugins: tuple[str, ...]
@@ -55,59 +55,59 @@ class _Setting:
 
 
 @frozen
-class Parcel:
+class PackedTask:
     """A task for another process. Its parts are pickled once, however many tasks share them."""
 
-    setting: _Setting
+    environment: _Environment
     group: Group
-    parts: tuple[bytes, ...]
+    parts: tuple[bytes, ...]  # The problem, the method and the measures.
     study_seed: int
     confidence: float
 
 
-class Shipper:
-    """Packs the tasks of one run."""
+class TaskPacker:
+    """Pickles the tasks of one run for other processes."""
 
-    def __init__(self, identify: Fingerprinter) -> None:
-        self._identify = identify
-        self._packed: dict[int, bytes] = {}
+    def __init__(self, fingerprinter: Fingerprinter) -> None:
+        self._fingerprinter = fingerprinter
+        self._pickles: dict[int, bytes] = {}
         self._plugins = unpackaged_plugins()
 
-    def _pack(self, what: str, value: object) -> bytes:
-        if id(value) not in self._packed:
+    def _pickled(self, what: str, value: object) -> bytes:
+        if id(value) not in self._pickles:
             try:
-                with by_value(self._identify.local_modules):
-                    self._packed[id(value)] = pack(value)
+                with by_value(self._fingerprinter.local_modules):
+                    self._pickles[id(value)] = pack(value)
             except InvalidInput:
-                try:  # What cannot be pickled may still be imported.
-                    self._packed[id(value)] = pack(value)
+                try:  # A module that cannot be pickled by value may still import on the worker.
+                    self._pickles[id(value)] = pack(value)
                 except InvalidInput as error:
                     raise InvalidInput(
                         f"{what} cannot be sent to another process: {error.__cause__}. Keep locks, "
                         "open files and the like out of it, or run with one job."
                     ) from None
-        return self._packed[id(value)]
+        return self._pickles[id(value)]
 
     @functools.cached_property
-    def _setting(self) -> _Setting:
+    def _environment(self) -> _Environment:
         _worker.own_runs.add(run := uuid.uuid4().hex)
-        return _Setting(
+        return _Environment(
             run,
-            self._identify.folder,
-            tuple(self._identify.packages.items()),
+            self._fingerprinter.folder,
+            tuple(self._fingerprinter.packages.items()),
             tuple(packaged_plugins()),
-            tuple(self._identify.local_modules - {"__main__"}),
-            self._pack("A registered plugin", self._plugins),
+            tuple(self._fingerprinter.local_modules - {"__main__"}),
+            self._pickled("A registered plugin", self._plugins),
         )
 
-    def parcel(self, task: Task) -> Parcel:
-        """Pack a task, or raise `InvalidInput` naming the part that cannot travel."""
+    def pack(self, task: Task) -> PackedTask:
+        """Pack a task, or raise `InvalidInput` naming the part that cannot be pickled."""
         parts = (
-            self._pack(f"The problem {task.group.problem!r}", task.problem),
-            self._pack(f"The method {task.group.method!r}", task.method),
-            self._pack("A measure", task.measures),
+            self._pickled(f"The problem {task.group.problem!r}", task.problem),
+            self._pickled(f"The method {task.group.method!r}", task.method),
+            self._pickled("A measure", task.measures),
         )
-        return Parcel(self._setting, task.group, parts, task.study_seed, task.confidence)
+        return PackedTask(self._environment, task.group, parts, task.study_seed, task.confidence)
 
 
 class _Worker:
@@ -119,31 +119,36 @@ class _Worker:
         self._run = ""
         self._plugins: list[object] = []
 
-    def adopt(self, setting: _Setting) -> None:
+    def adopt(self, environment: _Environment) -> None:
+        """Take on the study's folder, modules and plugins, and drop those of the last run."""
         with self._lock:
-            if setting.run == self._run or setting.run in self.own_runs:
+            if environment.run == self._run or environment.run in self.own_runs:
                 return
-            _require_same_software(setting)
-            os.environ.setdefault("ESTIMAND_THREADS", "1")
-            sys.path[:] = [setting.folder, *(path for path in sys.path if path != setting.folder)]
-            for name in setting.local_modules:  # They may have been edited since the last run.
+            _require_same_software(environment)
+            os.environ.setdefault("ESTIMAND_THREADS", "1")  # Other cells use the other cores.
+            others = [path for path in sys.path if path != environment.folder]
+            sys.path[:] = [environment.folder, *others]
+            for name in environment.local_modules:  # They may have been edited since the last run.
                 sys.modules.pop(name, None)
             importlib.invalidate_caches()
-            _unpacked.cache_clear()
+            _unpickled.cache_clear()
             for plugin in self._plugins:
                 unregister(plugin)
-            self._plugins = pickle.loads(setting.unpackaged_plugins)
+            self._plugins = pickle.loads(environment.unpackaged_plugins)
             for plugin in self._plugins:
                 register(plugin)
-            self._run = setting.run
+            self._run = environment.run
 
 
-def _require_same_software(setting: _Setting) -> None:
-    """A result is filed under the versions that the study saw, so a worker must have those."""
-    here = {f"{name} {version}" for name, version in setting.packages} | set(setting.plugins)
-    there = {f"{name} {release(name)}" for name, _ in setting.packages} | set(packaged_plugins())
-    if here != there:
-        ours, theirs = (", ".join(sorted(each)) or "none" for each in (here - there, there - here))
+def _require_same_software(environment: _Environment) -> None:
+    """A result is recorded under the versions that the study saw, so a worker must have those."""
+    in_study = {f"{name} {version}" for name, version in environment.packages}
+    in_study.update(environment.plugins)
+    on_worker = {f"{name} {release(name)}" for name, _ in environment.packages}
+    on_worker.update(packaged_plugins())
+    if in_study != on_worker:
+        differences = in_study - on_worker, on_worker - in_study
+        ours, theirs = (", ".join(sorted(each)) or "none" for each in differences)
         raise EstimandError(
             f"A worker's software differs: the study has {ours}, and the worker {theirs}. Install "
             "the same versions everywhere, and restart the workers."
@@ -151,18 +156,19 @@ def _require_same_software(setting: _Setting) -> None:
 
 
 _worker = _Worker()
-_unpacked: Any = functools.lru_cache(maxsize=32)(pickle.loads)
+# Batches come in the study's order, so a small cache unpickles most problems and methods just once.
+_unpickled: Any = functools.lru_cache(maxsize=32)(pickle.loads)
 
 
-def run_batch(parcel: Parcel, repeats: list[int]) -> tuple[list[Outcome], float]:
-    """On a worker: compute some repeats, and say how many seconds they took."""
-    _worker.adopt(parcel.setting)
+def run_batch(packed: PackedTask, repeats: list[int]) -> tuple[list[Outcome], float]:
+    """On a worker: compute some repeats, and return their outcomes and the seconds taken."""
+    _worker.adopt(packed.environment)
     began = time.perf_counter()
     try:
-        problem, method, measures = map(_unpacked, parcel.parts)
+        problem, method, measures = map(_unpickled, packed.parts)
     except Exception as error:
-        task = Task(parcel.group, None, None, {}, parcel.study_seed, parcel.confidence)
-        why = f"A worker could not load it. {blame(error)}", traceback.format_exc()
+        task = Task(packed.group, None, None, {}, packed.study_seed, packed.confidence)
+        why = f"A worker could not load it. {explain_error(error)}", traceback.format_exc()
         return [failure(task.seed(repeat), *why) for repeat in repeats], 0.0
-    task = Task(parcel.group, problem, method, measures, parcel.study_seed, parcel.confidence)
+    task = Task(packed.group, problem, method, measures, packed.study_seed, packed.confidence)
     return [task.run(repeat) for repeat in repeats], time.perf_counter() - began

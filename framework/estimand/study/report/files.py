@@ -19,7 +19,8 @@ _CSV_HEADER = (
     *("problem", "method", "budget", "repeat", "value", "error", "reference", "evaluations"),
     *("seconds", "seed", "status", "output", "note"),
 )
-_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")  # Windows refuses these names.
+_RESERVED_NAMES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")  # Windows refuses these names.
+_MAX_NAME_LENGTH = 60  # Leaves room for the folders within Windows' limit of 260 for a path.
 
 
 def file_names(titles: Iterable[str]) -> list[str]:
@@ -27,9 +28,11 @@ def file_names(titles: Iterable[str]) -> list[str]:
     names: dict[str, None] = {}
     for title in titles:
         letters = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
-        stem = "-".join(re.findall(r"[a-z0-9_]+", letters))[:60].strip("-") or "untitled"
+        stem = (
+            "-".join(re.findall(r"[a-z0-9_]+", letters))[:_MAX_NAME_LENGTH].strip("-") or "untitled"
+        )
         name, count = stem, 1
-        while name in names or _DEVICES.fullmatch(name):
+        while name in names or _RESERVED_NAMES.fullmatch(name):
             count += 1
             name = f"{stem}-{count}"
         names[name] = None
@@ -48,7 +51,7 @@ def write(path: Path, content: str | bytes) -> int:
         with suppress(OSError):
             partial.unlink()
         raise RecordError(
-            f"Cannot write {path}: {error.strerror}. The results are safe in the record: mend "
+            f"Cannot write {path}: {error.strerror}. The results are safe in the record: fix "
             "this, and run again."
         ) from error
     return zlib.crc32(data)
@@ -61,13 +64,13 @@ def _csv_lines(rows: Iterable[Row]) -> Iterator[tuple[object, ...]]:
         rest = row.evaluations, row.seconds, row.seed, row.status
         note = row.reason or " ".join(row.warnings)
         note = note and one_line(note)
-        figures = row.value, row.error, row.reference
-        if np.ndarray in map(type, figures):
-            row._comparable(row.value)
-            for output, each in enumerate(np.broadcast(*map(np.asarray, figures))):
+        numbers = row.value, row.error, row.reference
+        if np.ndarray in map(type, numbers):
+            row._comparable(row.value)  # Raises if the reference has the wrong size.
+            for output, each in enumerate(np.broadcast(*map(np.asarray, numbers))):
                 yield *names, *(None if f is None else float(f) for f in each), *rest, output, note
         else:
-            yield *names, *figures, *rest, 0, note
+            yield *names, *numbers, *rest, 0, note
 
 
 def results_csv(rows: Iterable[Row]) -> str:

@@ -1,4 +1,4 @@
-"""What a study's own code makes of its results. It is recorded, so a report needs no study file."""
+"""What a study's own checks, tables and plots gave, in the form that the record keeps."""
 
 import base64
 
@@ -18,11 +18,13 @@ class Verdict:
     Attributes
     ----------
     text : str
+        The claim's statement.
     held : bool
+        Whether the results bear it out.
     measured, required, paper : str
-        The figures as the report shows them; empty where there is none.
+        The values as the report shows them; empty where there is none.
     fault : str
-        Why the check could not be made.
+        The error that the check raised; empty if it ran.
     """
 
     text: str
@@ -43,7 +45,7 @@ class Findings:
     faults: tuple[str, ...]
 
     @property
-    def sound(self) -> bool:
+    def all_passed(self) -> bool:
         """Whether every claim held and everything was made."""
         return not self.faults and all(verdict.held for verdict in self.verdicts)
 
@@ -89,5 +91,5 @@ class Snapshot:
     @property
     def passed(self) -> bool:
         """Whether the run ended, no cell, table or plot failed, and every claim held."""
-        sound = self.findings is not None and self.findings.sound
-        return sound and all(row.status != "failed" for row in self.rows)
+        checked = self.findings is not None and self.findings.all_passed
+        return checked and all(row.status != "failed" for row in self.rows)

@@ -11,11 +11,17 @@ from urllib.parse import quote
 from estimand.study.report import charts
 from estimand.study.report.files import file_names, write
 from estimand.study.report.findings import Snapshot
-from estimand.study.report.summary import mishaps, points, summary, tally, warned
+from estimand.study.report.summary import (
+    pairs_with_status,
+    pairs_with_warnings,
+    points,
+    status_line,
+    summary,
+)
 from estimand.study.report.tables import Table
 from estimand.study.store.fingerprint import release
 
-_MOST_MISHAPS = 50
+_MAX_CAVEATS = 50  # In each list of failures, skips, warnings or notes. results.csv has every cell.
 
 
 @functools.cache
@@ -75,9 +81,9 @@ def report_files(
         "report.html",
         page.render(
             plan=plan,
-            results=snapshot,
+            snapshot=snapshot,
             findings=findings,
-            tally=tally(snapshot),
+            status_line=status_line(snapshot),
             paragraphs=[part for part in re.split(r"\n\s*\n", plan.description) if part],
             claims=tables[0],
             summary=tables[1],
@@ -86,11 +92,11 @@ def report_files(
             own_pictures=pictures[: len(own_pictures)],
             charts=pictures[len(own_pictures) :],
             not_drawn=not_drawn,
-            failed=mishaps(snapshot.rows, "failed"),
-            skipped=mishaps(snapshot.rows, "skipped"),
-            warned=warned(snapshot.rows),
+            failed=pairs_with_status(snapshot.rows, "failed"),
+            skipped=pairs_with_status(snapshot.rows, "skipped"),
+            warned=pairs_with_warnings(snapshot.rows),
             notes=list(dict.fromkeys((p.problem, n) for p in found for n in p.rows[0].notes)),
-            most=_MOST_MISHAPS,
+            limit=_MAX_CAVEATS,
             history=history,
             version=release("estimand"),
         ),
@@ -104,7 +110,12 @@ def write_index(root: Path, studies: Mapping[Path, Snapshot]) -> Path:
         place = folder.relative_to(root)
         section = place.parts[0] if len(place.parts) > 1 else ""
         link = quote((place / "report.html").as_posix(), errors="surrogateescape")
-        entry = {"link": link, "plan": snapshot.plan, "results": snapshot, "tally": tally(snapshot)}
+        entry = {
+            "link": link,
+            "plan": snapshot.plan,
+            "snapshot": snapshot,
+            "status_line": status_line(snapshot),
+        }
         sections.setdefault(section, []).append(entry)
     page = _templates().get_template("index.html")
     passed = sum(snapshot.passed for snapshot in studies.values())

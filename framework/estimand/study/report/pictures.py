@@ -1,4 +1,4 @@
-"""Drawing with matplotlib, away from its global state."""
+"""Drawing with matplotlib, without pyplot and without changing its global settings."""
 
 import io
 import math
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
-_RASTER_DPI = 200
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_RASTER_DPI = 200  # For any bitmap inside a figure: sharpness in print against the file's size.
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.prop_cycle": f"cycler(color={[*COLOURS, '#999933', '#882255', '#999999']})",
@@ -28,14 +28,14 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "lines.markersize": 4.5,
-    "pdf.fonttype": 42,  # For any text that escapes being outlined.
+    "pdf.fonttype": 42,  # TrueType, for any text that `_outline_text` misses.
     "svg.hashsalt": "estimand",  # The same picture gives the same bytes.
 }
 
 
 @frozen
 class Picture:
-    """A finished figure."""
+    """A rendered figure."""
 
     title: str
     svg: bytes
@@ -67,7 +67,7 @@ def draw(title: str, paint: "Callable[[Figure], object]", size: tuple[float, flo
 def _plain_ticks(axis: "Axis") -> None:
     """Label a log axis at the powers of ten, or at 1, 2 and 5 if it is short, unless it was set.
 
-    The default minor ticks overlap on a short axis, and their mathtext is most of a figure's time.
+    The default minor ticks overlap on a short axis, and their mathtext labels are slow to draw.
     """
     from matplotlib import ticker
 
@@ -79,15 +79,14 @@ def _plain_ticks(axis: "Axis") -> None:
             axis.set_major_formatter(lambda x, _: _scientific(x))
         else:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter(
-                lambda x, _: f"{x:,g}" if low > -4 and high < 5 else _scientific(x)
-            )
+            short = low > -4 and high < 5  # Written out, the labels lie from 0.0001 to 100,000.
+            axis.set_major_formatter(lambda x, _: f"{x:,g}" if short else _scientific(x))
 
 
 def _scientific(number: float) -> str:
     digits, _, exponent = f"{number:.6e}".partition("e")
     factor = "" if float(digits) == 1 else f"{float(digits):g}\N{MULTIPLICATION SIGN}"
-    return f"{factor}10{str(int(exponent)).translate(_RAISED)}"
+    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
 def _outline_text(figure: "Figure") -> None:

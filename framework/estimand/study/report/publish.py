@@ -14,14 +14,17 @@ from estimand.study.report.html import report_files
 from estimand.study.store.fingerprint import digest, release
 
 _MANIFEST = ".written.json"
-_OURS = re.compile(r"report\.html|results\.csv|(figures|tables)/[\w-]+\.[a-z]+")
+# Files named in the manifest may be deleted, so any name that we could not have written is ignored.
+_GENERATED_FILE = re.compile(r"report\.html|results\.csv|(figures|tables)/[\w-]+\.[a-z]+")
 
 
 def _manifest(folder: Path) -> tuple[str, dict[str, int]]:
     """What was last written: a digest of its inputs, and each file's checksum."""
     try:
-        stamp, files = json.loads((folder / _MANIFEST).read_bytes())
-        return stamp, {name: files[name] for name in files if _OURS.fullmatch(name)}
+        inputs_digest, files = json.loads((folder / _MANIFEST).read_bytes())
+        return inputs_digest, {
+            name: files[name] for name in files if _GENERATED_FILE.fullmatch(name)
+        }
     except (OSError, TypeError, ValueError):
         return "", {}
 
@@ -36,15 +39,17 @@ def publish(
     """Write ``results.csv`` and the report with its figures and tables, unless they are current."""
     findings = snapshot.findings.to_json() if snapshot.findings else ""
     inputs = snapshot.plan.json, findings, repr((history, report)), release("estimand")
-    stamp = digest(*inputs).hex()
-    last_stamp, last_files = _manifest(folder)
-    if stamp == last_stamp and all(_intact(folder / n, sum_) for n, sum_ in last_files.items()):
+    inputs_digest = digest(*inputs).hex()
+    last_digest, last_files = _manifest(folder)
+    intact = (_intact(folder / name, checksum) for name, checksum in last_files.items())
+    if inputs_digest == last_digest and all(intact):
         return
     files = {"results.csv": write(folder / "results.csv", results_csv(snapshot.rows))}
     for name, content in report_files(snapshot, history) if report else ():
         files[name] = write(folder / name, content)
-    for name in last_files.keys() - files:  # They show other results, which the record still has.
+    # Remove the files that show an earlier run, unless the user has edited them.
+    for name in last_files.keys() - files:
         with suppress(OSError):
             if _intact(folder / name, last_files[name]):
                 (folder / name).unlink()
-    write(folder / _MANIFEST, json.dumps([stamp, files]))
+    write(folder / _MANIFEST, json.dumps([inputs_digest, files]))

@@ -12,9 +12,11 @@ from estimand.core.result import supported_digits
 from estimand.kernels.jit import Array
 from estimand.study.report.findings import Snapshot
 from estimand.study.report.tables import Table, shown
-from estimand.study.store.rows import AXES, Row, group_by
+from estimand.study.store.rows import AXES, Row, group_by, root_mean_square
 
-_MOST_FIGURES = 6
+_MAX_DETAIL_COLUMNS = 6  # More would make the table too wide to read.
+# An exact method's error is 0 or mere rounding. This floor keeps noise out of its value's digits.
+_MIN_RELATIVE_ERROR = 1e-13
 
 
 @frozen(eq=False)
@@ -37,10 +39,10 @@ class Point:
         """The root mean square of the deviations."""
         if self.deviations is None:
             return None
-        return float(np.hypot.reduce(np.abs(self.deviations)) / math.sqrt(len(self.deviations)))
+        return float(root_mean_square(self.deviations))
 
     @property
-    def spread(self) -> float | None:
+    def rmse_or_std(self) -> float | None:
         """The RMSE, or without a reference the standard deviation of the values."""
         if self.deviations is not None or self.values is None or len(self.values) < 2:
             return self.rmse
@@ -73,43 +75,45 @@ def points(all_rows: Iterable[Row]) -> list[Point]:
                 values, errors, deviations, covered = (
                     None if column is None else column[k % len(column)] for column in columns
                 )
-                figures = values, errors, deviations, covered, evaluations, seconds
-                found.append(Point(name, method, budget, rows, *figures))
+                statistics = values, errors, deviations, covered, evaluations, seconds
+                found.append(Point(name, method, budget, rows, *statistics))
     return found
 
 
 def _efficiency(point: Point, baseline: Point | None) -> float | None:
-    """How many times less its mean squared error times its seconds is than the baseline's."""
-    if baseline is None or not (point.spread and baseline.spread and point.seconds):
+    """The baseline's mean squared error times its seconds, divided by the method's own."""
+    if baseline is None or not (point.rmse_or_std and baseline.rmse_or_std and point.seconds):
         return None
-    ratio = baseline.spread / point.spread
+    ratio = baseline.rmse_or_std / point.rmse_or_std
     return float(f"{ratio * ratio * baseline.seconds / point.seconds:.3g}")
 
 
 def _mean_value(point: Point) -> str | None:
+    """The mean of the values, to the digits that their error supports."""
     if point.values is None:
         return None
-    mean, scale = float(point.values.mean()), point.spread
+    mean, scale = float(point.values.mean()), point.rmse_or_std
     if point.errors is None:
         return shown(mean, 6)
     scale = scale or float(np.median(point.errors))
-    text = supported_digits(mean, max(scale, 1e-13 * abs(mean)))
+    text = supported_digits(mean, max(scale, _MIN_RELATIVE_ERROR * abs(mean)))
+    # Keep the value of "value ± error", unless the two share an exponent or the error is unknown.
     return text.partition(" ")[0] if math.isfinite(scale) and text[0] != "(" else shown(mean, 8)
 
 
-def _own_figures(point: Point) -> dict[str, object]:
+def _detail_medians(point: Point) -> dict[str, object]:
     """The medians of the plain numbers that a function gave in place of an estimate."""
-    figures: dict[str, object] = {}
+    medians: dict[str, object] = {}
     for name in point.rows[0].details if point.errors is None else ():
         values = [row.details.get(name) for row in point.rows]
-        if len(figures) < _MOST_FIGURES and all(type(v) in (int, float) for v in values):
-            figures[f"median {name}"] = float(np.median(np.array(values, dtype=np.float64)))
-    return figures
+        if len(medians) < _MAX_DETAIL_COLUMNS and all(type(v) in (int, float) for v in values):
+            medians[f"median {name}"] = float(np.median(np.array(values, dtype=np.float64)))
+    return medians
 
 
 def summary(found: list[Point], baseline: str) -> Table:
     """The table of statistics, a line for each point."""
-    bases = {(p.problem, p.budget): p for p in found if p.method == baseline}
+    baselines = {(p.problem, p.budget): p for p in found if p.method == baseline}
     compared = any(p.method != baseline for p in found)
     with np.errstate(all="ignore"):
         lines = [
@@ -125,31 +129,31 @@ def summary(found: list[Point], baseline: str) -> Table:
                 "coverage": None if p.covered is None else f"{p.covered.mean():.0%}",
                 "evaluations": None if p.evaluations is None else round(p.evaluations),
                 "seconds": shown(p.seconds, 2),
-                "efficiency": shown(_efficiency(p, bases.get((p.problem, p.budget))), 3)
+                "efficiency": shown(_efficiency(p, baselines.get((p.problem, p.budget))), 3)
                 if compared and p.errors is not None
                 else None,
                 "warned": sum(bool(row.warnings) for row in p.rows) or None,
-                **_own_figures(p),
+                **_detail_medians(p),
             }
             for p in found
         ]
     return Table.of("Summary", lines, drop_empty=True)
 
 
-def mishaps(rows: Iterable[Row], status: str) -> list[tuple[Row, int]]:
-    """For each pair with cells of this status: the first of them, and how many there are."""
+def pairs_with_status(rows: Iterable[Row], status: str) -> list[tuple[Row, int]]:
+    """For each problem and method with cells of this status: the first, and their count."""
     pairs = group_by((row for row in rows if row.status == status), "problem", "method").values()
     return [(part[0], len(part)) for part in pairs]
 
 
-def warned(rows: Iterable[Row]) -> list[tuple[Row, int]]:
-    """For each pair with cells that warned: the first of them, and how many there are."""
+def pairs_with_warnings(rows: Iterable[Row]) -> list[tuple[Row, int]]:
+    """For each problem and method with cells that warned: the first, and their count."""
     pairs = group_by(rows, "problem", "method").values()
-    doubtful = ([row for row in part if row.warnings] for part in pairs)
-    return [(rows[0], len(rows)) for rows in doubtful if rows]
+    with_warnings = ([row for row in part if row.warnings] for part in pairs)
+    return [(rows[0], len(rows)) for rows in with_warnings if rows]
 
 
-def tally(snapshot: Snapshot) -> str:
+def status_line(snapshot: Snapshot) -> str:
     """One sentence on how the cells and the claims came out."""
     statuses = [row.status for row in snapshot.rows]
     counts = {status: statuses.count(status) for status in ("ok", "skipped", "failed")}

@@ -1,4 +1,4 @@
-"""Tables, and their text in each format. Whatever a user wrote stays text in all of them."""
+"""Tables, and their text in each format. What a user wrote is escaped in all of them."""
 
 import csv
 import functools
@@ -17,7 +17,10 @@ from estimand.core.budget import Budget
 from estimand.study.grid import budget_label
 from estimand.support.errors import InvalidInput
 
-_MOST_LISTED = 8
+DEFAULT_DIGITS = 4  # Significant digits: enough to compare results, and few enough to scan.
+_MAX_LISTED = 8  # A longer list of numbers would not fit on a line, so its range is shown.
+_SCIENTIFIC_FROM = 1e7  # A large number below this is shorter in full than with an exponent.
+# A number as tables show it, or an empty field.
 _NUMBER = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf|nan)|")
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -30,14 +33,14 @@ _SYMBOLS = {  # Those that pdfLaTeX does not take as they are, by their Unicode 
     "INFINITY": "infty",
     "SQUARE ROOT": "surd",
     "PLUS-MINUS SIGN": "pm",
-    **{
+    **{  # Unicode spells lambda as "lamda".
         f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}": name
         for name in _GREEK.split()
     },
 }
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # Else a line break would read them.
+    **{character: f"{{{character}}}" for character in "[]*"},  # After \\ they would be its options.
     "\\": r"\textbackslash{}",
     "\N{MINUS SIGN}": r"\ensuremath{-}",
     "~": r"\textasciitilde{}",
@@ -49,8 +52,8 @@ _LATEX = {
 }
 
 
-def shown(value: Any, digits: int = 4) -> str:
-    """A figure of any kind, as short text."""
+def shown(value: Any, digits: int = DEFAULT_DIGITS) -> str:
+    """A value of any kind as short text, with numbers to this many significant digits."""
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, bool | np.bool_):
@@ -59,7 +62,7 @@ def shown(value: Any, digits: int = 4) -> str:
         return str(value)
     if isinstance(value, numbers.Real):
         number = float(value)
-        whole = math.isfinite(number) and 10**digits <= abs(number) < 1e7
+        whole = math.isfinite(number) and 10**digits <= abs(number) < _SCIENTIFIC_FROM
         return f"{number:.0f}" if whole else f"{number:.{digits}g}"
     if isinstance(value, Budget):
         return budget_label(value)
@@ -67,9 +70,9 @@ def shown(value: Any, digits: int = 4) -> str:
         return "; ".join(f"{shown(key)}: {shown(each, digits)}" for key, each in value.items())
     if isinstance(value, list | tuple | np.ndarray):
         items = np.ravel(value).tolist() if isinstance(value, np.ndarray) else value
-        if len(items) > _MOST_LISTED and all(isinstance(each, numbers.Real) for each in items):
+        if len(items) > _MAX_LISTED and all(isinstance(each, numbers.Real) for each in items):
             low, high = (shown(end(items), digits) for end in (np.min, np.max))
-            return f"{low} to {high} ({len(items)} figures)"
+            return f"{low} to {high} ({len(items)} numbers)"
         return ", ".join(shown(each, digits) for each in items)
     return str(value)
 
@@ -82,16 +85,16 @@ def one_line(text: str) -> str:
 def csv_text(lines: Iterable[Sequence[object]]) -> str:
     """CSV in which a spreadsheet finds no formula: text that could be one gets an apostrophe."""
     buffer = io.StringIO()
-    inert = functools.cache(_inert)
+    escape = functools.cache(_escape_formula)
     csv.writer(buffer).writerows(
-        [inert(field) if isinstance(field, str) else field for field in line] for line in lines
+        [escape(field) if isinstance(field, str) else field for field in line] for line in lines
     )
     return buffer.getvalue()
 
 
-def _inert(text: str) -> str:
-    risky = text.lstrip().startswith(tuple("=+-@")) or text.startswith(tuple("\t\r"))
-    return f"'{text}" if risky and not _NUMBER.fullmatch(text) else text
+def _escape_formula(text: str) -> str:
+    like_formula = text.lstrip().startswith(tuple("=+-@")) or text.startswith(tuple("\t\r"))
+    return f"'{text}" if like_formula and not _NUMBER.fullmatch(text) else text
 
 
 @frozen
@@ -152,6 +155,7 @@ class Table:
             return "".join(_LATEX.get(character, character) for character in one_line(text))
 
         def field(text: str) -> str:
+            """A number in mathematics mode, with its exponent as a power of ten."""
             if not text or not _NUMBER.fullmatch(text) or text.endswith(("inf", "nan")):
                 return escaped(text)
             mantissa, _, exponent = escaped(text).replace(",", "{,}").partition("e")

@@ -3,26 +3,27 @@
 from attrs import evolve
 
 from estimand.study.report.findings import Snapshot, Verdict
-from estimand.study.report.summary import mishaps, points, summary, tally
+from estimand.study.report.summary import pairs_with_status, points, status_line, summary
 from estimand.study.report.tables import Table, one_line
 
-_MOST_LINES = 40
-_MOST_MISHAPS = 10
+_MAX_TABLE_LINES = 40  # About one screen. The report has every line.
+_MAX_PAIRS_LISTED = 10  # Of skipped or failed pairs, each of which takes several lines.
 
 
-def _cut(table: Table) -> str:
-    hidden = len(table.lines) - _MOST_LINES
-    text = evolve(table, lines=table.lines[:_MOST_LINES]).text()
+def _truncated(table: Table) -> str:
+    hidden = len(table.lines) - _MAX_TABLE_LINES
+    text = evolve(table, lines=table.lines[:_MAX_TABLE_LINES]).text()
     return f"{text}\n... and {hidden:,} more lines" if hidden > 0 else text
 
 
 def _statistics(snapshot: Snapshot) -> str:
+    """The summary table. If it is too long, only the last budget of each method is shown."""
     found, remark = points(snapshot.rows), ""
-    if len(found) > _MOST_LINES:
+    if len(found) > _MAX_TABLE_LINES:
         last = list({(point.problem, point.method): point for point in found}.values())
         if len(last) < len(found):
             found, remark = last, "\n(Each method's last budget; the report has them all.)"
-    return _cut(summary(found, snapshot.plan.baseline)) + remark if found else ""
+    return _truncated(summary(found, snapshot.plan.baseline)) + remark if found else ""
 
 
 def _indented(text: str) -> str:
@@ -30,22 +31,23 @@ def _indented(text: str) -> str:
 
 
 def _verdict(verdict: Verdict) -> str:
-    figures = {"measured": verdict.measured, "required": verdict.required, "paper": verdict.paper}
-    said = "; ".join(f"{name} {figure}" for name, figure in figures.items() if figure)
-    line = f"{'held' if verdict.held else 'FAILED':<8}{verdict.text}{f' ({said})' if said else ''}"
+    values = {"measured": verdict.measured, "required": verdict.required, "paper": verdict.paper}
+    remarks = "; ".join(f"{name} {value}" for name, value in values.items() if value)
+    word = "held" if verdict.held else "FAILED"
+    line = f"{word:<8}{verdict.text}" + (f" ({remarks})" if remarks else "")
     return f"{one_line(line)}\n{_indented(verdict.fault)}".rstrip()
 
 
-def _mishaps(snapshot: Snapshot, status: str) -> str:
-    found = mishaps(snapshot.rows, status)
+def _cells_with_status(snapshot: Snapshot, status: str) -> str:
+    found = pairs_with_status(snapshot.rows, status)
     label = status.upper() if status == "failed" else status
     lines = [
         f"{label:<8}{row.method!r} on {row.problem!r}, {count:,} cell{'s' * (count > 1)}\n"
         + _indented(row.reason)
-        for row, count in found[:_MOST_MISHAPS]
+        for row, count in found[:_MAX_PAIRS_LISTED]
     ]
-    if len(found) > _MOST_MISHAPS:
-        lines.append(f"... and {len(found) - _MOST_MISHAPS:,} more pairs {status}")
+    if len(found) > _MAX_PAIRS_LISTED:
+        lines.append(f"... and {len(found) - _MAX_PAIRS_LISTED:,} more pairs {status}")
     return "\n".join(lines)
 
 
@@ -56,11 +58,11 @@ def describe(snapshot: Snapshot) -> str:
     parts = [
         one_line(snapshot.plan.title) + (" (full size)" if snapshot.plan.full else ""),
         _statistics(snapshot),
-        *(f"{one_line(table.title)}\n{_cut(table)}" for table in tables),
-        _mishaps(snapshot, "skipped"),
-        _mishaps(snapshot, "failed"),
+        *(f"{one_line(table.title)}\n{_truncated(table)}" for table in tables),
+        _cells_with_status(snapshot, "skipped"),
+        _cells_with_status(snapshot, "failed"),
         "\n".join(f"FAILED  {_indented(fault).lstrip()}" for fault in faults),
         "\n".join(map(_verdict, snapshot.verdicts)),
-        tally(snapshot),
+        status_line(snapshot),
     ]
     return "\n\n".join(part for part in parts if part)

@@ -13,8 +13,8 @@ import numpy as np
 from estimand.core.result import Estimate
 from estimand.support.component import Component
 
-MAX_ARRAY = 2**20
-_MAX_DEPTH = 16
+MAX_ARRAY = 2**20  # Entries. This many floats already add 11 MB to the record for each cell.
+_MAX_DEPTH = 16  # Deeper than real details go. It ends the recursion on data that holds itself.
 _ESTIMATE_FIELDS = ("value", "error", "stderr", "bias", "evaluations", "details")
 
 
@@ -25,10 +25,15 @@ def encode(value: object) -> str:
 
 def decode(text: str) -> Any:
     """Read what `encode` wrote."""
-    return json.loads(text, object_hook=_revived)
+    return json.loads(text, object_hook=_decoded)
 
 
 def _plain(value: Any, depth: int) -> Any:
+    """The value in the types that JSON has. Functions in a mapping are left out.
+
+    An array becomes ``{"$array": ...}``, and a mapping whose keys JSON cannot hold, or that could
+    be taken for such a tag, becomes ``{"$pairs": ...}``.
+    """
     if value is None or isinstance(value, str | int | float):
         return value
     if depth > _MAX_DEPTH:
@@ -70,7 +75,7 @@ def _array(array: Any, depth: int) -> Any:
     return {"$array": data, "dtype": array.dtype.str, "shape": array.shape}
 
 
-def _revived(entries: dict[str, Any]) -> Any:
+def _decoded(entries: dict[str, Any]) -> Any:
     if "$array" in entries:
         data = bytearray(base64.b64decode(entries["$array"]))
         return np.frombuffer(data, entries["dtype"]).reshape(entries["shape"])[()]
@@ -80,6 +85,7 @@ def _revived(entries: dict[str, Any]) -> Any:
 
 
 def _hashable(key: Any) -> Any:
+    """A decoded key that a dict accepts. JSON has turned tuples into lists."""
     if isinstance(key, list):
         return tuple(map(_hashable, key))
     return repr(key) if isinstance(key, dict | np.ndarray) else key

@@ -4,4 +4,20 @@ from estimand.support.errors import EstimandError
 
 
 class RecordError(EstimandError):
-    """A study's folder or record cannot be used. What it holds is left as it was."""
+    """A study's folder or record cannot be used. What it holds is left as it was.
+
+    The causes are another run in the same folder, a full disk, missing permissions, a damaged file,
+    and a record from a newer Estimand. The message says which, and what to do.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import estimand as es
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "results.sqlite").write_text("Not a database.")
+    ...     try:
+    ...         es.Results.load(folder)
+    ...     except es.RecordError as error:
+    ...         print(error)
+    Cannot use the record ... It is damaged, and was left as it is. ...
+    """

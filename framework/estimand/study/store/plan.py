@@ -1,4 +1,4 @@
-"""A study as plain data: all that the record needs in order to stand alone."""
+"""A study as plain data: all that is needed to read its record without the study's file."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,7 +14,7 @@ from estimand.study.store.encoding import decode, encode
 
 @frozen
 class Group:
-    """The repeats of one problem, method and budget."""
+    """The repeats of one problem, method and budget. The record files them by `fingerprint`."""
 
     problem: str
     method: str
@@ -53,7 +53,7 @@ class Plan:
 
     @cached_property
     def json(self) -> str:
-        """The plan as text. Groups may be many, so they take a short form."""
+        """The plan as JSON. Groups may be many, so each is a list rather than a mapping."""
         groups = [
             (
                 g.problem,

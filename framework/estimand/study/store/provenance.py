@@ -7,31 +7,33 @@ from contextlib import suppress
 
 from estimand.support.registry import Origin, registry
 
-_WATCHING = ("estimand_study_", "estimand_cell_")
+_OBSERVER_HOOKS = ("estimand_study_", "estimand_cell_")
 
 
-def _shaping() -> list[tuple[Origin, object]]:
-    """The plugins that could change a result: those that do more than watch studies."""
+def _influential() -> list[tuple[Origin, object]]:
+    """The plugins that could change a result: those that do more than observe studies."""
     return [
         (origin, plugin)
         for origin, plugin in registry.plugins()
-        if not all(hook.startswith(_WATCHING) for hook in registry.hooks_of(plugin))
+        if not all(hook.startswith(_OBSERVER_HOOKS) for hook in registry.hooks_of(plugin))
     ]
 
 
 def packaged_plugins() -> list[str]:
     """Each installed plugin that could change a result, with its distribution and version."""
-    return sorted(f"{o.plugin} ({o.distribution} {o.version})" for o, _ in _shaping() if o.version)
+    return sorted(
+        f"{o.plugin} ({o.distribution} {o.version})" for o, _ in _influential() if o.version
+    )
 
 
 def unpackaged_plugins() -> list[object]:
     """The plugins added by `register` that could change a result."""
-    return [plugin for origin, plugin in _shaping() if not origin.version]
+    return [plugin for origin, plugin in _influential() if not origin.version]
 
 
-def every_plugin() -> list[object]:
+def influential_plugins() -> list[object]:
     """The plugins that could change a result, packaged or not."""
-    return [plugin for _, plugin in _shaping()]
+    return [plugin for _, plugin in _influential()]
 
 
 def _processor() -> str:
@@ -52,7 +54,7 @@ def machine() -> dict[str, str]:
 
 
 def provenance(packages: Mapping[str, str], workers: str) -> dict[str, str]:
-    """What the record keeps about a run's setting."""
+    """What the record keeps about the machine, the workers and the software of a run."""
     plugins = (f"{o.plugin} {o.version or o.distribution}" for o, _ in registry.plugins())
     return {
         **machine(),

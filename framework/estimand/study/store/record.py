@@ -23,12 +23,14 @@ from estimand.support.errors import InvalidInput
 FORMAT = 1
 FILE_NAME = "results.sqlite"
 
-_APPLICATION = int.from_bytes(b"Esti")
+# SQLite's field for telling one program's files from another's.
+_APPLICATION_ID = int.from_bytes(b"Esti")
+# For the checksum: repeat and seed; value, error, stderr, low and high; evaluations; seconds.
 _NUMBERS = struct.Struct("<2q5dqd")
-_OUTCOME = ", ".join(Outcome._fields)
+_OUTCOME_COLUMNS = ", ".join(Outcome._fields)
 _SCHEMA = f"""
 BEGIN;
-PRAGMA application_id = {_APPLICATION};
+PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE documents (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE runs (
@@ -52,38 +54,41 @@ COMMIT;
 """
 _INSERT = (
     "INSERT INTO cells (run, problem, method, budget, fingerprint, repeat, checksum, "
-    f"{_OUTCOME}) VALUES ({', '.join('?' * (7 + len(Outcome._fields)))})"
+    f"{_OUTCOME_COLUMNS}) VALUES ({', '.join('?' * (7 + len(Outcome._fields)))})"
 )
 
-Recorded = dict[tuple[str, int], Sequence[Any]]
+# From a cell's fingerprint and repeat to the fields of its `Outcome`.
+Outcomes = dict[tuple[str, int], Sequence[Any]]
 
 
 class _Damaged(Exception):
     """The file opens, but its contents are not what was written."""
 
 
-def _stored(figure: Any) -> Any:
-    if isinstance(figure, np.ndarray):
-        return json.dumps(figure.tolist())
-    return "NaN" if figure is not None and math.isnan(figure) else figure  # SQLite has no NaN.
+def _stored(number: Any) -> Any:
+    """A number or an array as SQLite can hold it."""
+    if isinstance(number, np.ndarray):
+        return json.dumps(number.tolist())
+    return "NaN" if number is not None and math.isnan(number) else number  # SQLite has no NaN.
 
 
-def _restored(figure: Any) -> Any:
-    restored = json.loads(figure) if isinstance(figure, str) else figure
+def _restored(number: Any) -> Any:
+    restored = json.loads(number) if isinstance(number, str) else number
     return np.array(restored) if isinstance(restored, list) else restored
 
 
 def _checksum(fields: Sequence[Any]) -> int:
-    """Of a cell's fingerprint, repeat and outcome: SQLite's own check sees only its structure."""
-    fingerprint, repeat, seed, status, *figures, extra = fields
+    """A checksum of a cell's fields. SQLite checks the file's structure, but not its values."""
+    fingerprint, repeat, seed, status, *numbers, extra = fields
     try:
-        numbers = _NUMBERS.pack(repeat, seed, *figures)
+        data = _NUMBERS.pack(repeat, seed, *numbers)
     except struct.error:  # Some are missing, or are JSON.
-        numbers = ascii((repeat, seed, *figures)).encode()
-    return zlib.crc32(numbers, zlib.crc32(f"{fingerprint} {status} {extra}".encode()))
+        data = ascii((repeat, seed, *numbers)).encode()
+    return zlib.crc32(data, zlib.crc32(f"{fingerprint} {status} {extra}".encode()))
 
 
-def _advice(path: Path | str, error: Exception) -> RecordError:
+def _record_error(path: Path | str, error: Exception) -> RecordError:
+    """An error that says what to do about a failure of SQLite."""
     code = getattr(error, "sqlite_errorname", "")
     if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
         cure = "Is the disk full? The finished cells are safe: make room, and run again."
@@ -100,16 +105,16 @@ def _advice(path: Path | str, error: Exception) -> RecordError:
 
 
 @contextmanager
-def _explained(path: Path | str) -> Iterator[None]:
+def _as_record_errors(path: Path | str) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError, _Damaged) as error:
-        raise _advice(path, error) from error
+        raise _record_error(path, error) from error
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Hold the folder through SQLite's own file lock, which the system frees if we are killed."""
+    """Lock the folder with SQLite's own file lock, which the system frees if we are killed."""
     with closing(sqlite3.connect(folder / ".lock", timeout=0, isolation_level=None)) as lock:
         try:
             lock.execute("PRAGMA journal_mode = OFF")
@@ -135,9 +140,9 @@ class Record:
         """Open or start a folder's record, and keep other runs out. With none, it is in memory."""
         path = ":memory:" if folder is None else folder / FILE_NAME
         with ExitStack() as stack:
-            with _explained(path):
+            with _as_record_errors(path):
                 if folder is not None:
-                    _make(folder)
+                    _make_folder(folder)
                     stack.enter_context(_locked(folder))
                 db = stack.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
                 record = cls(db, path)
@@ -146,7 +151,7 @@ class Record:
             try:
                 yield record
             finally:
-                with suppress(sqlite3.Error):  # At rest it is one file, which can be read anywhere.
+                with suppress(sqlite3.Error):  # Leave one file, with no write-ahead log beside it.
                     db.execute("PRAGMA busy_timeout = 0")
                     db.execute("PRAGMA journal_mode = DELETE")
 
@@ -158,23 +163,26 @@ class Record:
         if not path.is_file():
             raise InvalidInput(f"There is no {FILE_NAME} in {folder}. Give a study's --out folder.")
         address = f"{path.resolve().as_uri()}?mode=ro"
-        with _explained(path), closing(sqlite3.connect(address, uri=True)) as db:
+        with _as_record_errors(path), closing(sqlite3.connect(address, uri=True)) as db:
             db.execute("BEGIN")
             record = cls(db, path)
             if not record._verified():
                 raise RecordError(f"The record {path} is empty. Run the study first.")
             yield record
 
-    def _one(self, query: str, *arguments: object) -> Any:
+    def _first_value(self, query: str, *arguments: object) -> Any:
         line = self._db.execute(query, arguments).fetchone()
         return line and line[0]
 
     def _verified(self) -> bool:
-        """False for a blank file, True for a sound record; anything else is refused."""
-        application, version = self._one("PRAGMA application_id"), self._one("PRAGMA user_version")
-        if not (application or version or self._one("SELECT count(*) FROM sqlite_master")):
+        """False for a blank file, and True for an intact record. Anything else raises."""
+        application, version = (
+            self._first_value("PRAGMA application_id"),
+            self._first_value("PRAGMA user_version"),
+        )
+        if not (application or version or self._first_value("SELECT count(*) FROM sqlite_master")):
             return False
-        if application != _APPLICATION:
+        if application != _APPLICATION_ID:
             raise RecordError(
                 f"{self._path} is not an Estimand record, and was left as it is. Move it away, or "
                 "choose another folder."
@@ -184,14 +192,16 @@ class Record:
                 f"The record {self._path} has format {version}, from a newer Estimand; this one "
                 f"reads up to {FORMAT}. Upgrade Estimand, or choose another folder."
             )
-        if (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
+        if (verdict := self._first_value("PRAGMA quick_check(1)")) != "ok":
             raise _Damaged(" ".join(verdict.split()))
         return True
 
-    def _keep(self, text: str) -> int:
-        """The id of a document, which is stored once however many runs share it."""
+    def _store_document(self, text: str) -> int:
+        """Store a JSON text, once however many runs share it, and return its id."""
         arguments = zlib.crc32(text.encode()), text
-        known = self._one("SELECT id FROM documents WHERE checksum = ? AND json = ?", *arguments)
+        known = self._first_value(
+            "SELECT id FROM documents WHERE checksum = ? AND json = ?", *arguments
+        )
         insert = "INSERT INTO documents (checksum, json) VALUES (?, ?)"
         return int(known or self._db.execute(insert, arguments).lastrowid or 0)
 
@@ -205,12 +215,15 @@ class Record:
     def begin(self, plan: Plan, provenance: Mapping[str, str], *, fresh: bool) -> int:
         """Start a run and return its number. A fresh one sets the plan's earlier results aside."""
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        with _explained(self._path), self._db:
-            # A commit then outlives the process without waiting for the disk.
+        with _as_record_errors(self._path), self._db:
+            # With these, a commit survives a killed process, yet does not wait for the disk.
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = NORMAL")
             self._db.execute("BEGIN IMMEDIATE")
-            documents = self._keep(plan.json), self._keep(json.dumps(provenance))
+            documents = (
+                self._store_document(plan.json),
+                self._store_document(json.dumps(provenance)),
+            )
             insert = "INSERT INTO runs (started, plan, provenance) VALUES (?, ?, ?)"
             run = self._db.execute(insert, (started, *documents)).lastrowid or 0
             if fresh:
@@ -223,46 +236,49 @@ class Record:
 
     def add(self, run: int, group: Group, repeat: int, outcome: Outcome) -> None:
         """Commit one cell."""
-        seed, status, *figures, evaluations, seconds, extra = outcome
-        fields = (seed, status, *map(_stored, figures), evaluations, _stored(seconds), extra)
+        seed, status, *numbers, evaluations, seconds, extra = outcome
+        fields = (seed, status, *map(_stored, numbers), evaluations, _stored(seconds), extra)
         checksum = _checksum((group.fingerprint, repeat, *fields))
         names = group.problem, group.method, budget_label(group.budget)
         try:
             self._db.execute(_INSERT, (run, *names, group.fingerprint, repeat, checksum, *fields))
         except sqlite3.Error as error:
-            raise _advice(self._path, error) from error
+            raise _record_error(self._path, error) from error
 
     def finish(self, run: int, findings: str) -> None:
         """End a run, and keep its findings, which are given as JSON."""
-        with _explained(self._path), self._db:
+        with _as_record_errors(self._path), self._db:
             self._db.execute("BEGIN IMMEDIATE")
-            document = self._keep(findings)
+            document = self._store_document(findings)
             self._db.execute("UPDATE runs SET findings = ? WHERE id = ?", (document, run))
 
     def _cells(self, run: int, plan: Plan, columns: str) -> sqlite3.Cursor:
+        """These columns of the plan's cells that a run could see: not later, nor set aside."""
         return self._db.execute(
             f"SELECT {columns} FROM cells WHERE run <= ?1 AND ifnull(superseded > ?1, 1) "
             "AND fingerprint IN (SELECT value FROM json_each(?2)) ORDER BY id",
             (run, json.dumps([group.fingerprint for group in plan.groups])),
         )
 
-    def outcomes(self, run: int, plan: Plan) -> Recorded:
+    def outcomes(self, run: int, plan: Plan) -> Outcomes:
         """The latest outcome of each of the plan's cells as of a run, by fingerprint and repeat."""
-        found: Recorded = {}
-        with _explained(self._path):
-            for line in self._cells(run, plan, f"fingerprint, repeat, {_OUTCOME}, checksum"):
+        found: Outcomes = {}
+        with _as_record_errors(self._path):
+            for line in self._cells(
+                run, plan, f"fingerprint, repeat, {_OUTCOME_COLUMNS}, checksum"
+            ):
                 if _checksum(line[:-1]) != line[-1]:
                     raise _Damaged("a cell fails its checksum")
-                outcome = line[2:-1]
-                if str in map(type, line[4:-2]):
-                    outcome = (*line[2:4], *map(_restored, line[4:-2]), line[-2])
+                outcome, numbers = line[2:-1], line[4:-2]  # The numbers: from value to seconds.
+                if str in map(type, numbers):
+                    outcome = (*line[2:4], *map(_restored, numbers), line[-2])
                 found[line[:2]] = outcome
         return found
 
     def last_run(self) -> int:
         """The number of the last run, or 0."""
-        with _explained(self._path):
-            return int(self._one("SELECT max(id) FROM runs") or 0)
+        with _as_record_errors(self._path):
+            return int(self._first_value("SELECT max(id) FROM runs") or 0)
 
     def run_number(self, run: int | None) -> int:
         """Check the number of a run; None stands for the last."""
@@ -276,27 +292,29 @@ class Record:
     def read(self, run: int) -> tuple[Plan, tuple[Row, ...], str | None]:
         """A run's plan, the rows as it left them, and its findings as JSON if it ended."""
         query = "SELECT plan, findings FROM runs WHERE id = ?"
-        planned, found = self._db.execute(query, (run,)).fetchone()
-        plan = Plan.from_json(self._document(planned))
-        findings = self._document(found) if found else None
+        plan_id, findings_id = self._db.execute(query, (run,)).fetchone()
+        plan = Plan.from_json(self._document(plan_id))
+        findings = self._document(findings_id) if findings_id else None
         return plan, rows_of(plan, self.outcomes(run, plan)), findings
 
     def history(self, run: int, plan: Plan) -> list[dict[str, Any]]:
         """The runs that computed the plan's cells: their number, start, cells and provenance."""
         repeats = {group.fingerprint: group.repeats for group in plan.groups}
-        with _explained(self._path):
+        with _as_record_errors(self._path):
             cells = self._cells(run, plan, "fingerprint, repeat, run")
-            makers = Counter({(key, k): by for key, k, by in cells if k < repeats[key]}.values())
+            # A cell that failed and was tried again counts for its latest run.
+            latest = {(key, k): number for key, k, number in cells if k < repeats[key]}
+            cells_by_run = Counter(latest.values())
             runs = self._db.execute("SELECT id, started, provenance FROM runs ORDER BY id")
             return [
                 {"run": number, "started": started, "cells": count}
                 | json.loads(self._document(provenance))
                 for number, started, provenance in runs.fetchall()
-                if (count := makers[number])
+                if (count := cells_by_run[number])
             ]
 
 
-def _make(folder: Path) -> None:
+def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -313,7 +331,7 @@ def row_maker(plan: Plan, group: Group) -> Callable[[int, Sequence[Any]], Row]:
     return lambda repeat, outcome: Row(*names, repeat, reference, swept, *outcome)
 
 
-def rows_of(plan: Plan, outcomes: Recorded) -> tuple[Row, ...]:
+def rows_of(plan: Plan, outcomes: Outcomes) -> tuple[Row, ...]:
     """The rows of the cells that have an outcome, in the plan's order."""
     rows = []
     for group in plan.groups:

@@ -1,4 +1,4 @@
-"""The result of one cell."""
+"""The result of one cell, and reading columns from such results."""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -9,17 +9,18 @@ from attrs import field, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.result import Value
+from estimand.kernels.jit import Array
 from estimand.study.store.encoding import decode
 from estimand.support.errors import InvalidInput
 
 AXES = ("problem", "method", "budget")
-_OF_BUDGET = ("n", "atol", "rtol")
-_OF_ROW = (
+_BUDGET_COLUMNS = ("n", "atol", "rtol")
+_ROW_COLUMNS = (
     *AXES,
     *("repeat", "value", "error", "reference", "evaluations", "seconds", "seed", "status"),
     *("stderr", "low", "high", "deviation", "covered", "converged"),
 )
-COLUMNS = (*_OF_ROW, *_OF_BUDGET)
+COLUMNS = (*_ROW_COLUMNS, *_BUDGET_COLUMNS)
 
 
 class Outcome(NamedTuple):
@@ -34,32 +35,52 @@ class Outcome(NamedTuple):
     high: Value = None
     evaluations: int | None = None
     seconds: float = 0.0
-    extra: str = "{}"
+    extra: str = "{}"  # JSON for what has no column in the record, such as details and warnings.
 
 
 @final
 @frozen(eq=False)
 class Row:
-    """One cell. Figures are floats, shape (outputs,) for several outputs, or None if it has none.
+    """The result of one cell: one method on one problem, at one budget and with one seed.
+
+    Iterating over `Results` gives these. Each number is a float, has shape (outputs,) if the
+    problem has several outputs, or is None if the cell did not give it.
 
     Attributes
     ----------
     problem, method : str
+        Their names in the study.
     budget : Budget
+        The sample size or the tolerance.
     repeat : int
-        From 0.
+        Which of the independent runs this is, counted from 0.
     reference : float or ndarray or None
+        The problem's true value.
     parameters : mapping
         What `sweep` gave the problem and the method.
     seed : int
         Passing it to `estimate` repeats the cell.
     status : {"ok", "skipped", "failed"}
+        A cell is skipped if its problem, method and budget do not fit together, and has failed if
+        it raised any other error. `reason` says why.
     value, error, stderr : float or ndarray or None
+        The estimate, its error bar at the study's confidence, and its standard error.
     low, high : float or ndarray or None
         The ends of the interval.
     evaluations : int or None
+        The points that the method used, training included.
     seconds : float
-        Without the time spent compiling or loading kernels.
+        The cell's wall-clock time, without the time spent compiling or loading kernels.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> line = es.Integral(lambda x: x[:, 0], 1)
+    >>> [row] = es.Study("A line", {"line": line}, {"plain": "random"}, budgets=1000).run()
+    >>> row.problem, row.method, row.status, row.evaluations
+    ('line', 'plain', 'ok', 1000)
+    >>> row.value == es.estimate(line, "random", n=1000, seed=row.seed).value
+    True
     """
 
     problem: str
@@ -85,11 +106,12 @@ class Row:
 
     @property
     def _decoded(self) -> Mapping[str, Any]:
+        # Most cells of a large study have nothing to decode, and then need no cache either.
         return {} if self._extra == "{}" else self._parsed
 
     @property
     def details(self) -> Mapping[str, Any]:
-        """The estimate's details less its functions, the study's measures, or a function's dict."""
+        """The estimate's details and the study's measures, or the dict that a function gave."""
         return dict(self._decoded.get("details", {}))
 
     @property
@@ -109,7 +131,7 @@ class Row:
 
     @property
     def chosen(self) -> str | None:
-        """The repr of the method that ran, where it filled in a choice."""
+        """The repr of the method that ran, if it made choices that the study had left open."""
         return self._decoded.get("chosen")
 
     @property
@@ -124,35 +146,35 @@ class Row:
 
     @property
     def deviation(self) -> Value:
-        """The value less the reference."""
+        """The value minus the reference; None without either."""
         return self.value - self.reference if self._comparable(self.value) else None
 
     @property
     def covered(self) -> Value:
-        """Whether the interval holds the reference."""
+        """Whether the interval holds the reference; None without either."""
         if not self._comparable(self.low):
             return None
         return (self.low <= self.reference) & (self.reference <= self.high)
 
-    def _comparable(self, figure: Value) -> bool:
-        """Whether there is a figure and a reference. Raises if their sizes differ."""
-        if figure is None or self.reference is None:
+    def _comparable(self, number: Value) -> bool:
+        """Whether both this and the reference exist. Raises if their sizes differ."""
+        if number is None or self.reference is None:
             return False
-        if not (type(figure) is type(self.reference) is float) and (
-            np.size(figure) != np.size(self.reference)
+        if not (type(number) is type(self.reference) is float) and (
+            np.size(number) != np.size(self.reference)
         ):
             raise InvalidInput(
                 f"references[{self.problem!r}] has {np.size(self.reference)} number(s), but "
-                f"{self.method!r} gave {np.size(figure)}. Give one for each output."
+                f"{self.method!r} gave {np.size(number)}. Give one for each output."
             )
         return True
 
 
 def read(row: Row, name: str) -> Any:
     """A row's column, swept parameter or detail; None if it has none of that name."""
-    if name in _OF_ROW:
+    if name in _ROW_COLUMNS:
         return getattr(row, name)
-    if name in _OF_BUDGET:
+    if name in _BUDGET_COLUMNS:
         return getattr(row.budget, name)
     return row.parameters[name] if name in row.parameters else row.details.get(name)
 
@@ -164,3 +186,8 @@ def group_by(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
         key = tuple([read(row, name) for name in names])
         parts.setdefault(key[0] if len(key) == 1 else key, []).append(row)
     return parts
+
+
+def root_mean_square(deviations: Array) -> Value:
+    """Along the first axis. `hypot` neither overflows nor underflows where the squares would."""
+    return np.hypot.reduce(np.abs(deviations), axis=0) / np.sqrt(len(deviations))

@@ -79,7 +79,7 @@ def test_jobs_share_the_cores_and_outlive_a_crash(make_study):
     assert os.getpid() not in results.array("process", method="threads")
 
 
-def test_what_cannot_travel_is_named_before_any_work(make_study, computed):
+def test_what_cannot_be_pickled_is_named_before_any_work(make_study, computed):
     lock = threading.Lock()
     study = make_study(methods={"plain": "random", "locked": lambda *_: lock.locked()})
     with pytest.raises(es.InvalidInput, match="The method 'locked' cannot be sent"):
@@ -92,7 +92,7 @@ def scheduler(tmp_path_factory):
     """The address of a scheduler with two workers, all on loopback and without dashboards."""
     pytest.importorskip("distributed")
     folder = tmp_path_factory.mktemp("dask")
-    note = folder / "scheduler.json"
+    info = folder / "scheduler.json"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
 
@@ -103,11 +103,11 @@ def scheduler(tmp_path_factory):
             stack.callback(process.kill)
             return process
 
-        process = start("scheduler", "--port", "0", "--scheduler-file", note)
-        while not (note.exists() and note.read_text().endswith("}")):
+        process = start("scheduler", "--port", "0", "--scheduler-file", info)
+        while not (info.exists() and info.read_text().endswith("}")):
             assert process.poll() is None
             time.sleep(0.1)
-        address = json.loads(note.read_text())["address"]
+        address = json.loads(info.read_text())["address"]
         for _ in range(2):
             start("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", folder)
         with connect(address) as client:
@@ -136,7 +136,7 @@ def test_a_cluster_spreads_one_estimate(scheduler):
     assert (spread.value, spread.error) == (alone.value, alone.error)
 
 
-def test_a_worker_with_other_versions_is_refused(scheduler, make_study, monkeypatch):
+def test_a_worker_with_other_versions_is_recrash_flagd(scheduler, make_study, monkeypatch):
     real = fingerprint.release
     monkeypatch.setattr(
         fingerprint, "release", lambda name: "99" if name == "numpy" else real(name)
@@ -146,20 +146,20 @@ def test_a_worker_with_other_versions_is_refused(scheduler, make_study, monkeypa
 
 
 def test_a_killed_worker_loses_nothing(scheduler, make_study, numbers, tmp_path):
-    fuse = tmp_path / "fuse"
+    crash_flag = tmp_path / "crash_flag"
 
-    def mortal(problem, budget, seed):
+    def may_die(problem, budget, seed):
         if budget.n == 800:
             try:
-                fuse.unlink()
+                crash_flag.unlink()
                 os._exit(1)
             except FileNotFoundError:
                 pass
         return es.estimate(problem, "random", n=budget.n, seed=seed)
 
-    study = make_study(methods={"mortal": mortal}, repeats=8)
+    study = make_study(methods={"may_die": may_die}, repeats=8)
     alone = study.run()
-    fuse.touch()
+    crash_flag.touch()
     assert numbers(study.run(scheduler=scheduler)) == numbers(alone)
     with connect(scheduler) as client:
         assert len(client.nthreads()) == 1

@@ -16,7 +16,7 @@ from estimand.study.report.pictures import draw
 from estimand.study.report.summary import points, summary
 from estimand.study.report.tables import Table
 
-NASTY = ["<b>", "=1+1", "a_b & 50%", "../x", r"_$\frac$ {{ 7*7 }} |é中"]
+SPECIAL_TEXTS = ["<b>", "=1+1", "a_b & 50%", "../x", r"_$\frac$ {{ 7*7 }} |é中"]
 
 
 def power_law(problem, budget, seed):
@@ -30,12 +30,14 @@ def folder(tmp_path_factory):
         title="</title><script>alert(1)</script>",
         description="<b>",
         problems={"../x": "<b>"},
-        methods=dict.fromkeys(NASTY, power_law) | {"fails": lambda *_: {}["<b>"]},
+        methods=dict.fromkeys(SPECIAL_TEXTS, power_law) | {"fails": lambda *_: {}["<b>"]},
         budgets=[10, 100],
         references={"../x": 0},
-        claims=[es.Claim(text, lambda r, text=text: (True, text), paper=text) for text in NASTY],
+        claims=[
+            es.Claim(text, lambda r, text=text: (True, text), paper=text) for text in SPECIAL_TEXTS
+        ],
         printed=[es.Printed("<b>", 2e-7, lambda r: 1e-7, note="=1+1")],
-        tables={text: lambda r, text=text: [{text: text}] for text in NASTY},
+        tables={text: lambda r, text=text: [{text: text}] for text in SPECIAL_TEXTS},
         plots={"../x": lambda results, axes: axes.set_axis_off()},
     ).run(folder)
     return folder
@@ -57,7 +59,7 @@ class Page(html.parser.HTMLParser):
 def test_labels_stay_text_in_the_page(folder):
     page = Page(folder / "report.html")
     assert {"b", "script"}.isdisjoint(tag for tag, _ in page.tags)
-    assert {*NASTY, "</title><script>alert(1)</script>"} <= set(page.texts)
+    assert {*SPECIAL_TEXTS, "</title><script>alert(1)</script>"} <= set(page.texts)
 
 
 def test_the_page_is_self_contained_and_its_links_exist(folder):
@@ -80,7 +82,7 @@ def test_labels_stay_text_in_the_csv(folder):
     assert " ".join(rows[0]).startswith(
         "problem method budget repeat value error reference evaluations seconds seed status"
     )
-    assert {row["method"] for row in rows} == {*NASTY, "'=1+1", "fails"} - {"=1+1"}
+    assert {row["method"] for row in rows} == {*SPECIAL_TEXTS, "'=1+1", "fails"} - {"=1+1"}
     assert [rows[0][name] for name in ("budget", "value", "status")] == ["10", "0.1", "ok"]
     assert (folder / "tables/1-1.csv").read_text().split() == ["'=1+1", "'=1+1"]
 
@@ -130,8 +132,8 @@ def test_several_outputs_get_a_line_each(make_study, tmp_path):
     study = make_study(methods={"m": lambda *_: [1, 2]}, references={"square": [3, 4]}, budgets=1)
     assert "square [1]" in str(study.run(tmp_path, report=False))
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
-    figures = [(row["output"], row["value"], row["reference"], row["error"]) for row in rows]
-    assert figures == [("0", "1.0", "3.0", ""), ("1", "2.0", "4.0", "")] * 3
+    fields = [(row["output"], row["value"], row["reference"], row["error"]) for row in rows]
+    assert fields == [("0", "1.0", "3.0", ""), ("1", "2.0", "4.0", "")] * 3
 
 
 def test_efficiency_is_squared_error_times_time(make_study):
@@ -200,6 +202,6 @@ def test_log_axes_get_plain_labels_and_the_pdf_needs_no_font(limits, labels):
     assert b"/BaseFont" not in picture.pdf
 
 
-def test_a_figure_that_estimates_nothing_has_no_convergence(make_study):
-    methods = {"figure": lambda problem, budget, seed: seed % 1000}
+def test_a_number_that_estimates_nothing_has_no_convergence(make_study):
+    methods = {"number": lambda problem, budget, seed: seed % 1000}
     assert curves(points(make_study(problems={"p": None}, methods=methods).run())) == []

@@ -149,7 +149,7 @@ def test_the_versions_of_the_packages_used_count(run, monkeypatch, package, reru
     assert run() == reruns
 
 
-class Opinion:
+class SolverChooser:
     @hookimpl
     def estimand_choose_solver(self):
         return None
@@ -159,7 +159,7 @@ def test_a_new_plugin_reruns_only_the_methods_that_choose(make_study, computed, 
     study = make_study(methods={"chosen": None, "named": "random"}, budgets=4096, repeats=1)
     study.run(tmp_path, report=False)
     computed()
-    es.register(plugin := Opinion())
+    es.register(plugin := SolverChooser())
     try:
         study.run(tmp_path, report=False)
     finally:

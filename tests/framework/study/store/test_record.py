@@ -87,7 +87,7 @@ def test_a_failed_cell_is_recorded_and_tried_again(make_study, computed, tmp_pat
     assert [row.method for row in computed()] == ["reads"] * 6
 
 
-def test_odd_figures_come_back_as_they_were(make_study, numbers, tmp_path):
+def test_special_values_come_back_as_they_were(make_study, numbers, tmp_path):
     answers = [-0.0, np.nan, [np.inf, 5e-324], es.Estimate(value=1.0, stderr=np.inf), {"k": 1}]
     methods = es.sweep("{k}", lambda k: lambda *_: answers[k], k=range(5))
     results = make_study(methods=methods, references={}, repeats=1).run(tmp_path)
@@ -100,13 +100,13 @@ KILLED = """
     import os, signal
     import estimand as es
 
-    def mortal(problem, budget, seed):
+    def may_die(problem, budget, seed):
         if budget.n == 300 and os.environ.get("DIE"):
             os.kill(os.getpid(), signal.SIGKILL)
         return es.estimate(problem, "random", n=budget.n, seed=seed)
 
     line = es.Integral(lambda x: x[:, 0], 1)
-    study = es.Study("Killed", {"line": line}, {"m": mortal}, budgets=[200, 300], repeats=4)
+    study = es.Study("Killed", {"line": line}, {"m": may_die}, budgets=[200, 300], repeats=4)
 """
 
 
@@ -129,12 +129,12 @@ def test_a_killed_run_resumes_to_the_same_numbers(write, estimand, computed, num
 def test_a_second_run_on_one_folder_is_refused(make_study, tmp_path):
     other = make_study()
 
-    def intrude(*_):
+    def run_again(*_):
         with pytest.raises(es.RecordError, match="Another run is using"):
             other.run(tmp_path)
         return len(es.Results.load(tmp_path))  # Reading is allowed.
 
-    results = make_study(methods={"m": intrude}).run(tmp_path, report=False)
+    results = make_study(methods={"m": run_again}).run(tmp_path, report=False)
     assert results.array("value").tolist() == [0, 1, 2, 3, 4, 5]
 
 
