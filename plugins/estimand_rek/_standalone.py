@@ -1,7 +1,7 @@
 """The solvers on a matrix of the user's own."""
 
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from attrs import evolve
@@ -16,6 +16,7 @@ from estimand.plugin import (
     Solution,
     Solver,
     checks,
+    offers,
     resolve,
     seed_number,
 )
@@ -68,6 +69,13 @@ def lstsq(
     return evolve(solution, coefficients=solution.coefficients.reshape(-1, *values.shape[1:]))
 
 
+class _Sparse(Protocol):
+    """A sparse matrix, of SciPy's or of any library that converts to its format."""
+
+    def tocsr(self) -> Any:
+        """The matrix in compressed sparse rows."""
+
+
 class _Exact(ArraySystem):
     """A system that is no sample, and so has no statistical error to hide a solver's."""
 
@@ -87,7 +95,7 @@ def _features(matrix: Any, rows: int) -> GivenRows:
         _check_scale("matrix", first)
         return GivenRows(first.shape[1], matrix)
     entries: Any
-    if hasattr(matrix, "tocsr"):
+    if offers(matrix, _Sparse):
         entries = sparse.csr_array(matrix.tocsr(), copy=True)
         entries.sum_duplicates()
         entries.data = checks.real_array("matrix.data", entries.data)

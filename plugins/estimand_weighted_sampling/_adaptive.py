@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 from estimand import MCLS, Budget, Estimate, Unsupported
 from estimand.plugin import (
     Basis,
+    Convergence,
     Estimator,
     Features,
     Nested,
@@ -20,6 +21,8 @@ from estimand.plugin import (
     Solver,
     checked_solver,
     checks,
+    convergence_of,
+    offers,
     resolve,
     until_accurate,
 )
@@ -76,9 +79,19 @@ class AdaptiveMCLS(Estimator):
     def ordered(self) -> bool:
         return not self.sampler.independent
 
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler, which is what remains once the basis has run out of terms."""
+        return convergence_of(self.sampler)
+
+    @property
+    def consults_plugins(self) -> bool:
+        """Whether the plugins choose the solver."""
+        return self.solver == "auto"
+
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         features, budget, spent = self.basis.bind(problem), run.budget, 0
-        if not isinstance(features, Nested):
+        if not offers(features, Nested):
             raise Unsupported(
                 f"The functions of {self.basis!r} have no order to grow in. Use a polynomial "
                 "basis, such as Legendre, or use MCLS."

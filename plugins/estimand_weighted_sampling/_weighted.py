@@ -10,6 +10,7 @@ from estimand import Unsupported
 from estimand.plugin import (
     Array,
     Block,
+    Convergence,
     Draw,
     Factor,
     Features,
@@ -19,6 +20,7 @@ from estimand.plugin import (
     Sampler,
     Seed,
     Span,
+    convergence_of,
     paths_last,
     resolve,
 )
@@ -75,6 +77,11 @@ class Weighted(Sampler):
     @property
     def weighted(self) -> bool:
         return True
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler that gives the uniforms."""
+        return convergence_of(self.sampler)
 
     @property
     def independent(self) -> bool:

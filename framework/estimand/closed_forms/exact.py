@@ -9,15 +9,14 @@ import numpy as np
 
 from estimand.closed_forms.black import LogNormalLaw, geometric_average_law
 from estimand.closed_forms.fourier import FourierLaw
-from estimand.closed_forms.hermite import HermiteLaw
+from estimand.closed_forms.hermite import BoundedVariance, HermiteLaw
 from estimand.closed_forms.law import PriceLaw, forwards
 from estimand.core.problem import Problem
 from estimand.core.result import Value
-from estimand.core.stepping import Refinable
+from estimand.core.stepping import stepping_of
 from estimand.kernels.jit import Array
 from estimand.models.black_scholes import BlackScholes
 from estimand.models.capabilities import CharacteristicFunction, LogNormal
-from estimand.models.stochastic_volatility.jacobi import Jacobi
 from estimand.options.option import Option
 from estimand.options.payoffs import Payoff, StrikePayoff
 from estimand.options.underlyings import (
@@ -30,6 +29,7 @@ from estimand.options.underlyings import (
     apply,
 )
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.user_functions import require_finite
 from estimand.support.workers import serial_blas
 
@@ -80,7 +80,7 @@ def closed_form(problem: Problem) -> Value:
 
     A rule gives a float or shape (outputs,), or raises `Unsupported`.
     """
-    if problem.constant and not (isinstance(problem, Refinable) and problem.stepping):
+    if problem.constant and stepping_of(problem) is None:
         return problem.evaluate(problem.noise.centre[np.newaxis])[0]
     raise Unsupported(f"This {type(problem).__name__} has no exact value. {_OTHERWISE}")
 
@@ -155,13 +155,14 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
 
 def _last_price_law(option: Option) -> PriceLaw:
     model, time = option.model, option.times[-1]
-    if isinstance(model, LogNormal | CharacteristicFunction):
-        (forward,) = np.asarray(forwards(model, time)).tolist()
-        if isinstance(model, LogNormal):
-            return LogNormalLaw(forward, math.sqrt(model.log_normal_law(time)[1][0, 0]))
-        if forward == 0:
-            return LogNormalLaw(0.0, 0.0)
-        if isinstance(model, Jacobi):
-            return HermiteLaw(model, time, forward)
-        return FourierLaw(model, time, float(model.initial_state[0]), forward)
-    raise Unsupported("it offers no characteristic function")
+    if offers(model, LogNormal):
+        forward = np.asarray(forwards(model, time)).item()
+        return LogNormalLaw(forward, math.sqrt(model.log_normal_law(time)[1][0, 0]))
+    if not offers(model, CharacteristicFunction):
+        raise Unsupported("it offers no characteristic function")
+    spot, forward = float(model.initial_state[0]), np.asarray(forwards(model, time)).item()
+    if forward == 0:
+        return LogNormalLaw(0.0, 0.0)
+    if offers(model, BoundedVariance):
+        return HermiteLaw(model, time, spot, forward)
+    return FourierLaw(model, time, spot, forward)

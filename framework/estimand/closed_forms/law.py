@@ -9,6 +9,7 @@ from estimand.core.model import Model
 from estimand.kernels.jit import Array
 from estimand.models.capabilities import CharacteristicFunction, LogNormal, PriceMoments
 from estimand.support.errors import Unsupported
+from estimand.support.protocols import offers
 
 
 class PriceLaw(ABC):
@@ -34,12 +35,12 @@ class PriceLaw(ABC):
 def forwards(model: Model, time: float) -> Array | None:
     """The mean of each price at this time, shape (assets,); None if the model does not know it."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if isinstance(model, LogNormal):
+        if offers(model, LogNormal):
             mean, covariance = model.log_normal_law(time)
             growth = np.exp(mean + covariance.diagonal() / 2)
-        elif isinstance(model, PriceMoments):
+        elif offers(model, PriceMoments):
             growth = model.price_moments(time, np.eye(model.assets, dtype=np.int64))
-        elif isinstance(model, CharacteristicFunction):
+        elif offers(model, CharacteristicFunction):
             shifts = np.diag(np.full(model.assets, -1j, dtype=np.complex128))
             growth = model.characteristic_function(time, shifts).real
         else:

@@ -6,6 +6,8 @@ from typing import final
 import numpy as np
 from attrs import frozen
 
+from estimand.core.capabilities import QUADRATURE, Convergence
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Quadrature, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
@@ -17,6 +19,7 @@ from estimand.sampling.sample import Spans, block_size
 from estimand.sampling.stopping import until_accurate
 from estimand.sampling.tally import NO_VARIATION
 from estimand.support import checks
+from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 
 MAX_POINTS = 4096
@@ -24,6 +27,7 @@ MAX_NODES = 2**30
 _FIRST_NODES, _FIRST_POINTS = 1024, 64  # A few nodes can agree, yet miss a narrow feature.
 _OSCILLATING = 8  # From here on the error can swing slowly enough for two rules to agree by chance.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
+_ONE_NODE = Diagnostic.NO_ERROR_BAR.warning("One node gives no error estimate. Raise points or n.")
 
 
 @final
@@ -46,6 +50,11 @@ class TensorGauss(Quadrature):
         if points is not None:
             points = checks.whole("points", points, minimum=1, maximum=MAX_POINTS)
         self.__attrs_init__(points)
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of a typical quadrature. Within a run, the dimension refines it."""
+        return QUADRATURE
 
     def integrate(self, problem: Problem, run: Run) -> Estimate:
         dim, budget = problem.noise.dim, run.budget
@@ -73,7 +82,7 @@ class TensorGauss(Quadrature):
             lambda nodes: rules.estimate(points_within(nodes)),
             fit=lambda nodes: int(points_within(nodes) ** dim),
             first=(self.points or max(min(points_within(_FIRST_NODES), _FIRST_POINTS), 3)) ** dim,
-            rate=max(4 / dim, 1),
+            rate=max(4 / dim, self.convergence.rate),
             best_rate=64 / dim,
             patience=2**16,
         )
@@ -85,6 +94,7 @@ class _Rules:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
         self._sums: dict[int, Array] = {}
+        self._evaluations = 0
 
     def _sum(self, points: int) -> Array:
         """The weighted sum, that of the absolute values, and the least and the greatest value."""
@@ -93,11 +103,13 @@ class _Rules:
             spans = Spans(0, points**problem.noise.dim, block_size(problem.width))
             parts = self._run.map(lambda span: _block_sums(problem, points, span), spans)
             kept = (part for part in parts if part is not None)
-            total = next(kept)
-            for part in kept:
+            total, evaluated = next(kept)
+            for part, count in kept:
+                evaluated += count
                 total[:2] += part[:2]
                 total[2], total[3] = np.minimum(total[2], part[2]), np.maximum(total[3], part[3])
             self._sums[points] = total
+            self._evaluations += evaluated
         return self._sums[points]
 
     def estimate(self, points: int) -> Estimate:
@@ -116,19 +128,18 @@ class _Rules:
             widest = 2 * np.max([near, far, gap(points - 2), gap(3 * points // 4)], axis=0)
             close = np.where(fast & (not self._problem.kinked), close, widest)
         flat = least == greatest
-        warning = "One node gives no error estimate. Raise points or n."
         return Estimate(
             value=value,
             bias=np.where(flat, math.inf, np.maximum(close, rounding)),
-            evaluations=sum(each**self._problem.noise.dim for each in self._sums),
+            evaluations=self._evaluations,
             converged=False if np.any(flat) else None,
             method=Cubature(TensorGauss(points)),
             details={"points": points, "nodes": points**self._problem.noise.dim},
-            warnings=(warning if points == 1 else NO_VARIATION,) if np.any(flat) else (),
+            warnings=(_ONE_NODE if points == 1 else NO_VARIATION,) if np.any(flat) else (),
         )
 
 
-def _block_sums(problem: Problem, points: int, span: Span) -> Array | None:
+def _block_sums(problem: Problem, points: int, span: Span) -> tuple[Array, int] | None:
     index = np.arange(span.start, span.start + span.size)
     nodes, weights = np.empty((problem.noise.dim, span.size)), np.ones(span.size)
     for coordinate, normal in enumerate(problem.noise.normal):
@@ -140,5 +151,7 @@ def _block_sums(problem: Problem, points: int, span: Span) -> Array | None:
         nodes, weights = nodes[:, kept], weights[kept]
     if weights.size == 0:
         return None
-    values = problem.evaluate(nodes.T)
-    return np.array([weights @ values, weights @ np.abs(values), values.min(0), values.max(0)])
+    with counting(weights.size):
+        values = problem.evaluate(nodes.T)
+    sums = np.array([weights @ values, weights @ np.abs(values), values.min(0), values.max(0)])
+    return sums, weights.size

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Problem, Quadrature, Run, missed, until_accurate
+from estimand.plugin import Convergence, Problem, Quadrature, Run, missed, until_accurate
 from estimand_smoothing_asgq._grids.grid import MAX_POINTS, Assessment, Grid, require_small
 
 _FIRST_SIZE = 2**14
@@ -15,6 +15,11 @@ _ROUND_POINTS = 256  # A round may always add this many; fewer would be mostly P
 _LEAST_GROWTH = 1.125  # Rounds that grow geometrically keep the total work linear.
 _LEFT_OVER = 0.125  # The share of the error that a round leaves unrefined.
 _TINY = float(np.finfo(float).tiny)
+_CONVERGENCE = Convergence(1.0, 4.0, doubling=True)
+_NOT_SMOOTH = es.Diagnostic.NOT_SMOOTH.warning(
+    "A coordinate has reached its finest rule, so the integrand is not smooth there. Smooth it, "
+    "split the range, or use a sampler."
+)
 _BELOW_ROUNDING = es.Diagnostic.BELOW_ROUNDING.warning(
     "The tolerance is below the rounding error. Loosen it, or give atol as well."
 )
@@ -32,6 +37,11 @@ class AdaptiveSparseGrid(Quadrature):
     `n` caps the grid's points, of which it needs ``2 * dim + 1``. Another 64 evaluations check it.
     It stops short of `n` once only rounding error is left.
     """
+
+    @property
+    def convergence(self) -> Convergence:
+        """The rate 1, and at best 4."""
+        return _CONVERGENCE
 
     def integrate(self, problem: Problem, run: Run) -> es.Estimate:
         require_small(problem.noise)
@@ -60,12 +70,14 @@ class AdaptiveSparseGrid(Quadrature):
             advance,
             fit=lambda size: min(size, max(grid.limit, least)),
             first=max(_FIRST_SIZE, least),
-            rate=1.0,
-            best_rate=4.0,
+            rate=self.convergence.rate,
+            best_rate=self.convergence.best_rate,
             patience=_PATIENCE,
         )
-        if _BELOW_ROUNDING in result.warnings:  # The reason for the miss, and no doubt on the bar.
-            result = missed(run.budget, evolve(result, warnings=()), _BELOW_ROUNDING)
+        if es.Diagnostic.BELOW_ROUNDING in result.diagnostics:
+            # The stopping rule's own advice is to raise n, which cannot help here.
+            result = evolve(result, warnings=(_BELOW_ROUNDING,))
+            result = missed(run.budget, result, "More points would not lower it.")
         return evolve(result, details=grid.details())
 
 
@@ -74,10 +86,7 @@ def _obstacles(state: Assessment, budget: es.Budget) -> tuple[str, ...]:
     tolerance = budget.tolerance(state.value)
     missing = state.error > tolerance
     if np.any(missing & (state.lasting > tolerance)):
-        return (
-            "A coordinate has reached its finest rule, so the integrand is not smooth there. "
-            "Smooth it, split the range, or use a sampler.",
-        )
+        return (_NOT_SMOOTH,)
     if np.any(missing & (state.rounding > tolerance)):
         return (_BELOW_ROUNDING,)
     return ()

@@ -19,6 +19,7 @@ from estimand.plugin import (
     Span,
     Spans,
     block_size,
+    counting,
 )
 from estimand_smoothing_asgq._grids import kernels
 from estimand_smoothing_asgq._grids.kernels import FIRST_ENTRY, FIRST_POINT, REFINED, Store
@@ -115,9 +116,10 @@ class Grid:
         self._store.rows[1, FIRST_POINT] = self.count = 1
         checks = self._rules.checks[laws[:, np.newaxis], self._strata]
         points, block = np.column_stack([noise.centre, checks]), block_size(problem.width)
-        values = np.concatenate(
-            [problem.evaluate(points[:, k : k + block].T) for k in range(0, CHECKS + 1, block)]
-        )
+        with counting(CHECKS + 1):
+            values = np.concatenate(
+                [problem.evaluate(points[:, k : k + block].T) for k in range(0, CHECKS + 1, block)]
+            )
         self._shape, values = values.shape[1:], values.reshape(CHECKS + 1, -1)
         self._values, self._unexplained = values[:1].copy(), (values[1:] - values[0]).T
         self._surrogate = np.zeros(self._unexplained.shape)
@@ -176,7 +178,8 @@ class Grid:
             points.T[:] = centre
             owner = int(firsts.searchsorted(point, "right")) - 1
             kernels.fill_points(store, counts, nodes, owner, point, points)
-            return problem.evaluate(points.T).reshape(span.size, -1)
+            with counting(span.size):
+                return problem.evaluate(points.T).reshape(span.size, -1)
 
         self._values, filled = _widened(self._values, stop), start
         for block in run.map(values_at, Spans(0, stop - start, block_size(problem.width))):
@@ -226,7 +229,9 @@ class Grid:
             warnings.append(NO_VARIATION)
         elif not np.isfinite(state.error).all():
             warnings.append(
-                "The variance overflows, so the error is unknown. Rescale the function."
+                es.Diagnostic.NO_ERROR_BAR.warning(
+                    "The variance overflows, so the error is unknown. Rescale the function."
+                )
             )
         return es.Estimate(
             value=state.value.reshape(self._shape),

@@ -6,11 +6,21 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Noise, Problem, Quadrature, Run, checks, until_accurate
+from estimand.plugin import (
+    Array,
+    Convergence,
+    Noise,
+    Problem,
+    Quadrature,
+    Run,
+    checks,
+    until_accurate,
+)
 from estimand_smoothing_asgq._grids.grid import MAX_POINTS, Grid, require_small
 from estimand_smoothing_asgq._grids.rules import rules
 
 MAX_LEVEL = 32
+_CONVERGENCE = Convergence(2.0, 16.0, doubling=True)
 
 
 @final
@@ -34,6 +44,11 @@ class Smolyak(Quadrature):
         if level is not None:
             level = checks.whole("level", level, minimum=1, maximum=MAX_LEVEL)
         self.__attrs_init__(level)
+
+    @property
+    def convergence(self) -> Convergence:
+        """The rate 2, and at best 16."""
+        return _CONVERGENCE
 
     def integrate(self, problem: Problem, run: Run) -> es.Estimate:
         require_small(problem.noise)
@@ -64,7 +79,13 @@ class Smolyak(Quadrature):
             result = advance(fit(min(int(sizes[least]), budget.n or MAX_POINTS)))
         else:
             result = until_accurate(
-                run, advance, fit=fit, first=int(sizes[least]), rate=2, best_rate=16, patience=2**14
+                run,
+                advance,
+                fit=fit,
+                first=int(sizes[least]),
+                rate=self.convergence.rate,
+                best_rate=self.convergence.best_rate,
+                patience=2**14,
             )
         details = {"level": level, **grid.details()}
         return evolve(result, method=es.Cubature(Smolyak(level)), details=details)

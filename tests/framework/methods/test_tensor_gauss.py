@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import estimand as es
+from estimand.plugin import Estimator, Noise, Problem
 
 
 @pytest.mark.parametrize("points", [20, 200, 400, 1000])
@@ -51,3 +52,40 @@ def test_the_error_covers_while_it_swings_through_zero(points):
     decay = es.Integral(lambda x: np.exp(-x), bounds=[(0, math.inf)])
     result = es.estimate(decay, es.TensorGauss(points))
     assert abs(result.value - 1) <= result.error
+
+
+def test_one_node_gives_no_error_bar():
+    with pytest.warns(es.AccuracyWarning, match="One node"):
+        result = es.estimate(es.Integral(np.exp, 1), es.TensorGauss(1))
+    assert es.Diagnostic.NO_ERROR_BAR in result.diagnostics
+
+
+class Counted(Problem):
+    """A user's own problem, which reports no calls itself."""
+
+    noise = Noise.normals(1)
+
+    def __init__(self):
+        self.batches = []
+
+    def evaluate(self, noise):
+        self.batches.append(len(noise))
+        return np.cos(noise[:, 0])
+
+
+def test_nodes_of_negligible_weight_are_neither_evaluated_nor_counted():
+    problem = Counted()
+    result = es.estimate(problem, es.TensorGauss(1000))
+    assert max(problem.batches) < 1000
+    assert result.calls == result.evaluations == sum(problem.batches)
+
+
+def test_calls_are_reported_to_an_estimator_that_runs_the_rule():
+    class Twice(Estimator):
+        def estimate(self, problem, run):
+            es.TensorGauss(10).integrate(problem, run)
+            return es.TensorGauss(20).integrate(problem, run)
+
+    problem = Counted()
+    result = es.estimate(problem, Twice())
+    assert result.calls == sum(problem.batches) > result.evaluations

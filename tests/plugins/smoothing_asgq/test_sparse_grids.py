@@ -3,6 +3,7 @@ import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import estimand as es
+from estimand.plugin import Estimator, Noise, Problem, convergence_of
 from estimand_smoothing_asgq import AdaptiveSparseGrid, Smolyak, Smoothed
 
 GRID = AdaptiveSparseGrid()
@@ -181,12 +183,22 @@ def test_a_singularity_exhausts_the_levels_and_says_so():
     with pytest.warns(es.AccuracyWarning, match="finest rule"):
         result = es.estimate(es.Integral(lambda x: x[:, 0] ** 0.25, 1), GRID, atol=1e-12)
     assert abs(result.value - 0.8) <= result.error < 1e-4
+    assert es.Diagnostic.NOT_SMOOTH in result.diagnostics
 
 
 def test_a_tolerance_below_rounding_says_so():
     with pytest.warns(es.AccuracyWarning, match="rounding"):
         result = es.estimate(es.Integral(lambda x: np.exp(x.sum(axis=1)), 2), GRID, atol=1e-18)
     assert result.evaluations < 2000
+    assert result.diagnostics == {es.Diagnostic.BELOW_ROUNDING, es.Diagnostic.TOLERANCE_MISSED}
+    assert "raise n" not in " ".join(result.warnings).lower()
+
+
+@pytest.mark.parametrize("method", [GRID, Smolyak(2)])
+def test_a_variance_that_overflows_leaves_no_error_bar(method):
+    with pytest.warns(es.AccuracyWarning, match="overflows"):
+        result = es.estimate(es.Integral(lambda x: 1e200 * x[:, 0] ** 2, 2), method, n=500)
+    assert es.Diagnostic.NO_ERROR_BAR in result.diagnostics
 
 
 @pytest.mark.parametrize("method", [GRID, Smolyak(2)])
@@ -241,3 +253,41 @@ def test_a_grid_that_sees_one_value_only_does_not_claim_an_error_of_zero():
         warnings.simplefilter("ignore", es.AccuracyWarning)
         result = es.estimate(certain, GRID, n=2**15, rtol=2e-2)
     assert result.warnings or abs(result.value - es.exact(certain)) <= result.error
+
+
+class Counted(Problem):
+    """A user's own problem, which reports no calls itself."""
+
+    noise = Noise.uniforms(3)
+
+    def __init__(self):
+        self.batches = []
+
+    def evaluate(self, noise):
+        self.batches.append(len(noise))
+        return np.exp(noise.sum(axis=1))
+
+
+@attrs.frozen
+class AfterAPilot(Estimator):
+    """Leaves its pilot out of `evaluations`, so that only the rule's reports can count it."""
+
+    rule: object
+
+    def estimate(self, problem, run):
+        run.child(budget=es.Budget(200)).estimate(problem, es.Cubature(self.rule))
+        return run.estimate(problem, es.Cubature(self.rule))
+
+
+@pytest.mark.parametrize("rule", [GRID, Smolyak()])
+def test_calls_are_the_points_at_which_the_problem_ran(rule):
+    problem = Counted()
+    result = es.estimate(problem, AfterAPilot(rule), atol=1e-8, threads=2)
+    assert result.calls == sum(problem.batches) > result.evaluations
+
+
+@pytest.mark.parametrize("rule", [GRID, Smolyak()])
+def test_the_declared_rate_is_reached_on_a_smooth_function(rule):
+    few, many = (es.estimate(Counted(), rule, n=n) for n in (100, 1000))
+    gain = (many.details["points"] / few.details["points"]) ** convergence_of(rule).rate
+    assert few.error / many.error > gain

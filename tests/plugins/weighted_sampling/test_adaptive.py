@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import estimand as es
-from estimand_weighted_sampling import AdaptiveMCLS
+from estimand.plugin import convergence_of
+from estimand_weighted_sampling import AdaptiveMCLS, Weighted
 
 KINK = es.Integral(lambda x: np.abs(x[:, 0] - 0.5), 1)
 
@@ -40,7 +41,7 @@ def test_a_tolerance_is_met_and_every_round_is_counted(degree, atol, sampler):
     method = AdaptiveMCLS(es.Legendre(degree), sampler=sampler)
     found = es.estimate(es.Integral(f, 2), method, atol=atol, seed=1)
     assert found.converged
-    assert (found.evaluations, found.method) == (sum(seen), method)
+    assert (found.evaluations, found.calls, found.method) == (sum(seen), sum(seen), method)
     assert np.all(np.abs(found.value - [4 * np.sin(0.5) ** 2 * np.sin(1), 0.2]) < 2 * atol)
 
 
@@ -70,3 +71,11 @@ def test_bad_settings_are_named():
 def test_it_is_a_component():
     method = es.make("adaptive-mcls", basis=es.Legendre(5), growth="near-linear")
     assert pickle.loads(pickle.dumps(method)) == method != AdaptiveMCLS(es.Legendre(5))
+
+
+def test_it_declares_its_samplers_rate_and_whether_plugins_choose_its_solver():
+    basis = es.Legendre(5)
+    assert convergence_of(AdaptiveMCLS(basis)).rate == 0.5
+    assert convergence_of(AdaptiveMCLS(basis, sampler=Weighted("sobol"))).rate == 0.75
+    assert AdaptiveMCLS(basis).consults_plugins
+    assert not AdaptiveMCLS(basis, solver="qr").consults_plugins

@@ -9,7 +9,7 @@ from numpy.polynomial import Legendre as LegendreSeries
 from scipy import integrate, special, stats
 
 import estimand as es
-from estimand.plugin import Block, Sampler, Seed, Span
+from estimand.plugin import Block, Convergence, Sampler, Seed, Span, convergence_of
 from estimand_weighted_sampling import Weighted
 
 
@@ -208,3 +208,10 @@ def test_it_is_a_component():
     assert es.make("weighted") == Weighted() == pickle.loads(pickle.dumps(Weighted("random")))
     with pytest.raises(es.InvalidInput, match="sampler"):
         Weighted(3)
+
+
+def test_it_has_the_rate_that_its_inner_sampler_declares():
+    class Stratified(Fixed):
+        convergence = Convergence(0.6, 0.9)
+
+    assert convergence_of(Weighted(Stratified([0.5]))) == Convergence(0.6, 0.9)
