@@ -28,6 +28,7 @@ from estimand.options.underlyings import (
     Worst,
     apply,
 )
+from estimand.problems.combination import Combination
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.user_functions import require_finite
@@ -51,7 +52,7 @@ def exact(problem: Problem) -> Value:
         An `Option` whose payoffs are calls, puts or digitals: on one asset's last price under
         `BlackScholes`, `Heston`, `Jacobi` or a model with a characteristic function, or on a
         `GeometricAverage` under `BlackScholes`. A `Bermudan` with such payoffs on one
-        `BlackScholes` asset. Or any problem that does not depend on its noise.
+        `BlackScholes` asset. A `Combination` of such problems. Or any constant problem.
 
     Returns
     -------
@@ -83,6 +84,26 @@ def closed_form(problem: Problem) -> Value:
     if problem.constant and stepping_of(problem) is None:
         return problem.evaluate(problem.noise.centre[np.newaxis])[0]
     raise Unsupported(f"This {type(problem).__name__} has no exact value. {_OTHERWISE}")
+
+
+@closed_form.register
+def _combination_value(combination: Combination) -> Value:
+    """The weighted sum of the terms' exact values, since the mean is linear."""
+    values = []
+    for k, term in enumerate(combination.terms):
+        try:
+            values.append(np.asarray(closed_form(term), dtype=np.float64))
+        except Unsupported as reason:
+            raise Unsupported(
+                f"A sum has an exact value only if every term has, and terms[{k}] has not. {reason}"
+            ) from None
+        if values[k].shape != values[0].shape:
+            raise Unsupported(
+                f"terms[0] and terms[{k}] have values of shapes {values[0].shape} and "
+                f"{values[k].shape}. Give every term the same outputs."
+            )
+    with np.errstate(over="ignore", invalid="ignore"):  # `exact` refuses a sum that overflows.
+        return np.asarray(sum(map(np.multiply, combination.weights, values)))
 
 
 def reads_last_price(option: Option, payoff: StrikePayoff) -> bool:

@@ -15,6 +15,7 @@ from estimand.closed_forms.fourier import FourierLaw
 from estimand.core.model import Model
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
+from estimand.plugin import Combination, Transformed
 
 BS = es.BlackScholes(100, 0.2, rate=0.05)
 HESTON = es.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, rate=0.05, dividend=0.02)
@@ -347,6 +348,47 @@ def test_a_new_type_of_problem_can_add_its_rule():
     assert es.exact(Flat()) == 7
     closed_form.register(Mean, lambda problem: 0.5)
     assert es.exact(Mean()) == 0.5
+
+
+def test_a_call_less_a_put_is_worth_the_forward_contract():
+    strikes = np.array([90.0, 115.0])
+    calls, puts = (es.Option(HESTON, list(map(kind, strikes)), 2) for kind in (es.Call, es.Put))
+    truth = 100 * math.exp(-0.04) - strikes * math.exp(-0.1)
+    assert es.exact(Combination([calls, puts], [1, -1])) == pytest.approx(truth, abs=1e-11)
+
+
+def test_a_combination_may_nest_and_mix_its_problems():
+    up, down = (es.Option(evolve(BS, spot=spot), es.Call(100), 1) for spot in (100.01, 99.99))
+    delta = Combination([up, down], [50, -50])
+    assert type(es.exact(delta)) is float
+    assert es.exact(delta) == pytest.approx(stats.norm.cdf(0.35), abs=1e-7)
+    put = es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 50)
+    truth = 3 * stats.norm.cdf(0.35) + 4.477811
+    assert es.exact(Combination([delta, put], [3, 1])) == pytest.approx(truth, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("other", "weight", "message"),
+    [
+        (es.Option(BS, es.Call(100, es.Average()), 1, dates=4), 1, r"terms\[1\].*use estimate"),
+        (es.Option(BS, all_four(100), 1), 1, "same outputs"),
+        (es.Option(BS, es.Call(100), 1), 1e308, "overflows"),
+    ],
+)
+def test_a_combination_without_an_exact_value_is_refused(other, weight, message):
+    with pytest.raises(es.Unsupported, match=message):
+        es.exact(Combination([es.Option(BS, es.Call(100), 1), other], [1, weight]))
+
+
+def test_a_wrapped_problem_has_an_exact_value_only_if_it_is_constant():
+    @frozen
+    class Squared(Transformed):
+        def evaluate(self, noise):
+            return self.inner.evaluate(noise) ** 2
+
+    assert es.exact(Squared(es.Option(BS, es.Call(90), 0))) == 100
+    with pytest.raises(es.Unsupported, match="Squared has no exact value"):
+        es.exact(Squared(es.Option(BS, es.Call(90), 1)))
 
 
 def decades(low, high):
