@@ -3,13 +3,12 @@
 import math
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from estimand import InvalidInput
-from estimand.plugin import Array
+from estimand.plugin import Array, NormalEquations
 
 _MOST_NUMBERS = 2**28
-_LEAST_PIVOT = 1e-13  # Of a column's sum of squares. What is smaller is rounding.
 
 
 def require_room(terms: int, copies: int) -> None:
@@ -43,11 +42,10 @@ def mean_leverage(sums: Array) -> float:
     It is near 1 when the sample has been wherever the terms are large.
     """
     terms = sums.shape[1]
-    root, failed = linalg.lapack.dpotrf(sums[:terms].T)
-    if failed:
+    equations = NormalEquations(sums[:terms])
+    if equations.kept.size < terms:
         return math.inf
-    inverse = linalg.lapack.dtrtri(root, overwrite_c=True)[0]
-    return float(sums[0, 0] * np.linalg.norm(inverse) ** 2 / terms)
+    return float(sums[0, 0] * np.linalg.norm(equations.whitener()) ** 2 / terms)
 
 
 def chance_of_means(sums: Array, means: Array) -> float:
@@ -58,30 +56,14 @@ def chance_of_means(sums: Array, means: Array) -> float:
     terms = sums.shape[1]
     count = sums[0, 0]
     gaps = means - sums[0] / count
-    distance = count**2 * gaps @ solve(np.vstack([sums[:terms], gaps]))[:, 0]
+    distance = count**2 * gaps @ NormalEquations(sums[:terms]).solve(gaps)
     return float(special.chdtrc(max(terms - 1, 1), max(distance, 0.0)))
 
 
 def solve(sums: Array) -> Array:
-    """The coefficients, shape (terms, outputs), with zero for each dependent column.
-
-    The constant is eliminated first, so a column that never varied cannot stand in for it.
-    """
+    """The coefficients, shape (terms, outputs). They are all 0 if the sums have overflowed."""
     terms = sums.shape[1]
-    gram, right = sums[:terms], sums[terms:].T
-    coefficients = np.zeros(right.shape)
-    if not (gram[0, 0] > 0 and np.isfinite(sums).all()):
-        return coefficients
-    centres = gram[0, 1:] / gram[0, 0]
-    norms = np.sqrt(np.diag(gram)[1:])
-    norms[norms == 0] = 1.0
-    centred = (gram[1:, 1:] - np.outer(centres, gram[0, 1:])) / norms / norms[:, np.newaxis]
-    if np.diag(centred).max(initial=0.0) > _LEAST_PIVOT:
-        root, pivots, rank, _ = linalg.lapack.dpstrf(centred.T, tol=_LEAST_PIVOT, overwrite_a=True)
-        kept = pivots[:rank] - 1
-        scale = norms[kept, np.newaxis]
-        target = (right[1:] - np.outer(centres, right[0]))[kept] / scale
-        solution = linalg.cho_solve((root[:rank, :rank], False), target, check_finite=False)
-        coefficients[1 + kept] = solution / scale
-    coefficients[0] = right[0] / gram[0, 0] - centres @ coefficients[1:]
-    return coefficients
+    right = sums[terms:].T
+    if not np.isfinite(right).all():
+        return np.zeros(right.shape)
+    return NormalEquations(sums[:terms]).solve(right)

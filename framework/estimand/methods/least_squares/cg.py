@@ -11,6 +11,7 @@ from scipy import linalg
 
 from estimand.core.solver import STORABLE_ENTRIES, MatrixFree, Rows, Solution, Solver, System
 from estimand.kernels.jit import Array
+from estimand.methods.least_squares.normal_equations import NormalEquations
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.seeds import Seed
@@ -144,13 +145,13 @@ class CG(Solver):
     def _solve_formed(self, system: System) -> Solution:
         columns, products = system.columns, system.fold(_inner_products, operator.add)
         gram, right = products[:columns, :columns], products[:columns, columns:]
-        norms = np.sqrt(np.diag(gram))[:, np.newaxis]
-        scale = 1 / np.where(norms > 0, norms, 1.0)
+        equations = NormalEquations(gram)
+        # Jacobi's preconditioner. A dependent column gets the scale 0, and so the coefficient 0.
+        scale = np.zeros((columns, 1))
+        scale[equations.kept, 0] = 1 / np.sqrt(gram.diagonal()[equations.kept])
         balanced = gram * scale * scale.T
         found = self._iterate(balanced.__matmul__, right * scale)
         coefficients = found.coefficients * scale
-        sizes, directions = np.linalg.eigh(balanced)
-        kept = sizes > 1e-13 * sizes[-1]
         totals = np.diag(products)[columns:]
         squares = totals - np.sum(coefficients * (2 * right - gram @ coefficients), axis=0)
         return Solution(
@@ -158,7 +159,7 @@ class CG(Solver):
             converged=found.converged,
             iterations=found.iterations,
             condition=_gram_condition(gram),
-            whitener=scale * directions[:, kept] / np.sqrt(sizes[kept]),
+            whitener=equations.whitener(),
             # The difference is all rounding when the fit is nearly perfect.
             residual_squares=squares if np.all(squares > 1e-10 * totals) else None,
         )
