@@ -39,6 +39,7 @@ from estimand.methods.bases.products import ProductFeatures
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.least_squares.cg import probe_condition
 from estimand.methods.least_squares.choice import checked_solver, choose_solver, default_solver
+from estimand.methods.least_squares.fitted_control import FittedControl
 from estimand.methods.least_squares.normal_equations import NormalEquations
 from estimand.methods.least_squares.surrogate import Surrogate
 from estimand.methods.least_squares.systems import ArraySystem, SampledSystem
@@ -101,6 +102,7 @@ __all__ = [
     "Estimator",
     "Factor",
     "Features",
+    "FittedControl",
     "HasTimeScale",
     "HestonScheme",
     "IndependentInputs",

@@ -11,13 +11,13 @@ from estimand import Estimate
 from estimand.plugin import (
     Array,
     Features,
+    FittedControl,
     Moments,
     Run,
     Sample,
     Span,
     Surrogate,
     Tally,
-    few_points,
 )
 from estimand_salt._outliers import Outliers
 
@@ -194,25 +194,18 @@ class Correction:
         return self._shaped(total / count)[()]
 
     def _estimate(self) -> Estimate:
-        residual, plain = self._residuals.estimate(), self._values.estimate()
-        shape, rounding = np.shape(plain.value), self._shaped(self._rounding)
-        level = np.broadcast_to(self._start[0], self._rounding.shape).reshape(shape)
-        estimate = evolve(residual, value=level + residual.value)
-        if residual.stderr is None:
+        residual, values = self._residuals.estimate(), self._values.pooled()
+        level = np.broadcast_to(self._start[0], values.table[1].shape).reshape(values.shape)
+        outliers = self.outliers if self._guarded else None
+        estimate, _ = FittedControl(self._sample.problem, self._features).error_bar(
+            evolve(residual, value=level + residual.value),
+            self._values.estimate(),
+            residual_variance=self._squares[0] / self._size,
+            plain_variance=values.table[2] / self._size,
+            warn_of_residuals=outliers is None,
+        )
+        if outliers is None:
             return estimate
-        # A residual at the level of rounding may be flat or spiky, and neither matters.
-        negligible = self._shaped(np.sqrt(self._squares[0]) / self._size) <= rounding
-        stderr = np.where(negligible, rounding, np.maximum(residual.stderr, rounding))
-        # The function's own tails count too: the fit's noise fills the residual, and hides them.
-        warnings = few_points(np.where(negligible, math.inf, plain.dof), self._size)
-        if self.outliers and self._guarded:
-            # As if the sample held one more point, as bad as the worst that any step has met.
-            stderr = np.hypot(stderr, self._shaped(self.outliers.largest) / self._size)
-        elif not negligible.all():
-            warnings = warnings or residual.warnings
-        stderr = np.where(np.isinf(plain.stderr), math.inf, stderr)
-        if np.isinf(stderr).any():
-            why = plain.warnings if plain.converged is False else residual.warnings
-            return evolve(estimate, stderr=stderr, converged=False, warnings=why)
-        dof = np.where(negligible, math.inf, residual.dof)
-        return evolve(estimate, stderr=stderr, dof=dof, converged=None, warnings=warnings)
+        # As if the sample held one more point, as bad as the worst that any step has met.
+        largest = outliers.largest.reshape(values.shape)
+        return evolve(estimate, stderr=np.hypot(estimate.stderr, largest / self._size))

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from estimand import Estimate
 from estimand.plugin import (
     Array,
+    FittedControl,
     Moments,
-    OnPaths,
     Problem,
     Rows,
     Run,
@@ -25,12 +25,11 @@ from estimand.plugin import (
 )
 from estimand_stacked._fitters import AveragedFit, Control, Learner
 from estimand_stacked._splits import Split
-from estimand_stacked._weight import EPSILON, ROUNDING, choose_weight
+from estimand_stacked._weight import choose_weight
 
 _ROWS_PER_TERM = 16  # In a block, so that adding its Gram matrix costs little beside forming it.
 _MOST_BLOCK_NUMBERS = 2**22
 _WARINESS = 5  # A fit needs this many times the telling points that a plain variance does.
-_LEAST_MAGNITUDE = 1e-130  # Below this, squared residuals may be zero by underflow.
 _CLEAR_GAIN = 0.5  # Errors from replicates are noisy, and taking the lesser would favour luck.
 
 _CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
@@ -41,10 +40,6 @@ _CHECK_MEANS = (
 _ERRATIC = (
     "The fit has terms that are large where the sample has not been, so the interval may be too "
     "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
-)
-_ONE_SIDED = (
-    "The fit is exact on the sample, which may have missed one side of the payoff's kink. The "
-    "error leaves that out; raise n."
 )
 
 
@@ -111,13 +106,7 @@ class Stack:
         self._folds, self._share, self._training = folds, share, training
         self._system: SampledSystem | None = None
         self._fitted = self._size = self._spent = 0
-        features = learner.features
-        # Such means are the continuous model's, and differ from the scheme's by its bias.
-        self._continuous_means = (
-            not (features.on_noise or features.stated_means or features.size == 1)
-            and isinstance(problem, OnPaths)
-            and problem.model.weak_order is not None
-        )
+        self._control = FittedControl(problem, learner.features)
 
     def advance(self, sample: Sample, run: Run, size: int) -> Estimate:
         """The estimate from the first `size` points, a usable size of the sample."""
@@ -170,7 +159,7 @@ class Stack:
                     totals[fold] = summary
         by_fold = [totals[fold] for fold in sorted(totals)]
         # Without orthonormality the evidence is a gap in the means, which time steps also make.
-        telling = learner.features.orthonormal or not self._continuous_means
+        telling = learner.features.orthonormal or not self._control.continuous_means
         self._erratic = telling and not system.weighted and learner.reaches_past(by_fold)
         sets = split.training_sets(by_fold)
         self._predictor = _Predictor(split, {fold: learner.fit(seen) for fold, seen in sets})
@@ -186,7 +175,7 @@ class Stack:
         controls = np.concatenate([np.asarray(piece.controls) for piece in tested])
         folds = np.repeat([piece.fold for piece in tested], [len(piece.values) for piece in tested])
         weights = [
-            choose_weight(f, g, folds, check_mean=not self._continuous_means)
+            choose_weight(f, g, folds, check_mean=not self._control.continuous_means)
             for f, g in zip(values.T, controls.T, strict=True)
         ]
         self._alpha = np.array([weight.alpha for weight in weights])
@@ -243,33 +232,31 @@ class Stack:
             "training": self._fitted,
             "surrogate": Surrogate(self._problem, fit, np.eye(fit.size)[:, 1:].reshape(-1, *shape)),
         }
-        if self._continuous_means and used.any():
-            details["time_step_bias"] = "reduced: the basis's means are the continuous model's"
+        if used.any():
+            details |= self._control.details
         return evolve(estimate, evaluations=self._spent, details=details)
 
     def _controlled(self, plain: Estimate) -> Estimate:
         """The mean of the residuals, with an error no smaller than the rounding of the fit."""
-        estimate = self._stacked.estimate()
-        count, mean, squares = self._plain.pooled().table[:3]
-        tested, _, residual_squares = self._stacked.pooled().table[:3]
-        magnitude = np.hypot(mean, np.sqrt(squares / count))
-        exact = (self._alpha != 0) & np.isfinite(magnitude) & (magnitude > _LEAST_MAGNITUDE)
-        exact &= np.sqrt(residual_squares / tested) <= ROUNDING * magnitude
-        exact, magnitude = exact.reshape(self._shape), magnitude.reshape(self._shape)
-        rounding = 16 * EPSILON * magnitude
-        stderr = np.where(exact & np.isinf(estimate.stderr), 0.0, estimate.stderr)
-        estimate = evolve(estimate, stderr=np.maximum(stderr, rounding))
-        doubts = [_ONE_SIDED] if exact.any() and self._problem.kinked else []
-        if exact.all():
-            estimate = evolve(estimate, dof=np.full(self._shape, math.inf))
-        else:
-            doubts += [*estimate.warnings, *plain.warnings, *[_ERRATIC] * self._erratic]
-            if not self._predictor.split.by_replicate:
-                # Judged by the values: residuals look tamest when the sample has missed their tail.
-                doubts += few_points(
-                    np.where(exact, math.inf, plain.dof) / _WARINESS, int(count[0])
-                )
-        return evolve(estimate, converged=None, warnings=tuple(dict.fromkeys(doubts)))
+        values, residuals = self._plain.pooled(), self._stacked.pooled().table
+        by_replicate = self._predictor.split.by_replicate
+        if by_replicate:  # Replicates can agree although the values vary.
+            points = Tally()
+            points.add(values)
+            plain = points.estimate()
+        estimate, exact = self._control.error_bar(
+            self._stacked.estimate(),
+            plain,
+            residual_variance=residuals[2] / residuals[0],
+            plain_variance=values.table[2] / values.table[0],
+        )
+        warnings = list(estimate.warnings)
+        if self._erratic and not exact.all():
+            warnings.append(_ERRATIC)
+        if not by_replicate:
+            dof = np.where(exact, math.inf, plain.dof)
+            warnings += few_points(dof / _WARINESS, plain.evaluations)
+        return evolve(estimate, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _either(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> Estimate:

@@ -14,6 +14,7 @@ from estimand.core.result import Estimate
 from estimand.core.solver import Rows, Solution
 from estimand.kernels.jit import Array
 from estimand.methods.least_squares.choice import WELL_CONDITIONED
+from estimand.methods.least_squares.fitted_control import FittedControl
 from estimand.methods.least_squares.qr import MAX_COLUMNS, QR
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.tally import Moments
@@ -26,7 +27,6 @@ _FEW_ROWS_PER_COLUMN = 5
 _MANY_ROWS_PER_COLUMN = 100  # From here on, Student's t alone makes up for heavy tails.
 _HIGH_LEVERAGE = 0.5
 _BIAS_ROWS = 2**15
-_EPSILON = float(np.finfo(float).eps)
 
 
 class _Sums(NamedTuple):
@@ -117,30 +117,34 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
     elif system.sample.sampler.independent:
         bias += np.abs(sums.bias) / max(bias_rows, 1)  # The covariance of leverage and residual.
 
-    magnitude = np.sqrt(value**2 + plain_variance)
-    rounding = 16 * _EPSILON * min(solution.condition or 1.0, 1e4) * magnitude
-    exact = np.sqrt(variance) <= 1e3 * rounding
-    if stderr is not None:
-        stderr = np.maximum(np.where(exact & np.isinf(stderr), 0.0, stderr), rounding)
-        stderr = np.where(np.isinf(plain.stderr), math.inf, stderr)
     with np.errstate(divide="ignore", invalid="ignore"):
         reduction = np.where(plain_variance > 0, plain_variance / variance, 1.0)
-    shape = np.shape(plain.value)
-    estimate = Estimate(
+    shape, control = np.shape(plain.value), FittedControl(system.sample.problem, system.features)
+    details = {"interval": interval, "variance_reduction": reduction.reshape(shape)[()]}
+    controlled = Estimate(
         value=value.reshape(shape),
-        stderr=None if stderr is None else stderr.reshape(shape),
+        stderr=None if stderr is None else np.reshape(stderr, shape),
         dof=np.resize(dof, shape),
         bias=bias.reshape(shape),
-        details={"interval": interval, "variance_reduction": reduction.reshape(shape)[()]},
+        details=details | control.details,
+        converged=spread.converged,
+        warnings=spread.warnings,
+    )
+    estimate, exact = control.error_bar(
+        controlled,
+        plain,
+        residual_variance=variance,
+        plain_variance=plain_variance,
+        condition=solution.condition or 1.0,
+        warn_of_residuals=False,
     )
     if not np.all(np.isfinite(estimate.error)):
-        cause = plain if plain.converged is False else spread
-        return evolve(estimate, converged=cause.converged, warnings=cause.warnings)
+        return estimate
     erratic = leverage > _HIGH_LEVERAGE or bool(spread.warnings)
-    doubts = _doubts(estimate, plain, system, exact, erratic)
+    doubts = _doubts(estimate, plain, system, bool(exact.all()), erratic)
     if not solution.converged:
         doubts.append("The solver did not converge. Use solver='qr', or a smaller basis.")
-    return evolve(estimate, warnings=tuple(doubts))
+    return evolve(estimate, warnings=(*estimate.warnings, *doubts))
 
 
 def _chosen(interval: str, system: SampledSystem, solution: Solution) -> str:
@@ -178,24 +182,16 @@ def _whole_variance(
 
 
 def _doubts(
-    estimate: Estimate, plain: Estimate, system: SampledSystem, exact: Array, erratic: bool
+    estimate: Estimate, plain: Estimate, system: SampledSystem, exact: bool, erratic: bool
 ) -> list[str]:
     """The reasons not to believe the residuals."""
     doubts = []
-    if np.any(exact) and system.sample.problem.kinked:
+    least = _MANY_ROWS_PER_COLUMN if erratic else _FEW_ROWS_PER_COLUMN
+    if not exact and system.rows < least * system.columns:
         doubts.append(
-            "The fit is exact on the sample, which may have missed one side of the payoff's kink. "
-            "The error leaves that out; raise n."
+            f"{system.rows:,} points are too few for these {system.columns:,} basis functions, "
+            "so the interval may be too narrow. Raise n or use a smaller basis."
         )
-    if not np.all(exact):
-        least = _MANY_ROWS_PER_COLUMN if erratic else _FEW_ROWS_PER_COLUMN
-        if system.rows < least * system.columns:
-            doubts.append(
-                f"{system.rows:,} points are too few for these {system.columns:,} basis functions, "
-                "so the interval may be too narrow. Raise n or use a smaller basis."
-            )
-        else:
-            doubts += plain.warnings
     gap = np.abs(estimate.value - plain.value)
     if system.features.stated_means and not system.weighted and np.any(gap > 7 * plain.stderr):
         doubts.append(

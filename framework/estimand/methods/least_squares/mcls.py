@@ -15,7 +15,6 @@ from estimand.methods.least_squares.choice import checked_solver, choose_solver
 from estimand.methods.least_squares.error_bar import INTERVALS, fit_estimate
 from estimand.methods.least_squares.surrogate import Surrogate
 from estimand.methods.least_squares.systems import SampledSystem
-from estimand.problems.capabilities import OnPaths
 from estimand.sampling.sample import Sample
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
@@ -122,17 +121,9 @@ class _GrowingFit:
             "solver": solver,
             "iterations": solution.iterations,
         }
-        if self._uses_continuous_moments():
-            details["time_step_bias"] = "reduced: the basis's means are the continuous model's"
         return evolve(
             estimate,
             evaluations=self._discarded + system.evaluations,
             method=evolve(self._method, solver=solver),
             details=details,
         )
-
-    def _uses_continuous_moments(self) -> bool:
-        problem, features = self._sample.problem, self._features
-        if features.on_noise or features.stated_means or features.size == 1:
-            return False
-        return isinstance(problem, OnPaths) and problem.model.weak_order is not None
