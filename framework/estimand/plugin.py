@@ -32,6 +32,7 @@ from estimand.kernels.jit import (
     paths_last,
     summing_kernel,
 )
+from estimand.kernels.normal import black_formula, normal_cdf
 from estimand.kernels.polynomials import product_rows
 from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
@@ -151,6 +152,7 @@ __all__ = [
     "Transformed",
     "Words",
     "as_estimator",
+    "black_formula",
     "block_size",
     "call_on_points",
     "checked_solver",
@@ -169,6 +171,7 @@ __all__ = [
     "kernel",
     "legendre",
     "missed",
+    "normal_cdf",
     "offers",
     "paths_first",
     "paths_last",

@@ -23,6 +23,9 @@ _TINY = 1e-150
 _SWITCH = 1.5  # Andersen's psi_c, where the exponential law takes over from the quadratic.
 _NEAR_POLE = 0.05  # This near to where the price has no mean, the martingale correction gives way.
 
+# The QE step needs the normal tail between two time steps, so it cannot call `normal.normal_cdf`.
+# Nor can it import that file's coefficients: numba compiles them in, and its cache would keep the
+# old ones after they changed. Its own series is shorter, since the noise stays within |z| < 9.
 _TAIL_SCALE = 4.0
 
 

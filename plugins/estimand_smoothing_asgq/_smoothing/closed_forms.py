@@ -13,12 +13,12 @@ from estimand.plugin import (
     Seed,
     StrikePayoff,
     TimeGrid,
+    black_formula,
     exp_in_place,
     paths_last,
 )
 from estimand_smoothing_asgq._smoothing.direction import Rotation
 from estimand_smoothing_asgq._smoothing.exponential import exponential_means
-from estimand_smoothing_asgq._smoothing.normal import black_mean
 from estimand_smoothing_asgq._smoothing.part import Part
 from estimand_smoothing_asgq._smoothing.polynomial import polynomial_means
 
@@ -199,7 +199,12 @@ class GivenVariance(Part):
         """Each payoff's mean under that law, shape (n,)."""
         if self._black:
             offset = self._terms.offsets.item()
-            return [black_mean(mean, variance, offset, payoff) for payoff in self._payoffs]
+            return [
+                black_formula(
+                    mean, variance, each.strike, each.sign, offset=offset, digital=each.digital
+                )
+                for each in self._payoffs
+            ]
         logs, rates = mean + self._terms.offsets, np.sqrt(variance)[np.newaxis]
         return exponential_means(logs, self._terms.signs, rates, self._payoffs)
 

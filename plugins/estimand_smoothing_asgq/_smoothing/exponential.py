@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimand.plugin import Array, StrikePayoff, exp_in_place, kernel
-from estimand_smoothing_asgq._smoothing.normal import FAR, normal_cdf, normal_mass
+from estimand.plugin import Array, StrikePayoff, exp_in_place, kernel, normal_cdf
+from estimand_smoothing_asgq._smoothing.normal import FAR, normal_mass
 from estimand_smoothing_asgq._smoothing.roots import positive_intervals, whole_line
 
 _MOST_ITERATIONS = 100

@@ -17,7 +17,6 @@ from scipy import integrate, special, stats
 import estimand as es
 from estimand.plugin import Problem
 from estimand_smoothing_asgq import AdaptiveSparseGrid, Smoothed
-from estimand_smoothing_asgq._smoothing.normal import normal_cdf
 from estimand_smoothing_asgq._smoothing.roots import positive_intervals, whole_line
 
 SURE = 1 - 1e-5
@@ -48,12 +47,6 @@ def four_payoffs(strike, on=None):
 
 def assert_agree(first, second):
     assert np.all(np.abs(first.value - second.value) <= first.error + second.error)
-
-
-def test_the_normal_cdf_keeps_its_digits_in_the_tail():
-    x = np.linspace(-37, 9, 4001)
-    np.testing.assert_allclose(normal_cdf(x), special.ndtr(x), rtol=1e-12)
-    assert normal_cdf(np.array([-np.inf, np.inf])).tolist() == [0, 1]
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
