@@ -15,7 +15,7 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import Array, Indices, Seed, TimeGrid, kernel, paths_last
 from estimand_lsm._hedge import period_shocks
-from estimand_lsm._lognormal import European
+from estimand_lsm._lognormal import TINY, European
 from estimand_lsm._paths import random_normals
 from estimand_lsm._rule import Choices, Normals, Rule, Stage, clearance
 
@@ -23,7 +23,6 @@ _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited
 _DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
 _PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
 _STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)
-_TINY = float(np.finfo(float).tiny)
 _RIDGE = 0.003
 _FEW_EARLY = 200
 _LEAST_LEFT = 0.002  # Of the cash flow. What a near-perfect control leaves has very heavy tails.
@@ -84,14 +83,16 @@ class BoundaryRule(Rule):
             else known
         )
         spots = np.append(np.full(_PILOT_PATHS, option.model.initial_state), np.exp(edges[later]))
-        dates, prices = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
+        dates, logs = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
         early = dates < len(option.times) - 1
-        paid = rule._paid(dates, prices)
-        flows, controls = paid - european.value(dates, prices), [(european.strike, 1.0)]
+        paid, controls = rule._paid(dates, logs), [(european.strike, 1.0)]
+        flows = paid - european.portfolio(controls, dates, logs)
         alone = flows[:_PILOT_PATHS].std()
         if early.sum() >= _FEW_EARLY:
-            strikes = np.quantile(prices[early], _STRIKE_QUANTILES).tolist()
-            others = np.array([european.value(dates, prices, strike) for strike in strikes]).T
+            strikes = np.quantile(np.exp(logs[early]), _STRIKE_QUANTILES).tolist()
+            others = np.array(
+                [european.portfolio([(strike, 1.0)], dates, logs) for strike in strikes]
+            ).T
             others -= others.mean(axis=0)
             # Damped, since a large weight on a remote strike explodes on the rare path near it.
             ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
@@ -126,42 +127,40 @@ class BoundaryRule(Rule):
 
     def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
         spots = paths_last(starts)[0]
-        stops, prices = self._stops(spots, dates, normals)
+        stops, logs = self._stops(spots, dates, normals)
         # Neighbours often share their start, whose value is then found once.
         first = np.flatnonzero(np.append(True, (spots[1:] != spots[:-1]) | (np.diff(dates) != 0)))
-        cost = np.repeat(self._held(dates[first], spots[first]), np.diff(first, append=spots.size))
-        return self._paid(stops, prices) - self._held(stops, prices) + cost
+        cost = np.repeat(
+            self._held(dates[first], _log(spots[first])), np.diff(first, append=spots.size)
+        )
+        return self._paid(stops, logs) - self._held(stops, logs) + cost
 
     def from_start(self, option: es.Bermudan, grid: TimeGrid, rows: Array) -> Array:
         spot, vol = option.model.initial_state, self.european.vol
         moves = (self.european.carry - vol**2 / 2) * grid.dt, vol * np.sqrt(grid.dt)
-        start = math.log(max(spot[0], _TINY))
+        start = math.log(max(spot[0], TINY))
         stops, logs = _walk(start, rows[:, 0], moves, grid.slots[1:], self.ranges)
-        prices = np.exp(logs)
-        return self._paid(stops, prices) - self._held(stops, prices) + self._first_cost
+        return self._paid(stops, logs) - self._held(stops, logs) + self._first_cost
 
     @cached_property
     def _first_cost(self) -> Array:
-        return self._held(-1, self.option.model.initial_state)
+        return self._held(np.array([-1]), _log(self.option.model.initial_state))
 
-    def _held(self, dates: int | Indices, prices: Array) -> Array:
+    def _held(self, dates: Indices, logs: Array) -> Array:
         """The value of the control variate's options, shape (n,)."""
-        total = np.zeros(prices.size)
-        for strike, weight in self.controls:
-            total += weight * self.european.value(dates, prices, strike)
-        return total
+        return self.european.portfolio(self.controls, dates, logs)
 
-    def _paid(self, dates: Indices, prices: Array) -> Array:
+    def _paid(self, dates: Indices, logs: Array) -> Array:
         european = self.european
         discounts = np.exp(-european.rate * np.array(european.times))
         return np.asarray(
-            discounts[dates] * np.maximum(european.sign * (prices - european.strike), 0)
+            discounts[dates] * np.maximum(european.sign * (np.exp(logs) - european.strike), 0)
         )
 
     def _stops(self, spots: Array, dates: Indices, normals: Normals) -> tuple[Indices, Array]:
-        """The date on which each path stops, and its price there."""
+        """The date on which each path stops, and its log-price there."""
         count, european = len(spots), self.european
-        stops, logs = np.empty(count, dtype=np.int64), np.log(np.maximum(spots, _TINY))
+        stops, logs = np.empty(count, dtype=np.int64), _log(spots)
         alive, held = np.empty(count, dtype=np.int64), 0
         periods = np.diff(european.times, prepend=0.0).tolist()
         for date, low, high in self.entrants(dates):
@@ -173,7 +172,12 @@ class BoundaryRule(Rule):
                 drift = (european.carry - european.vol**2 / 2) * period
                 move = drift, european.vol * math.sqrt(period)
                 held = _step(alive, logs, stops, shocks, move, self.ranges[date + 1], date + 1)
-        return stops, np.exp(logs)
+        return stops, logs
+
+
+def _log(prices: Array) -> Array:
+    """Log-prices, kept finite at a price of 0."""
+    return np.asarray(np.log(np.maximum(prices, TINY)))
 
 
 @kernel
@@ -233,7 +237,7 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
     """The range of log-prices over which exercise gains most, by the fit."""
     if option.times[date] == 0 or european.dominates:
         return np.inf, -np.inf
-    bottom, top = (math.log(max(price, _TINY)) for price in stage.span)
+    bottom, top = (math.log(max(price, TINY)) for price in stage.span)
     # From deep in the money outwards.
     logs = (bottom + (top - bottom) * _GRID)[:: -int(european.sign)]
     edge = _weigh(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]

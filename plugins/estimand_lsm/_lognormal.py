@@ -1,25 +1,25 @@
 """What geometric Brownian motion allows: a closed form for the European option."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices, LogNormal, Model, exp_in_place, kernel
+from estimand.plugin import (
+    Array,
+    Indices,
+    LogNormal,
+    Model,
+    black_formula,
+    exp_in_place,
+    kernel,
+    normal_cdf,
+)
 
-_NO_SPREAD = 1e-100  # On the last date the formula then gives the payoff.
-
-# Hart (1968), approximation 5666: the normal tail over exp(-x^2 / 2), highest power first.
-_NUMERATOR = (
-    3.52624965998911e-02, 0.700383064443688, 6.37396220353165, 33.912866078383,
-    112.079291497871, 221.213596169931, 220.206867912376,
-)  # fmt: skip
-_DENOMINATOR = (
-    8.83883476483184e-02, 1.75566716318264, 16.064177579207, 86.7807322029461,
-    296.564248779674, 637.333633378831, 793.826512519948, 440.413735824752,
-)  # fmt: skip
+TINY = float(np.finfo(float).tiny)  # Stands in for 0 under a logarithm or a division.
 
 
 def yearly_law(model: Model, horizon: float) -> tuple[Array, Array] | None:
@@ -46,7 +46,7 @@ class European:
     Along a path it is a martingale, and never more than the value of waiting.
     """
 
-    sign: float
+    sign: int
     strike: float
     carry: float
     vol: float
@@ -86,63 +86,60 @@ class European:
             power = (self.sign * root - drift) / variance
         return self.strike * power / (power - 1) if power * (power - 1) > 0 else None
 
-    def value(self, date: int | Indices, prices: Array, strike: float | None = None) -> Array:
-        """The value at prices, shape (n,), on one date or on each one's own. Date -1 is time 0.
+    def value(self, date: int, prices: Array) -> Array:
+        """The value on one date before the last, at prices of shape (n,). Date -1 is time 0.
 
-        A `strike` replaces the option's own.
+        Training needs this for every path in the money on every date. With one variance for them
+        all, Black's formula takes one exponential a path, where `black_formula` takes three.
         """
-        strike = strike or self.strike
-        spreads, growths = self._tables
-        dates = np.atleast_1d(date)
-        spreads, growths = spreads[dates], growths[dates]
-        ratios = prices * (growths / strike)
-        with np.errstate(divide="ignore"):
-            distances = np.log(ratios)
-        densities = _standardise(distances, spreads)
-        exp_in_place(densities)
-        unit = strike * math.exp(-self.rate * self.times[-1])
-        return _black(ratios, distances, densities, spreads, float(self.sign), unit)
+        left = self.times[-1] - (self.times[date] if date >= 0 else 0.0)
+        ratios = prices * (math.exp(self.carry * left) / self.strike)
+        np.maximum(ratios, TINY, out=ratios)
+        distances, gaussians = _distances(np.log(ratios), self.vol * math.sqrt(left), self.sign)
+        exp_in_place(gaussians[0])
+        np.divide(gaussians[0], ratios, out=gaussians[1])  # Since F phi(d1) = K phi(d2).
+        cash, asset = normal_cdf(distances, gaussians)
+        return _combine(ratios, asset, cash, self.sign * self.strike * self._discount)
+
+    def portfolio(
+        self, holdings: Sequence[tuple[float, float]], dates: Indices, logs: Array
+    ) -> Array:
+        """The value of such options, each a (strike, weight), at log-prices on their own dates.
+
+        `dates`, `logs` and the result have shape (n,).
+        """
+        means, variances = self._log_return_law
+        mean, variance, total = logs + means[dates], variances[dates], np.zeros(logs.size)
+        for strike, weight in holdings:
+            total += (weight * self._discount) * black_formula(mean, variance, strike, self.sign)
+        return total
+
+    @property
+    def _discount(self) -> float:
+        return math.exp(-self.rate * self.times[-1])
 
     @cached_property
-    def _tables(self) -> tuple[Array, Array]:
-        """From each date, then from time 0: the log-price's spread and the forward's growth."""
+    def _log_return_law(self) -> tuple[Array, Array]:
+        """The mean and variance of the log-return to the end: from each date, then from time 0."""
         left = self.times[-1] - np.array([*self.times, 0.0])
-        return np.maximum(self.vol * np.sqrt(left), _NO_SPREAD), np.exp(self.carry * left)
+        return (self.carry - self.vol**2 / 2) * left, self.vol**2 * left
 
 
 @kernel
-def _standardise(logs: Array, spreads: Array) -> Array:
-    """Turn log(forward / strike) into d2, in place, and return -d2^2 / 2."""
-    exponents, shared = np.empty_like(logs), spreads.size == 1
-    for i in range(logs.size):
-        spread = spreads[0] if shared else spreads[i]
-        logs[i] = min(max(logs[i] / spread - 0.5 * spread, -1e6), 1e6)
-        exponents[i] = max(-0.5 * logs[i] * logs[i], -300.0)  # Subnormals are slow.
-    return exponents
+def _distances(log_ratios: Array, deviation: float, sign: int) -> tuple[Array, Array]:
+    """From log(F / K), the rows ``sign d2`` and ``sign d1``; and rows with -d2^2 / 2 first."""
+    distances, exponents = np.empty((2, log_ratios.size)), np.empty((2, log_ratios.size))
+    d2, d1, exponent, scale = distances[0], distances[1], exponents[0], sign / deviation
+    for i in range(log_ratios.size):
+        distance = scale * log_ratios[i] - sign * 0.5 * deviation
+        d2[i], d1[i], exponent[i] = distance, distance + sign * deviation, -0.5 * distance**2
+    return distances, exponents
 
 
 @kernel
-def _tail_ratio(x: float) -> float:
-    above = below = 0.0
-    for coefficient in _NUMERATOR:
-        above = above * abs(x) + coefficient
-    for coefficient in _DENOMINATOR:
-        below = below * abs(x) + coefficient
-    return above / below
-
-
-@kernel
-def _black(
-    ratios: Array, d2: Array, densities: Array, spreads: Array, sign: float, unit: float
-) -> Array:
-    # One exponential serves both terms, since forward * density(d1) = strike * density(d2).
-    values, shared = np.empty_like(ratios), spreads.size == 1
-    for i in range(values.size):
-        spread = spreads[0] if shared else spreads[i]
-        first, second = sign * (d2[i] + spread), sign * d2[i]
-        asset, cash = densities[i] * _tail_ratio(first), densities[i] * _tail_ratio(second)
-        asset = ratios[i] - asset if first > 0 else asset
-        cash = 1 - cash if second > 0 else cash
-        value = unit * sign * (asset - cash)
-        values[i] = value if value > 1e-100 * unit else 0.0
-    return values
+def _combine(ratios: Array, asset: Array, cash: Array, unit: float) -> Array:
+    """Black's formula from F / K and its two probabilities, written over `ratios`."""
+    for i in range(ratios.size):
+        value = unit * (ratios[i] * asset[i] - cash[i])
+        ratios[i] = value if value > 0 else 0.0
+    return ratios

@@ -111,12 +111,20 @@ def _candidates(
 ) -> tuple[Indices, Array]:
     """The paths on which exercise beats a sure lower bound on waiting, and by how much."""
     inside = (paid > 0).nonzero()[0]
-    gain = paid[inside]
-    if european is not None:
-        gain -= european.value(date, states[:, 0][inside])
-        better = (gain > 0).nonzero()[0]
-        inside, gain = inside[better], gain[better]
-    return inside, gain
+    if european is None:
+        return inside, paid[inside]
+    return _above(paid, inside, european.value(date, states[:, 0].take(inside)))
+
+
+@kernel
+def _above(paid: Array, paths: Indices, bounds: Array) -> tuple[Indices, Array]:
+    """Those `paths` that pay more than their `bounds`, and by how much; both are overwritten."""
+    kept = 0
+    for i in range(paths.size):  # Without a branch, which would often be mispredicted.
+        excess = paid[paths[i]] - bounds[i]
+        paths[kept], bounds[kept] = paths[i], excess
+        kept += excess > 0
+    return paths[:kept], bounds[:kept]
 
 
 def _span(states: Array) -> tuple[float, float]:

@@ -270,9 +270,11 @@ def test_the_compiled_european_is_the_black_scholes_value(kind, spot, vol, rate,
     model = es.BlackScholes(spot, vol, rate=rate, dividend=dividend)
     european = European.of(es.Bermudan(model, kind(100), 2, 2))
     value = european.value(-1, np.array([spot]))[0]
-    assert value == pytest.approx(es.exact(es.Option(model, kind(100), 2)), abs=1e-10)
+    truth = es.exact(es.Option(model, kind(100), 2))
+    assert value == pytest.approx(truth, abs=1e-10)
     paid = np.exp(-2 * rate) * max(kind.sign * (spot - 100), 0)
-    assert european.value(1, np.array([spot]))[0] == pytest.approx(paid, abs=1e-10)
+    first_and_last = european.portfolio([(100, 1)], np.array([-1, 1]), np.log([spot, spot]))
+    assert first_and_last == pytest.approx([truth, paid], abs=1e-10)
 
 
 def test_the_perpetual_boundary_is_mertons_and_respects_put_call_symmetry():
