@@ -1,6 +1,7 @@
 """Which basis suits a problem, and which ones a projection can use."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
@@ -13,15 +14,23 @@ from estimand.plugin import (
     IndependentInputs,
     Marginal,
     Problem,
+    offers,
 )
 
 _PROBES = np.array([0.03, 0.2, 0.41, 0.5, 0.7, 0.99])
 
 
+class _HasDegree(Protocol):
+    """A basis of polynomials."""
+
+    @property
+    def degree(self) -> int: ...
+
+
 def default_basis(problem: Problem, degree: int) -> Basis:
     """Chebyshev if every input has an arcsine law, else Legendre, which maps any law to its own."""
     try:
-        marginals = problem.marginals() if isinstance(problem, IndependentInputs) else None
+        marginals = problem.marginals() if offers(problem, IndependentInputs) else None
     except es.Unsupported:
         marginals = None
     arcsine = marginals and all(map(_is_arcsine, dict.fromkeys(marginals)))
@@ -50,9 +59,9 @@ def orthonormal_features(basis: Basis, problem: Problem) -> Features:
 
 def sup_bounds(basis: Basis, features: Features, common: float | None) -> Array:
     """The bounds c_k of hypothesis (H2), shape (size,): each function's own, or one for all."""
-    own = features.sup_norms() if isinstance(features, Bounded) else np.array(common or math.inf)
+    own = features.sup_norms() if offers(features, Bounded) else np.array(common or math.inf)
     if not np.isfinite(own).all():
-        degree = min(getattr(basis, "degree", 10), 100)
+        degree = min(basis.degree, 100) if offers(basis, _HasDegree) else 10
         raise es.Unsupported(
             f"SALT needs bounded functions, and {basis!r} has no bound on this problem. "
             f"Use Legendre({degree}), Chebyshev({degree}) or DampedHermite({degree}), or fit this "

@@ -5,7 +5,7 @@ from typing import Any, final
 from attrs import evolve, field, frozen
 
 import estimand as es
-from estimand.plugin import Array, Features, Nested, Problem, Run, Sample, Surrogate
+from estimand.plugin import Array, Features, Nested, Problem, Run, Sample, Surrogate, offers
 from estimand_salt._correction import Correction
 from estimand_salt._outliers import Outliers
 from estimand_salt._schedule import Size
@@ -70,7 +70,7 @@ class Learner:
     def leading(self, terms: int) -> Features:
         """The first functions of the basis."""
         features = self._features
-        return features.leading(terms) if isinstance(features, Nested) else features
+        return features.leading(terms) if offers(features, Nested) else features
 
     def begin(self, terms: int) -> Correction:
         """The next step, before it has any points."""
@@ -88,11 +88,12 @@ class Learner:
         """Record a step that has all its points."""
         surrogate, samples = correction.surrogate(), correction.evaluations
         self.exact, self._outliers = correction.exact, correction.outliers
+        total = self.evaluations + samples
         self.last = Step(
             self._next,
             surrogate.features.size,
             samples,
-            evolve(estimate, evaluations=self.evaluations + samples),
+            evolve(estimate, evaluations=total, calls=total),
             correction.squared_error(),
             surrogate,
         )

@@ -5,7 +5,17 @@ from typing import final
 from attrs import evolve, frozen
 
 from estimand import Estimate
-from estimand.plugin import Basis, Estimator, Problem, Run, Sample, Sampler, resolve
+from estimand.plugin import (
+    Basis,
+    Convergence,
+    Estimator,
+    Problem,
+    Run,
+    Sample,
+    Sampler,
+    convergence_of,
+    resolve,
+)
 from estimand_salt._choice import orthonormal_features
 from estimand_salt._correction import Correction
 
@@ -36,6 +46,11 @@ class NaiveProjection(Estimator):
     @property
     def ordered(self) -> bool:
         return not self.sampler.independent
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler."""
+        return convergence_of(self.sampler)
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         features = orthonormal_features(self.basis, problem)

@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import (
     Basis,
+    Convergence,
     Estimator,
     Features,
     Problem,
@@ -19,6 +20,7 @@ from estimand.plugin import (
     Sampler,
     Seed,
     checks,
+    convergence_of,
     default_threads,
     resolve,
     seed_number,
@@ -33,6 +35,7 @@ from estimand_salt._schedule import Growth, Size
 _OPEN_PRODUCTS = 2**33  # What the steps may cost when a tolerance comes without a cap.
 _LEAST_TRAINING = 256
 _PATIENCE = 2**16
+_BEST_RATE = 1.5
 
 
 class _Plan(NamedTuple):
@@ -116,6 +119,14 @@ class SALT(Estimator):
     @property
     def ordered(self) -> bool:
         return True  # Within a degree, the first coordinates get their terms first.
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler, or at best faster if the steps grow with the budget."""
+        final = convergence_of(self.sampler)
+        if self.iterations is not None:
+            return final
+        return Convergence(final.rate, max(final.best_rate, _BEST_RATE), doubling=final.doubling)
 
     def steps(
         self,

@@ -4,12 +4,12 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 import estimand as es
-from estimand.plugin import Array, Features, Nested, ProductFeatures, checks
+from estimand.plugin import Array, Factor, Features, IndexSet, Nested, checks, offers
 
 Growth = str | tuple[int, ...]
 
@@ -27,6 +27,16 @@ class Size(NamedTuple):
 
     terms: int
     samples: int
+
+
+class _MultiIndexed(Protocol):
+    """Features that are products of one factor for each variable, as `ProductFeatures` are."""
+
+    @property
+    def terms(self) -> IndexSet: ...
+
+    @property
+    def factors(self) -> tuple[Factor, ...]: ...
 
 
 def checked_growth(growth: object) -> Growth:
@@ -86,16 +96,17 @@ def term_counts(growth: Growth, gamma: float, features: Features) -> Iterable[in
             f"growth asks for {growth[-1]:,} functions, but basis has {features.size:,}. "
             "Raise its degree."
         )
-    if not isinstance(features, Nested):
+    if not offers(features, Nested):
         return (features.size,)
     if isinstance(growth, tuple):
         return growth
     if growth == "exponential":
         return _exponential_terms(gamma, features.size)
-    if not isinstance(features, ProductFeatures):
+    if not offers(features, _MultiIndexed):
         return range(1, features.size + 1)
     # In graded order, step j ends just before the first factor of a degree above j.
-    return np.bincount(np.maximum.accumulate(features.terms.degrees)).cumsum().tolist()
+    ends = np.bincount(np.maximum.accumulate(features.terms.degrees)).cumsum()
+    return map(int, ends)
 
 
 def step_sizes(counts: Iterable[int], bounds: Array, iterations: int | None) -> list[Size]:

@@ -1,11 +1,12 @@
 """The fitter that suits a problem."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
-from estimand import DigitalCall, DigitalPut, Hermite, Legendre, Option
-from estimand.plugin import Basis, Problem, Recorded
+from estimand import Hermite, Legendre
+from estimand.plugin import Basis, Kink, KinkedProblem, Problem, Recorded, offers
 from estimand_stacked._fitters import PlaneFitter
 from estimand_stacked._piecewise import PiecewiseLinear, TruncatedPolynomial
 
@@ -14,6 +15,17 @@ _MOST_TERMS = 256
 _POINTS_PER_SLOPE = 8
 _POINTS_PER_TERM = 50
 _MANY_ZEROS = 0.05
+
+
+class _HasPayoffs(Protocol):
+    """A problem that lists the payoff behind each output, as an option does."""
+
+    @property
+    def payoffs(self) -> tuple[object, ...]: ...
+
+
+def _is_digital(function: object) -> bool:
+    return offers(function, Kink) and function.digital
 
 
 def default_fitter(problem: Problem, size: int) -> Basis | PlaneFitter:
@@ -36,10 +48,10 @@ def _for_payoff(problem: Problem, size: int) -> PlaneFitter | None:
         if not _MANY_ZEROS <= np.mean(values == 0) < 1:
             return None
         step = np.ptp(values[values != 0]) == 0
-    elif isinstance(problem, Option):
-        step = all(isinstance(each, DigitalCall | DigitalPut) for each in problem.payoffs)
+    elif offers(problem, _HasPayoffs):
+        step = all(map(_is_digital, problem.payoffs))
     elif problem.kinked:
-        step = False
+        step = offers(problem, KinkedProblem) and _is_digital(problem.kink)
     else:
         return None
     return TruncatedPolynomial(0) if step else PiecewiseLinear()

@@ -10,7 +10,16 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 
 from estimand import EvaluationError, InvalidInput
-from estimand.plugin import Array, Basis, Component, Features, Problem, call_on_points, checks
+from estimand.plugin import (
+    Array,
+    Basis,
+    Component,
+    Features,
+    Problem,
+    call_on_points,
+    checks,
+    offers,
+)
 from estimand_stacked._normal_equations import chance_of_means, mean_leverage, normal_sums, solve
 
 _MOST_LEVERAGE = 2.0
@@ -38,6 +47,13 @@ class Fitter(Protocol):
 
     def mean(self, fit: Any) -> float:
         """The exact mean, under the problem's law, of a function that `fit` returned."""
+
+
+class _ChoosesArguments(Protocol):
+    """A `Fitter` that says whether it is a function of the noise."""
+
+    @property
+    def on_noise(self) -> bool: ...
 
 
 @frozen(eq=False)
@@ -90,7 +106,7 @@ def bind(fitter: Basis | PlaneFitter | Fitter, problem: Problem) -> Learner:
         return _LeastSquares(features, features.means)
     if isinstance(fitter, PlaneFitter):
         return fitter.bind(problem)
-    return _Own(fitter, _Arguments(bool(getattr(fitter, "on_noise", False))))
+    return _Own(fitter, _Arguments(offers(fitter, _ChoosesArguments) and bool(fitter.on_noise)))
 
 
 @frozen(eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import NDArray
 
-from estimand import Estimate
+from estimand import Diagnostic, Estimate
 from estimand.plugin import (
     Array,
     FittedControl,
@@ -33,11 +33,11 @@ _WARINESS = 5  # A fit needs this many times the telling points that a plain var
 _CLEAR_GAIN = 0.5  # Errors from replicates are noisy, and taking the lesser would favour luck.
 
 _CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
-_CHECK_MEANS = (
+_CHECK_MEANS = Diagnostic.POOR_FIT.warning(
     "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
     "mean: only built-in payoffs are discounted, and coarse time steps shift it."
 )
-_ERRATIC = (
+_ERRATIC = Diagnostic.POOR_FIT.warning(
     "The fit has terms that are large where the sample has not been, so the interval may be too "
     "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
 )

@@ -9,6 +9,7 @@ from estimand import Estimate, InvalidInput, Unsupported
 from estimand.plugin import (
     Basis,
     Component,
+    Convergence,
     Estimator,
     Problem,
     Recorded,
@@ -16,6 +17,8 @@ from estimand.plugin import (
     Sample,
     Sampler,
     checks,
+    convergence_of,
+    offers,
     resolve,
 )
 from estimand_stacked._default import default_fitter
@@ -90,6 +93,11 @@ class Stacked(Estimator):
     def ordered(self) -> bool:
         return not self.sampler.independent
 
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler."""
+        return convergence_of(self.sampler)
+
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         sampler, size = self.sampler, run.budget.cap
         parts = self.folds if self.share is None else 3  # An error bar needs two to test on.
@@ -125,9 +133,9 @@ def _usual_training(terms: int, width: int) -> int:
 
 
 def _checked_fitter(fitter: object) -> Basis | PlaneFitter | Fitter | None:
-    if isinstance(fitter, str | Component | type) and not isinstance(fitter, Fitter):
+    if isinstance(fitter, str | Component | type) and not offers(fitter, Fitter):
         return resolve("fitter", fitter, Basis, PlaneFitter)
-    if fitter is None or (isinstance(fitter, Fitter) and not isinstance(fitter, type)):
+    if fitter is None or (offers(fitter, Fitter) and not isinstance(fitter, type)):
         return fitter
     raise InvalidInput(
         "fitter must be a basis, PiecewiseLinear(), TruncatedPolynomial(), or an object with the "

@@ -10,7 +10,7 @@ from attrs import frozen
 from scipy import special, stats
 
 import estimand as es
-from estimand.plugin import Basis, Features
+from estimand.plugin import Basis, Convergence, Features, convergence_of
 from estimand_salt import SALT, DampedHermite, DampedLaguerre, NaiveProjection
 
 ARCSINE = stats.arcsine(-1, 2)
@@ -142,8 +142,10 @@ def test_the_default_basis_suits_the_law(laws, family):
 @pytest.mark.parametrize("algorithm", [1, 2])
 @pytest.mark.parametrize("n", [100, 1001, 20_000])
 def test_a_budget_is_spent_exactly(algorithm, n):
-    result = es.estimate(EXP, SALT(algorithm=algorithm), n=n, seed=n)
-    assert result.evaluations == n
+    points = []
+    counted = es.Integral(lambda x: points.append(len(x)) or np.exp(x[:, 0]), 1)
+    result = es.estimate(counted, SALT(algorithm=algorithm), n=n, seed=n)
+    assert result.evaluations == result.calls == sum(points) == n
     assert result.details["training"] <= n // algorithm
     assert holds(result, math.e - 1)
 
@@ -224,6 +226,12 @@ def test_the_final_sample_takes_any_sampler(sampler):
     assert 5 * result.error < es.estimate(EXP, "random", n=4096, seed=1).error
 
 
+def test_the_rate_is_the_samplers_unless_the_steps_grow():
+    assert SALT(iterations=3).convergence == Convergence(0.5)
+    assert SALT().convergence == Convergence(0.5, 1.5)
+    assert SALT(sampler="sobol").convergence == convergence_of(es.make("sobol"))
+
+
 def test_steps_are_lazy_and_are_those_of_an_estimate():
     calls = []
 
@@ -233,7 +241,7 @@ def test_steps_are_lazy_and_are_those_of_an_estimate():
 
     problem = es.Integral(counted, 2)
     *_, step = itertools.islice(SALT().steps(problem, seed=3), 8)
-    assert sum(calls) == step.evaluations
+    assert sum(calls) == step.evaluations == step.estimate.calls
     for algorithm in (1, 2):
         result = es.estimate(problem, SALT(iterations=7, algorithm=algorithm), n=500, seed=3)
         np.testing.assert_array_equal(result.details["coefficients"], step.coefficients)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import estimand as es
+from estimand.plugin import convergence_of
 from estimand_stacked import PiecewiseLinear, Stacked, TruncatedPolynomial
 
 MODEL = es.BlackScholes(100, 0.2, rate=0.05)
@@ -110,7 +111,8 @@ def test_intervals_cover_or_the_run_warns(fitter, n):
 
 def test_a_high_degree_warns_until_its_points_are_weighted():
     with pytest.warns(es.AccuracyWarning, match="where the sample has not been"):
-        es.estimate(CALL, Stacked(es.Hermite(10)), n=20_000, seed=4)
+        unweighted = es.estimate(CALL, Stacked(es.Hermite(10)), n=20_000, seed=4)
+    assert es.Diagnostic.POOR_FIT in unweighted.diagnostics
     weighted = es.estimate(CALL, Stacked(es.Hermite(10), sampler="weighted"), n=20_000, seed=4)
     assert agrees(weighted, PRICE)
     assert weighted.error < 0.015
@@ -134,6 +136,11 @@ def test_quasi_monte_carlo_intervals_cover(sampler):
     runs = [quietly(CALL, Stacked(sampler=sampler), n=4096, seed=seed) for seed in range(100)]
     assert sum(abs(run.value - PRICE) > run.error for run in runs) <= 16
     assert np.median([narrowing(run) for run in runs]) > 2
+
+
+@pytest.mark.parametrize("sampler", ["random", "sobol"])
+def test_the_rate_is_the_samplers(sampler):
+    assert Stacked(sampler=sampler).convergence == convergence_of(es.make(sampler))
 
 
 def test_too_few_replicates_are_refused():
@@ -269,6 +276,8 @@ def test_the_default_fitter_suits_the_problem():
 
     assert chosen(CALL) == PiecewiseLinear()
     assert chosen(es.Option(MODEL, es.DigitalPut(100), 1.0)) == TruncatedPolynomial(0)
+    half_line = es.Indicator(lambda x: x[:, 0] - 0.3)
+    assert chosen(es.Expectation(half_line, NORMAL)) == TruncatedPolynomial(0)
     assert chosen(es.Integral(lambda x: np.exp(x.sum(axis=1)), 2), n=1000) == es.Legendre(4)
     assert chosen(es.Expectation(lambda x: np.cos(x[:, 0]), NORMAL)) == es.Hermite(4)
     assert chosen(es.Integral(lambda x: x.sum(axis=1), 500), n=100) == es.Legendre(0)
@@ -295,7 +304,7 @@ def test_a_tolerance_is_met_with_one_evaluation_a_point_and_flat_memory():
     tracemalloc.stop()
     assert estimate.converged
     assert agrees(estimate, PRICE)
-    assert sum(calls) == estimate.evaluations > 10**6
+    assert sum(calls) == estimate.calls == estimate.evaluations > 10**6
     assert peak < 4 * estimate.evaluations
 
 

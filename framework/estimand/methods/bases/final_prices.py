@@ -8,6 +8,7 @@ from estimand.core.basis import Basis
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
 from estimand.support.errors import Unsupported
+from estimand.support.protocols import offers
 
 Offer = TypeVar("Offer")
 
@@ -34,7 +35,7 @@ def log_returns(prices: Array, start: Array) -> Array:
 
 def require(problem: OnPaths, offer: type[Offer], what: str, basis: Basis) -> Offer:
     """The problem's model, if it has an optional protocol that the basis needs."""
-    if not isinstance(problem.model, offer):
+    if not offers(problem.model, offer):
         raise Unsupported(
             f"{basis!r} needs {what}, which {type(problem.model).__name__} does not give. "
             "Use Hermite or Legendre, which work on the noise of any model, or Controls."

@@ -1,6 +1,6 @@
 """Bases that are listed function by function: exponentials, and the user's own controls."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import final
 
 import numpy as np
@@ -18,6 +18,7 @@ from estimand.problems.capabilities import OnPaths
 from estimand.problems.combination import require_one_grid
 from estimand.support import checks
 from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
+from estimand.support.protocols import offers
 from estimand.support.user_functions import call_on_points
 
 
@@ -82,7 +83,7 @@ class Exponentials(Basis):
         return np.pad(given, ((0, 0), (0, variables - given.shape[1])))
 
     def bind(self, problem: Problem) -> Features:
-        if not isinstance(problem, OnPaths):
+        if not offers(problem, OnPaths):
             raise Unsupported(f"{self!r} needs an option's final prices. Use Legendre or Controls.")
         model = require(problem, CharacteristicFunction, "a characteristic function", self)
         start = spots(problem)
@@ -126,7 +127,7 @@ class Controls(Basis):
     means: tuple[float, ...]
 
     def __init__(self, functions: Control | Sequence[Control], means: ArrayLike) -> None:
-        listed = functions if hasattr(functions, "__iter__") else [functions]
+        listed = functions if isinstance(functions, Iterable) else [functions]
         self.__attrs_init__(
             tuple(path_function(f"functions[{k}]", each) for k, each in enumerate(listed)),
             checks.reals("means", means),
@@ -155,10 +156,10 @@ class Controls(Basis):
     def bind(self, problem: Problem) -> Features:
         require_one_grid(problem, self)
         for rule in (each for each in self.functions if isinstance(each, PathRule)):
-            if not isinstance(problem, OnPaths):
+            if not offers(problem, OnPaths):
                 raise Unsupported(f"{rule!r} is a function of paths, so it needs an option.")
             rule.check(problem.model.assets)
-        discount = problem.discount if isinstance(problem, OnPaths) else 1.0
+        discount = problem.discount if offers(problem, OnPaths) else 1.0
         means = np.array(self.means)
         # Centring keeps a control with a large mean from looking like the constant.
         return _Columns(

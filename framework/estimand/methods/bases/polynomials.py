@@ -17,12 +17,13 @@ from estimand.models.covariance import principal_axes
 from estimand.problems.capabilities import IndependentInputs, Marginal, OnPaths
 from estimand.problems.combination import require_one_grid
 from estimand.support.errors import Unsupported
+from estimand.support.protocols import offers
 
 _MAX_MOMENT_DEGREE = 32
 
 
 def _marginals(problem: Problem) -> tuple[Marginal, ...] | None:
-    return problem.marginals() if isinstance(problem, IndependentInputs) else None
+    return problem.marginals() if offers(problem, IndependentInputs) else None
 
 
 @final
@@ -38,7 +39,7 @@ class Polynomials(PolynomialBasis):
 
     def bind(self, problem: Problem) -> ProductFeatures:
         require_one_grid(problem, self)
-        if isinstance(problem, OnPaths):
+        if offers(problem, OnPaths):
             return self._of_log_prices(problem)
         marginals, noise = _marginals(problem), problem.noise
         families = {}
@@ -60,7 +61,7 @@ class Polynomials(PolynomialBasis):
 
     def _of_log_prices(self, problem: OnPaths) -> ProductFeatures:
         time, start = problem.times[-1], spots(problem)
-        if isinstance(problem.model, LogNormal):
+        if offers(problem.model, LogNormal):
             mean, covariance = problem.model.log_normal_law(time)
             mean, covariance = mean * (start > 0), covariance * np.outer(start > 0, start > 0)
             whitener = np.linalg.pinv(principal_axes(covariance))
@@ -99,7 +100,7 @@ class Monomials(PolynomialBasis):
     def bind(self, problem: Problem) -> ProductFeatures:
         variables: Callable[[Array], Array] | None = None
         selector: Callable[[Array], Array]
-        if isinstance(problem, OnPaths):
+        if offers(problem, OnPaths):
             model, start = require(problem, PriceMoments, "price moments", self), spots(problem)
             terms = IndexSet.build(start.size, self.degree, self.index, (start > 0) * self.degree)
             means = model.price_moments(problem.times[-1], terms.dense())

@@ -14,6 +14,7 @@ from estimand.kernels.jit import Array
 from estimand.methods.least_squares.normal_equations import NormalEquations
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 
 # Up to these, one pass that forms the normal equations beats several that do not.
@@ -81,7 +82,7 @@ class CG(Solver):
         right, totals = sums[:-1], sums[-1]
         stored = self.store
         if stored is None:
-            stored = system.storable and not isinstance(system.features, MatrixFree)
+            stored = system.storable and not offers(system.features, MatrixFree)
 
         def allowance(explained: Array) -> Array:
             return system.allowance((1 - _ROUNDING) * totals - explained)
@@ -169,7 +170,7 @@ def forms_gram(system: System) -> bool:
     """Whether CG solves this system in one pass, from its normal equations."""
     features = system.features
     # A small sample's error bar wants the leverages, which come with the normal equations.
-    swift = isinstance(features, MatrixFree) and features.on_noise and system.pilot() is not system
+    swift = offers(features, MatrixFree) and features.on_noise and system.pilot() is not system
     return system.columns <= (_GRAM_COLUMNS_MATRIX_FREE if swift else _GRAM_COLUMNS)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve, frozen
 
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
 from estimand.core.solver import Rows, Solution
 from estimand.kernels.jit import Array
@@ -143,7 +144,11 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
     erratic = leverage > _HIGH_LEVERAGE or bool(spread.warnings)
     doubts = _doubts(estimate, plain, system, bool(exact.all()), erratic)
     if not solution.converged:
-        doubts.append("The solver did not converge. Use solver='qr', or a smaller basis.")
+        doubts.append(
+            Diagnostic.POOR_FIT.warning(
+                "The solver did not converge. Use solver='qr', or a smaller basis."
+            )
+        )
     return evolve(estimate, warnings=(*estimate.warnings, *doubts))
 
 
@@ -189,13 +194,17 @@ def _doubts(
     least = _MANY_ROWS_PER_COLUMN if erratic else _FEW_ROWS_PER_COLUMN
     if not exact and system.rows < least * system.columns:
         doubts.append(
-            f"{system.rows:,} points are too few for these {system.columns:,} basis functions, "
-            "so the interval may be too narrow. Raise n or use a smaller basis."
+            Diagnostic.FEW_POINTS.warning(
+                f"{system.rows:,} points are too few for these {system.columns:,} basis "
+                "functions, so the interval may be too narrow. Raise n or use a smaller basis."
+            )
         )
     gap = np.abs(estimate.value - plain.value)
     if system.features.stated_means and not system.weighted and np.any(gap > 7 * plain.stderr):
         doubts.append(
-            "The sample contradicts the stated means of the controls. Check them: only built-in "
-            "payoffs are discounted, and coarse time steps shift a mean."
+            Diagnostic.POOR_FIT.warning(
+                "The sample contradicts the stated means of the controls. Check them: only built-in "
+                "payoffs are discounted, and coarse time steps shift a mean."
+            )
         )
     return doubts

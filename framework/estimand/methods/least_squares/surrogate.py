@@ -11,6 +11,7 @@ from estimand.problems.capabilities import Invertible
 from estimand.sampling.sample import block_size
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.protocols import offers
 
 
 @frozen(eq=False)
@@ -39,7 +40,7 @@ class Surrogate:
         """
         points, problem = checks.real_array("x", x), self.problem
         shape = problem.noise.centre.shape
-        if not self.features.on_noise or isinstance(problem, Invertible):
+        if not self.features.on_noise or offers(problem, Invertible):
             example = problem.inputs(problem.noise.centre[np.newaxis])
             if not self.features.on_noise and points.shape[1:] == example.shape[1:]:
                 points = self.features.select(points)
@@ -49,7 +50,7 @@ class Surrogate:
         if points.shape[1:] != shape:
             raise InvalidInput(f"x must have shape {('n', *shape)}; got {points.shape}.")
         factor: Array | float = 1.0
-        if isinstance(problem, Invertible):
+        if offers(problem, Invertible):
             noise, factor = problem.locate(points)
             points = noise if self.features.on_noise else points
         columns, step = self.coefficients.reshape(self.features.size, -1), self._block

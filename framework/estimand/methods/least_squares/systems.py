@@ -14,8 +14,11 @@ from estimand.core.estimator import Run
 from estimand.core.sampler import Span
 from estimand.core.solver import MatrixFree, Rows, System
 from estimand.kernels.jit import Array
+from estimand.problems.capabilities import OnPaths
 from estimand.sampling.sample import Sample, Spans, block_size
 from estimand.sampling.tally import Moments, Tally
+from estimand.support.call_counts import counting
+from estimand.support.protocols import offers
 
 Result = TypeVar("Result")
 
@@ -27,7 +30,7 @@ _FEW_NUMBERS = 4
 def _sweep_block(features: Features, width: int = 0) -> int:
     """The points in a block of `System.sweep`, when each holds `width` numbers of its own."""
     block = block_size(width + features.size)
-    if isinstance(features, MatrixFree):
+    if offers(features, MatrixFree):
         return max(block, block_size(width + features.width // 2))
     return block
 
@@ -262,4 +265,6 @@ def _regenerate(sample: Sample, features: Features, span: Span) -> Array:
         return sample.draw(span).points
     if sample.recorded is not None:
         return features.select(sample.observe(span).inputs)
-    return features.select(sample.problem.inputs(sample.draw(span).points))
+    # Paths take a run of the model. Other inputs are only a map of the noise.
+    with counting(span.size if offers(sample.problem, OnPaths) else 0):
+        return features.select(sample.problem.inputs(sample.draw(span).points))

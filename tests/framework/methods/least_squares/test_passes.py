@@ -79,6 +79,21 @@ def test_a_growing_sample_is_evaluated_once_on_any_threads(small_limits):
     assert np.array_equal(one.details["coefficients"], three.details["coefficients"])
 
 
+def test_paths_that_are_simulated_again_count_as_calls(small_limits):
+    simulated = []
+
+    def drift(time, prices):
+        simulated.append(len(prices))
+        return 0 * prices
+
+    model = es.Diffusion(1.0, drift, lambda time, prices: 0.2 * prices)
+    option = es.Option(model, es.Call(1), 1.0, dates=8, steps=8)
+    method = es.MCLS(es.Controls(lambda paths: paths[:, -1, 0], 1.0))
+    simulated.clear()
+    result = es.estimate(option, method, n=20_000, seed=1, threads=1)
+    assert result.calls == sum(simulated) / 8 > result.evaluations
+
+
 def test_a_small_basis_keeps_memory_flat(small_limits):
     peaks = []
     for n in (10**4, 10**5, 10**6):
