@@ -17,13 +17,29 @@ from estimand.support.errors import InvalidInput
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 
-# Up to these, one pass that forms the normal equations beats several that do not.
-_GRAM_COLUMNS = 512
-_GRAM_COLUMNS_MATRIX_FREE = 128
-_ROUNDING = 1e-13
-_SURE_CONTRACTION = 0.25
-_NULL = 1e-26
+# The Gram matrix takes one pass at a cost of columns^2 a row. Iterating without it takes several
+# passes at a cost of `columns` a row. These are the most columns for which the first is preferred;
+# the limit is lower where the basis makes a pass cheap by never forming its rows.
+_MAX_GRAM_COLUMNS = 512
+_MAX_GRAM_COLUMNS_MATRIX_FREE = 128
+
+# Sums over many rows are good to about this relative accuracy, so iterating further gains nothing.
+_ATTAINABLE_ACCURACY = 1e-13
+# A sum of squared residuals that comes from a difference has too few digits left below this share
+# of the values' sum of squares, which is a thousand times the accuracy above.
+_MIN_RESIDUAL_SHARE = 1e-10
+# An eigenvalue below this share of the largest is within a few machine epsilons of zero.
+_MIN_EIGENVALUE_SHARE = 1e-15
+
+# The estimates of the extreme eigenvalues mean little before this many iterations.
+_MIN_ITERATIONS = 3
+# A last step of fixed length is taken if it should cut the error by this factor or better. A wider
+# spectrum has ends that are estimated too roughly to rely on.
+_MAX_CONTRACTION = 0.25
+# Each iteration of the probe costs a pass. This many find the ends of a narrow spectrum, and show
+# that a wide one is wide; the tolerance only ends the probe on a matrix with few eigenvalues.
 _PROBE_ITERATIONS = 12
+_PROBE_TOLERANCE = 1e-8
 
 Operator = Callable[[Array], Array]
 
@@ -39,12 +55,32 @@ class CG(Solver):
     Parameters
     ----------
     tolerance : float, optional
-        The factor by which the gradient must fall. By default the passes end once the solver's
-        error is a tenth of the statistical error.
+        The factor by which the norm of the gradient must fall. By default the passes end once the
+        solver's error is a tenth of the statistical error.
     max_iterations : int, optional
+        A solve that reaches this many iterations is reported as not converged.
     store : bool, optional
         Whether the passes read a stored matrix or regenerate its rows. By default it is stored if
         it has fewer than 10^8 entries and the basis has no faster way.
+
+    Notes
+    -----
+    It iterates on ``V.T @ V @ c = V.T @ f``, for the design matrix V and the values f. The number
+    of iterations grows in proportion to the condition number of V. Where the normal equations are
+    formed, a column that depends on the others gets the coefficient 0.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, section 2.3 and Figure 1.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> problem = es.Integral(lambda x: x[:, 0] * x[:, 1], 2)
+    >>> method = es.MCLS(es.Legendre(2), solver=es.CG(tolerance=1e-12))
+    >>> round(es.estimate(problem, method, n=1000, seed=1).value, 9)
+    0.25
     """
 
     tolerance: float | None
@@ -68,123 +104,134 @@ class CG(Solver):
 
     def solve(self, system: System) -> Solution:
         if forms_gram(system):
-            return self._solve_formed(system)
+            return self._solve_from_gram(system)
+        # `is_well_conditioned` may have solved this system already.
         return system.solved.pop((self, system.rows), None) or self._solve_by_passes(system)
 
-    def _solve_by_passes(self, system: System, ceiling: float = math.inf) -> Solution:
-        if self.store and not system.storable:
-            raise InvalidInput(
-                f"store=True needs fewer than {STORABLE_ENTRIES:,} entries; this matrix has "
-                f"{system.rows * system.columns:,}. Pass store=False."
-            )
-        system.retain()
-        sums = _total(system, _correlated_target)
-        right, totals = sums[:-1], sums[-1]
-        stored = self.store
-        if stored is None:
-            stored = system.storable and not offers(system.features, MatrixFree)
-
-        def allowance(explained: Array) -> Array:
-            return system.allowance((1 - _ROUNDING) * totals - explained)
-
-        normal = _stored(system) if stored else _regenerated(system)
-        return self._iterate(normal, right, allowance if self.tolerance is None else None, ceiling)
-
-    def _iterate(
-        self,
-        normal: Operator,
-        right: Array,
-        allowance: Operator | None = None,
-        ceiling: float = math.inf,
-    ) -> Solution:
-        """Solve for each column of `right` side by side, so that they share every pass.
-
-        `allowance` maps the sums of squares that the fit explains to the squared errors that may
-        stay in its values. The search is given up once the condition number passes `ceiling`.
-        """
-        solution, gradient, direction = np.zeros_like(right), right.copy(), right.copy()
-        squares, explained = np.sum(gradient**2, axis=0), np.zeros(right.shape[1])
-        goal = (_ROUNDING if self.tolerance is None else self.tolerance) ** 2 * squares
-        spectrum, iterations, steepest = _Spectrum(right.shape[1]), 0, 0.0
-        while (active := squares > goal).any() and iterations < self.max_iterations:
-            image = normal(direction)
-            curvature = np.sum(direction * image, axis=0)
-            # A direction in the null space has only rounding for its curvature.
-            lengths = np.sum(direction**2, axis=0)
-            if not np.all((curvature > _NULL * steepest * lengths)[active]):
-                break
-            steepest = max(steepest, float(np.max(curvature[active] / lengths[active])))
-            length = np.divide(squares, curvature, out=np.zeros_like(squares), where=active)
-            solution += length * direction
-            gradient -= length * image
-            explained += length * squares
-            before, squares = squares, np.sum(gradient**2, axis=0)
-            carry = np.divide(squares, before, out=np.zeros_like(squares), where=active)
-            direction = gradient + carry * direction
-            iterations += 1
-            spectrum.add(length, carry)
-            if allowance is None or iterations < 3:
-                continue
-            least, most = spectrum.ends()
-            if most > ceiling**2 * least:
-                break
-            # The gradient is known, so one more step needs no pass, only a length. In a narrow
-            # spectrum the best fixed length is nearly as good as the exact one.
-            contraction = (most - least) / (most + least)
-            free = contraction < _SURE_CONTRACTION
-            left = squares * (contraction**2 if free else 1.0)
-            if np.all((left <= least * allowance(explained)) | (squares <= goal)):
-                solution += free * 2 / (most + least) * gradient
-                goal = squares
-        return Solution(
-            coefficients=solution,
-            converged=not active.any(),
-            iterations=iterations,
-            condition=_root_ratio(*spectrum.ends()),
-        )
-
-    def _solve_formed(self, system: System) -> Solution:
+    def _solve_from_gram(self, system: System) -> Solution:
         columns, products = system.columns, system.fold(_inner_products, operator.add)
         gram, right = products[:columns, :columns], products[:columns, columns:]
         equations = NormalEquations(gram)
         # Jacobi's preconditioner. A dependent column gets the scale 0, and so the coefficient 0.
         scale = np.zeros((columns, 1))
         scale[equations.kept, 0] = 1 / np.sqrt(gram.diagonal()[equations.kept])
-        balanced = gram * scale * scale.T
-        found = self._iterate(balanced.__matmul__, right * scale)
-        coefficients = found.coefficients * scale
-        totals = np.diag(products)[columns:]
-        squares = totals - np.sum(coefficients * (2 * right - gram @ coefficients), axis=0)
+        scaled = self._iterate((gram * scale * scale.T).__matmul__, right * scale)
+        coefficients = scaled.coefficients * scale
+        # |f - V c|^2 = f.f - c.(2 V'f - V'V c), which cancels when the fit is nearly exact.
+        value_squares = np.diag(products)[columns:]
+        squares = value_squares - np.sum(coefficients * (2 * right - gram @ coefficients), axis=0)
+        accurate = np.all(squares > _MIN_RESIDUAL_SHARE * value_squares)
         return Solution(
             coefficients=coefficients,
-            converged=found.converged,
-            iterations=found.iterations,
-            condition=_gram_condition(gram),
+            converged=scaled.converged,
+            iterations=scaled.iterations,
+            condition=_condition_from_gram(gram),
             whitener=equations.whitener(),
-            # The difference is all rounding when the fit is nearly perfect.
-            residual_squares=squares if np.all(squares > 1e-10 * totals) else None,
+            residual_squares=squares if accurate else None,
+        )
+
+    def _solve_by_passes(self, system: System, max_condition: float = math.inf) -> Solution:
+        if self.store and not system.storable:
+            raise InvalidInput(
+                f"store=True needs fewer than {STORABLE_ENTRIES:,} entries; this matrix has "
+                f"{system.rows * system.columns:,}. Pass store=False."
+            )
+        system.retain()
+        sums = _sum_over_blocks(system, _right_side_and_squares)
+        right, value_squares = sums[:-1], sums[-1]
+        stored = self.store
+        if stored is None:
+            stored = system.storable and not offers(system.features, MatrixFree)
+
+        def allowance(explained: Array) -> Array:
+            # The residuals' sum of squares is taken low by the rounding error of this difference.
+            return system.allowance((1 - _ATTAINABLE_ACCURACY) * value_squares - explained)
+
+        normal = _stored_product(system) if stored else _regenerated_product(system)
+        stop_early = allowance if self.tolerance is None else None
+        return self._iterate(normal, right, stop_early, max_condition)
+
+    def _iterate(
+        self,
+        normal: Operator,
+        right: Array,
+        allowance: Operator | None = None,
+        max_condition: float = math.inf,
+    ) -> Solution:
+        """Solve ``normal(x) = right`` for all its columns at once, so that they share each pass.
+
+        `allowance` maps the sums of squares that the fit explains to the squared errors that may
+        stay in its values. With it, the iteration stops as soon as the error is that small, and is
+        abandoned once the estimate of the condition number passes `max_condition`.
+        """
+        # `residual` is that of the normal equations, ``right - normal(solution)``.
+        solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
+        squares, explained = np.sum(residual**2, axis=0), np.zeros(right.shape[1])
+        goal = (_ATTAINABLE_ACCURACY if self.tolerance is None else self.tolerance) ** 2 * squares
+        lanczos, iterations, largest_quotient = _Lanczos(right.shape[1]), 0, 0.0
+        while (active := squares > goal).any() and iterations < self.max_iterations:
+            image = normal(direction)
+            curvature = np.sum(direction * image, axis=0)
+            # A direction in the null space has a Rayleigh quotient that is only rounding error.
+            lengths = np.sum(direction**2, axis=0)
+            null_curvature = _ATTAINABLE_ACCURACY**2 * largest_quotient * lengths
+            if not np.all((curvature > null_curvature)[active]):
+                break
+            quotients = curvature[active] / lengths[active]
+            largest_quotient = max(largest_quotient, float(np.max(quotients)))
+
+            alpha = np.divide(squares, curvature, out=np.zeros_like(squares), where=active)
+            solution += alpha * direction
+            residual -= alpha * image
+            explained += alpha * squares
+            previous, squares = squares, np.sum(residual**2, axis=0)
+            beta = np.divide(squares, previous, out=np.zeros_like(squares), where=active)
+            direction = residual + beta * direction
+            iterations += 1
+            lanczos.add(alpha, beta)
+            if allowance is None or iterations < _MIN_ITERATIONS:
+                continue
+
+            lowest, highest = lanczos.extreme_eigenvalues()
+            if highest > max_condition**2 * lowest:
+                break
+            # The squared error of the fitted values is at most |residual|^2 / lowest. One step of
+            # Richardson's iteration, of length 2 / (highest + lowest), needs no further pass, and
+            # multiplies the residual by at most `contraction`.
+            contraction = (highest - lowest) / (highest + lowest)
+            last_step = contraction < _MAX_CONTRACTION
+            remaining = squares * (contraction**2 if last_step else 1.0)
+            if np.all((remaining <= lowest * allowance(explained)) | (squares <= goal)):
+                solution += last_step * 2 / (highest + lowest) * residual
+                goal = squares  # This ends the loop with every output converged.
+        return Solution(
+            coefficients=solution,
+            converged=not active.any(),
+            iterations=iterations,
+            condition=_condition_from_eigenvalues(*lanczos.extreme_eigenvalues()),
         )
 
 
 def forms_gram(system: System) -> bool:
     """Whether CG solves this system in one pass, from its normal equations."""
     features = system.features
-    # A small sample's error bar wants the leverages, which come with the normal equations.
-    swift = offers(features, MatrixFree) and features.on_noise and system.pilot() is not system
-    return system.columns <= (_GRAM_COLUMNS_MATRIX_FREE if swift else _GRAM_COLUMNS)
+    # A small sample's error bar needs the leverages, which come with the normal equations.
+    large = system.pilot() is not system
+    cheap_passes = large and offers(features, MatrixFree) and features.on_noise
+    return system.columns <= (_MAX_GRAM_COLUMNS_MATRIX_FREE if cheap_passes else _MAX_GRAM_COLUMNS)
 
 
-def is_conditioned(system: System, ceiling: float) -> bool:
-    """Whether the condition number is at most `ceiling`, by work that `CG()` will not repeat.
+def is_well_conditioned(system: System, max_condition: float) -> bool:
+    """Whether the condition number is at most `max_condition`, by work that `CG()` then reuses.
 
     For few columns it is that of the pilot's rows. For many, CG runs until it converges or its own
-    estimate, a bound from below, passes the ceiling.
+    estimate, a bound from below, passes the limit.
     """
     if forms_gram(system):
         columns, products = system.columns, system.pilot().fold(_inner_products, operator.add)
-        return _gram_condition(products[:columns, :columns]) <= ceiling
-    solution = CG()._solve_by_passes(system, ceiling)
-    if not solution.converged or (solution.condition or 1.0) > ceiling:
+        return _condition_from_gram(products[:columns, :columns]) <= max_condition
+    solution = CG()._solve_by_passes(system, max_condition)
+    if not solution.converged or (solution.condition or 1.0) > max_condition:
         return False
     system.solved[CG(), system.rows] = solution
     return True
@@ -193,61 +240,84 @@ def is_conditioned(system: System, ceiling: float) -> bool:
 def probe_condition(normal: Operator, columns: int, seed: Seed) -> float:
     """A bound from below on a matrix V's condition number, by twelve steps of Lanczos's method.
 
-    `normal` maps x, shape (columns, 1), to ``V.T @ V @ x``.
+    Parameters
+    ----------
+    normal : callable
+        Maps x, shape (columns, 1), to ``V.T @ V @ x``.
+    columns : int
+        The number of columns of V.
+    seed : Seed
+        Draws the random vector that the method starts from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import Seed, probe_condition
+    >>> V = np.diag([1.0, 2.0, 5.0])
+    >>> round(probe_condition(lambda x: V.T @ V @ x, 3, Seed((1,))), 6)
+    5.0
     """
-    probe = seed.generator().standard_normal((columns, 1))
-    solver = CG(tolerance=1e-8, max_iterations=_PROBE_ITERATIONS)
-    return solver._iterate(normal, probe).condition or math.inf
+    start = seed.generator().standard_normal((columns, 1))
+    solver = CG(tolerance=_PROBE_TOLERANCE, max_iterations=_PROBE_ITERATIONS)
+    return solver._iterate(normal, start).condition or math.inf
 
 
-def _correlated_target(rows: Rows) -> Array:
-    """The right-hand sides of the normal equations, then the target's sums of squares."""
+def _right_side_and_squares(rows: Rows) -> Array:
+    """A block's ``V.T @ f``, with each output's sum of squares as one more row below it."""
     target = rows.target()
     return np.vstack([rows.correlate(target), np.sum(target**2, axis=0)])
 
 
 def _inner_products(rows: Rows) -> Array:
+    """The Gram matrix of a block's ``[V, f]``."""
     joined = np.vstack([rows.matrix().T, rows.target().T])
     return np.asarray(joined @ joined.T)
 
 
-def _gram_condition(gram: Array) -> float:
-    return _root_ratio(*np.linalg.eigvalsh(gram)[[0, -1]])
+def _condition_from_gram(gram: Array) -> float:
+    return _condition_from_eigenvalues(*np.linalg.eigvalsh(gram)[[0, -1]])
 
 
-def _root_ratio(least: float, most: float) -> float:
-    return math.sqrt(most / least) if least > 1e-15 * most else math.inf
+def _condition_from_eigenvalues(lowest: float, highest: float) -> float:
+    """The condition number of V, from the extreme eigenvalues of ``V.T @ V``."""
+    return math.sqrt(highest / lowest) if lowest > _MIN_EIGENVALUE_SHARE * highest else math.inf
 
 
-def _total(system: System, task: Callable[[Rows], Array]) -> Array:
+def _sum_over_blocks(system: System, task: Callable[[Rows], Array]) -> Array:
     return np.asarray(sum(system.sweep(task)))
 
 
-def _regenerated(system: System) -> Operator:
-    return lambda x: _total(system, lambda rows: rows.correlate(rows.combine(x)))
+def _regenerated_product(system: System) -> Operator:
+    """The map from x to ``V.T @ V @ x``, by a pass that evaluates the basis again."""
+    return lambda x: _sum_over_blocks(system, lambda rows: rows.correlate(rows.combine(x)))
 
 
-def _stored(system: System) -> Operator:
+def _stored_product(system: System) -> Operator:
+    """The map from x to ``V.T @ V @ x``, by a pass over the stored blocks of V."""
     blocks = list(system.map(Rows.matrix))
     return lambda x: np.asarray(sum(system.run.map(lambda block: block.T @ (block @ x), blocks)))
 
 
-class _Spectrum:
-    """CG's step lengths define a tridiagonal matrix whose spectrum nears the true one."""
+class _Lanczos:
+    """The tridiagonal matrix of Lanczos's method, which CG's alpha and beta give for nothing.
+
+    Its extreme eigenvalues approach those of the normal equations from within.
+    """
 
     def __init__(self, outputs: int) -> None:
         self._steps: list[list[tuple[float, float]]] = [[] for _ in range(outputs)]
 
-    def add(self, lengths: Array, carries: Array) -> None:
-        for output in np.flatnonzero(lengths):
-            self._steps[output].append((lengths[output], carries[output]))
+    def add(self, alpha: Array, beta: Array) -> None:
+        """Record one iteration. An output that has converged has alpha 0, and is skipped."""
+        for output in np.flatnonzero(alpha):
+            self._steps[output].append((alpha[output], beta[output]))
 
-    def ends(self) -> tuple[float, float]:
-        """The least and the greatest eigenvalue, as seen by the output that has run longest."""
+    def extreme_eigenvalues(self) -> tuple[float, float]:
+        """The lowest and the highest, from the output that has iterated longest."""
         steps = max(self._steps, key=len)
         if not steps:
             return 1.0, 1.0
-        lengths, carries = np.array(steps).T
-        diagonal = 1 / lengths + np.append(0.0, (carries / lengths)[:-1])
-        values = linalg.eigvalsh_tridiagonal(diagonal, (np.sqrt(carries) / lengths)[:-1])
+        alpha, beta = np.array(steps).T
+        diagonal = 1 / alpha + np.append(0.0, (beta / alpha)[:-1])
+        values = linalg.eigvalsh_tridiagonal(diagonal, (np.sqrt(beta) / alpha)[:-1])
         return float(values[0]), float(values[-1])

@@ -1,21 +1,43 @@
 """What ``solver="auto"`` means."""
 
 from estimand.core.solver import Solver, System
-from estimand.methods.least_squares.cg import CG, forms_gram, is_conditioned
-from estimand.methods.least_squares.qr import MAX_COLUMNS, QR
+from estimand.methods.least_squares.cg import CG, forms_gram, is_well_conditioned
+from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
 from estimand.support.registry import registry, resolve
 
-WELL_CONDITIONED = 10.0
-_WORTH_ITERATING = 100.0  # Past this condition number, CG's passes cost more than the streamed QR.
+WELL_CONDITIONED = 10.0  # The threshold on the condition number of Filipović et al., Figure 1.
+# A matrix too large to store makes QR expensive, so CG is kept for longer. Past this condition
+# number its passes, which grow in proportion, cost more than QR's one.
+_MAX_CONDITION_UNSTORED = 100.0
 
 
 def checked_solver(solver: Solver | str) -> Solver | str:
-    """Return "auto", or the solver that a user gave as itself or by name."""
+    """Return "auto", or the solver that a user gave as itself or by name.
+
+    Parameters
+    ----------
+    solver : Solver or str
+        The ``solver`` argument of a method. Anything else raises `InvalidInput`.
+
+    Examples
+    --------
+    >>> from estimand.plugin import checked_solver
+    >>> checked_solver("qr"), checked_solver("auto")
+    (QR(), 'auto')
+    """
     return "auto" if solver == "auto" else resolve("solver", solver, Solver)
 
 
 def choose_solver(solver: Solver | str, system: System) -> Solver:
-    """Return `solver`, or for "auto" the plugins' first answer for this system."""
+    """Return `solver`, or for "auto" the plugins' first answer for this system.
+
+    Parameters
+    ----------
+    solver : Solver or str
+        A solver, its name, or "auto", which calls the hook ``estimand_choose_solver``.
+    system : System
+        The system that is to be solved. Choosing may take a pass over some or all of its rows.
+    """
     if solver == "auto":
         solver = registry.hooks.estimand_choose_solver(system=system)
     return resolve("solver", solver, Solver)
@@ -24,10 +46,24 @@ def choose_solver(solver: Solver | str, system: System) -> Solver:
 def default_solver(system: System) -> Solver:
     """CG for a storable matrix whose condition number is at most 10, else QR.
 
-    That much is Filipović, Glau, Nakatsukasa and Statti (2019), Figure 1. For a matrix too large to
-    store they take REK. Both CG and QR here work without storing it, and are faster; QR is taken
-    only if the condition number defeats CG.
+    Parameters
+    ----------
+    system : System
+        The system that is to be solved. `CG` reuses the work of measuring its condition number.
+
+    Notes
+    -----
+    For a matrix too large to store, the paper takes the randomised extended Kaczmarz method. Both
+    CG and QR here work without storing it, and are faster. Where CG would then make a pass for each
+    iteration, it is kept up to a condition number of 100. Past 8,192 columns it is always taken.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, Figure 1.
     """
-    patient = not system.storable and not forms_gram(system)
-    ceiling = _WORTH_ITERATING if patient else WELL_CONDITIONED
-    return CG() if system.columns > MAX_COLUMNS or is_conditioned(system, ceiling) else QR()
+    if system.columns > MAX_QR_COLUMNS:
+        return CG()
+    qr_is_expensive = not system.storable and not forms_gram(system)
+    limit = _MAX_CONDITION_UNSTORED if qr_is_expensive else WELL_CONDITIONED
+    return CG() if is_well_conditioned(system, limit) else QR()

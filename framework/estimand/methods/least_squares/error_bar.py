@@ -1,7 +1,16 @@
-"""The error bar of an integrated least-squares fit.
+"""The value and the error bar of an integrated least-squares fit.
 
-The estimate is a weighted sum of the values, so its error is a sum of one influence for each point.
-The intervals differ in how they estimate those influences from the residuals.
+With V the design matrix, c the coefficients and m the basis's exact means, the estimate is m . c.
+It is linear in the values, so its error is the mean of one influence for each point. The intervals
+differ in how they estimate the influence of point i from its residual r_i:
+
+- "paper": r_i sqrt((N - 1) / (N - K)) for N rows and K columns, which gives formula (7) of
+  Filipović et al. (2019).
+- "in-sample": r_i (N - 1) / (N - K). The second square root allows for the error of the fit.
+- "leave-one-out": the jackknife's (N - 1) m . (V'V)^-1 v_i r_i / (1 - h_i), by Sherman and
+  Morrison's formula, where v_i is the point's row and h_i = v_i . (V'V)^-1 v_i its leverage.
+
+Each influence is also multiplied by the point's weight, if it has one.
 """
 
 import math
@@ -16,39 +25,60 @@ from estimand.core.solver import Rows, Solution
 from estimand.kernels.jit import Array
 from estimand.methods.least_squares.choice import WELL_CONDITIONED
 from estimand.methods.least_squares.fitted_control import FittedControl
-from estimand.methods.least_squares.qr import MAX_COLUMNS, QR
+from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.tally import Moments
 from estimand.support.errors import InvalidInput
 
 INTERVALS = ("auto", "leave-one-out", "in-sample", "paper")
 
-_CHEAP_LEVERAGES = 2e10  # Rows times columns squared.
-_FEW_ROWS_PER_COLUMN = 5
-_MANY_ROWS_PER_COLUMN = 100  # From here on, Student's t alone makes up for heavy tails.
-_HIGH_LEVERAGE = 0.5
+# Leverages cost rows times columns squared. Past this, about a second's work, they are skipped if
+# the in-sample interval can be trusted.
+_MAX_LEVERAGE_COST = 2e10
+# With fewer rows for each column the mean leverage is above 1/5, and the fit absorbs too much of
+# the residuals for them to measure its error.
+_MIN_ROWS_PER_COLUMN = 5
+# The least if a leverage is high or the residuals have heavy tails. With more rows than this,
+# Student's t on the reduced degrees of freedom is left to allow for those.
+_MIN_ROWS_PER_COLUMN_HEAVY_TAILS = 100
+_HIGH_LEVERAGE = 0.5  # Such a point decides more than half of its own fitted value.
+_MIN_LEVERAGE_GAP = 1e-8  # Stands for 1 - h where the fit passes through a point.
+# The bias is of order 1/N and needs only a digit, so the in-sample estimate reads this many rows.
 _BIAS_ROWS = 2**15
+# A gap from the plain mean of this many plain standard errors is beyond chance, even for a skewed
+# payoff, and so points to a wrong mean of a control.
+_Z_WRONG_MEANS = 7
+
+_WRONG_MEANS = Diagnostic.POOR_FIT.warning(
+    "The sample contradicts the stated means of the controls. Check them: only built-in "
+    "payoffs are discounted, and coarse time steps shift a mean."
+)
+_NOT_CONVERGED = Diagnostic.POOR_FIT.warning(
+    "The solver did not converge. Use solver='qr', or a smaller basis."
+)
 
 
 class _Sums(NamedTuple):
-    """Sums over the examined rows, each of shape (outputs,)."""
+    """Weighted sums over rows, each of shape (outputs,)."""
 
     residuals: Array
     squared_residuals: Array
-    squared_deviations: Array
-    bias: Array
+    squared_deviations: Array  # Of the values from the estimate.
+    bias: Array  # Of the leverages times the influences.
 
 
-class _Examined(NamedTuple):
+class _Influences(NamedTuple):
+    """What the residuals of one block say."""
+
     replicate: int
-    influences: Moments
+    moments: Moments
     sums: _Sums
-    bias_rows: int
-    leverage: float
+    bias_rows: int  # The rows that went into `sums.bias`.
+    max_leverage: float
 
 
 @frozen(eq=False)
-class _Examiner:
+class _InfluenceFunction:
     """Turns a block's residuals into influences: by the jackknife if it has a whitener."""
 
     coefficients: Array
@@ -57,25 +87,27 @@ class _Examiner:
     inflation: float
     whitener: Array | None
 
-    def __call__(self, block: Rows) -> _Examined:
+    def __call__(self, block: Rows) -> _Influences:
+        # The block's rows and residuals carry one root of each weight, and this is the other.
         roots = np.ones((1, 1)) if block.weights is None else np.sqrt(block.weights)[:, np.newaxis]
-        bias, bias_rows, leverage = np.zeros(self.coefficients.shape[1]), 0, 0.0
+        bias, bias_rows, max_leverage = np.zeros(self.coefficients.shape[1]), 0, 0.0
         if self.whitener is not None:
             matrix = block.matrix()
             residuals = block.target() - matrix @ self.coefficients
-            white = self.whitener.T @ matrix.T
-            leverages = np.einsum("ji,ji->i", white, white)
-            # Sherman and Morrison's formula gives the change when each point is left out.
-            pull = (self.rows - 1) * (self.means @ self.whitener @ white)
-            influences = (pull / np.maximum(1 - leverages, 1e-8))[:, np.newaxis] * residuals
+            whitened = self.whitener.T @ matrix.T
+            leverages = np.einsum("ji,ji->i", whitened, whitened)
+            sensitivities = (self.rows - 1) * (self.means @ self.whitener @ whitened)
+            gaps = np.maximum(1 - leverages, _MIN_LEVERAGE_GAP)
+            influences = (sensitivities / gaps)[:, np.newaxis] * residuals
             bias, bias_rows = leverages @ influences, block.span.size
-            leverage = float(leverages.max())
+            max_leverage = float(leverages.max())
         else:
             residuals = block.target() - block.combine(self.coefficients)
             influences = self.inflation * roots * residuals
             if block.features.orthonormal and block.span.start < _BIAS_ROWS:
-                excess = (block.squared_norms() - len(self.means)) / self.rows
-                bias, bias_rows = excess @ influences, block.span.size
+                # V'V is near N times the identity, so a leverage is near |v_i|^2 / N.
+                centred_leverages = (block.squared_norms() - len(self.means)) / self.rows
+                bias, bias_rows = centred_leverages @ influences, block.span.size
         deviations = roots * (block.values - self.means @ self.coefficients)
         sums = _Sums(
             np.sum(roots * residuals, axis=0),
@@ -83,40 +115,42 @@ class _Examiner:
             np.sum(deviations**2, axis=0),
             bias,
         )
-        return _Examined(block.span.replicate, Moments.of(influences), sums, bias_rows, leverage)
+        moments = Moments.of(influences)
+        return _Influences(block.span.replicate, moments, sums, bias_rows, max_leverage)
 
 
 def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Estimate:
     """Integrate a solved fit, and bound its error from the residuals of the rows that were kept."""
-    rows, means, examined = system.rows, system.features.means, system.kept()
-    interval = _chosen(interval, system, solution)
-    # The paper's factor is that of formula (7). The other also allows for the error of the fit.
+    rows, means, kept = system.rows, system.features.means, system.kept()
+    interval = _choose_interval(interval, system, solution)
     inflation = ((rows - 1) / (rows - system.columns)) ** (0.5 if interval == "paper" else 1.0)
     whitener = _whitener(system, solution) if interval == "leave-one-out" else None
-    examiner = _Examiner(solution.coefficients, means, rows, inflation, whitener)
+    influences_of = _InfluenceFunction(solution.coefficients, means, rows, inflation, whitener)
 
     value = means @ solution.coefficients
-    tally, totals, bias_rows, leverage = system.sample.tally(), np.zeros((4, value.size)), 0, 0.0
-    for part in (examined.sweep if whitener is None else examined.map)(examiner):
-        tally.add(part.influences, part.replicate)
-        totals += part.sums
-        bias_rows, leverage = bias_rows + part.bias_rows, max(leverage, part.leverage)
-    sums, spread, plain = _Sums(*totals), tally.estimate(), system.values.estimate()
-    variance = tally.pooled().table[2] / (examined.rows - 1)
-    plain_variance = sums.squared_deviations / (examined.rows - 1)
-    stderr, dof, bias = spread.stderr, spread.dof, spread.bias + np.zeros(value.size)
-    if examined is system:
+    tally, totals = system.sample.tally(), np.zeros((len(_Sums._fields), value.size))
+    bias_rows, max_leverage = 0, 0.0
+    for block in (kept.sweep if whitener is None else kept.map)(influences_of):
+        tally.add(block.moments, block.replicate)
+        totals += block.sums
+        bias_rows, max_leverage = bias_rows + block.bias_rows, max(max_leverage, block.max_leverage)
+    sums, influence, plain = _Sums(*totals), tally.estimate(), system.values.estimate()
+    variance = tally.pooled().table[2] / (kept.rows - 1)
+    plain_variance = sums.squared_deviations / (kept.rows - 1)
+    stderr, dof, bias = influence.stderr, influence.dof, influence.bias + np.zeros(value.size)
+
+    if kept is system:
         value = value + sums.residuals / rows  # Zero at the optimum: it absorbs a solver's error.
-    else:
-        variance = _whole_variance(variance, sums, examined.rows, system, solution)
+    else:  # Only the pilot's rows were kept, and they stand for the rest.
+        variance = _variance_of_all_rows(variance, sums, kept.rows, system, solution)
         stderr = None if stderr is None else np.sqrt(variance / rows)
-        dof = np.minimum(dof * rows / examined.rows, plain.dof)
+        dof = np.minimum(dof * rows / kept.rows, plain.dof)
         if not system.weighted:
             plain_variance = system.values.pooled().table[2] / (rows - 1)
     if system.sample.sampler.independent and interval == "paper":
-        dof = np.full(value.size, math.inf)
+        dof = np.full(value.size, math.inf)  # Formula (8) has the normal quantile.
     elif system.sample.sampler.independent:
-        bias += np.abs(sums.bias) / max(bias_rows, 1)  # The covariance of leverage and residual.
+        bias += np.abs(sums.bias) / max(bias_rows, 1)  # The covariance of leverage and influence.
 
     with np.errstate(divide="ignore", invalid="ignore"):
         reduction = np.where(plain_variance > 0, plain_variance / variance, 1.0)
@@ -128,8 +162,8 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         dof=np.resize(dof, shape),
         bias=bias.reshape(shape),
         details=details | control.details,
-        converged=spread.converged,
-        warnings=spread.warnings,
+        converged=influence.converged,
+        warnings=influence.warnings,
     )
     estimate, exact = control.error_bar(
         controlled,
@@ -137,30 +171,36 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         residual_variance=variance,
         plain_variance=plain_variance,
         condition=solution.condition or 1.0,
-        warn_of_residuals=False,
+        warn_of_residuals=False,  # Their heavy tails raise the rows that are needed, below.
     )
     if not np.all(np.isfinite(estimate.error)):
         return estimate
-    erratic = leverage > _HIGH_LEVERAGE or bool(spread.warnings)
-    doubts = _doubts(estimate, plain, system, bool(exact.all()), erratic)
-    if not solution.converged:
-        doubts.append(
-            Diagnostic.POOR_FIT.warning(
-                "The solver did not converge. Use solver='qr', or a smaller basis."
-            )
+
+    warnings = list(estimate.warnings)
+    if not exact.all():
+        heavy_tails = (
+            max_leverage > _HIGH_LEVERAGE or Diagnostic.FEW_POINTS in influence.diagnostics
         )
-    return evolve(estimate, warnings=(*estimate.warnings, *doubts))
+        warnings += _too_few_rows(system, heavy_tails=heavy_tails)
+    if system.features.stated_means and not system.weighted:
+        gap = np.abs(estimate.value - plain.value)
+        warnings += [_WRONG_MEANS] if np.any(gap > _Z_WRONG_MEANS * plain.stderr) else []
+    if not solution.converged:
+        warnings.append(_NOT_CONVERGED)
+    return evolve(estimate, warnings=tuple(warnings))
 
 
-def _chosen(interval: str, system: SampledSystem, solution: Solution) -> str:
+def _choose_interval(interval: str, system: SampledSystem, solution: Solution) -> str:
+    """Resolve "auto": leave-one-out, unless it is expensive and needless, or out of reach."""
     if interval != "auto":
         return interval
     rows, columns = system.rows, system.columns
-    large = system.pilot() is not system or rows * columns**2 > _CHEAP_LEVERAGES
-    steady = (solution.condition or math.inf) <= WELL_CONDITIONED
-    if large and steady and rows >= _FEW_ROWS_PER_COLUMN * columns:
+    expensive = system.pilot() is not system or rows * columns**2 > _MAX_LEVERAGE_COST
+    well_conditioned = (solution.condition or math.inf) <= WELL_CONDITIONED
+    if expensive and well_conditioned and rows >= _MIN_ROWS_PER_COLUMN * columns:
         return "in-sample"
-    if solution.whitener is None and (columns > MAX_COLUMNS or system.kept() is not system):
+    # Without a whitener from the solver, QR must be able to make one without new evaluations.
+    if solution.whitener is None and (columns > MAX_QR_COLUMNS or system.kept() is not system):
         return "in-sample"
     return "leave-one-out"
 
@@ -168,43 +208,32 @@ def _chosen(interval: str, system: SampledSystem, solution: Solution) -> str:
 def _whitener(system: SampledSystem, solution: Solution) -> Array | None:
     if solution.whitener is not None:
         return solution.whitener
-    if system.columns > MAX_COLUMNS:
+    if system.columns > MAX_QR_COLUMNS:
         raise InvalidInput(
-            f"interval='leave-one-out' takes at most {MAX_COLUMNS:,} basis functions. Use 'auto'."
+            f"interval='leave-one-out' takes at most {MAX_QR_COLUMNS:,} basis functions. "
+            "Use 'auto'."
         )
     return QR().solve(system).whitener
 
 
-def _whole_variance(
-    variance: Array, sums: _Sums, examined: int, system: SampledSystem, solution: Solution
+def _variance_of_all_rows(
+    variance: Array, sums: _Sums, pilot_rows: int, system: SampledSystem, solution: Solution
 ) -> Array:
-    """Scale the variance of the pilot's influences to all the rows, by the solver's residuals."""
+    """The solver's mean squared residual, times the pilot's ratio of `variance` to its own."""
     if solution.residual_squares is None:
         return variance
-    seen = sums.squared_residuals / examined
-    inflation = np.divide(variance, seen, out=np.ones_like(seen), where=seen > 0)
-    return inflation * solution.residual_squares / system.rows
+    mean_square = sums.squared_residuals / pilot_rows
+    ratio = np.divide(variance, mean_square, out=np.ones_like(mean_square), where=mean_square > 0)
+    return ratio * solution.residual_squares / system.rows
 
 
-def _doubts(
-    estimate: Estimate, plain: Estimate, system: SampledSystem, exact: bool, erratic: bool
-) -> list[str]:
-    """The reasons not to believe the residuals."""
-    doubts = []
-    least = _MANY_ROWS_PER_COLUMN if erratic else _FEW_ROWS_PER_COLUMN
-    if not exact and system.rows < least * system.columns:
-        doubts.append(
-            Diagnostic.FEW_POINTS.warning(
-                f"{system.rows:,} points are too few for these {system.columns:,} basis "
-                "functions, so the interval may be too narrow. Raise n or use a smaller basis."
-            )
-        )
-    gap = np.abs(estimate.value - plain.value)
-    if system.features.stated_means and not system.weighted and np.any(gap > 7 * plain.stderr):
-        doubts.append(
-            Diagnostic.POOR_FIT.warning(
-                "The sample contradicts the stated means of the controls. Check them: only built-in "
-                "payoffs are discounted, and coarse time steps shift a mean."
-            )
-        )
-    return doubts
+def _too_few_rows(system: SampledSystem, *, heavy_tails: bool) -> tuple[str, ...]:
+    """The warning, if any, that the sample is too small for the basis."""
+    least = _MIN_ROWS_PER_COLUMN_HEAVY_TAILS if heavy_tails else _MIN_ROWS_PER_COLUMN
+    if system.rows >= least * system.columns:
+        return ()
+    warning = Diagnostic.FEW_POINTS.warning(
+        f"{system.rows:,} points are too few for these {system.columns:,} basis functions, "
+        "so the interval may be too narrow. Raise n or use a smaller basis."
+    )
+    return (warning,)

@@ -20,25 +20,56 @@ from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.registry import resolve
 
+# The first round under a tolerance. A smaller one would seldom give a fit whose residuals can be
+# trusted, and each further round solves the system again.
+_FIRST_POINTS = 4096
+_FIRST_POINTS_PER_TERM = 10
+
 
 @final
 @frozen(init=False)
 class MCLS(Estimator):
     """Fit a basis to the sample by least squares, and integrate the fit exactly.
 
-    Filipović, Glau, Nakatsukasa and Statti (2019), Algorithms 1 and 3. The estimate's details hold
-    the ``surrogate``, its ``coefficients``, the ``condition_number``, the ``variance_reduction``,
-    and the ``solver`` and ``interval`` that were used.
+    The estimate's details hold the ``surrogate``, its ``coefficients`` and ``terms``, the
+    ``condition_number``, the ``variance_reduction``, the ``solver`` with its ``iterations``, and
+    the ``interval`` that was used.
 
     Parameters
     ----------
-    basis : Basis
+    basis : Basis or str
+        The functions to fit. Their exact means under the problem's law must be known.
     sampler : Sampler or str, optional
+        Draws the points. If it gives them weights, the fit is weighted: the paper's equation (4).
     solver : Solver or str, optional
+        Solves the least-squares problem. ``"auto"`` takes `CG` if it is well conditioned and `QR`
+        if not, unless a plugin chooses otherwise.
     interval : {"auto", "leave-one-out", "in-sample", "paper"}, optional
         The residuals behind the error bar. By default leave-one-out, or in-sample with a correction
         for the degrees of freedom when the fit is large and well conditioned. ``"paper"`` is
         formulas (7) and (8), which are too narrow below about 10^4 points.
+
+    Notes
+    -----
+    With ``V[i, j] = phi_j(x_i)`` and the values f, the coefficients c minimise ``|V c - f|``, and
+    the estimate is ``sum_j c_j E[phi_j]``. Its error falls like that of Monte Carlo on the
+    residual, and its bias like 1/n. A basis of the constant alone gives plain Monte Carlo.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, Algorithms 1 and 3, and Proposition 3.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> problem = es.Integral(lambda x: np.exp(x[:, 0]), 1)
+    >>> result = es.estimate(problem, es.MCLS(es.Legendre(5)), n=2000, seed=1)
+    >>> round(result.value, 6), result.error < 1e-7
+    (1.718282, True)
+    >>> result.details["surrogate"]([0.5]).round(4)
+    array([1.6487])
     """
 
     basis: Basis
@@ -79,14 +110,15 @@ class MCLS(Estimator):
         features = self.basis.bind(problem)
         size = features.means.size  # Asked for now, so that missing means are refused first.
         sample = Sample(problem, self.sampler, run.seed, features)
-        most = sample.fit(run.budget.n or len(sample.recorded or ()) or run.budget.cap)
-        if most <= size:
+        points = sample.fit(run.budget.n or len(sample.recorded or ()) or run.budget.cap)
+        if points <= size:
             raise InvalidInput(
-                f"basis has {size:,} functions, but n gives {most:,} points. A fit needs more "
+                f"basis has {size:,} functions, but n gives {points:,} points. A fit needs more "
                 "points than functions: raise n, or use a smaller basis."
             )
         fit = _GrowingFit(self, sample, features, run)
-        return sample.grow(run, fit.advance, first=max(4096, 10 * size), least=size + 1)
+        first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * size)
+        return sample.grow(run, fit.advance, first=first, least=size + 1)
 
 
 class _GrowingFit:
@@ -95,9 +127,11 @@ class _GrowingFit:
     def __init__(self, method: MCLS, sample: Sample, features: Features, run: Run) -> None:
         self._method, self._sample, self._features, self._run = method, sample, features, run
         self._system: SampledSystem | None = None
-        self._solver, self._discarded = method.solver, 0
+        self._solver = method.solver
+        self._discarded = 0  # The evaluations of earlier samples that could not be extended.
 
     def advance(self, size: int) -> Estimate:
+        """Fit and integrate on `size` points, a usable size of the sample."""
         system, sample = self._system, self._sample.at_size(size)
         if system is None or sample is not system.sample:
             self._discarded += system.evaluations if system else 0

@@ -22,29 +22,52 @@ from estimand.support.protocols import offers
 
 Result = TypeVar("Result")
 
+# The pilot is the leading rows, whose values are always kept. They stand for the whole sample in
+# the choice of a solver and in the error bar, so there are enough for a variance and for a
+# well-conditioned Gram matrix, at a cost of a megabyte for each output.
 _PILOT_ROWS = 2**17
-_KEPT_NUMBERS = 2**23  # Past this many, wide arguments are regenerated instead of kept.
-_FEW_NUMBERS = 4
+_PILOT_ROWS_PER_COLUMN = 20
+# The features' arguments are kept too, to save drawing or simulating them again: up to 64 MB of
+# them, or any amount if each point has so few that they take little more room than its value.
+_KEPT_NUMBERS = 2**23
+_KEPT_NUMBERS_PER_ROW = 4
 
 
 def _sweep_block(features: Features, width: int = 0) -> int:
     """The points in a block of `System.sweep`, when each holds `width` numbers of its own."""
     block = block_size(width + features.size)
     if offers(features, MatrixFree):
+        # Only the table of factors is held. Counting half of it trades cache for fewer blocks.
         return max(block, block_size(width + features.width // 2))
     return block
 
 
 class ArraySystem(System):
-    """A system on arguments and values that are in memory.
+    """A least-squares system on arguments and values that are in memory.
 
     Parameters
     ----------
     features : Features
+        The functions to fit, one for each column.
     arguments : ndarray, shape (n, ...)
+        The points at which the features are evaluated, one for each row.
     values : ndarray, shape (n,) or (n, outputs)
+        The values to fit.
     run : Run
+        Gives the workers, and the seed for a randomised solver.
     weights : ndarray, shape (n,), optional
+        The weight of each squared residual.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand.plugin import ArraySystem, Run, Seed
+    >>> features = es.Monomials(2).bind(es.Integral(lambda x: x[:, 0], 1))
+    >>> x = np.linspace(0, 1, 9)[:, np.newaxis]
+    >>> system = ArraySystem(features, x, 1 + 2 * x + 3 * x**2, Run(es.Budget(), Seed((1,))))
+    >>> es.QR().solve(system).coefficients.round(9).tolist()
+    [[1.0], [2.0], [3.0]]
     """
 
     def __init__(
@@ -73,14 +96,16 @@ class ArraySystem(System):
         blocks = []
         for span in Spans(start, self.rows, block):
             part = slice(span.start, span.start + span.size)
-            scale = None if self._weights is None else self._weights[part]
+            weights = None if self._weights is None else self._weights[part]
             blocks.append(
-                Rows(span, self.features, self._arguments[part], self._values[part], scale)
+                Rows(span, self.features, self._arguments[part], self._values[part], weights)
             )
         return blocks
 
 
 class _Kept(NamedTuple):
+    """What is kept of a block. Without its arguments, they are regenerated from the seed."""
+
     values: Array
     weights: Array | None
     arguments: Array | None
@@ -92,7 +117,7 @@ def _pieces(span: Span, block: int) -> list[Span]:
     return [Span(span.replicate, start, size) for _, start, size in spans]
 
 
-def _joined(pieces: list[Any]) -> Any:
+def _concatenated(pieces: list[Any]) -> Any:
     """One array from its pieces along the first axis; None if any is missing."""
     if any(piece is None for piece in pieces):
         return None
@@ -100,7 +125,7 @@ def _joined(pieces: list[Any]) -> Any:
 
 
 @frozen
-class _Visits:
+class _Jobs:
     """Each block's address with whatever is kept of it, listed lazily."""
 
     ranges: list[Spans]
@@ -119,41 +144,60 @@ class _Visits:
         held = [self.kept[piece] for piece in pieces if piece in self.kept]
         if len(held) < len(pieces):
             return None
-        return _Kept(*(_joined(list(field)) for field in zip(*held, strict=True)))
+        return _Kept(*(_concatenated(list(field)) for field in zip(*held, strict=True)))
 
 
 class SampledSystem(System):
     """The fit of a sample's features to its problem, which grows with `extend`.
 
-    The problem is evaluated when a block is first visited. The values of the pilot's rows are kept,
-    and of all the others once `retain` is called; the points are regenerated from the seed.
+    The problem is evaluated when a block is first visited. The values of the pilot, which is the
+    first 2^17 rows or so, are kept, and those of all the others once `retain` is called. The points
+    are regenerated from the seed.
 
     Parameters
     ----------
     sample : Sample
+        Gives the points, their weights and the problem's values.
     features : Features
+        The functions to fit, one for each column.
     run : Run
+        Gives the workers, and the seed for a randomised solver.
 
     Attributes
     ----------
     evaluations : int
+        The points at which the problem has been evaluated.
     values : Tally
         The moments of the values seen so far, without their weights.
     weighted : bool
         Whether the rows seen so far have weights.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Run, Sample, SampledSystem, Seed
+    >>> problem = es.Integral(lambda x: x[:, 0] ** 2, 1)
+    >>> features, run = es.Legendre(2).bind(problem), Run(es.Budget(), Seed((1,)))
+    >>> sample = Sample(problem, es.make("random"), run.seed, features)
+    >>> system = SampledSystem(sample, features, run)
+    >>> system.extend(500)
+    >>> (features.means @ es.QR().solve(system).coefficients).round(6), system.evaluations
+    (array([0.333333]), 500)
     """
 
     def __init__(self, sample: Sample, features: Features, run: Run) -> None:
         super().__init__(features, run)
         self.sample, self.evaluations, self.values = sample, 0, Tally()
         self.weighted = False
-        self._sizes = [0]
+        self._sizes = [0]  # Each size so far. Blocks are cut at all of them, so they never change.
         self._kept: dict[Span, _Kept] = {}
-        self._seen: dict[int, int] = {}
+        self._tallied: dict[int, int] = {}  # The points of each replicate that are in `values`.
         self._kept_numbers = 0
         self._sweep_block = max(sample.block, _sweep_block(features, sample.problem.width))
         stride = self._sweep_block * sample.sampler.replicates
-        self._pilot_rows = stride * math.ceil(max(_PILOT_ROWS, 20 * features.size) / stride)
+        least = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * features.size)
+        self._pilot_rows = stride * math.ceil(least / stride)
+        # Blocks that start below this index, within their replicate, are kept.
         self._keep_below: float = self._pilot_rows // sample.sampler.replicates
         self._pilot = _Pilot(self)
 
@@ -162,7 +206,13 @@ class SampledSystem(System):
         return self._sizes[-1]
 
     def extend(self, rows: int) -> None:
-        """Grow to a larger usable size of the sample."""
+        """Grow the system. No point is evaluated until a solver visits it.
+
+        Parameters
+        ----------
+        rows : int
+            The new number of rows: a usable size of the sample, larger than the last.
+        """
         self._sizes.append(rows)
 
     def retain(self) -> None:
@@ -186,17 +236,19 @@ class SampledSystem(System):
     ) -> Result:
         head = self._pilot._folds.get(task)
         if head is not None and self._folds.get(task, (0,))[0] < head[0]:
-            self._folds[task] = head  # What chose the solver is not computed again.
+            self._folds[task] = head  # Go on from the total that was formed to choose the solver.
         return super().fold(task, merge)
 
     def _visit(
         self, task: Callable[[Rows], Result], start: int, stop: int, block: int
     ) -> Iterator[Result]:
+        """Yield ``task(rows)`` for rows `start` to `stop`, evaluating those that are not kept."""
         sample, features, keep_below = self.sample, self.features, self._keep_below
 
         def visit(
             job: tuple[Span, _Kept | None],
         ) -> tuple[Result, Span, _Kept | None, Moments | None]:
+            # It may run on another worker, so it returns what is to be kept and tallied.
             span, kept = job
             moments, fresh = None, None
             if kept is None:
@@ -216,12 +268,12 @@ class SampledSystem(System):
             for low, high in itertools.pairwise(self._sizes)
             if start < high and low < stop
         ]
-        visits = _Visits(ranges, self._kept, sample.block)
-        for result, span, fresh, moments in self.run.map(visit, visits):
+        jobs = _Jobs(ranges, self._kept, sample.block)
+        for result, span, fresh, moments in self.run.map(visit, jobs):
             if moments is not None:
                 self.evaluations += span.size
-                if span.start >= self._seen.get(span.replicate, 0):
-                    self._seen[span.replicate] = span.start + span.size
+                if span.start >= self._tallied.get(span.replicate, 0):
+                    self._tallied[span.replicate] = span.start + span.size
                     self.values.add(moments)
             if fresh is not None:
                 self._keep(span, fresh)
@@ -230,10 +282,11 @@ class SampledSystem(System):
     def _keep(self, span: Span, block: _Kept) -> None:
         arguments, self.weighted = np.asarray(block.arguments), block.weights is not None
         self._kept_numbers += arguments.size
-        narrow = arguments.size <= _FEW_NUMBERS * span.size
+        narrow = arguments.size <= _KEPT_NUMBERS_PER_ROW * span.size
         # Copied, because a view would keep whole paths alive.
         held = arguments.copy(order="K") if narrow or self._kept_numbers <= _KEPT_NUMBERS else None
-        for piece in {span, *_pieces(span, self.sample.block)}:  # Views, for blocks of either size.
+        # `sweep` has longer blocks than `map`, so views are stored under the addresses of both.
+        for piece in {span, *_pieces(span, self.sample.block)}:
             part = slice(piece.start - span.start, piece.start - span.start + piece.size)
             self._kept[piece] = _Kept(
                 block.values[part],
@@ -243,6 +296,8 @@ class SampledSystem(System):
 
 
 class _Pilot(System):
+    """The leading rows of a `SampledSystem`, as a system of their own."""
+
     def __init__(self, whole: SampledSystem) -> None:
         super().__init__(whole.features, whole.run)
         self._whole = weakref.proxy(whole)  # A cycle would hold the kept rows past the run.
@@ -261,6 +316,7 @@ class _Pilot(System):
 
 
 def _regenerate(sample: Sample, features: Features, span: Span) -> Array:
+    """The features' arguments in a block, without evaluating the problem's function again."""
     if features.on_noise:
         return sample.draw(span).points
     if sample.recorded is not None:
