@@ -39,11 +39,14 @@ def is_user_code(file: str) -> bool:
     return not (is_installed(file) or Path(file).resolve().is_relative_to(_FRAMEWORK))
 
 
-def plugin_packages() -> dict[str, str]:
-    """The top-level packages of Estimand and of the installed plugins, with their versions."""
+def plugin_packages(distribution: str | None = None) -> dict[str, str]:
+    """The top-level packages of Estimand and of the installed plugins, with their versions.
+
+    Given a distribution, only the packages that it installs are listed.
+    """
     versions = {}
     for origin, plugin in registry.plugins():
-        if origin.version:
+        if origin.version and distribution in (None, origin.distribution):
             module = plugin.__name__ if isinstance(plugin, ModuleType) else plugin.__module__
             versions[module.partition(".")[0]] = origin.version
     return versions

@@ -1,29 +1,69 @@
 """Turning what a study declares into the tasks to compute, and the entries of its plan."""
 
+import dataclasses
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import attrs
+
 from estimand.closed_forms.exact import exact
+from estimand.core.capabilities import ConsultsPlugins
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value
 from estimand.study.execute.cells import Task
 from estimand.study.grid import Method, Pair, budget_label, is_function, swept_parameters
+from estimand.study.sources import plugin_packages
 from estimand.study.store.fingerprint import Fingerprinter, digest, file_digest
 from estimand.study.store.plan import Entry, Group
 from estimand.study.store.provenance import influential_plugins
+from estimand.support.component import Component
 from estimand.support.errors import Unsupported
+from estimand.support.protocols import offers
 
 _ALWAYS_USED = ("estimand", "numpy", "scipy", "numba")
 _MAX_SETTINGS_LENGTH = 2000  # A repr may list whole arrays. The report shows about a paragraph.
 
 
-def _consults_plugins(method: Method) -> bool:
-    """Whether installing a plugin could change what the method does."""
-    return method is None or is_function(method) or "auto" in repr(method).lower()
+def _components_in(value: Any, visited: set[int]) -> Iterator[Component]:
+    """Every component in a value: itself if it is one, and those nested in its settings."""
+    if id(value) in visited:
+        return
+    visited.add(id(value))
+    parts: Iterable[object] = ()
+    if isinstance(value, Component):
+        yield value
+    if isinstance(value, Mapping):
+        parts = value.values()
+    elif isinstance(value, tuple | list | set | frozenset):
+        parts = value
+    elif attrs.has(type(value)):
+        parts = [getattr(value, field.name, None) for field in attrs.fields(type(value))]
+    elif dataclasses.is_dataclass(type(value)):
+        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    elif isinstance(value, Component):
+        parts = getattr(value, "__dict__", {}).values()
+    for part in parts:
+        yield from _components_in(part, visited)
+
+
+def _consults_plugins(method: Method, own_packages: Container[str]) -> bool:
+    """Whether installing a plugin could change what the method does.
+
+    Estimand's own components say so if it could. Any other that says nothing is assumed to consult
+    the plugins, as a function is, since a stale result is worse than a needless rerun.
+    """
+    if method is None or is_function(method):
+        return True
+    return any(
+        component.consults_plugins
+        if offers(component, ConsultsPlugins)
+        else type(component).__module__.partition(".")[0] not in own_packages
+        for component in _components_in(method, set())
+    )
 
 
 def entry(name: str, value: object) -> Entry:
@@ -64,8 +104,9 @@ def make_tasks(
     )
     plugins = digest(*sorted(map(fingerprinter, influential_plugins())))
     problem_digests = {name: fingerprinter(problem) for name, problem in problems.items()}
+    own = plugin_packages(distribution="estimand")
     method_digests = {
-        name: digest(fingerprinter(method), plugins if _consults_plugins(method) else "")
+        name: digest(fingerprinter(method), plugins if _consults_plugins(method, own) else "")
         for name, method in methods.items()
     }
     tasks = []

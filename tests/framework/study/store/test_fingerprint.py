@@ -1,17 +1,22 @@
 """Each case edits a study's files, and sees whether its one cell is computed again."""
 
+import dataclasses
 import os
 import shutil
 import subprocess
 import sys
+import types
+from contextlib import ExitStack
 from pathlib import Path
 
+import attrs
 import pytest
 
 import estimand as es
-from estimand.plugin import hookimpl
+from estimand.plugin import Estimator, Solver, hookimpl
 from estimand.study.selection import select
 from estimand.study.store import fingerprint
+from estimand.support.registry import Origin, registry
 
 FILES = {
     "study.py": """
@@ -155,13 +160,85 @@ class SolverChooser:
         return None
 
 
-def test_a_new_plugin_reruns_only_the_methods_that_choose(make_study, computed, tmp_path):
-    study = make_study(methods={"chosen": None, "named": "random"}, budgets=4096, repeats=1)
-    study.run(tmp_path, report=False)
+@attrs.frozen
+class Undeclared(Estimator):
+    def estimate(self, problem, run):
+        return es.Estimate(value=0.5)
+
+
+@attrs.frozen
+class UndeclaredSolver(Solver):
+    def solve(self, system):
+        return es.QR().solve(system)
+
+
+class Declared(Estimator):
+    """It makes no choice itself, whatever its settings hold."""
+
+    consults_plugins = False
+
+    def __init__(self, held):
+        self.held = held
+
+    def estimate(self, problem, run):
+        return es.Estimate(value=0.5)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Settings:
+    method: object
+
+
+def test_a_new_plugin_reruns_only_the_methods_that_may_consult_it(make_study, computed, tmp_path):
+    basis, loop = es.Polynomials(2), []
+    loop.append(loop)
+    rerun = {
+        "default": None,
+        "function": lambda *_: 0.5,
+        "automatic": es.Automatic(),
+        "automatic solver": es.MCLS(basis),
+        "nested": es.Multilevel(es.Automatic()),
+        "nested twice": es.Only(es.Multilevel(es.MCLS(basis))),
+        "in a tuple": Declared((es.Random(), es.Automatic())),
+        "in a dict": Declared({"inner": [Settings(es.Automatic())]}),
+        "undeclared": Undeclared(),
+        "undeclared solver": es.MCLS(basis, solver=UndeclaredSolver()),
+    }
+    kept = {
+        "named": "random",
+        "from a plugin of Estimand's": "sobol",
+        "given solver": es.MCLS(basis, solver="qr"),
+        "nested given solver": es.Multilevel(es.MCLS(basis, solver="qr")),
+        "declared": Declared(("auto", es.Random(), loop)),
+    }
+    study = make_study(methods=rerun | kept, budgets=4096, repeats=1)
+    assert study.run(tmp_path, report=False).passed
     computed()
+    study.run(tmp_path, report=False)
+    assert computed() == []
     es.register(plugin := SolverChooser())
     try:
         study.run(tmp_path, report=False)
     finally:
         es.unregister(plugin)
-    assert [row.method for row in computed()] == ["chosen"]
+    assert [row.method for row in computed()] == list(rerun)
+
+
+def test_a_component_of_another_distribution_is_assumed_to_consult_plugins(
+    make_study, computed, tmp_path, monkeypatch
+):
+    """Its package is installed and is named like Estimand's own, but is not one of them."""
+    package = types.ModuleType("estimand_other")
+    package.estimand_components = hookimpl(lambda: {"other": Undeclared})
+    monkeypatch.setitem(sys.modules, package.__name__, package)
+    monkeypatch.setattr(Undeclared, "__module__", package.__name__)
+    with ExitStack() as stack:
+        registry.add(package, Origin("other", "estimand-other", "1.0"))
+        stack.callback(registry.remove, package)
+        study = make_study(methods={"other": "other", "named": "random"}, budgets=200, repeats=1)
+        study.run(tmp_path, report=False)
+        computed()
+        es.register(plugin := SolverChooser())
+        stack.callback(es.unregister, plugin)
+        study.run(tmp_path, report=False)
+    assert [row.method for row in computed()] == ["other"]
