@@ -6,15 +6,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import Factory, evolve, field, frozen
 from numpy.typing import NDArray
 
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Value
 from estimand.study.grid import as_budget, budget_label, listed
 from estimand.study.report.findings import Findings, Snapshot, Verdict
 from estimand.study.store.plan import Plan
-from estimand.study.store.rows import AXES, COLUMNS, Row, group_by, read, root_mean_square
+from estimand.study.store.rows import (
+    AXES,
+    COLUMNS,
+    OPTIONAL_COLUMNS,
+    OptionalColumns,
+    Row,
+    group_by,
+    read,
+    root_mean_square,
+)
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
 
@@ -62,6 +72,9 @@ class Results:
     rows: tuple[Row, ...]
     _plan: Plan = field(alias="plan")
     _findings: Findings | None = field(default=None, alias="findings")
+    _optional: OptionalColumns = field(
+        default=Factory(lambda self: OptionalColumns(self.rows), takes_self=True), alias="optional"
+    )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], *, run: int | None = None) -> "Results":
@@ -157,7 +170,7 @@ class Results:
             The budgets to keep. By default all.
         **others
             The values to keep of any other column, such as ``repeat`` or ``status``, or of a swept
-            parameter.
+            parameter. ``diagnostics`` keeps the rows that have any of the given kinds.
 
         Returns
         -------
@@ -178,10 +191,27 @@ class Results:
                 wanted = self._on_axis(name, listed(name, given))
                 rows = [row for row in rows if getattr(row, name) in wanted]
         for name, given in others.items():
-            checks.one_of("What to select by", name, (*COLUMNS, *self._parameters()))
+            self._check_key("What to select by", name)
             values = listed(name, given)
-            rows = [row for row in rows if read(row, name) in values]
+            if name == "diagnostics" and self._is_optional(name):
+                kinds = _checked_diagnostics(values)
+                rows = [row for row in rows if row.diagnostics & kinds]
+            else:
+                rows = [row for row in rows if self._value(row, name) in values]
         return evolve(self, rows=tuple(rows))
+
+    def _is_optional(self, name: str) -> bool:
+        """Whether this is an optional column whose name the study has not taken for itself."""
+        return name in OPTIONAL_COLUMNS and name in self._optional.names
+
+    def _value(self, row: Row, name: str) -> Any:
+        return getattr(row, name) if self._is_optional(name) else read(row, name)
+
+    def _check_key(self, what: str, name: str) -> None:
+        """Raise unless rows can be selected and split by this name."""
+        known = (*COLUMNS, *self._parameters())
+        if name not in known:
+            checks.one_of(what, name, (*known, *self._optional.names))
 
     def _parameters(self) -> list[str]:
         """The names of all the study's swept parameters."""
@@ -219,8 +249,8 @@ class Results:
         {1: 1.0, 2: 2.0, 6: 6.0}
         """
         for name in names:
-            checks.one_of("What to split by", name, (*COLUMNS, *self._parameters()))
-        parts = group_by(self.rows, *names)
+            self._check_key("What to split by", name)
+        parts = group_by(self.rows, *names, read=self._value)
         return {key: evolve(self, rows=tuple(rows)) for key, rows in parts.items()}
 
     def _usable(self, *where: Any, **others: Any) -> "Results":
@@ -241,7 +271,8 @@ class Results:
         name : str
             A swept parameter, a key of `Row.details`, or a column. The columns are the budget's
             ``n``, ``atol`` and ``rtol``, the attributes of `Row` but for ``parameters``, and its
-            ``deviation``, ``covered`` and ``converged``.
+            ``deviation``, ``covered``, ``converged``, ``calls`` and ``diagnostics``. A study that
+            has a parameter or a detail named like one of the last two gets its own.
         *where, **others
             The rows to use, as `select` takes them: the problem, the method and the budget by
             position or by name, and any other column or swept parameter by name.
@@ -260,7 +291,7 @@ class Results:
         array([2., 6.])
         """
         rows = self._usable(*where, **others).rows
-        values = [read(row, name) for row in rows]
+        values = [self._value(row, name) for row in rows]
         for row, value in zip(rows, values, strict=True):
             if value is None:
                 raise InvalidInput(_why_missing(row, name))
@@ -465,7 +496,10 @@ class Results:
             }
             for row in self.rows
         )
-        return frame.reindex(columns=list(dict.fromkeys([*COLUMNS, *frame])))
+        frame = frame.reindex(columns=list(dict.fromkeys([*COLUMNS, *frame])))
+        for name in self._optional.names:
+            frame[name] = [getattr(row, name) for row in self.rows]
+        return frame
 
     def __str__(self) -> str:
         from estimand.study.report.terminal import describe  # Keeps ``import estimand`` quick.
@@ -476,11 +510,24 @@ class Results:
         return f"<Results of {self._plan.title!r}: {len(self):,} rows>"
 
 
+def _checked_diagnostics(values: list[Any]) -> set[Diagnostic]:
+    for value in values:
+        if not isinstance(value, Diagnostic):
+            raise InvalidInput(
+                "diagnostics must be a Diagnostic or a list of them, such as "
+                f"es.Diagnostic.FEW_POINTS; got {value!r:.80}."
+            )
+    return set(values)
+
+
 def _why_missing(row: Row, name: str) -> str:
     if name in ("reference", "deviation", "covered") and row.reference is None:
         return f"{row.problem!r} has no reference. Give the study references={{...}}."
     known = [*row.parameters, *map(str, row.details)]
-    hint = "" if name in COLUMNS else checks.suggestion(name, [*COLUMNS, *known])
+    columns = (*COLUMNS, *OPTIONAL_COLUMNS)
+    hint = "" if name in columns else checks.suggestion(name, [*columns, *known])
+    if name == "calls" and row.calls is not None:
+        hint = " The study uses that name for something of its own, so read Row.calls instead."
     return (
         f"{row.method!r} on {row.problem!r} has no {name!r}.{hint} Its parameters and details: "
         f"{', '.join(known) or 'none'}."

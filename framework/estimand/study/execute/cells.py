@@ -91,8 +91,11 @@ class Task:
         for name, measure in self.measures.items():
             with serial_blas():
                 details[name] = measure(self.problem, result)
-        extra = {
+        # A function may have built the estimate by hand, leaving the count at its default.
+        calls = None if not result.calls and is_function(self.method) else int(result.calls)
+        extra: dict[str, object] = {
             "details": details or None,
+            "calls": calls,
             "converged": result.converged,
             "warnings": result.warnings or None,
             "notes": result.notes or None,
@@ -101,6 +104,10 @@ class Task:
             else repr(result.method),
         }
         kept = {name: value for name, value in extra.items() if value is not None}
+        if result.warnings:
+            kept["diagnostics"] = sorted(kind.value for kind in result.diagnostics)
+        # Most cells have only their calls. Beside a tiny cell, `encode` takes a noticeable time.
+        only_calls = len(kept) == 1 and "calls" in kept
         return Outcome(
             seed,
             "ok",
@@ -110,7 +117,7 @@ class Task:
             *result.interval,
             int(result.evaluations),
             seconds,
-            encode(kept) if kept else "{}",
+            f'{{"calls": {calls}}}' if only_calls else encode(kept),
         )
 
 
@@ -130,6 +137,10 @@ def _outcome_of_numbers(answer: object, seed: int, seconds: float) -> Outcome:
         raise InvalidInput("A method's 'error' is an error bar, and needs a 'value' of its shape.")
     low, high = (None, None) if error is None else (value - error, value + error)
     count = details.pop("evaluations", None)
+    seconds = float(details.pop("seconds", seconds))
+    extra: dict[str, object] = {"details": details}
+    if _is_count(details.get("calls")):  # It stays a detail too, since it may mean something else.
+        extra["calls"] = int(details["calls"])
     return Outcome(
         seed,
         "ok",
@@ -139,9 +150,15 @@ def _outcome_of_numbers(answer: object, seed: int, seconds: float) -> Outcome:
         low,
         high,
         None if count is None else int(count),
-        float(details.pop("seconds", seconds)),
-        encode({"details": details}),
+        seconds,
+        encode(extra),
     )
+
+
+def _is_count(value: object) -> bool:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        return False
+    return bool(0 <= value < np.inf and value == int(value))
 
 
 def _numbers(name: str, given: object) -> Value:

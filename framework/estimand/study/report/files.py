@@ -17,7 +17,7 @@ from estimand.study.store.rows import Row
 
 _CSV_HEADER = (
     *("problem", "method", "budget", "repeat", "value", "error", "reference", "evaluations"),
-    *("seconds", "seed", "status", "output", "note"),
+    *("seconds", "seed", "status", "output", "note", "calls", "diagnostics"),
 )
 _RESERVED_NAMES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")  # Windows refuses these names.
 _MAX_NAME_LENGTH = 60  # Leaves room for the folders within Windows' limit of 260 for a path.
@@ -62,15 +62,16 @@ def _csv_lines(rows: Iterable[Row]) -> Iterator[tuple[object, ...]]:
     for row in rows:
         names = row.problem, row.method, budget_label(row.budget), row.repeat
         rest = row.evaluations, row.seconds, row.seed, row.status
-        note = row.reason or " ".join(row.warnings)
-        note = note and one_line(note)
+        note = " ".join(row.warnings) if row.status == "ok" else row.reason
+        kinds = note and "; ".join(sorted(kind.value for kind in row.diagnostics))
+        last = note and one_line(note), row.calls, kinds
         numbers = row.value, row.error, row.reference
         if np.ndarray in map(type, numbers):
             row._comparable(row.value)  # Raises if the reference has the wrong size.
             for output, each in enumerate(np.broadcast(*map(np.asarray, numbers))):
-                yield *names, *(None if f is None else float(f) for f in each), *rest, output, note
+                yield *names, *(None if f is None else float(f) for f in each), *rest, output, *last
         else:
-            yield *names, *numbers, *rest, 0, note
+            yield *names, *numbers, *rest, 0, *last
 
 
 def results_csv(rows: Iterable[Row]) -> str:

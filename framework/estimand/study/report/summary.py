@@ -33,6 +33,7 @@ class Point:
     covered: Array | None
     evaluations: float | None
     seconds: float
+    calls: float | None
 
     @property
     def rmse(self) -> float | None:
@@ -60,14 +61,18 @@ def _matrix(rows: list[Row], name: str) -> Any:
         return None
 
 
+def _mean_count(rows: list[Row], name: str) -> float | None:
+    counts = _matrix(rows, name)
+    return None if counts is None else float(counts.mean())
+
+
 def points(all_rows: Iterable[Row]) -> list[Point]:
     """A point for each output of each group that has results."""
     found = []
     for (problem, method, budget), part in group_by(all_rows, *AXES).items():
         if rows := [row for row in part if row.status == "ok"]:
             columns = [_matrix(rows, name) for name in ("value", "error", "deviation", "covered")]
-            counts = _matrix(rows, "evaluations")
-            evaluations = None if counts is None else float(counts.mean())
+            evaluations, calls = _mean_count(rows, "evaluations"), _mean_count(rows, "calls")
             seconds = float(np.median([row.seconds for row in rows]))
             outputs = 1 if columns[0] is None else len(columns[0])
             for k in range(outputs):
@@ -75,7 +80,7 @@ def points(all_rows: Iterable[Row]) -> list[Point]:
                 values, errors, deviations, covered = (
                     None if column is None else column[k % len(column)] for column in columns
                 )
-                statistics = values, errors, deviations, covered, evaluations, seconds
+                statistics = values, errors, deviations, covered, evaluations, seconds, calls
                 found.append(Point(name, method, budget, rows, *statistics))
     return found
 
@@ -112,7 +117,7 @@ def _detail_medians(point: Point) -> dict[str, object]:
 
 
 def summary(found: list[Point], baseline: str) -> Table:
-    """The table of statistics, a line for each point."""
+    """The table of statistics, a line for each point. Calls are shown if they add anything."""
     baselines = {(p.problem, p.budget): p for p in found if p.method == baseline}
     compared = any(p.method != baseline for p in found)
     with np.errstate(all="ignore"):
@@ -137,7 +142,11 @@ def summary(found: list[Point], baseline: str) -> Table:
             }
             for p in found
         ]
-    return Table.of("Summary", lines, drop_empty=True)
+    table = Table.of("Summary", lines, drop_empty=True)
+    if all(p.calls in (None, p.evaluations) for p in found):
+        return table
+    # It comes last, so that the other columns of summary.csv are in the same place either way.
+    return table.with_column("calls", [None if p.calls is None else round(p.calls) for p in found])
 
 
 def pairs_with_status(rows: Iterable[Row], status: str) -> list[tuple[Row, int]]:

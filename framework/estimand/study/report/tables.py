@@ -120,6 +120,11 @@ class Table:
         lines = (tuple(shown(record.get(key)) for key in keys) for record in listed)
         return cls(title, tuple(map(shown, keys)), tuple(lines))
 
+    def with_column(self, name: str, values: Iterable[object]) -> "Table":
+        """The table with one more column, on the right."""
+        lines = ((*line, shown(value)) for line, value in zip(self.lines, values, strict=True))
+        return Table(self.title, (*self.header, name), tuple(lines))
+
     @property
     def numeric(self) -> list[bool]:
         """For each column, whether it holds numbers alone."""

@@ -1,13 +1,14 @@
 """The result of one cell, and reading columns from such results."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, final
 
 import numpy as np
 from attrs import field, frozen
 
 from estimand.core.budget import Budget
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Value
 from estimand.kernels.jit import Array
 from estimand.study.store.encoding import decode
@@ -21,6 +22,10 @@ _ROW_COLUMNS = (
     *("stderr", "low", "high", "deviation", "covered", "converged"),
 )
 COLUMNS = (*_ROW_COLUMNS, *_BUDGET_COLUMNS)
+# Unlike those above, these names are not reserved. A study that uses one itself keeps its meaning.
+OPTIONAL_COLUMNS = ("calls", "diagnostics")
+
+_DIAGNOSTICS = {kind.value: kind for kind in Diagnostic}
 
 
 class Outcome(NamedTuple):
@@ -36,6 +41,11 @@ class Outcome(NamedTuple):
     evaluations: int | None = None
     seconds: float = 0.0
     extra: str = "{}"  # JSON for what has no column in the record, such as details and warnings.
+
+
+@lru_cache(maxsize=64)  # The repeats of a group are read together, so a small cache is enough.
+def _decode_shared(extra: str) -> Mapping[str, Any]:
+    return dict(decode(extra))
 
 
 @final
@@ -106,8 +116,8 @@ class Row:
 
     @property
     def _decoded(self) -> Mapping[str, Any]:
-        # Most cells of a large study have nothing to decode, and then need no cache either.
-        return {} if self._extra == "{}" else self._parsed
+        # Without details, which a user might modify, rows that hold the same text can share it.
+        return self._parsed if '"details"' in self._extra else _decode_shared(self._extra)
 
     @property
     def details(self) -> Mapping[str, Any]:
@@ -123,6 +133,29 @@ class Row:
     def warnings(self) -> tuple[str, ...]:
         """Why the error bar may not hold."""
         return tuple(self._decoded.get("warnings", ()))
+
+    @property
+    def diagnostics(self) -> frozenset[Diagnostic]:
+        """The kinds of the `warnings`, as in `Estimate.diagnostics`.
+
+        Release 0.1.0 recorded no kinds. A row of its that warned has `UNRELIABLE_ERROR`, and also
+        `TOLERANCE_MISSED` if it did not converge.
+        """
+        if not self.warnings:
+            return frozenset()
+        if (names := self._decoded.get("diagnostics")) is None:
+            missed = [Diagnostic.TOLERANCE_MISSED] if self.converged is False else []
+            return frozenset([Diagnostic.UNRELIABLE_ERROR, *missed])
+        # A later release may have recorded a kind that this one does not know.
+        return frozenset(_DIAGNOSTICS.get(name, Diagnostic.UNRELIABLE_ERROR) for name in names)
+
+    @property
+    def calls(self) -> int | None:
+        """Every point at which the function or the model ran, as in `Estimate.calls`.
+
+        It is None if a method that is a function gave no count, or if release 0.1.0 ran the cell.
+        """
+        return self._decoded.get("calls")
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -171,7 +204,7 @@ class Row:
 
 
 def read(row: Row, name: str) -> Any:
-    """A row's column, swept parameter or detail; None if it has none of that name."""
+    """One of a row's `COLUMNS`, swept parameters or details; None if it has no such name."""
     if name in _ROW_COLUMNS:
         return getattr(row, name)
     if name in _BUDGET_COLUMNS:
@@ -179,13 +212,37 @@ def read(row: Row, name: str) -> Any:
     return row.parameters[name] if name in row.parameters else row.details.get(name)
 
 
-def group_by(rows: Iterable[Row], *names: str) -> dict[Any, list[Row]]:
+def group_by(
+    rows: Iterable[Row], *names: str, read: Callable[[Row, str], Any] = read
+) -> dict[Any, list[Row]]:
     """Split rows by what `read` gives for the names. With several names, the keys are tuples."""
     parts: dict[Any, list[Row]] = {}
     for row in rows:
         key = tuple([read(row, name) for name in names])
         parts.setdefault(key[0] if len(key) == 1 else key, []).append(row)
     return parts
+
+
+class OptionalColumns:
+    """Finds out which of `OPTIONAL_COLUMNS` a study has, when they are first asked for.
+
+    It is decided on all the study's rows, so that a name means the same in every selection.
+    """
+
+    def __init__(self, rows: tuple[Row, ...]) -> None:
+        self._rows = rows
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Those that the study does not use for a swept parameter, a measure or a detail."""
+        used: set[str] = set()
+        for row in self._rows:
+            details = row.details
+            # Where a function's dict gave the count of calls, the two meanings are the same.
+            if type(details.get("calls")) in (int, float) and details["calls"] == row.calls:
+                details = {name: each for name, each in details.items() if name != "calls"}
+            used.update(row.parameters, details)
+        return tuple(name for name in OPTIONAL_COLUMNS if name not in used)
 
 
 def root_mean_square(deviations: Array) -> Value:
