@@ -12,7 +12,11 @@ from estimand.models.black_scholes import BlackScholes
 
 @frozen
 class LogNormalLaw(PriceLaw):
-    """A number whose mean is `forward` and whose logarithm is normal with this `deviation`."""
+    """A log-normal price with the mean F = `forward`, whose logarithm has the `deviation` s.
+
+    With d = log(F / K) / s, a call is worth F N(d + s/2) - K N(d - s/2), and a digital call
+    N(d - s/2).
+    """
 
     forward: float
     deviation: float
@@ -20,12 +24,12 @@ class LogNormalLaw(PriceLaw):
     def out_of_the_money(self, strike: float, sign: int, digital: bool) -> float:
         if self.deviation == 0 or self.forward == 0:
             return 0.0
-        distance, half = log_ratio(self.forward, strike) / self.deviation, self.deviation / 2
-        exercised = float(special.ndtr(sign * (distance - half)))
+        d, half = log_ratio(self.forward, strike) / self.deviation, self.deviation / 2
+        cash_probability = float(special.ndtr(sign * (d - half)))
         if digital:
-            return exercised
-        delivered = float(special.ndtr(sign * (distance + half)))
-        return sign * (self.forward * delivered - strike * exercised)
+            return cash_probability
+        asset_probability = float(special.ndtr(sign * (d + half)))
+        return sign * (self.forward * asset_probability - strike * cash_probability)
 
     def mean_payoff(self, strike: float, sign: int, digital: bool) -> float:
         if self.deviation == 0 or self.forward == 0:
@@ -41,9 +45,9 @@ def geometric_average_law(model: BlackScholes, times: tuple[float, ...]) -> LogN
         return LogNormalLaw(0.0, 0.0)
     drifts, covariance = model.log_normal_law(1.0)
     # The increment that leads to a date counts in that date's price and in every later one.
-    gaps, shares = np.diff((0.0, *times)), np.arange(len(times), 0, -1) / len(times)
-    variance = max(float(covariance.mean() * (gaps @ shares**2)), 0.0)
+    periods, weights = np.diff((0.0, *times)), np.arange(len(times), 0, -1) / len(times)
+    variance = max(float(covariance.mean() * (periods @ weights**2)), 0.0)
     logs = np.log(spots)
-    growth = np.mean(logs - logs[0]) + drifts.mean() * (gaps @ shares) + variance / 2
+    growth = np.mean(logs - logs[0]) + drifts.mean() * (periods @ weights) + variance / 2
     with np.errstate(over="ignore"):
         return LogNormalLaw(float(spots[0] * np.exp(growth)), math.sqrt(variance))

@@ -34,10 +34,11 @@ from estimand.support.protocols import offers
 from estimand.support.user_functions import require_finite
 from estimand.support.workers import serial_blas
 
-_OTHERWISE = (
+_WHAT_IS_COVERED = (
     "Exact values exist for calls, puts and digitals on one asset's last price under BlackScholes, "
     "Heston, Jacobi or any model with a characteristic function, and on a GeometricAverage under "
-    "BlackScholes; and for a Bermudan on one BlackScholes asset. For anything else, use estimate."
+    "BlackScholes; for a Bermudan on one BlackScholes asset; and for a Combination of these. For "
+    "anything else, use estimate."
 )
 
 
@@ -56,12 +57,32 @@ def exact(problem: Problem) -> Value:
 
     Returns
     -------
-    float, or ndarray of shape (outputs,) for a list of payoffs
+    float or ndarray
+        The discounted value. For a list of payoffs it has shape (outputs,).
 
     Raises
     ------
     Unsupported
         If no such method applies, or if it does not converge.
+
+    Notes
+    -----
+    A log-normal price is valued by Black's formula, and a price with a characteristic function by
+    the Gil-Pelaez inversion formula. `Jacobi` is first tried with the Hermite series of [1]_. A
+    Bermudan is valued by backward induction, with quadrature for the continuation values.
+
+    References
+    ----------
+    .. [1] Ackerer, Filipović and Pulido (2018), "The Jacobi stochastic volatility model".
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> model = es.BlackScholes(spot=100, vol=0.2, rate=0.05)
+    >>> round(es.exact(es.Option(model, es.Call(100), maturity=1.0)), 6)
+    10.450584
+    >>> es.exact(es.Option(model, [es.Put(100), es.DigitalCall(100)], maturity=1.0)).round(4)
+    array([5.5735, 0.5323])
     """
     if not isinstance(problem, Problem):
         raise InvalidInput(
@@ -79,11 +100,33 @@ def exact(problem: Problem) -> Value:
 def closed_form(problem: Problem) -> Value:
     """The rule behind `exact`. Add one for a type of problem with ``@closed_form.register``.
 
-    A rule gives a float or shape (outputs,), or raises `Unsupported`.
+    Parameters
+    ----------
+    problem : Problem
+        Its type selects the rule. A type without one has an exact value only if it is constant.
+
+    Returns
+    -------
+    float or ndarray of shape (outputs,)
+        The problem's mean. A rule that does not apply to this instance raises `Unsupported`.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Noise, Problem, closed_form
+    >>> class FourthPower(Problem):
+    ...     noise = Noise.normals(1)
+    ...     def evaluate(self, noise):
+    ...         return noise[:, 0] ** 4
+    >>> @closed_form.register
+    ... def fourth_moment(problem: FourthPower):
+    ...     return 3.0
+    >>> es.exact(FourthPower())
+    3.0
     """
     if problem.constant and stepping_of(problem) is None:
         return problem.evaluate(problem.noise.centre[np.newaxis])[0]
-    raise Unsupported(f"This {type(problem).__name__} has no exact value. {_OTHERWISE}")
+    raise Unsupported(f"This {type(problem).__name__} has no exact value. {_WHAT_IS_COVERED}")
 
 
 @closed_form.register
@@ -119,7 +162,7 @@ def reads_last_price(option: Option, payoff: StrikePayoff) -> bool:
 
 @closed_form.register
 def _option_value(option: Option) -> Value:
-    if (path := _certain_path(option)) is None:
+    if (path := _deterministic_path(option)) is None:
         mean_payoff = _pricer(option)
         means = [mean_payoff(payoff) for payoff in option.payoffs]
     else:
@@ -132,10 +175,11 @@ def _option_value(option: Option) -> Value:
         )
 
 
-def _certain_path(option: Option) -> Array | None:
-    """A path that pays as all the continuous-time model's do, shape (1, dates, assets), or None."""
+def _deterministic_path(option: Option) -> Array | None:
+    """The model's one path, shape (1, dates, assets), if the payoff is certain; else None."""
     model = option.model
     if model.deterministic and option.stepping is not None:
+        # A simulated path would carry the scheme's time-step bias. The forwards carry none.
         prices = [forwards(model, time) for time in option.times]
         return None if prices[0] is None else np.array([prices])
     if option.constant:
@@ -150,6 +194,7 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
 
     @cache
     def law(averaged: bool) -> PriceLaw:
+        # LogNormal gives the law at each time, but an average needs the joint law over the dates.
         if averaged and isinstance(model, BlackScholes):
             return geometric_average_law(model, option.times)
         if averaged:
@@ -168,7 +213,7 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
         except Unsupported as reason:
             raise Unsupported(
                 f"{payoff!r:.120} has no exact value under this {type(model).__name__}: "
-                f"{str(reason).rstrip('.')}. {_OTHERWISE}"
+                f"{str(reason).rstrip('.')}. {_WHAT_IS_COVERED}"
             ) from None
 
     return mean_payoff

@@ -1,6 +1,9 @@
 """Jacobi prices by the Hermite series of Ackerer, Filipović and Pulido.
 
-It is the reference method of Filipović, Glau, Nakatsukasa and Statti (2019), section 4.2.1.
+Expand the payoff as f(z) = sum_n c_n He_n(z), where z is the standardised log-return and He_n are
+the monic Hermite polynomials. The price is then sum_n c_n E[He_n(z)], and the model gives those
+moments exactly. It is the reference method of Filipović, Glau, Nakatsukasa and Statti (2019),
+section 4.2.1.
 """
 
 import math
@@ -15,11 +18,13 @@ from estimand.closed_forms.law import PriceLaw, log_ratio
 from estimand.kernels.jit import Array
 from estimand.models.capabilities import CharacteristicFunction, LogMoments
 
-_ORDERS = (24, 48)
-_LAST_TERMS = 8
-_TOLERANCE = 1e-12
-_PROMISING = 1e-6  # From a larger tail, twice the order does not reach the tolerance.
+_ORDERS = (24, 48)  # The cheap one is tried first. Beyond about 60, rounding spoils the series.
+_ERROR_TERMS = 8  # The terms oscillate, so the error is estimated from this many of the last.
+_TOLERANCE = 1e-12  # Relative to the forward. It matches the Fourier integral's accuracy.
+_RETRY_BELOW = 1e-6  # Twice the order about squares the error, so a larger one would not do.
+_VARIANCE_FLOOR = 0.505  # Times v_max * time: just above the 1/2 that convergence requires.
 _MAX_DEVIATION = 2.0  # A wider weight gives the payoff coefficients that outgrow these orders.
+_MAX_STANDARD_STRIKE = 40.0  # The density is 0 from here on, and the polynomials must not overflow.
 
 
 class BoundedVariance(CharacteristicFunction, LogMoments, Protocol):
@@ -34,7 +39,7 @@ class BoundedVariance(CharacteristicFunction, LogMoments, Protocol):
 
 
 class HermiteLaw(PriceLaw):
-    """The Jacobi price, as a normal weight on the log-return times a series of polynomials.
+    """A price whose log-return has a normal density, the weight, times a series of polynomials.
 
     The series converges if the weight's variance is above ``v_max * time / 2``, but slowly when
     that is far above the log-return's own. Such cases go to the Fourier integral.
@@ -44,34 +49,35 @@ class HermiteLaw(PriceLaw):
         self.forward, self._model, self._time, self._spot = forward, model, time, spot
         self._centre = float(model.log_moments(time, 1)[1])
         variance = float(model.log_moments(time, 2, self._centre)[2])
-        self._scale = math.sqrt(max(variance, 0.505 * model.v_max * time))
+        self._scale = math.sqrt(max(variance, _VARIANCE_FLOOR * model.v_max * time))
         self._fallback = FourierLaw(model, time, spot, forward)
 
     def out_of_the_money(self, strike: float, sign: int, digital: bool) -> float:
         for order in _ORDERS if 0 < self._scale < _MAX_DEVIATION else ():
             moments = self._model.hermite_moments(self._time, order, self._centre, self._scale)
             terms = moments * self._coefficients(strike, sign, digital, order)
-            tail = np.abs(terms[-_LAST_TERMS:]).sum() / (1 if digital else self.forward)
-            if tail < _TOLERANCE:
+            error = np.abs(terms[-_ERROR_TERMS:]).sum() / (1 if digital else self.forward)
+            if error < _TOLERANCE:
                 return math.fsum(terms)
-            if tail > _PROMISING:
+            if error > _RETRY_BELOW:
                 break
         return self._fallback.out_of_the_money(strike, sign, digital)
 
     def _coefficients(self, strike: float, sign: int, digital: bool, order: int) -> Array:
-        """The payoff's coefficients in the monic Hermite polynomials, shape (order + 1,)."""
+        """``c_n = E[f(Z) He_n(Z)] / n!`` for a standard normal Z, shape (order + 1,)."""
         spot, scale, orders = self._spot, self._scale, np.arange(1, order + 1)
         weight = LogNormalLaw(spot * math.exp(self._centre + scale**2 / 2), scale)
-        # Past 40 deviations the density is 0, and the polynomials must not overflow.
-        edge = min(max((log_ratio(strike, spot) - self._centre) / scale, -40.0), 40.0)
-        density = sign * math.exp(-(edge**2) / 2) / math.sqrt(2 * math.pi)
+        z = (log_ratio(strike, spot) - self._centre) / scale
+        z = min(max(z, -_MAX_STANDARD_STRIKE), _MAX_STANDARD_STRIKE)
+        density = sign * math.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+        # The coefficients of the indicator that the option ends in the money.
         indicator = np.append(
-            special.ndtr(-sign * edge),
-            density * special.eval_hermitenorm(orders - 1, edge) / special.factorial(orders),
+            special.ndtr(-sign * z),
+            density * special.eval_hermitenorm(orders - 1, z) / special.factorial(orders),
         )
         if digital:
             return indicator
-        # By parts: the payoff's slope is `scale` times itself plus the strike's indicator.
+        # Integrate by parts, using f' = scale * (f + sign * strike * indicator).
         coefficients = [weight.mean_payoff(strike, sign, digital)]
         for n in orders:
             coefficients.append(scale * (coefficients[-1] + sign * strike * indicator[n - 1]) / n)

@@ -16,7 +16,8 @@ from estimand.options.payoffs import StrikePayoff
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
 
-_ROUNDING = 1e-14
+# Discounting and subtracting the intrinsic value each cost a few units in the last place.
+_PRICE_ROUNDING = 1e-14
 
 
 def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
@@ -43,6 +44,19 @@ def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
         If no volatility gives this price, as may happen to an estimate deep in the money.
     Unsupported
         For any other payoff.
+
+    Notes
+    -----
+    With the forward F, the strike K and s = vol * sqrt(time), it solves Black's formula
+    ``price / discount = F N(d + s/2) - K N(d - s/2)``, where ``d = log(F / K) / s``, by Brent's
+    method. Put-call parity first turns the option into the one that is out of the money.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> call = es.Option(es.BlackScholes(100, 0.2, rate=0.05), es.Call(100), maturity=1.0)
+    >>> round(es.implied_vol(call, 10.450584), 6)
+    0.2
     """
     payoffs = _vanilla_payoffs(option)
     prices = checks.real_array("price", price.value if isinstance(price, Estimate) else price)
@@ -82,7 +96,7 @@ def _vanilla_payoffs(option: Option) -> list[StrikePayoff]:
 def _solve(
     payoff: StrikePayoff, price: float, forward: float, discount: float, time: float
 ) -> float:
-    """Match the time value, which is the price of the option on the other side of the forward."""
+    """Match the time value, which by parity is the price of the out-of-the-money option."""
     from scipy import optimize
 
     strike = payoff.strike
@@ -92,23 +106,24 @@ def _solve(
             f"{refusal}: volatility matters only if the last date, the strike and the spot are "
             "all positive."
         )
-    intrinsic, ceiling = max(0.0, payoff.sign * (forward - strike)), min(forward, strike)
+    intrinsic, upper_bound = max(0.0, payoff.sign * (forward - strike)), min(forward, strike)
     time_value = price / discount - intrinsic
-    slack = _ROUNDING * max(forward, strike) if intrinsic else 0.0
-    if not -slack <= time_value < ceiling * (1 - _ROUNDING):
+    rounding = _PRICE_ROUNDING * max(forward, strike) if intrinsic else 0.0
+    if not -rounding <= time_value < upper_bound * (1 - _PRICE_ROUNDING):
         raise InvalidInput(
             f"{refusal}: it must be at least the discounted intrinsic value, "
-            f"{discount * intrinsic:.12g}, and below {discount * (intrinsic + ceiling):.12g}. "
+            f"{discount * intrinsic:.12g}, and below {discount * (intrinsic + upper_bound):.12g}. "
             "If it is an estimate, make it more accurate."
         )
-    if time_value <= slack:
+    if time_value <= rounding:
         return 0.0
-    side = 1 if strike > forward else -1
+    out_sign = 1 if strike > forward else -1
 
     def excess(deviation: float) -> float:
-        return LogNormalLaw(forward, deviation).mean_payoff(strike, side, False) - time_value
+        return LogNormalLaw(forward, deviation).mean_payoff(strike, out_sign, False) - time_value
 
     high = 1.0
     while excess(high) < 0:
         high *= 2
+    # A volatility may be tiny, so only brentq's relative tolerance is to stop it.
     return optimize.brentq(excess, 0.0, high, xtol=1e-17, maxiter=1000) / math.sqrt(time)

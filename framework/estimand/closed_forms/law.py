@@ -22,14 +22,18 @@ class PriceLaw(ABC):
         """The mean payoff of a call (`sign` 1) struck above the forward, or a put (-1) below it."""
 
     def mean_payoff(self, strike: float, sign: int, digital: bool) -> float:
-        """The undiscounted value of a call (`sign` 1) or a put (-1) at any real strike."""
-        side = 1 if strike > self.forward else -1
-        value = self.out_of_the_money(strike, side, digital) if strike > 0 else 0.0
+        """The undiscounted value of a call (`sign` 1) or a put (-1) at any real strike.
+
+        Only the option that is out of the money is computed, since it has no intrinsic value to
+        cancel. It is clipped to its no-arbitrage bounds, and put-call parity gives the other.
+        """
+        out_sign = 1 if strike > self.forward else -1
+        value = self.out_of_the_money(strike, out_sign, digital) if strike > 0 else 0.0
         if digital:
             value = min(max(value, 0.0), 1.0)
-            return value if side == sign else 1 - value
+            return value if out_sign == sign else 1 - value
         value = max(min(value, strike, self.forward), 0.0)
-        return value if side == sign else value + abs(self.forward - strike)
+        return value if out_sign == sign else value + abs(self.forward - strike)
 
 
 def forwards(model: Model, time: float) -> Array | None:
@@ -41,6 +45,7 @@ def forwards(model: Model, time: float) -> Array | None:
         elif offers(model, PriceMoments):
             growth = model.price_moments(time, np.eye(model.assets, dtype=np.int64))
         elif offers(model, CharacteristicFunction):
+            # E[S_t / S_0] is the characteristic function at u = -i.
             shifts = np.diag(np.full(model.assets, -1j, dtype=np.complex128))
             growth = model.characteristic_function(time, shifts).real
         else:

@@ -1,7 +1,8 @@
 """The product of Gauss rules."""
 
+import functools
 import math
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
 from attrs import frozen
@@ -22,10 +23,24 @@ from estimand.support import checks
 from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 
-MAX_POINTS = 4096
-MAX_NODES = 2**30
-_FIRST_NODES, _FIRST_POINTS = 1024, 64  # A few nodes can agree, yet miss a narrow feature.
-_OSCILLATING = 8  # From here on the error can swing slowly enough for two rules to agree by chance.
+MAX_POINTS = 4096  # In one coordinate. Finding the Legendre nodes takes time quadratic in this.
+MAX_NODES = 2**30  # In all. A larger rule is more likely a mistake than worth the wait.
+# Under a tolerance the first rule has up to this many nodes in all, and in one coordinate: smaller
+# rules can agree with each other and yet miss a narrow feature. Three is the least that has two
+# smaller rules to be compared with.
+_FIRST_NODES, _FIRST_POINTS, _MIN_FIRST_POINTS = 1024, 64, 3
+# Sizes are planned as if the error fell like points**-4, and a tolerance is given up only if even
+# points**-64 would miss it. The second stands for the geometric convergence of analytic functions.
+_EXPECTED_ORDER, _BEST_ORDER = 4, 64
+_MAX_NODES_WITH_WARNINGS = 2**16  # A function that is constant on so many nodes likely stays so.
+# Convergence counts as geometric if, from half the points on, each point gains a digit or all of
+# them gain four. Stricter values would give more smooth functions the wide error of a kink.
+_GAIN_PER_POINT, _TOTAL_GAIN = 0.1, 1e-4
+# The error can oscillate so slowly that neighbouring rules agree by chance. So the rule is also
+# compared with one that is smaller by a further 1 in this many points.
+_LOOK_BACK = 8
+_SLOW_SAFETY_FACTOR = 2  # On a kink or a jump, the smaller rules may all err to the same side.
+_ROUNDING_ULPS = 8  # For the function, the nodes and the weights, each of which is rounded.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
 _ONE_NODE = Diagnostic.NO_ERROR_BAR.warning("One node gives no error estimate. Raise points or n.")
 
@@ -42,6 +57,24 @@ class TensorGauss(Quadrature):
     points : int, optional
         The nodes in each coordinate; by default, and when `n` allows no more, the most that fit
         the budget. Under a tolerance the rule grows from here, by default from about 1,000 nodes.
+
+    Notes
+    -----
+    The rule Q_p has ``p**dim`` nodes, and is exact for polynomials of degree up to ``2 p - 1`` in
+    each coordinate. It suits smooth functions of a few variables; in more, use a sparse grid.
+
+    If the rules converge geometrically, the error is the larger of ``|Q_p - Q_q|`` for q = p - 1
+    and for q near 7 p / 8. If they do not, or the problem declares a kink, it is twice the largest
+    such difference for q = p - 1, p - 2, 3 p / 4 and p / 2. It is an estimate, not a bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> problem = es.Integral(lambda x: np.exp(x.sum(axis=1)), dim=2)
+    >>> result = es.estimate(problem, es.TensorGauss(8))
+    >>> print(f"{result.value:.10f}", result.details["nodes"])
+    2.9524924420 64
     """
 
     points: int | None
@@ -71,20 +104,41 @@ class TensorGauss(Quadrature):
             )
 
         def points_within(nodes: int) -> int:
+            """The most points a coordinate whose product rule has at most so many nodes."""
             points = round(min(nodes, MAX_NODES) ** (1 / dim))
             return min(points - (points**dim > min(nodes, MAX_NODES)), MAX_POINTS)
 
         rules = _Rules(problem, run)
         if self.points is not None and not budget.has_tolerance:
             return rules.estimate(min(self.points, points_within(budget.n or MAX_NODES)))
+        first_points = max(min(points_within(_FIRST_NODES), _FIRST_POINTS), _MIN_FIRST_POINTS)
         return until_accurate(
             run,
             lambda nodes: rules.estimate(points_within(nodes)),
             fit=lambda nodes: int(points_within(nodes) ** dim),
-            first=(self.points or max(min(points_within(_FIRST_NODES), _FIRST_POINTS), 3)) ** dim,
-            rate=max(4 / dim, self.convergence.rate),
-            best_rate=64 / dim,
-            patience=2**16,
+            first=(self.points or first_points) ** dim,
+            rate=max(_EXPECTED_ORDER / dim, self.convergence.rate),
+            best_rate=_BEST_ORDER / dim,
+            patience=_MAX_NODES_WITH_WARNINGS,
+        )
+
+
+class _Sums(NamedTuple):
+    """What a rule, or a block of its nodes, gives. The arrays have the shape of one value."""
+
+    value: Array
+    absolute: Array
+    minimum: Array
+    maximum: Array
+    evaluations: int
+
+    def merged(self, other: "_Sums") -> "_Sums":
+        return _Sums(
+            self.value + other.value,
+            self.absolute + other.absolute,
+            np.minimum(self.minimum, other.minimum),
+            np.maximum(self.maximum, other.maximum),
+            self.evaluations + other.evaluations,
         )
 
 
@@ -93,53 +147,53 @@ class _Rules:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
-        self._sums: dict[int, Array] = {}
-        self._evaluations = 0
+        self._computed: dict[int, _Sums] = {}
 
-    def _sum(self, points: int) -> Array:
-        """The weighted sum, that of the absolute values, and the least and the greatest value."""
-        if points not in self._sums:
+    def _sums(self, points: int) -> _Sums:
+        if points not in self._computed:
             problem = self._problem
             spans = Spans(0, points**problem.noise.dim, block_size(problem.width))
-            parts = self._run.map(lambda span: _block_sums(problem, points, span), spans)
-            kept = (part for part in parts if part is not None)
-            total, evaluated = next(kept)
-            for part, count in kept:
-                evaluated += count
-                total[:2] += part[:2]
-                total[2], total[3] = np.minimum(total[2], part[2]), np.maximum(total[3], part[3])
-            self._sums[points] = total
-            self._evaluations += evaluated
-        return self._sums[points]
+            blocks = self._run.map(lambda span: _block_sums(problem, points, span), spans)
+            self._computed[points] = functools.reduce(_Sums.merged, filter(None, blocks))
+        return self._computed[points]
+
+    def _error(self, points: int) -> Array:
+        """The error of the rule with so many points, from its differences with smaller rules."""
+        sums, kinked = self._sums(points), self._problem.kinked
+
+        def difference(fewer: int) -> Array:
+            return np.asarray(np.abs(sums.value - self._sums(max(fewer, 1)).value))
+
+        previous, half = difference(points - 1), difference(points // 2)
+        rounding = _ROUNDING_ULPS * np.finfo(float).eps * points**0.5 * sums.absolute
+        gain = max(_GAIN_PER_POINT ** ((points - 2) / 2), _TOTAL_GAIN)
+        geometric = previous <= np.maximum(rounding, half * gain)
+        # A smooth integrand gains digits with every node, so a slightly smaller rule bounds the
+        # error. A kink converges slowly and erratically: there, take the largest of several.
+        error = np.maximum(previous, difference(points - 1 - points // _LOOK_BACK))
+        if kinked or not np.all(geometric):
+            several = [previous, half, difference(points - 2), difference(3 * points // 4)]
+            slow_error = _SLOW_SAFETY_FACTOR * np.max(several, axis=0)
+            error = np.where(geometric & (not kinked), error, slow_error)
+        return np.asarray(np.maximum(error, rounding))
 
     def estimate(self, points: int) -> Estimate:
-        value, magnitude, least, greatest = self._sum(points)
-
-        def gap(fewer: int) -> Array:
-            return np.asarray(np.abs(value - self._sum(max(fewer, 1))[0]))
-
-        near, far = gap(points - 1), gap(points // 2)
-        # A smooth integrand gains digits with every node, so the last step bounds the error. A
-        # kink converges slowly and erratically: there, take the widest gap among several rules.
-        rounding = 8 * np.finfo(float).eps * points**0.5 * magnitude
-        fast = near <= np.maximum(rounding, far * max(0.1 ** ((points - 2) / 2), 1e-4))
-        close = np.maximum(near, gap(points - 1 - points // _OSCILLATING))
-        if self._problem.kinked or not np.all(fast):
-            widest = 2 * np.max([near, far, gap(points - 2), gap(3 * points // 4)], axis=0)
-            close = np.where(fast & (not self._problem.kinked), close, widest)
-        flat = least == greatest
+        sums, error = self._sums(points), self._error(points)
+        constant = sums.minimum == sums.maximum
         return Estimate(
-            value=value,
-            bias=np.where(flat, math.inf, np.maximum(close, rounding)),
-            evaluations=self._evaluations,
-            converged=False if np.any(flat) else None,
+            value=sums.value,
+            bias=np.where(constant, math.inf, error),
+            evaluations=sum(each.evaluations for each in self._computed.values()),
+            converged=False if np.any(constant) else None,
             method=Cubature(TensorGauss(points)),
             details={"points": points, "nodes": points**self._problem.noise.dim},
-            warnings=(_ONE_NODE if points == 1 else NO_VARIATION,) if np.any(flat) else (),
+            warnings=(_ONE_NODE if points == 1 else NO_VARIATION,) if np.any(constant) else (),
         )
 
 
-def _block_sums(problem: Problem, points: int, span: Span) -> tuple[Array, int] | None:
+def _block_sums(problem: Problem, points: int, span: Span) -> _Sums | None:
+    """The sums over one block of nodes; None if all their weights are negligible."""
+    # The digits of a node's index, in the base `points`, give its place in each coordinate.
     index = np.arange(span.start, span.start + span.size)
     nodes, weights = np.empty((problem.noise.dim, span.size)), np.ones(span.size)
     for coordinate, normal in enumerate(problem.noise.normal):
@@ -153,5 +207,6 @@ def _block_sums(problem: Problem, points: int, span: Span) -> tuple[Array, int] 
         return None
     with counting(weights.size):
         values = problem.evaluate(nodes.T)
-    sums = np.array([weights @ values, weights @ np.abs(values), values.min(0), values.max(0)])
-    return sums, weights.size
+    return _Sums(
+        weights @ values, weights @ np.abs(values), values.min(0), values.max(0), weights.size
+    )

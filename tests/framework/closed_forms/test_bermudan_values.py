@@ -11,9 +11,9 @@ import estimand as es
 
 def test_known_puts():
     put = es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 50)
-    remote = es.Bermudan(es.BlackScholes(100, 0.2, rate=0.05), es.Put(50), 1, 10)
+    far_out = es.Bermudan(es.BlackScholes(100, 0.2, rate=0.05), es.Put(50), 1, 10)
     assert es.exact(put) == pytest.approx(4.477811, abs=5e-7)
-    assert es.exact(remote) == pytest.approx(3.3598e-4, abs=5e-9)
+    assert es.exact(far_out) == pytest.approx(3.3598e-4, abs=5e-9)
 
 
 @pytest.mark.parametrize(
@@ -43,9 +43,9 @@ def test_it_matches_quantlibs_finite_differences(payoff, rate, dividend):
 def test_two_dates_match_adaptive_quadrature(payoff):
     def halfway(z):
         spot = 36 * math.exp(0.04 * 0.5 + 0.2 * 0.5**0.5 * z)
-        held = es.exact(es.Option(es.BlackScholes(spot, 0.2, rate=0.06), payoff, 0.5))
-        paid = float(spot > 38) if payoff.digital else 40 - spot
-        return math.exp(-0.03) * max(paid, held) * stats.norm.pdf(z)
+        continuation = es.exact(es.Option(es.BlackScholes(spot, 0.2, rate=0.06), payoff, 0.5))
+        exercise = float(spot > 38) if payoff.digital else 40 - spot
+        return math.exp(-0.03) * max(exercise, continuation) * stats.norm.pdf(z)
 
     jump = (math.log(38 / 36) - 0.02) / (0.2 * 0.5**0.5)
     truth = integrate.quad(halfway, -8, 8, points=[jump], epsabs=1e-9, epsrel=1e-9, limit=200)[0]
@@ -54,7 +54,7 @@ def test_two_dates_match_adaptive_quadrature(payoff):
 
 
 @given(st.floats(50, 200), st.floats(0.02, 1.5), st.floats(0, 0.1), st.floats(0, 0.1))
-def test_put_call_symmetry_and_the_order_of_rights(strike, vol, rate, dividend):
+def test_put_call_symmetry_and_more_dates_are_worth_more(strike, vol, rate, dividend):
     model = es.BlackScholes(100, vol, rate=rate, dividend=dividend)
     mirror = es.BlackScholes(strike, vol, rate=dividend, dividend=rate)
     put = es.exact(es.Bermudan(model, es.Put(strike), 2, 6))
@@ -63,12 +63,12 @@ def test_put_call_symmetry_and_the_order_of_rights(strike, vol, rate, dividend):
     assert put + 1e-8 >= fewer >= es.exact(es.Option(model, es.Put(strike), 2)) - 1e-8
 
 
-def test_time_zero_lists_and_certain_paths():
+def test_time_zero_lists_and_deterministic_paths():
     model = es.BlackScholes(25, 0.2, rate=0.06)
     put, call = es.exact(es.Bermudan(model, [es.Put(40), es.Call(25)], 1, [0, 0.5, 1]))
     assert (put, call) == pytest.approx((15, es.exact(es.Option(model, es.Call(25), 1))))
-    still = es.BlackScholes(36, 0, rate=0.06, scheme="euler")
-    assert es.exact(es.Bermudan(still, es.Put(40), 1, 4)) == pytest.approx(
+    deterministic = es.BlackScholes(36, 0, rate=0.06, scheme="euler")
+    assert es.exact(es.Bermudan(deterministic, es.Put(40), 1, 4)) == pytest.approx(
         40 / math.exp(0.015) - 36
     )
 

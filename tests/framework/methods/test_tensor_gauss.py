@@ -48,7 +48,7 @@ def test_a_tolerance_is_not_met_before_a_narrow_bump_is_seen():
 
 
 @pytest.mark.parametrize("points", range(8, 60))
-def test_the_error_covers_while_it_swings_through_zero(points):
+def test_the_error_covers_while_it_oscillates_through_zero(points):
     decay = es.Integral(lambda x: np.exp(-x), bounds=[(0, math.inf)])
     result = es.estimate(decay, es.TensorGauss(points))
     assert abs(result.value - 1) <= result.error
