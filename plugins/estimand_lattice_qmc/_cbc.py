@@ -1,8 +1,16 @@
 """Fast component-by-component construction of rank-1 lattice rules.
 
-The points k / n fall into orbits under multiplication by a generator g of the units modulo n (up
-to sign, which the kernel ignores). Trying the component g^c rotates each orbit by c places, so one
-circular correlation an orbit scores every candidate.
+Appending the component z, of weight gamma, raises the squared worst-case error by
+
+    gamma * (1 / (6 n^2) + mean_k B2({k z / n}) q(k)),
+
+where q(k) sums the weighted products of B2 over the nonempty sets of earlier components. The first
+term is that of the new coordinate by itself, and the second holds its interactions with the others.
+
+Trying every z directly would take n^2 operations. But B2({x}) ignores the sign of x, and up to sign
+the candidates are the powers of one generator g modulo n. The points k / n fall into orbits under
+multiplication by g, and the candidate g^c rotates each orbit by c places. So one circular
+correlation for each orbit, by FFT, gives the interactions of every candidate.
 """
 
 import math
@@ -16,14 +24,24 @@ import estimand as es
 from estimand.plugin import Array, Indices, checks
 from estimand_lattice_qmc._primes import is_prime, powers, primitive_root
 
-MAX_POINTS = 2**26
-_MAX_DIM = 2**20
-_MAX_HELD = 2**28
-_TIE = 16 * float(np.finfo(float).eps)
+MAX_POINTS = 2**26  # The search holds several arrays of about n numbers: a few GB at this size.
+_MAX_DIM = 2**20  # No problem's noise has more coordinates.
+_MAX_STORED_SUMS = 2**28  # Order weights store a sum for each order and point: at most 1 GB.
+# Symmetric candidates have equal errors but for the FFT's rounding. Taking those this close as
+# tied makes the vector the same on every machine.
+_TIE_TOLERANCE = 16 * float(np.finfo(float).eps)
 
 
 class LatticeRule(NamedTuple):
-    """A generating vector, shape (dim,), and its worst-case error."""
+    """A generating vector, shape (dim,), and its worst-case error.
+
+    Attributes
+    ----------
+    vector : ndarray of int, shape (dim,)
+        The components z. Give it to `Lattice`, with the n that it was made for as ``size``.
+    error : float
+        The shift-averaged worst-case error with n points, as `cbc` defines it.
+    """
 
     vector: Indices
     error: float
@@ -40,16 +58,12 @@ def cbc(
 ) -> LatticeRule:
     """Choose a generating vector one component at a time, in O(dim n log n) operations.
 
-    Each component minimises the shift-averaged worst-case error in the weighted unanchored Sobolev
-    space, ``e^2 = sum_u gamma_u mean_k prod_{j in u} B2({k z_j / n})`` over the nonempty sets u of
-    coordinates, with ``B2(x) = x^2 - x + 1/6``. The method is that of Nuyens and Cools (2006), and
-    for embedded rules follows Cools, Kuo and Nuyens (2006).
-
     Parameters
     ----------
     n : int
-        A prime or a power of 2, at most 2^26.
+        The number of points: a prime or a power of 2, at most 2^26.
     dim : int
+        The number of components.
     weights : float or array_like, shape (dim,), optional
         Product weights: ``gamma_u`` is their product over u. By default ``1 / j^2``, or all 1 when
         `order_weights` is given.
@@ -63,9 +77,27 @@ def cbc(
 
     Returns
     -------
-    vector : ndarray of int, shape (dim,)
-    error : float
-        The worst-case error e with `n` points.
+    LatticeRule
+        The ``vector``, shape (dim,), and its worst-case ``error`` e with `n` points.
+
+    Notes
+    -----
+    Each component z_j minimises the shift-averaged worst-case error in the weighted unanchored
+    Sobolev space, ``e^2 = sum_u gamma_u mean_k prod_{j in u} B2({k z_j / n})``. The sum is over the
+    nonempty sets u of coordinates, and ``B2(x) = x^2 - x + 1/6``.
+
+    References
+    ----------
+    .. [1] Nuyens and Cools (2006), for the fast construction.
+    .. [2] Cools, Kuo and Nuyens (2006), for embedded rules.
+
+    Examples
+    --------
+    In two dimensions, a Fibonacci number of points gives the Fibonacci lattice:
+
+    >>> from estimand_lattice_qmc import cbc
+    >>> cbc(89, 2).vector.tolist()
+    [1, 34]
     """
     n = checks.whole("n", n, minimum=2, maximum=MAX_POINTS)
     dim = checks.whole("dim", dim, minimum=1, maximum=_MAX_DIM)
@@ -74,14 +106,15 @@ def cbc(
             f"n must be a prime or a power of 2, such as {1 << n.bit_length():,}; got {n:,}."
         )
     products, orders = _checked_weights(n, dim, weights, order_weights)
-    kept = components("prefix", prefix, n) if np.size(prefix) else ()
-    if len(kept) > dim:
-        raise es.InvalidInput(f"prefix has {len(kept):,} components, more than dim = {dim:,}.")
+    # Every candidate for the first component gives the same points, so it is taken as 1.
+    fixed = components("prefix", prefix, n) if np.size(prefix) else (1,)
+    if len(fixed) > dim:
+        raise es.InvalidInput(f"prefix has {len(fixed):,} components, more than dim = {dim:,}.")
     search = _Search(n, _checked_smallest(n, embedded_from), orders)
     vector = np.empty(dim, dtype=np.int64)
     with np.errstate(over="ignore", invalid="ignore"):
         for j, weight in enumerate(products.tolist()):
-            given = kept[j] if j < len(kept) else None if j else 1
+            given = fixed[j] if j < len(fixed) else None
             choice = search.best(weight) if given is None else search.locate(given)
             search.append(choice, weight)
             vector[j] = search.candidates[choice] if given is None else given
@@ -118,10 +151,10 @@ def _checked_weights(
     orders = None
     if order_weights is not None:
         orders = np.array(checks.reals("order_weights", order_weights, minimum=0))[:dim]
-        if orders.size * n > _MAX_HELD:
+        if orders.size * n > _MAX_STORED_SUMS:
             raise es.InvalidInput(
-                f"order_weights may have at most {_MAX_HELD // n:,} entries when n = {n:,}. Drop "
-                "the highest orders, or lower n."
+                f"order_weights may have at most {_MAX_STORED_SUMS // n:,} entries when n = "
+                f"{n:,}. Drop the highest orders, or lower n."
             )
     return np.broadcast_to(products, dim), orders
 
@@ -143,54 +176,55 @@ class _Orbit:
     def __init__(self, denominator: int, candidates: Indices, orders: Array | None) -> None:
         self.denominator, self._orders = denominator, orders
         length = max((denominator - 1) // 2 if denominator % 2 else denominator // 4, 1)
-        self._copies = 2 if denominator > 2 else 1
+        self._multiplicity = 2 if denominator > 2 else 1  # Each entry stands for x and for -x.
         x = candidates[:length] % denominator / denominator
         self._kernel = x * (x - 1) + 1 / 6
-        self._spectrum = self._copies * np.fft.rfft(self._kernel)
+        self._spectrum = self._multiplicity * np.fft.rfft(self._kernel)
         # Row l sums the products over the sets of l + 1 chosen coordinates. Under product weights
         # one row sums them all.
         self._sums = np.zeros((1 if orders is None else orders.size - 1, length))
 
-    def _coupling(self) -> Array:
-        """What a new coordinate's kernel is multiplied by, its own term left out."""
+    def _q(self) -> Array:
+        """The function q at the orbit's points."""
         return self._sums[0] if self._orders is None else self._orders[1:] @ self._sums
 
-    def scores(self) -> Array:
-        """The orbit's share of the new interactions, for each rotation."""
+    def interaction_sums(self) -> Array:
+        """The orbit's part of ``sum_k B2({k z / n}) q(k)``, for each rotation."""
         from scipy import fft
 
-        spectrum = fft.rfft(self._coupling())
+        spectrum = fft.rfft(self._q())
         np.conjugate(spectrum, out=spectrum)
         spectrum *= self._spectrum
         return fft.irfft(spectrum, self._kernel.size, overwrite_x=True)
 
     def append(self, rotation: int, weight: float) -> float:
-        """Take in a coordinate, and return the orbit's share of its interactions."""
+        """Update q for a new component, and return the orbit's part of its interactions."""
         term = np.roll(self._kernel, -rotation)
         term *= weight
-        products = self._coupling() * term
+        products = self._q() * term
         if self._orders is None:
             self._sums[0] += products
         else:
             self._sums[1:] += self._sums[:-1] * term
         self._sums[:1] += term
-        return self._copies * float(products.sum())
+        return self._multiplicity * float(products.sum())
 
 
 class _Search:
-    """The state of the construction. The first orbits together are each embedded rule."""
+    """The state of the construction. The orbits up to a denominator form the rule of that size."""
 
     def __init__(self, n: int, smallest: int, orders: Array | None) -> None:
         if n & (n - 1):
             residues, sizes = powers(primitive_root(n), n // 2, n), [1, n]
-        else:
+        else:  # Modulo a power of 2, every odd number is plus or minus a power of 5.
             residues, sizes = powers(5, max(n // 4, 1), n), [1 << m for m in range(n.bit_length())]
         self.candidates = np.minimum(residues, n - residues)
-        self._n, self._smallest = n, smallest
+        self._n, self._smallest_size = n, smallest
         self._orbits = [_Orbit(size, self.candidates, orders) for size in sizes]
         self._sizes = np.array(sizes, dtype=np.float64)
-        # A coordinate's own term is the same for every candidate. Summing it would lose digits.
-        self._alone = (1.0 if orders is None else orders[0]) / (6 * self._sizes**2)
+        # A coordinate's term by itself is 1 / (6 n^2) for every candidate. Summing B2 would lose
+        # digits to cancellation.
+        self._single_terms = (1.0 if orders is None else orders[0]) / (6 * self._sizes**2)
         self.squared_errors = np.zeros(len(sizes))
 
     def locate(self, component: int) -> int:
@@ -198,23 +232,25 @@ class _Search:
         return int(np.argmax(self.candidates == min(component % self._n, -component % self._n)))
 
     def best(self, weight: float) -> int:
-        """The position of the best next component; the smallest, where rounding cannot tell."""
-        interactions, merit = np.zeros(1), np.zeros(1)
-        for orbit, held, alone in zip(self._orbits, self.squared_errors, self._alone, strict=True):
-            interactions = _add_periodic(orbit.scores(), interactions)
-            if orbit.denominator >= self._smallest:
-                least = held + weight * (alone + interactions.min() / orbit.denominator)
-                scale = orbit.denominator * (least if least > 0 else 1.0)
-                merit = _add_periodic(interactions / scale, merit)
-        low, high = merit.min(), merit.max()
+        """The position of the best next component; of several that tie, the smallest."""
+        interactions, criterion = np.zeros(1), np.zeros(1)
+        rules = zip(self._orbits, self.squared_errors, self._single_terms, strict=True)
+        for orbit, so_far, single in rules:
+            interactions = _add_periodic(orbit.interaction_sums(), interactions)
+            if orbit.denominator >= self._smallest_size:
+                # Each size's squared error counts relative to the least that it could attain.
+                attainable = so_far + weight * (single + interactions.min() / orbit.denominator)
+                scale = orbit.denominator * (attainable if attainable > 0 else 1.0)
+                criterion = _add_periodic(interactions / scale, criterion)
+        low, high = criterion.min(), criterion.max()
         _require_finite(high - low)
-        ties = np.flatnonzero(merit <= low + _TIE * max(high, -low))
+        ties = np.flatnonzero(criterion <= low + _TIE_TOLERANCE * max(high, -low))
         return int(ties[np.argmin(self.candidates[ties])])
 
     def append(self, choice: int, weight: float) -> None:
         """Fix the next component."""
-        shares = np.cumsum([orbit.append(choice, weight) for orbit in self._orbits])
-        self.squared_errors += weight * self._alone + shares / self._sizes
+        sums = np.cumsum([orbit.append(choice, weight) for orbit in self._orbits])
+        self.squared_errors += weight * self._single_terms + sums / self._sizes
         _require_finite(self.squared_errors[-1])
 
 

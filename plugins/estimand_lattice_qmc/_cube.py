@@ -22,10 +22,12 @@ from estimand.plugin import (
 )
 from estimand_lattice_qmc._kernels import PLAIN, SCRAMBLED, SHIFTED
 
-DEFAULT_REPLICATES = 16  # The fewest that cover at their rate in studies/qmc/replicates.py.
-MAX_REPLICATES = 2**16
+# The fewest whose 95% intervals reach that coverage in studies/qmc/replicates.py. At a fixed n,
+# more replicates mean fewer points in each, and so a larger error.
+DEFAULT_REPLICATES = 16
+MAX_REPLICATES = 2**16  # Far more than an error bar needs; each keeps its own running moments.
 MODES = {"none": PLAIN, "shift": SHIFTED, "scramble": SCRAMBLED}
-_MAX_NUMBERS = 2**31
+_MAX_NUMBERS = 2**31  # The most that `points` returns: 16 GB. More is probably a mistake.
 
 _SeedLike = int | np.random.SeedSequence | np.random.Generator
 Fill = Callable[[int, int, Array], None]
@@ -47,7 +49,7 @@ def power_of_two_within(size: int) -> int:
 
 
 def key_of(seed: Seed) -> np.uint64:
-    """The word from which the kernels hash a randomisation."""
+    """The 64-bit key from which the kernels derive their shifts and scrambles."""
     return np.uint64(seed.words(1)[0])
 
 
@@ -75,13 +77,14 @@ class CubeSampler(Sampler):
         Parameters
         ----------
         n, dim : int
+            The number of points, and of coordinates in each.
         seed : int, SeedSequence or Generator, optional
-            `Sobol`, `Lattice` and `Halton` give the points that ``estimate(problem, sampler,
-            seed=seed)`` uses.
+            The source of the randomisation; by default a fresh one. `Sobol`, `Lattice` and `Halton`
+            give the points that ``estimate(problem, sampler, seed=seed)`` uses.
         start : int, optional
             The index of the first point.
         replicate : int, optional
-            Different replicates of one seed are independent.
+            Which randomisation to give. Different replicates of one seed are independent.
         """
         dim = checks.whole("dim", dim, minimum=1, maximum=_MAX_NUMBERS)
         n = checks.whole(f"n, in {dim:,} dimensions,", n, maximum=_MAX_NUMBERS // dim)
@@ -107,6 +110,8 @@ def _cube_points(sampler: Sampler, fill: Fill, dim: int, span: Span, replicates:
 
 @frozen(eq=False)
 class _CubeDraw:
+    """A sampler bound to a problem's noise. It offers `DrawsReplicates`."""
+
     sampler: Sampler
     fill: Fill
     noise: Noise

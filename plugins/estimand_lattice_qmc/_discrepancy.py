@@ -17,12 +17,15 @@ _SCIPY_NAMES: dict[str, Literal["CD", "WD", "MD", "L2-star"]] = {
     "wrap-around": "WD",
     "mixture": "MD",
 }
-_MAX_BOXES = 2**26
-_MAX_L2_WORK = 2**36
+_MAX_BOXES = 2**26  # Several arrays hold a number for each box: a few GB at this size.
+_MAX_L2_WORK = 2**36  # The limit on n^2 dim, the terms in SciPy's sum, which cannot be interrupted.
+_BOUNDS_TOLERANCE = 1e-14  # Bounds that meet may still differ by the rounding of a box's volume.
 
 
 class Discrepancy(float):
     """A discrepancy, or an upper bound on it where it is too costly to find exactly.
+
+    `discrepancy` returns it.
 
     Attributes
     ----------
@@ -59,7 +62,7 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
     Parameters
     ----------
     points : array_like, shape (n, dim) or (n,)
-        In the unit cube.
+        The point set, in the closed unit cube.
     kind : {"star", "extreme", "l2-star", "centered", "wrap-around", "mixture"}, optional
         The star discrepancy ranges over the boxes ``[0, b)``, and the extreme one over ``[a, b)``.
         The others come from SciPy, as roots rather than squares.
@@ -67,12 +70,29 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
         The most boxes to examine, at most 2^26. The star discrepancy is exact when
         ``(n + 1)**dim <= boxes``, the extreme one when ``((n + 1) * (n + 2) / 2)**dim <= boxes``
         (counting n as at least 3), and both are in one dimension. Otherwise a coarser grid brackets
-        it (Thiémard, 2001).
+        it.
 
     Returns
     -------
     Discrepancy
         A float, with the attributes ``lower``, ``upper`` and ``exact``.
+
+    Notes
+    -----
+    For n points, the discrepancy is ``sup_B |#{x_i in B} / n - volume(B)|`` over the boxes B.
+
+    References
+    ----------
+    .. [1] Niederreiter (1992), "Random number generation and quasi-Monte Carlo methods", Theorems
+       2.6 and 2.7, for one dimension.
+    .. [2] Thiémard (2001), for the bounds from a grid.
+
+    Examples
+    --------
+    >>> from estimand_lattice_qmc import discrepancy
+    >>> midpoints = [0.125, 0.375, 0.625, 0.875]
+    >>> discrepancy(midpoints), discrepancy(midpoints, "extreme")
+    (0.125, 0.25)
     """
     checks.one_of("kind", kind, ("star", "extreme", *_SCIPY_NAMES))
     boxes = checks.whole("boxes", boxes, minimum=1, maximum=_MAX_BOXES)
@@ -81,23 +101,23 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
         return _l2(sample, kind)
     sample = np.minimum(sample, np.nextafter(1.0, 0.0))  # Half-open boxes could not hold a 1.
     dim = sample.shape[1]
-    lower = _on_the_axes(sample, kind)
+    lower = _largest_marginal(sample, kind)  # A box may span all the other coordinates.
     if dim == 1:
         return Discrepancy(lower)
-    per_axis = int(boxes ** (1 / dim) + 1e-9)
+    per_axis = int(boxes ** (1 / dim) + 1e-9)  # So that an exact root is not rounded down.
     upper = 1.0
     if per_axis > 1:
-        star_lower, upper = _star(sample, _cuts(sample, per_axis))
+        star_lower, upper = _star_bounds(sample, _cuts(sample, per_axis))
         lower = max(lower, star_lower)
     if kind == "extreme":
+        # It is at most 2^dim times the star discrepancy. The cap on dim avoids an overflow.
         upper = min(upper * 2.0 ** min(dim, 64), 1.0)
         # An axis of k cells has k (k + 1) / 2 intervals, and 2 k + 1 places for a point.
         cells = (min(math.isqrt(8 * per_axis + 1), per_axis) - 1) // 2
         if cells > 1:
-            bounds = _extreme(sample, _cuts(sample, cells))
+            bounds = _extreme_bounds(sample, _cuts(sample, cells))
             lower, upper = max(lower, bounds[0]), min(upper, bounds[1])
-    # Where the two meet they may still differ by rounding.
-    return Discrepancy(upper, None if upper - lower < 1e-14 else lower)
+    return Discrepancy(upper, None if upper - lower < _BOUNDS_TOLERANCE else lower)
 
 
 def unit_points(points: ArrayLike) -> Array:
@@ -125,7 +145,7 @@ def _l2(sample: Array, kind: str) -> Discrepancy:
     return Discrepancy(value if kind == "l2-star" else math.sqrt(max(value, 0.0)))
 
 
-def _on_the_axes(sample: Array, kind: str) -> float:
+def _largest_marginal(sample: Array, kind: str) -> float:
     """The largest discrepancy of one coordinate: Niederreiter (1992), Theorems 2.6 and 2.7."""
     n = len(sample)
     gaps = (np.arange(n)[:, np.newaxis] + 0.5) / n - np.sort(sample, axis=0)
@@ -144,8 +164,8 @@ def _volumes(lengths: Iterable[Array]) -> Array:
     return functools.reduce(np.multiply.outer, lengths)
 
 
-def _cumulative(places: list[Indices], shape: list[int]) -> Array:
-    """The share of the points whose place is at most each index, on every axis."""
+def _empirical_cdf(places: list[Indices], shape: list[int]) -> Array:
+    """The empirical CDF on a grid: the fraction of points whose place is at most each index."""
     inside = np.all([place < size for place, size in zip(places, shape, strict=True)], axis=0)
     flat = np.ravel_multi_index([place[inside] for place in places], shape)
     counts = np.bincount(flat, minlength=math.prod(shape)).reshape(shape)
@@ -154,31 +174,35 @@ def _cumulative(places: list[Indices], shape: list[int]) -> Array:
     return np.asarray(counts / inside.size)
 
 
-def _star(sample: Array, cuts: list[Array]) -> tuple[float, float]:
-    """Bounds from the least and the most that a box can hold while its corner is in one cell."""
+def _star_bounds(sample: Array, cuts: list[Array]) -> tuple[float, float]:
+    """Lower and upper bounds on the star discrepancy.
+
+    While the corner b of the box [0, b) stays in one cell of the grid, the box's fraction of the
+    points and its volume each lie between their values at the cell's two extreme corners.
+    """
     axes, shape = list(zip(cuts, sample.T, strict=True)), [each.size - 1 for each in cuts]
-    least = _cumulative([each.searchsorted(x) for each, x in axes], shape)
-    most = _cumulative([each.searchsorted(x, side="right") - 1 for each, x in axes], shape)
-    small, large = _volumes(each[:-1] for each in cuts), _volumes(each[1:] for each in cuts)
-    lower = max((least - small).max(), (large - most).max())
-    return float(lower), float(max((most - small).max(), (large - least).max()))
+    fewest = _empirical_cdf([each.searchsorted(x) for each, x in axes], shape)
+    most = _empirical_cdf([each.searchsorted(x, side="right") - 1 for each, x in axes], shape)
+    inner, outer = _volumes(each[:-1] for each in cuts), _volumes(each[1:] for each in cuts)
+    lower = max((fewest - inner).max(), (outer - most).max())
+    return float(lower), float(max((most - inner).max(), (outer - fewest).max()))
 
 
-def _extreme(sample: Array, cuts: list[Array]) -> tuple[float, float]:
-    """The same bounds for a box whose two corners are each in a cell."""
+def _extreme_bounds(sample: Array, cuts: list[Array]) -> tuple[float, float]:
+    """Lower and upper bounds on the extreme discrepancy, with each corner of a box in a cell."""
     # A point's place is 2 i + 1 on cut i, and 2 i + 2 between it and the next.
     places = [
         each.searchsorted(x) + each.searchsorted(x, side="right")
         for each, x in zip(cuts, sample.T, strict=True)
     ]
-    below = _cumulative(places, [2 * each.size - 1 for each in cuts])
+    cdf = _empirical_cdf(places, [2 * each.size - 1 for each in cuts])
     pairs = [np.triu_indices(each.size - 1) for each in cuts]
 
-    def share(past: int, through: int) -> Array:
-        """The share in places 2 i + past + 1 to 2 j + through, for each pair of cells i <= j."""
-        table = below
+    def fraction(after: int, through: int) -> Array:
+        """The fraction in places 2 i + after + 1 to 2 j + through, for all cells i <= j."""
+        table = cdf
         for axis, (i, j) in enumerate(pairs):
-            start = 2 * i + past
+            start = 2 * i + after
             table = table.take(np.maximum(2 * j + through, start), axis) - table.take(start, axis)
         return table
 
@@ -188,7 +212,7 @@ def _extreme(sample: Array, cuts: list[Array]) -> tuple[float, float]:
         return _volumes(np.maximum(each[j + last] - each[i + first], 0) for each, (i, j) in edges)
 
     outer = volume(0, 1)
-    lower = float(max((share(0, 1) - volume(0, 0)).max(), (outer - share(1, 2)).max()))
-    if all(np.all(place % 2) for place in places):
+    lower = float(max((fraction(0, 1) - volume(0, 0)).max(), (outer - fraction(1, 2)).max()))
+    if all(np.all(place % 2) for place in places):  # Every point is on a cut, so it is exact.
         return lower, lower
-    return lower, float(max((share(0, 2) - volume(1, 0)).max(), (outer - share(2, 1)).max()))
+    return lower, float(max((fraction(0, 2) - volume(1, 0)).max(), (outer - fraction(2, 1)).max()))

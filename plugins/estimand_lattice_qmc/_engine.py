@@ -21,10 +21,13 @@ from estimand_lattice_qmc._cube import (
 )
 from estimand_lattice_qmc._primes import is_prime
 
-_DESIGN_NUMBERS = 2**24  # An engine makes a design whole, so a larger replicate is several.
-_HELD_NUMBERS = 2**25
-_UNSIZED_POINTS = 2**12
-_OURS = ("d", "rng", "seed")  # The problem and the run decide these.
+# An engine makes a design all at once, in memory, so a replicate past 128 MB is several designs.
+_MAX_DESIGN_NUMBERS = 2**24
+_CACHED_NUMBERS = 2 * _MAX_DESIGN_NUMBERS  # Threads use two designs as they pass to the next.
+# A design's points if `bind` is called before any size is known. It suits a short sample, and a
+# long one still gains from the stratification within each design.
+_DEFAULT_DESIGN_POINTS = 2**12
+_SET_BY_THE_RUN = ("d", "rng", "seed")  # An engine's arguments that the problem and the run decide.
 
 
 def is_engine(value: object) -> bool:
@@ -39,18 +42,28 @@ class SciPyEngine(CubeSampler):
     """Replicates of any ``scipy.stats.qmc`` engine, such as a Latin hypercube.
 
     An engine given where a sampler goes is wrapped in this. It is rebuilt for each replicate, with
-    the problem's dimension and the run's seed, and each size of sample is drawn afresh. Unless its
-    points are known to be uniform one by one, they are shifted at random modulo 1 to make them so.
+    the problem's dimension and the run's seed, and each size of sample is drawn afresh. Unless each
+    point is known to be uniformly distributed, the points get a random shift modulo 1, which makes
+    the estimate unbiased.
 
     Parameters
     ----------
     engine : scipy.stats.qmc.QMCEngine or a subclass
-        An instance lends its settings, and is left untouched.
+        Only an instance's settings are used; its dimension, state and seed are not.
     replicates : int, optional
+        Independent randomisations, whose spread gives the error bar.
     settings : mapping, optional
         Further keyword arguments of the class.
     size : int, optional
         The points in one design. By default, as many as a replicate has.
+
+    Examples
+    --------
+    >>> from scipy.stats import qmc
+    >>> from estimand_lattice_qmc import SciPyEngine
+    >>> points = SciPyEngine(qmc.LatinHypercube).points(5, 2, seed=1)
+    >>> sorted(int(5 * x) for x in points[:, 0])  # One in each fifth.
+    [0, 1, 2, 3, 4]
     """
 
     engine: type
@@ -70,20 +83,20 @@ class SciPyEngine(CubeSampler):
             raise es.InvalidInput(
                 f"engine must be a scipy.stats.qmc engine or its class; got {engine!r}."
             )
-        kind = engine if isinstance(engine, type) else type(engine)
+        cls = engine if isinstance(engine, type) else type(engine)
         try:
-            chosen = {**({} if engine is kind else _settings_of(engine)), **dict(settings)}
-            inspect.signature(kind).bind(1, **chosen)
+            chosen = {**({} if engine is cls else _settings_of(engine)), **dict(settings)}
+            inspect.signature(cls).bind(1, **chosen)
         except (TypeError, ValueError) as error:
             raise es.InvalidInput(
-                f"Cannot make {kind.__name__} from a dimension and its settings: {error}. Give "
+                f"Cannot make {cls.__name__} from a dimension and its settings: {error}. Give "
                 "SciPyEngine(engine, settings={...}) the keyword arguments of its class."
             ) from None
-        plain = _is_sequence(kind) and not chosen.get("scramble", True)
+        deterministic = _is_sequence(cls) and not chosen.get("scramble", True)
         self.__attrs_init__(
-            kind,
-            randomization(replicates, not plain, "scramble")[0],
-            tuple(sorted(item for item in chosen.items() if item[0] not in _OURS)),
+            cls,
+            randomization(replicates, not deterministic, "scramble")[0],
+            tuple(sorted(item for item in chosen.items() if item[0] not in _SET_BY_THE_RUN)),
             None if size is None else checks.whole("size", size, minimum=1),
         )
 
@@ -107,22 +120,23 @@ class SciPyEngine(CubeSampler):
         return evolve(self, size=size)
 
     def balanced(self, size: int) -> int:
-        return self._whole_design(size) if self.size is None else size - size % self.size
+        return self._valid_design_size(size) if self.size is None else size - size % self.size
 
-    def _whole_design(self, size: int) -> int:
-        """The largest design that the engine makes well, of at most `size` points."""
+    def _valid_design_size(self, size: int) -> int:
+        """The largest size of design, at most `size`, at which the engine's theory holds."""
         from scipy.stats import qmc
 
         if issubclass(self.engine, qmc.Sobol):
             return power_of_two_within(size)
         if issubclass(self.engine, qmc.LatinHypercube) and dict(self.settings).get("strength") == 2:
+            # An orthogonal array needs the square of a prime.
             roots = range(math.isqrt(size), 1, -1)
             return next((root * root for root in roots if is_prime(root)), 0)
         return size
 
     def _filler(self, dim: int, seed: Seed) -> Fill:
-        most = min(self.size or _UNSIZED_POINTS, max(_DESIGN_NUMBERS // max(dim, 1), 1))
-        return _Designs(self, dim, self._whole_design(most) or most, seed)
+        most = min(self.size or _DEFAULT_DESIGN_POINTS, max(_MAX_DESIGN_NUMBERS // max(dim, 1), 1))
+        return _Designs(self, dim, self._valid_design_size(most) or most, seed)
 
     def _design(self, size: int, dim: int, seed: Seed) -> Array:
         from scipy.stats import qmc
@@ -149,10 +163,10 @@ class SciPyEngine(CubeSampler):
         return points
 
 
-def _is_sequence(kind: type) -> bool:
+def _is_sequence(cls: type) -> bool:
     from scipy.stats import qmc
 
-    return issubclass(kind, qmc.Sobol | qmc.Halton)
+    return issubclass(cls, qmc.Sobol | qmc.Halton)
 
 
 def _settings_of(engine: Any) -> dict[str, Any]:
@@ -163,17 +177,21 @@ def _settings_of(engine: Any) -> dict[str, Any]:
     for name, parameter in inspect.signature(type(engine)).parameters.items():
         value = getattr(engine, name, recorded.get(name, parameter.default))
         value = tuple(value.tolist()) if isinstance(value, np.ndarray) else value
-        if name not in _OURS and value is not parameter.default and value != parameter.default:
+        if (
+            name not in _SET_BY_THE_RUN
+            and value is not parameter.default
+            and value != parameter.default
+        ):
             settings[name] = value
     return settings
 
 
 class _Designs:
-    """Serves each replicate as a run of independent designs, and keeps the latest few."""
+    """A `Fill` that makes each replicate of consecutive independent designs, and caches a few."""
 
     def __init__(self, sampler: SciPyEngine, dim: int, size: int, seed: Seed) -> None:
         self._sampler, self._dim, self._size, self._seed = sampler, dim, size, seed
-        self._held: dict[tuple[int, int], Array] = {}
+        self._cache: dict[tuple[int, int], Array] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -181,12 +199,12 @@ class _Designs:
 
     def _design(self, replicate: int, number: int) -> Array:
         with self._lock:
-            if (replicate, number) not in self._held:
-                if len(self._held) * self._size * self._dim >= _HELD_NUMBERS:
-                    del self._held[next(iter(self._held))]
+            if (replicate, number) not in self._cache:
+                if len(self._cache) * self._size * self._dim >= _CACHED_NUMBERS:
+                    del self._cache[next(iter(self._cache))]
                 seed = self._seed.child(replicate, number)
-                self._held[replicate, number] = self._sampler._design(self._size, self._dim, seed)
-            return self._held[replicate, number]
+                self._cache[replicate, number] = self._sampler._design(self._size, self._dim, seed)
+            return self._cache[replicate, number]
 
     def __call__(self, first: int, start: int, out: Array) -> None:
         stop, size = start + out.shape[2], self._size

@@ -21,7 +21,7 @@ from estimand_lattice_qmc._cube import (
 from estimand_lattice_qmc._kernels import fill_halton
 from estimand_lattice_qmc._primes import primes_below
 
-MAX_DIM = 2**16
+MAX_DIM = 2**16  # The primes stay below _MAX_BASE up to here.
 _MAX_BASE = 2**20  # Up to here, a double holds all the digits of the first 2^32 indices.
 
 
@@ -37,10 +37,23 @@ class Halton(CubeSampler):
     replicates : int, optional
         Independent randomisations, whose spread gives the error bar.
     randomize : {"scramble", "shift", "none"} or bool, optional
-        The random linear digit scramble of Matoušek (1998), which mends the high coordinates; a
-        uniform shift modulo 1; or the plain sequence, which has one replicate and no error bar.
+        The random linear digit scramble of Matoušek (1998), which breaks up the correlation
+        between coordinates of large bases; a uniform shift modulo 1; or the plain sequence, which
+        has one replicate and no error bar.
     bases : int or sequence of int, optional
         Pairwise coprime, one for each coordinate. By default the primes.
+
+    Notes
+    -----
+    If the index i has the digits a_k in the base b, so that ``i = sum_k a_k b^k``, its coordinate
+    is the radical inverse ``sum_k a_k b^(-k-1)``. The star discrepancy of n points is
+    O(log(n)^dim / n), with a constant that grows quickly with the dimension.
+
+    Examples
+    --------
+    >>> from estimand_lattice_qmc import Halton
+    >>> Halton(randomize=False).points(4, 2).round(3).tolist()
+    [[0.0, 0.0], [0.5, 0.333], [0.25, 0.667], [0.75, 0.111]]
     """
 
     replicates: int

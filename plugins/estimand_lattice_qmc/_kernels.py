@@ -12,15 +12,17 @@ from numpy.typing import NDArray
 
 from estimand.plugin import Array, Indices, Words, kernel
 
-BITS = 52
+BITS = 52  # The binary digits of a point: those in the fraction of a double.
 PLAIN, SHIFTED, SCRAMBLED = 0, 1, 2
 
 _ONE = np.uint64(1)
-_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)  # The double 1.0.
 _SPARE_BITS = np.uint64(64 - BITS)
 _BELOW_ONE = 1 - 2.0**-53
-_RUN_BITS = 6  # Sobol' points are written in runs that differ from each other by one XOR.
-_RUN = 1 << _RUN_BITS
+# Sobol' points are written in groups, each of which is the first group XORed with one word. This
+# many are enough for the loop to vectorise, and no more than a short replicate needs.
+_GROUP_BITS = 6
+_GROUP = 1 << _GROUP_BITS
 
 
 @kernel
@@ -52,7 +54,7 @@ def sobol_directions(table: NDArray[np.uint32]) -> Words:
                 row[k] = _ONE << np.uint64(BITS - 1 - k)
             elif k < degree:
                 row[k] = np.uint64(table[coordinate, k + 1]) << np.uint64(BITS - 1 - k)
-            else:
+            else:  # Sobol's recurrence, on the coefficients of the primitive polynomial.
                 row[k] = row[k - degree] >> np.uint64(degree)
                 for lag in range(1, degree + 1):
                     if (polynomial >> (degree - lag)) & 1:
@@ -63,14 +65,14 @@ def sobol_directions(table: NDArray[np.uint32]) -> Words:
 
 
 @kernel
-def _scramble(plain: Words, key: np.uint64, used: int, out: Words) -> None:
-    """Multiply the first `used` direction numbers by a random unit lower-triangular matrix."""
-    for k in range(used):
+def _scramble(plain: Words, key: np.uint64, index_bits: int, out: Words) -> None:
+    """Multiply the leading direction numbers by a random unit lower-triangular matrix."""
+    for k in range(index_bits):
         out[k] = 0
-    for digit in range(used):  # Direction number k has no digit past its k-th.
+    for digit in range(index_bits):  # Direction number k has no digit past its k-th.
         place = np.uint64(BITS - 1 - digit)
         column = (_ONE << place) | (_hash(key, digit + 1) & ((_ONE << place) - _ONE))
-        for k in range(digit, used):
+        for k in range(digit, index_bits):
             out[k] ^= column * ((plain[k] >> place) & _ONE)
 
 
@@ -80,39 +82,40 @@ def fill_sobol(
 ) -> None:
     """Sobol' points: plain, digitally shifted, or linearly scrambled and shifted."""
     dim, replicates, count = out.shape
-    used = _RUN_BITS
-    while (start + count - 1) >> used:
-        used += 1
-    scrambled, run = np.empty(BITS, np.uint64), np.zeros(_RUN, np.uint64)
+    index_bits = _GROUP_BITS  # Only the direction numbers that the last index uses are scrambled.
+    while (start + count - 1) >> index_bits:
+        index_bits += 1
+    scrambled, group = np.empty(BITS, np.uint64), np.zeros(_GROUP, np.uint64)
     for coordinate in range(dim):
         for replicate in range(replicates):
-            own = _hash(_hash(key, first + replicate), coordinate)
+            subkey = _hash(_hash(key, first + replicate), coordinate)
             columns = directions[coordinate]
             if mode == SCRAMBLED:
-                _scramble(columns, own, used, scrambled)
+                _scramble(columns, subkey, index_bits, scrambled)
                 columns = scrambled
-            for bit in range(_RUN_BITS):
+            for bit in range(_GROUP_BITS):
                 column = columns[bit]
                 for i in range(1 << bit):
-                    run[(1 << bit) + i] = run[i] ^ column
-            base = np.uint64(0) if mode == PLAIN else _hash(own, 0) >> _SPARE_BITS
+                    group[(1 << bit) + i] = group[i] ^ column
+            # `base` is a group's first point: the digital shift, XOR the columns of its number.
+            base = np.uint64(0) if mode == PLAIN else _hash(subkey, 0) >> _SPARE_BITS
             row, previous = out[coordinate, replicate], 0
-            for number in range(start >> _RUN_BITS, ((start + count - 1) >> _RUN_BITS) + 1):
-                changed, previous, bit = number ^ previous, number, _RUN_BITS
+            for number in range(start >> _GROUP_BITS, ((start + count - 1) >> _GROUP_BITS) + 1):
+                changed, previous, bit = number ^ previous, number, _GROUP_BITS
                 while changed:
                     base ^= columns[bit] * np.uint64(changed & 1)
                     changed, bit = changed >> 1, bit + 1
-                offset = (number << _RUN_BITS) - start
-                if 0 <= offset <= count - _RUN:
-                    for i in range(_RUN):  # Unsigned, or the wrap-around check stops vectorising.
-                        row[np.uint64(offset + i)] = _fraction(run[i] ^ base)
+                offset = (number << _GROUP_BITS) - start
+                if 0 <= offset <= count - _GROUP:
+                    for i in range(_GROUP):  # Unsigned, or the wrap-around check stops vectorising.
+                        row[np.uint64(offset + i)] = _fraction(group[i] ^ base)
                 else:
-                    for i in range(max(-offset, 0), min(count - offset, _RUN)):
-                        row[offset + i] = _fraction(run[i] ^ base)
+                    for i in range(max(-offset, 0), min(count - offset, _GROUP)):
+                        row[offset + i] = _fraction(group[i] ^ base)
 
 
 @kernel
-def _mirrored(index: int) -> np.uint64:
+def _bit_reversed(index: int) -> np.uint64:
     """The 64 bits of `index` in reverse: its radical inverse in base 2, times 2^64."""
     word, mask = np.uint64(index), np.uint64(0xFFFFFFFFFFFFFFFF)
     for width in (32, 16, 8, 4, 2, 1):
@@ -137,12 +140,15 @@ def fill_lattice(
     dim, replicates, count = out.shape
     inverses = np.empty(count, np.uint64)
     for i in range(count):
-        inverses[i] = _mirrored(start + i)
+        inverses[i] = _bit_reversed(start + i)
     for coordinate in range(dim):
         step = vector[coordinate]
         for replicate in range(replicates):
-            own, row = _hash(_hash(key, first + replicate), coordinate), out[coordinate, replicate]
-            shift = np.uint64(0) if mode == PLAIN else _hash(own, 0)
+            subkey, row = (
+                _hash(_hash(key, first + replicate), coordinate),
+                out[coordinate, replicate],
+            )
+            shift = np.uint64(0) if mode == PLAIN else _hash(subkey, 0)
             if size & (size - 1) == 0:
                 for i in range(count):  # Overflow is the reduction modulo 1.
                     row[i] = _fraction((inverses[i] * np.uint64(step) + shift) >> _SPARE_BITS)
@@ -172,7 +178,11 @@ def _unit_modulo(base: int, key: np.uint64) -> int:
 def fill_halton(
     bases: Indices, mode: int, key: np.uint64, first: int, start: int, out: Array
 ) -> None:
-    """Radical inverses: plain, shifted modulo 1, or with each digit put through an affine map."""
+    """Radical inverses: plain, shifted modulo 1, or with each digit put through an affine map.
+
+    Digit k of the index has the image ``(slopes[k] * digit + intercept) % base``, which is worth
+    ``places[k] / scale``. The sum is kept as an integer numerator, and updated as the index counts.
+    """
     dim, replicates, count = out.shape
     digits, images, slopes, places = np.empty((4, BITS + 2), np.int64)
     for coordinate in range(dim):
@@ -180,15 +190,18 @@ def fill_halton(
         while scale <= (1 << 53) // base:  # Numerators stay exact in a double.
             length, scale = length + 1, scale * base
         for replicate in range(replicates):
-            own, row = _hash(_hash(key, first + replicate), coordinate), out[coordinate, replicate]
-            rest, place, numerator = start, scale, 0
+            subkey, row = (
+                _hash(_hash(key, first + replicate), coordinate),
+                out[coordinate, replicate],
+            )
+            quotient, place, numerator = start, scale, 0
             for k in range(length):
                 place //= base
-                rest, digits[k] = rest // base, rest % base
+                quotient, digits[k] = quotient // base, quotient % base
                 slopes[k], intercept = 1, 0
                 if mode == SCRAMBLED:
-                    slopes[k] = _unit_modulo(base, _hash(own, 2 * k + 1))
-                    intercept = np.int64(_hash(own, 2 * k + 2) >> _ONE) % base
+                    slopes[k] = _unit_modulo(base, _hash(subkey, 2 * k + 1))
+                    intercept = np.int64(_hash(subkey, 2 * k + 2) >> _ONE) % base
                 images[k], places[k] = (slopes[k] * digits[k] + intercept) % base, place
                 numerator += images[k] * place
             for i in range(count):
@@ -201,7 +214,8 @@ def fill_halton(
                     if digits[k] < base:
                         break
                     digits[k] = 0
-            uniform = _fraction(_hash(own, 0) >> _SPARE_BITS)
+            uniform = _fraction(_hash(subkey, 0) >> _SPARE_BITS)
+            # Under the scramble, `tail` stands for the random digits past the last that is kept.
             tail = uniform if mode == SCRAMBLED else 0.0
             shift = uniform if mode == SHIFTED else 0.0
             for i in range(count):

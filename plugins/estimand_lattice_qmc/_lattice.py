@@ -32,7 +32,6 @@ class Lattice(CubeSampler):
 
     The points come in radical-inverse order, so that the first 2^m are a lattice for every m and
     doubling keeps them all. The default vector covers 4,096 dimensions and 2^24 points a replicate.
-    Randomised lattices are the QMC of Bayer, Ben Hammouda and Tempone (2022), section 2.3.
 
     Parameters
     ----------
@@ -49,6 +48,23 @@ class Lattice(CubeSampler):
     size : int, optional
         The number of points that `vector` was made for. A power of 2 caps a replicate; any other
         size is used whole, in plain order. By default, any power of 2 up to 2^31.
+
+    Notes
+    -----
+    The braces take the fractional part of each coordinate. The error comes only from the Fourier
+    modes h != 0 for which n divides ``h . z``, so the rule suits smooth periodic functions.
+
+    References
+    ----------
+    .. [1] Bayer, Ben Hammouda and Tempone (2022), "Numerical smoothing with hierarchical adaptive
+       sparse grids and quasi-Monte Carlo methods for efficient option pricing", section 2.3.
+
+    Examples
+    --------
+    >>> from estimand_lattice_qmc import Lattice
+    >>> rule = Lattice(vector=(1, 2), size=5, randomize=False)
+    >>> rule.points(5, 2).tolist()
+    [[0.0, 0.0], [0.2, 0.4], [0.4, 0.8], [0.6, 0.2], [0.8, 0.6]]
     """
 
     replicates: int
@@ -88,10 +104,11 @@ class Lattice(CubeSampler):
         return _default_vector.POINTS if self.vector is None else self.size or _MAX_SIZE
 
     def balanced(self, size: int) -> int:
-        whole = self.max_points
-        if size >= whole:
-            return whole
-        return 0 if whole & (whole - 1) else power_of_two_within(size)
+        full = self.max_points
+        if size >= full:
+            return full
+        # Only a lattice of 2^m points has smaller ones embedded in it.
+        return 0 if full & (full - 1) else power_of_two_within(size)
 
     def _filler(self, dim: int, seed: Seed) -> Fill:
         vector = _default_vector.load() if self.vector is None else np.array(self.vector)

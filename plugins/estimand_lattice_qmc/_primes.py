@@ -1,4 +1,4 @@
-"""The little number theory that lattices and Halton points need."""
+"""The number theory that lattices and Halton points need."""
 
 import functools
 import math

@@ -20,7 +20,8 @@ from estimand_lattice_qmc._cube import (
 )
 from estimand_lattice_qmc._kernels import BITS, fill_sobol, sobol_directions
 
-MAX_DIM = 21_201
+MAX_DIM = 21_201  # The length of Joe and Kuo's table.
+_MIN_CACHED_DIM = 256  # One expansion of the table then serves most problems.
 
 
 @final
@@ -37,6 +38,23 @@ class Sobol(CubeSampler):
     randomize : {"scramble", "shift", "none"} or bool, optional
         The linear scramble of Matoušek (1998) followed by a digital shift; the digital shift
         alone; or the plain sequence, which has one replicate and no error bar.
+
+    Notes
+    -----
+    A coordinate of point i is the XOR of the direction numbers that the bits of i's Gray code
+    select. The first 2^m points form a digital net, so each of the 2^m equal intervals of any
+    coordinate holds one point; both randomisations keep this. The error falls almost like 1 / n,
+    and under the scramble as fast as n^(-3/2) on a smooth function.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_lattice_qmc import Sobol
+    >>> Sobol(randomize=False).points(4, 2).tolist()
+    [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
+    >>> product = es.Integral(lambda x: x.prod(axis=1), dim=2)
+    >>> print(f"{es.estimate(product, Sobol(), n=2**16, seed=1).value:.4f}")
+    0.2500
     """
 
     replicates: int
@@ -64,11 +82,12 @@ class Sobol(CubeSampler):
                 f"Sobol has direction numbers for {MAX_DIM:,} dimensions, not {dim:,}. Use fewer "
                 "steps or dates, or the 'random' sampler."
             )
-        directions = _directions(max(256, 1 << dim.bit_length()))[:dim]
+        directions = _directions(max(_MIN_CACHED_DIM, 1 << dim.bit_length()))[:dim]
         return functools.partial(fill_sobol, directions, MODES[self.randomize], key_of(seed))
 
 
 @functools.cache
 def _directions(dim: int) -> Words:
+    """The direction numbers of the leading coordinates, shape (dim, 52)."""
     with (resources.files(__package__) / "data" / "joe_kuo.npy").open("rb") as file:
         return sobol_directions(np.load(file)[:dim])

@@ -47,8 +47,8 @@ def test_an_embedded_rule_minimises_its_relative_errors_over_the_sizes():
                 for z in units(256)
             ]
         )
-        merit = (errors / errors.min(axis=0)).sum(axis=1)
-        assert merit[units(256).index(vector[j])] == pytest.approx(merit.min(), rel=1e-9)
+        criterion = (errors / errors.min(axis=0)).sum(axis=1)
+        assert criterion[units(256).index(vector[j])] == pytest.approx(criterion.min(), rel=1e-9)
 
 
 @given(st.sampled_from([32, 37]), st.lists(st.sampled_from([1, 3, 11, 31, 99]), min_size=4))

@@ -60,7 +60,7 @@ def test_the_bracket_is_useful(kind, n, boxes):
 
 
 @pytest.mark.parametrize(("kind", "dim"), [("star", 100), ("extreme", 100), ("extreme", 13)])
-def test_many_dimensions_get_honest_bounds(kind, dim):
+def test_many_dimensions_get_valid_bounds(kind, dim):
     found = discrepancy(Sobol().points(64, dim, seed=1), kind)
     assert 1 / 128 <= found.lower < found.upper == 1
 
@@ -82,7 +82,7 @@ def test_the_variation_of_products(dim):
     assert variation(lambda x: np.exp(x.sum(axis=1)), dim) == pytest.approx(expected)
 
 
-def test_the_variation_of_a_wave_errs_upward():
+def test_the_variation_of_a_wave_is_slightly_overestimated():
     found = variation(lambda x: np.sin(5 * x[:, 0]) * x[:, 1], 2)
     expected = 2 * (4 + math.sin(5)) + abs(math.sin(5))
     assert expected <= found < 1.001 * expected

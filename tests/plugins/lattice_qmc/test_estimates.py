@@ -27,7 +27,7 @@ def covers(estimate, truth):
     return np.all(np.abs(estimate.value - truth) <= estimate.at(1 - 1e-5).error)
 
 
-def test_the_bar_comes_from_the_replicates_with_students_t():
+def test_the_error_bar_comes_from_the_replicates_with_students_t():
     first, second = (es.estimate(EXPONENTIAL, Sobol(replicates=8), n=8192, seed=s) for s in (1, 2))
     assert covers(first, EXPONENTIAL_MEAN)
     assert first.error / first.stderr == pytest.approx(2.365, abs=1e-3)
@@ -46,7 +46,7 @@ def test_the_bar_comes_from_the_replicates_with_students_t():
     ],
     ids=range(5),
 )
-def test_without_replicates_there_is_no_bar_and_it_says_so(sampler):
+def test_without_replicates_there_is_no_error_bar_and_it_says_so(sampler):
     with pytest.warns(es.AccuracyWarning, match="no error bar"):
         estimate = es.estimate(EXPONENTIAL, sampler, n=8192, seed=1)
     assert estimate.error == math.inf
@@ -143,7 +143,7 @@ def test_the_same_bits_on_any_workers(sampler, n):
 
 
 @pytest.mark.parametrize("sampler", [Sobol(), Lattice(), Halton(), SciPyEngine(qmc.Halton)])
-def test_a_draw_travels_to_another_process(sampler):
+def test_a_draw_can_be_pickled_for_another_process(sampler):
     draw, span = sampler.bind(Noise.normals(3), Seed((1,))), Span(2, 5, 9)
     assert np.array_equal(pickle.loads(pickle.dumps(draw))(span).points, draw(span).points)
 
@@ -190,7 +190,7 @@ def test_any_scipy_engine_is_a_sampler(engine):
     assert getattr(engine, "num_generated", 0) == 0
 
 
-def test_an_engine_lends_its_settings():
+def test_an_engines_settings_are_used():
     assert SciPyEngine(Clustered(1, power=3)).settings == (("power", 3),)
     assert SciPyEngine(qmc.LatinHypercube(2, strength=2)).balanced(100) == 49
     assert SciPyEngine(qmc.Sobol(2)).balanced(100) == 64
@@ -212,7 +212,7 @@ def test_an_engines_raw_points_are_one_design():
     assert sorted(np.floor(10 * points[:, 0])) == list(range(10))
 
 
-def test_an_engine_that_cannot_serve_is_refused():
+def test_an_engine_that_cannot_give_the_points_is_refused():
     with pytest.raises(es.Unsupported, match="were needed"):
         es.estimate(es.Integral(lambda x: x[:, 0], 2), qmc.PoissonDisk(2, radius=0.3), n=1600)
     with pytest.raises(es.InvalidInput, match="engine must be"):
