@@ -6,16 +6,39 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Convergence, Problem, Quadrature, Run, missed, until_accurate
-from estimand_smoothing_asgq._grids.grid import MAX_POINTS, Assessment, Grid, require_small
+from estimand.plugin import (
+    Array,
+    Convergence,
+    Indices,
+    Problem,
+    Quadrature,
+    Run,
+    missed,
+    until_accurate,
+)
+from estimand_smoothing_asgq._grids.grid import (
+    MAX_POINTS,
+    MAX_POINTS_WITH_WARNINGS,
+    Assessment,
+    Grid,
+    check_dimension,
+)
 
-_FIRST_SIZE = 2**14
-_PATIENCE = 2**14
-_ROUND_POINTS = 256  # A round may always add this many; fewer would be mostly Python's overhead.
-_LEAST_GROWTH = 1.125  # Rounds that grow geometrically keep the total work linear.
-_LEFT_OVER = 0.125  # The share of the error that a round leaves unrefined.
-_TINY = float(np.finfo(float).tiny)
+# A kink leaves a rate of about 1. A smooth function may give any, but few keep up more than 4.
 _CONVERGENCE = Convergence(1.0, 4.0, doubling=True)
+# The grid stops by itself at the tolerance, so the first allowance can be generous. The stopping
+# rule then has a settled error from which to judge whether the tolerance is out of reach.
+_FIRST_SIZE = 2**14
+_ROUND_POINTS = 256  # A round may always add this many; fewer would be mostly Python's overhead.
+_MIN_GROWTH = 1.125  # Rounds that grow geometrically keep the total work linear.
+# A round refines all but this fraction of the indicators' sum (bulk marking). A smaller one takes
+# fewer rounds, and spends more points on indices that matter little.
+_UNREFINED_FRACTION = 0.125
+_EXHAUSTED_FACTOR = (
+    1.5  # Within this factor of the error that cannot fall, more points gain little.
+)
+_MIN_UNIFORM_POINTS = 16  # So that uniform refinement of a tiny grid reaches new interactions soon.
+_TINY = float(np.finfo(float).tiny)
 _NOT_SMOOTH = es.Diagnostic.NOT_SMOOTH.warning(
     "A coordinate has reached its finest rule, so the integrand is not smooth there. Smooth it, "
     "split the range, or use a sampler."
@@ -30,12 +53,39 @@ _BELOW_ROUNDING = es.Diagnostic.BELOW_ROUNDING.warning(
 class AdaptiveSparseGrid(Quadrature):
     """A sparse grid that grows where it gains the most accuracy for each new point.
 
-    Bayer, Ben Hammouda and Tempone (2022), sections 2.3 and C.4.1, after Gerstner and Griebel
-    (2003). It suits smooth integrands in which a few coordinates matter most; put `Smoothed`
-    around it for a kink or a jump. The result does not depend on the seed.
+    It suits smooth integrands in which a few coordinates matter most; put `Smoothed` around it for
+    a kink or a jump. The result does not depend on the seed.
 
     `n` caps the grid's points, of which it needs ``2 * dim + 1``. Another 64 evaluations check it.
     It stops short of `n` once only rounding error is left.
+
+    Notes
+    -----
+    The value is the sum of the mixed differences Delta Q^beta over a downward closed set of
+    multi-indices beta ([1]_, section C.4.1). As in [2]_, the set grows where the error indicator is
+    largest for the number of points. The indicator is ``|Delta Q^beta|``, equation (C.4) of [1]_,
+    or more if the index adds much to a polynomial approximation of the integrand: a difference
+    can vanish by symmetry.
+
+    The error is the sum of the unrefined differences, widened where they shrink slowly, plus a
+    term for that approximation's residual at the 64 check points. It is an estimate, not a bound.
+
+    References
+    ----------
+    .. [1] Bayer, Ben Hammouda and Tempone (2022), "Numerical smoothing with hierarchical adaptive
+       sparse grids and quasi-Monte Carlo methods for efficient option pricing".
+    .. [2] Gerstner and Griebel (2003), "Dimension-adaptive tensor-product quadrature".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_smoothing_asgq import AdaptiveSparseGrid
+    >>> weights = 0.5 ** np.arange(20)
+    >>> problem = es.Integral(lambda x: np.exp(x @ weights), dim=20)
+    >>> result = es.estimate(problem, AdaptiveSparseGrid(), atol=1e-7)
+    >>> print(f"{result.value:.5f} {np.prod(np.expm1(weights) / weights):.5f}")
+    2.87252 2.87252
     """
 
     @property
@@ -44,12 +94,12 @@ class AdaptiveSparseGrid(Quadrature):
         return _CONVERGENCE
 
     def integrate(self, problem: Problem, run: Run) -> es.Estimate:
-        require_small(problem.noise)
-        least = 2 * problem.noise.dim + 1
-        if run.budget.cap < least:
+        check_dimension(problem.noise)
+        min_points = 2 * problem.noise.dim + 1
+        if run.budget.cap < min_points:
             raise es.InvalidInput(
                 f"n = {run.budget.cap:,} is too few for a sparse grid in {problem.noise.dim:,} "
-                f"dimensions, which starts from {least:,} points. Raise n."
+                f"dimensions, which starts from {min_points:,} points. Raise n."
             )
         if not run.budget.has_tolerance and run.budget.cap > MAX_POINTS:
             raise es.InvalidInput(
@@ -62,17 +112,17 @@ class AdaptiveSparseGrid(Quadrature):
             state = _grow(grid, run, size)
             estimate = grid.estimate(state)
             if run.budget.has_tolerance and not estimate.warnings:
-                return evolve(estimate, warnings=_obstacles(state, run.budget))
+                return evolve(estimate, warnings=_irreducible_error_warnings(state, run.budget))
             return estimate
 
         result = until_accurate(
             run,
             advance,
-            fit=lambda size: min(size, max(grid.limit, least)),
-            first=max(_FIRST_SIZE, least),
+            fit=lambda size: min(size, max(grid.max_points, min_points)),
+            first=max(_FIRST_SIZE, min_points),
             rate=self.convergence.rate,
             best_rate=self.convergence.best_rate,
-            patience=_PATIENCE,
+            patience=MAX_POINTS_WITH_WARNINGS,
         )
         if es.Diagnostic.BELOW_ROUNDING in result.diagnostics:
             # The stopping rule's own advice is to raise n, which cannot help here.
@@ -81,47 +131,65 @@ class AdaptiveSparseGrid(Quadrature):
         return evolve(result, details=grid.details())
 
 
-def _obstacles(state: Assessment, budget: es.Budget) -> tuple[str, ...]:
-    """What no further points would overcome."""
+def _irreducible_error_warnings(state: Assessment, budget: es.Budget) -> tuple[str, ...]:
+    """A warning if the tolerance is missed by an error that no further points would lower."""
     tolerance = budget.tolerance(state.value)
-    missing = state.error > tolerance
-    if np.any(missing & (state.lasting > tolerance)):
+    unmet = state.error > tolerance
+    if np.any(unmet & (state.exhausted_error > tolerance)):
         return (_NOT_SMOOTH,)
-    if np.any(missing & (state.rounding > tolerance)):
+    if np.any(unmet & (state.rounding_error > tolerance)):
         return (_BELOW_ROUNDING,)
     return ()
 
 
 def _grow(grid: Grid, run: Run, size: int) -> Assessment:
     """Refine in rounds, until the tolerance is met or no more fits in `size` points."""
-    if grid.count == 1:
-        grid.refine(grid.margin(), 1, 0, 2, size)
+    if grid.count == 1:  # Refining the origin adds level 1 of every coordinate.
+        grid.refine(grid.margin(), 1, stop_size=grid.size + 1, max_size=size)
         grid.evaluate(run, 1)
     while True:
-        state, first = grid.assess(), grid.count
+        state, first_new = grid.assess(), grid.count
         tolerance = run.budget.tolerance(state.value)
-        short = state.error > np.maximum(tolerance, np.maximum(state.rounding, 1.5 * state.lasting))
-        if not short.any() or not np.isfinite(state.spread).all():
+        irreducible = np.maximum(state.rounding_error, _EXHAUSTED_FACTOR * state.exhausted_error)
+        unmet = state.error > np.maximum(tolerance, irreducible)
+        if not unmet.any() or not np.isfinite(state.deviation).all():
             return state
-        units = np.maximum(tolerance if run.budget.has_tolerance else state.spread, state.rounding)
-        shares = state.indicators @ (short / np.maximum(units, _TINY))
-        work = grid.owned(state.margin)
-        ranking = np.argsort(-shares / work, kind="stable")
-        refined = shares[ranking].cumsum()
-        total = refined[-1] if refined.size else 0.0
-        # Where little is missing, leave half of the tolerance unrefined.
-        left = max(_LEFT_OVER * total, min(0.5, total / 2) if run.budget.has_tolerance else 0.0)
-        needed, held = int(refined.searchsorted(total - left)) + 1, grid.size
-        enough = held + max(held, _ROUND_POINTS)
-        if total > 0:
-            grid.refine(state.margin[ranking], needed, int(_LEAST_GROWTH * held), enough, size)
-        if total == 0 or (state.blind & short).any():
-            # Something lies where the indicators do not point, so spread out evenly.
-            rest = grid.margin()
-            rest = rest[rest < first]
-            rest = rest[np.argsort(grid.owned(rest), kind="stable")]
-            grid.refine(rest, len(rest), 0, grid.size + max(held // 2, 16), size)
-        if grid.count > first:
-            grid.evaluate(run, first)
+        # Add up the outputs that need more, each in units of its tolerance or else its deviation.
+        units = tolerance if run.budget.has_tolerance else state.deviation
+        units = np.maximum(units, np.maximum(state.rounding_error, _TINY))
+        indicators, old_size = state.indicators @ (unmet / units), grid.size
+        if indicators.any():
+            _refine_by_profit(grid, state.margin, indicators, run.budget.has_tolerance, size)
+        if not indicators.any() or (state.unexplained & unmet).any():
+            _refine_uniformly(grid, first_new, max(old_size // 2, _MIN_UNIFORM_POINTS), size)
+        if grid.count > first_new:
+            grid.evaluate(run, first_new)
         elif len(grid.margin()) == len(state.margin):
             return state
+
+
+def _refine_by_profit(
+    grid: Grid, margin: Indices, indicators: Array, has_tolerance: bool, max_size: int
+) -> None:
+    """Refine the indices of the greatest profit, which is their indicator for each point."""
+    ranking = np.argsort(-indicators / grid.points_owned(margin), kind="stable")
+    cumulative = indicators[ranking].cumsum()
+    total = cumulative[-1]
+    unrefined = _UNREFINED_FRACTION * total
+    if has_tolerance:  # It is 1 in these units. Close to it, half of it may stay unrefined.
+        unrefined = max(unrefined, min(0.5, total / 2))
+    grid.refine(
+        margin[ranking],
+        int(cumulative.searchsorted(total - unrefined)) + 1,
+        min_size=int(_MIN_GROWTH * grid.size),
+        stop_size=grid.size + max(grid.size, _ROUND_POINTS),
+        max_size=max_size,
+    )
+
+
+def _refine_uniformly(grid: Grid, first_new: int, points: int, max_size: int) -> None:
+    """Add about so many points, cheapest indices first, to find what the indicators miss."""
+    margin = grid.margin()
+    margin = margin[margin < first_new]  # The others have not been evaluated yet.
+    margin = margin[np.argsort(grid.points_owned(margin), kind="stable")]
+    grid.refine(margin, len(margin), stop_size=grid.size + points, max_size=max_size)

@@ -1,4 +1,4 @@
-"""A sparse grid that grows, and what it knows of its own error."""
+"""A sparse grid that grows, with its value and its error estimate."""
 
 import functools
 import math
@@ -22,64 +22,85 @@ from estimand.plugin import (
     counting,
 )
 from estimand_smoothing_asgq._grids import kernels
-from estimand_smoothing_asgq._grids.kernels import FIRST_ENTRY, FIRST_POINT, REFINED, Store
-from estimand_smoothing_asgq._grids.rules import CHECKS, rules
+from estimand_smoothing_asgq._grids.kernels import (
+    DIFFERENCE,
+    ERROR,
+    FIRST_ENTRY,
+    FIRST_POINT,
+    MEAN_SQUARE,
+    REFINED,
+    Store,
+)
+from estimand_smoothing_asgq._grids.rules import CHECK_POINTS, rules
 
-MAX_DIM = 2**14
-MAX_POINTS = 2**23
-_MAX_VALUES = 2**26
-_MOST_ENTRIES = 24  # An index with k entries owns at least 2^k points.
+MAX_DIM = 2**14  # The first 2 dim + 1 points alone have 2 dim^2 coordinates, 5e8 at this size.
+# Every value is kept, so memory limits the points, and the points times the outputs (512 MB).
+MAX_POINTS, _MAX_VALUES = 2**23, 2**26
+# Under a tolerance a grid grows to this size to clear a warning, such as that of no variation. It
+# is far below a sampler's limit, because more nodes on the same few lines seldom change anything.
+MAX_POINTS_WITH_WARNINGS = 2**14
+_MAX_ENTRIES = MAX_POINTS.bit_length()  # An index with k entries owns at least 2^k points.
 _EPSILON = float(np.finfo(float).eps)
-_BLIND = 4.0  # How many times the margin's mean square the check points may find unexplained.
-_SURE = 4.0  # The mean of a residual is at most its root mean square; this covers sampling it.
+# The residual at the check points is unexplained if its mean square is this many times that of the
+# margin's surpluses. A smaller factor would raise false alarms, since the check points are few.
+_UNEXPLAINED_FACTOR = 4.0
+_ROUNDING_FACTOR = 16  # A residual within this many rounding errors may be the surrogate's own.
+# The error is the residual's mean, which is at most its root mean square. The check points only
+# sample the latter, so it gets this safety factor when it caps the error.
+_RESIDUAL_FACTOR = 4.0
+_OVERFLOW = es.Diagnostic.NO_ERROR_BAR.warning(
+    "The variance overflows, so the error is unknown. Rescale the function."
+)
 
 
 class Assessment(NamedTuple):
-    """The state of a grid. Figures have shape (outputs,).
+    """The value and the error of a grid. Arrays have shape (outputs,) unless another is given.
 
     Attributes
     ----------
     value, error : ndarray
-    rounding : ndarray
+    rounding_error : ndarray
         The least that `error` can be.
-    spread : ndarray
+    exhausted_error : ndarray
+        The part of the error from indices that were refined at a coordinate's finest level.
+    deviation : ndarray
         Roughly the integrand's standard deviation.
-    blind : ndarray of bool
-        Whether the check points show variation that the margin does not account for.
+    unexplained : ndarray of bool
+        Whether the check points show variation that the margin does not account for, or no
+        variation has been seen at all. The indicators are then no guide.
     margin : ndarray, shape (m,)
         The indices that have not been refined.
     indicators : ndarray, shape (m, outputs)
-        Their shares of the error.
-    lasting : ndarray
-        The share of indices that have run out of levels.
+        Their error indicators, which rank them for refinement.
     """
 
     value: Array
     error: Array
-    rounding: Array
-    spread: Array
-    blind: NDArray[np.bool_]
+    rounding_error: Array
+    exhausted_error: Array
+    deviation: Array
+    unexplained: NDArray[np.bool_]
     margin: Indices
     indicators: Array
-    lasting: Array
 
 
 @functools.lru_cache(maxsize=16)
-def _strata(dim: int) -> Indices:
-    """A Latin hypercube, shape (dim, CHECKS). It is the same for every run, as the rule is."""
-    ordered = np.tile(np.arange(CHECKS), (dim, 1))
+def _check_strata(dim: int) -> Indices:
+    """Each check point's stratum in each coordinate: a fixed Latin hypercube, (dim, checks)."""
+    ordered = np.tile(np.arange(CHECK_POINTS), (dim, 1))
     return Seed(("sparse grid",)).generator().permuted(ordered, axis=1)
 
 
-def _widened(array: NDArray[Any], length: int) -> NDArray[Any]:
+def _with_capacity(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """The array, or a copy with zeros added, with at least `length` rows."""
     if length <= len(array):
         return array
-    wider = np.zeros((2 * length, *array.shape[1:]), array.dtype)
-    wider[: len(array)] = array
-    return wider
+    larger = np.zeros((2 * length, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
-def require_small(noise: Noise) -> None:
+def check_dimension(noise: Noise) -> None:
     """Refuse more dimensions than a grid can hold."""
     if noise.dim > MAX_DIM:
         raise es.Unsupported(
@@ -91,21 +112,21 @@ def require_small(noise: Noise) -> None:
 class Grid:
     """A downward closed set of indices with the values at their points.
 
-    Bayer, Ben Hammouda and Tempone (2022), section C.4.1. The value adds up the differences of all
-    the indices, the margin's too. The same sum over every degree gives a polynomial approximation,
-    which is compared with the integrand at a few points off the grid.
+    The package's docstring defines the terms. The value adds up the differences of all the indices,
+    the margin's too. Index 0 is the origin, whose one point is the centre of the noise. The value
+    there is subtracted from the surrogate and from the values at the check points.
 
     Attributes
     ----------
     count : int
         The number of indices.
-    limit : int
+    max_points : int
         The most points that fit in memory.
     """
 
     def __init__(self, problem: Problem) -> None:
         noise, self._problem, self._rules = problem.noise, problem, rules()
-        laws, self._strata = noise.mask.astype(np.int64), _strata(noise.dim)
+        laws, self._check_strata = noise.mask.astype(np.int64), _check_strata(noise.dim)
         self._store = Store(
             np.zeros((2, 4), np.int64),
             np.zeros((0, 2), np.int64),
@@ -114,29 +135,28 @@ class Grid:
             laws,
         )
         self._store.rows[1, FIRST_POINT] = self.count = 1
-        checks = self._rules.checks[laws[:, np.newaxis], self._strata]
+        checks = self._rules.checks[laws[:, np.newaxis], self._check_strata]
         points, block = np.column_stack([noise.centre, checks]), block_size(problem.width)
-        with counting(CHECKS + 1):
-            values = np.concatenate(
-                [problem.evaluate(points[:, k : k + block].T) for k in range(0, CHECKS + 1, block)]
-            )
-        self._shape, values = values.shape[1:], values.reshape(CHECKS + 1, -1)
-        self._values, self._unexplained = values[:1].copy(), (values[1:] - values[0]).T
-        self._surrogate = np.zeros(self._unexplained.shape)
-        self._figures = np.zeros((1, 3, values.shape[1]))
-        # Taken from the differences, so that equal values give exactly no spread.
+        starts = range(0, CHECK_POINTS + 1, block)
+        with counting(CHECK_POINTS + 1):
+            values = np.concatenate([problem.evaluate(points[:, k : k + block].T) for k in starts])
+        self._shape, values = values.shape[1:], values.reshape(CHECK_POINTS + 1, -1)
+        self._values, self._check_values = values[:1].copy(), (values[1:] - values[0]).T
+        self._surrogate = np.zeros(self._check_values.shape)
+        self._summaries = np.zeros((1, 3, values.shape[1]))
+        # Taken from the differences, so that equal values give a deviation of exactly 0.
         with np.errstate(over="ignore"):
-            self._least_spread = (values - values[0]).std(axis=0)
-        self._typical = np.abs(values).mean(axis=0)
-        self._exhausted = np.zeros(0, np.int64)
-        self.limit = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
+            self._sampled_deviation = (values - values[0]).std(axis=0)
+        self._magnitude = np.abs(values).mean(axis=0)
+        self._at_finest_level = np.zeros(0, np.int64)
+        self.max_points = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
 
     @property
     def size(self) -> int:
         """The number of points."""
         return int(self._store.rows[self.count, FIRST_POINT])
 
-    def owned(self, indices: Indices) -> Indices:
+    def points_owned(self, indices: Indices) -> Indices:
         """The number of points that each of these indices owns."""
         firsts = self._store.rows[:, FIRST_POINT]
         return firsts[indices + 1] - firsts[indices]
@@ -145,29 +165,32 @@ class Grid:
         """The indices that have not been refined, oldest first."""
         return np.flatnonzero(self._store.rows[: self.count, REFINED] == 0)
 
-    def refine(self, order: Indices, needed: int, least: int, enough: int, most: int) -> None:
-        """Refine the first `needed` of these indices, or more to reach `least` points.
+    def refine(
+        self, order: Indices, needed: int, *, min_size: int = 0, stop_size: int, max_size: int
+    ) -> None:
+        """Refine the first `needed` indices of `order`, or more to reach `min_size` points.
 
-        It stops on passing `enough` points, and skips what would pass `most`. Call `evaluate` next.
+        It stops early once the grid has `stop_size` points, and skips any index that would take it
+        past `max_size`. Room for `stop_size` points is allocated at once. Call `evaluate` next.
         """
         rows, entries, table, opened, laws = self._store
         # Every index owns two points or more, and the last refinement adds one a coordinate.
-        added = max(min(enough, most) - self.size, 0) // 2 + 1
-        rows = _widened(rows, self.count + added + len(laws) + 2)
-        entries = _widened(
-            entries, rows[self.count, FIRST_ENTRY] + added + _MOST_ENTRIES * (len(laws) + 1)
+        added = max(min(stop_size, max_size) - self.size, 0) // 2 + 1
+        rows = _with_capacity(rows, self.count + added + len(laws) + 2)
+        entries = _with_capacity(
+            entries, rows[self.count, FIRST_ENTRY] + added + _MAX_ENTRIES * (len(laws) + 1)
         )
-        if len(table) < 2 * len(rows):
+        if len(table) < 2 * len(rows):  # Linear probing is quick while the table is half empty.
             table = np.full(1 << (2 * len(rows)).bit_length(), -1)
-            kernels.enter(rows, table, 0, self.count)
+            kernels.insert(rows, table, 0, self.count)
         self._store = Store(rows, entries, table, opened, laws)
-        sizes = np.array([least, enough, most])
+        limits = np.array([min_size, stop_size, max_size])
         self.count = kernels.refine(
-            self._store, self._rules.counts, self.count, order, needed, sizes
+            self._store, self._rules.counts, self.count, order, needed, limits
         )
 
     def evaluate(self, run: Run, first: int) -> None:
-        """Evaluate the points of the indices from `first` on, and measure what they add."""
+        """Evaluate the points of the indices from `first` on, and summarise their surpluses."""
         store, rule, problem, count = self._store, self._rules, self._problem, self.count
         firsts, centre = store.rows[: count + 1, FIRST_POINT].copy(), problem.noise.centre
         start, stop = int(firsts[first]), self.size
@@ -181,62 +204,76 @@ class Grid:
             with counting(span.size):
                 return problem.evaluate(points.T).reshape(span.size, -1)
 
-        self._values, filled = _widened(self._values, stop), start
+        self._values, filled = _with_capacity(self._values, stop), start
         for block in run.map(values_at, Spans(0, stop - start, block_size(problem.width))):
             self._values[filled : filled + len(block)] = block
             filled += len(block)
-        self._figures = _widened(self._figures, count)
-        tables = counts, rule.shapes, rule.columns, rule.matrices, rule.at_checks, self._strata
-        kernels.measure(store, *tables, self._values, first, count, self._figures, self._surrogate)
+        self._summaries = _with_capacity(self._summaries, count)
+        tables = counts, rule.matrix_shapes, rule.column_nodes, rule.matrices, rule.at_checks
+        results = self._summaries, self._surrogate
+        kernels.summarise(store, *tables, self._check_strata, self._values, first, count, *results)
+        # Note the new indices that have a coordinate at its finest level.
         offsets = store.rows[first : count + 1, FIRST_ENTRY]
         axes, levels = store.entries[offsets[0] : offsets[-1]].T
         if (last := np.flatnonzero(counts[store.laws[axes], levels + 1] == 0)).size:
             owners = first + offsets.searchsorted(offsets[0] + last, "right") - 1
-            self._exhausted = np.union1d(self._exhausted, owners)
+            self._at_finest_level = np.union1d(self._at_finest_level, owners)
 
     @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports a variance that overflows.
     def assess(self) -> Assessment:
-        """The value, and the error as the margin and the check points see it."""
-        figures, margin = self._figures[: self.count], self.margin()
-        change, squares, _ = figures.sum(axis=0)
-        spread = np.maximum(np.sqrt(squares), self._least_spread)
-        scale = np.where(spread > 0, spread, 1.0)
-        # A symmetric rule gives an odd function no difference, however much it varies. Its square
-        # stands for the interactions that would otherwise never be looked at.
-        every = np.maximum(figures[:, 2], figures[:, 1] / scale)
-        indicators, spent = every[margin], self._exhausted
-        spent = spent[self._store.rows[spent, REFINED] == 1]
-        lasting = every[spent].sum(axis=0)
-        square = np.square(self._unexplained - self._surrogate).mean(axis=1)
-        residual = np.sqrt(square)
-        rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._typical + spread)
-        foreseen = figures[margin, 1].sum(axis=0) + figures[spent, 1].sum(axis=0)
-        blind = (square > _BLIND * foreseen) & (residual > 16 * rounding)
-        error = figures[margin, 2].sum(axis=0) + lasting + 2 * square / scale
-        error = np.minimum(error, _SURE * residual)
-        error = np.maximum(error, np.where(blind | self._problem.kinked, residual, 0.0))
+        """The value, and the error that the margin and the check points indicate."""
+        summaries, margin = self._summaries[: self.count], self.margin()
+        mean_squares, errors = summaries[:, MEAN_SQUARE], summaries[:, ERROR]
+        totals = summaries.sum(axis=0)
+        value = self._values[0] + totals[DIFFERENCE]
+        deviation = np.maximum(np.sqrt(totals[MEAN_SQUARE]), self._sampled_deviation)
+        scale = np.where(deviation > 0, deviation, 1.0)
+        # A few units in the last place from the function, and a random walk over the differences.
+        rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._magnitude + deviation)
+
+        # The paper's indicator (C.4) is the difference alone. But a symmetric rule gives an odd
+        # function no difference, however much it varies, and its interactions would never be
+        # found. The mean square over the deviation, a second-order term, stands for those.
+        indicators = np.maximum(errors, mean_squares / scale)
+        exhausted = self._at_finest_level[self._store.rows[self._at_finest_level, REFINED] == 1]
+        exhausted_error = indicators[exhausted].sum(axis=0)
+
+        residual_square = np.square(self._check_values - self._surrogate).mean(axis=1)
+        residual = np.sqrt(residual_square)
+        expected_square = mean_squares[margin].sum(axis=0) + mean_squares[exhausted].sum(axis=0)
+        unexplained = residual_square > _UNEXPLAINED_FACTOR * expected_square
+        unexplained &= residual > _ROUNDING_FACTOR * rounding
+
+        # The residual of a smooth function counts to second order, doubled for safety. Where the
+        # function is not known to be smooth, it counts in full.
+        error = errors[margin].sum(axis=0) + exhausted_error + 2 * residual_square / scale
+        error = np.minimum(error, _RESIDUAL_FACTOR * residual)
+        error = np.maximum(error, np.where(unexplained | self._problem.kinked, residual, 0.0))
         error = np.maximum(error, rounding)
-        error[(spread == 0) | ~np.isfinite(spread)] = math.inf
-        value = self._values[0] + change
+        error[(deviation == 0) | ~np.isfinite(deviation)] = math.inf
+        unexplained |= deviation == 0
         return Assessment(
-            value, error, rounding, spread, blind | (spread == 0), margin, indicators, lasting
+            value,
+            error,
+            rounding,
+            exhausted_error,
+            deviation,
+            unexplained,
+            margin,
+            indicators[margin],
         )
 
     def estimate(self, state: Assessment) -> es.Estimate:
         """The result so far, without `details`."""
         warnings = []
-        if not state.spread.all():
+        if not state.deviation.all():
             warnings.append(NO_VARIATION)
         elif not np.isfinite(state.error).all():
-            warnings.append(
-                es.Diagnostic.NO_ERROR_BAR.warning(
-                    "The variance overflows, so the error is unknown. Rescale the function."
-                )
-            )
+            warnings.append(_OVERFLOW)
         return es.Estimate(
             value=state.value.reshape(self._shape),
             bias=state.error.reshape(self._shape),
-            evaluations=self.size + CHECKS,
+            evaluations=self.size + CHECK_POINTS,
             converged=False if warnings else None,
             warnings=tuple(warnings),
         )
@@ -247,14 +284,17 @@ class Grid:
 
         offsets = self._store.rows[: self.count + 1, FIRST_ENTRY].copy()
         axes, levels = self._store.entries[: offsets[-1]].T.copy()
-        differences = self._figures[: self.count, 0].copy()
+        differences = self._summaries[: self.count, DIFFERENCE].copy()
         differences[0] = self._values[0]
         differences = differences.reshape(self.count, *self._shape)
         starts, lengths = offsets[:-1], np.diff(offsets)
         single, pairs = np.flatnonzero(lengths == 1), np.flatnonzero(lengths == 2)
+        # Keep the pairs that are at level 1 in both coordinates.
         pairs = pairs[levels[starts[pairs]] + levels[starts[pairs] + 1] == 2]
 
-        def by_keys(indices: Indices, left: Indices, right: Indices) -> dict[tuple[int, int], Any]:
+        def keyed_differences(
+            indices: Indices, left: Indices, right: Indices
+        ) -> dict[tuple[int, int], Any]:
             keys = zip(left.tolist(), right.tolist(), strict=True)
             return dict(zip(keys, differences[indices].tolist(), strict=True))
 
@@ -263,6 +303,10 @@ class Grid:
             "points": self.size,
             "indices": sparse.csr_array((levels, axes, offsets), shape=shape),
             "differences": differences,
-            "first_differences": by_keys(single, axes[starts[single]], levels[starts[single]]),
-            "mixed_differences": by_keys(pairs, axes[starts[pairs]], axes[starts[pairs] + 1]),
+            "first_differences": keyed_differences(
+                single, axes[starts[single]], levels[starts[single]]
+            ),
+            "mixed_differences": keyed_differences(
+                pairs, axes[starts[pairs]], axes[starts[pairs] + 1]
+            ),
         }

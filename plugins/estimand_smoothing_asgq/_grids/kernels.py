@@ -11,12 +11,20 @@ import numpy as np
 
 from estimand.plugin import Array, Indices, kernel
 
-KEY, FIRST_ENTRY, FIRST_POINT, REFINED = range(4)
-_MOST_SKIPS = 16
-_SLOWEST_DECAY = 0.8
-# For each law, a mean square that falls this slowly from this level on betrays a kink, where
-# differences are erratic.
-_ROUGH_LEVEL, _ROUGH_DECAY, _ROUGH_FACTOR = (2, 4), (0.02, 0.25), 3.0
+KEY, FIRST_ENTRY, FIRST_POINT, REFINED = range(4)  # The columns of `Store.rows`.
+DIFFERENCE, MEAN_SQUARE, ERROR = range(3)  # What `summarise` records of each index's surplus.
+
+_MAX_SKIPS = 16  # Once this many refinements have not fitted the budget, little of it is left.
+# The ratio of a surplus's mean square to that of the level below is taken as the rate of decay.
+# It is capped so that the sum of all later levels stays finite: at most five times the present one.
+_MAX_DECAY = 0.8
+# A decay slower than this, from this level on, is the sign of a kink. Each pair is for uniform and
+# for normal coordinates; uniform rules double their nodes, so a smooth function decays much faster.
+_KINK_DECAY, _KINK_LEVEL = (0.02, 0.25), (2, 4)
+# At a kink the differences are erratic, so their error is widened by this factor. Along an axis it
+# is also at least the surplus's root mean square times the decay, up to this fraction. Larger
+# values would cover more kinks, and cost more points on smooth functions that converge late.
+_KINK_FACTOR, _MAX_KINK_FRACTION = 3.0, 0.25
 
 
 class Store(NamedTuple):
@@ -25,14 +33,15 @@ class Store(NamedTuple):
     Attributes
     ----------
     rows : ndarray, shape (room + 1, 4)
-        For each index its key, first entry, first point, and whether it has been refined. The row
-        after the last holds the totals of entries and points.
+        For each index its hash key, first entry, first point, and whether it has been refined. The
+        row after the last holds the totals of entries and points.
     entries : ndarray, shape (room, 2)
         A coordinate and its level, by ascending coordinate within an index.
     table : ndarray, shape (a power of two,)
         Open addressing from keys to indices; -1 where empty.
     opened : ndarray, shape (dim + 1,)
-        The number of coordinates whose first level has been refined, and then those coordinates.
+        The number of coordinates whose index of level 1 has been refined, and then those
+        coordinates. Past the origin, only they can give an admissible neighbour.
     laws : ndarray, shape (dim,)
         1 for a normal coordinate, 0 for a uniform one.
     """
@@ -63,8 +72,8 @@ def _slot(rows: Indices, table: Indices, key: int) -> int:
 
 
 @kernel
-def enter(rows: Indices, table: Indices, first: int, stop: int) -> None:
-    """Put these indices into the table."""
+def insert(rows: Indices, table: Indices, first: int, stop: int) -> None:
+    """Put the indices from `first` to `stop` into the hash table."""
     for index in range(first, stop):
         table[_slot(rows, table, rows[index, KEY])] = index
 
@@ -82,12 +91,15 @@ def _append_child(store: Store, counts: Indices, parent: int, axis: int, count: 
         return False
     key = rows[parent, KEY] + _hash(axis, level) - _hash(axis, level - 1)
     for entry in range(first, stop):
-        other, height = entries[entry, 0], entries[entry, 1]
+        other, other_level = entries[entry, 0], entries[entry, 1]
         if other != axis:
-            below = table[_slot(rows, table, key - _hash(other, height) + _hash(other, height - 1))]
+            below = table[
+                _slot(rows, table, key - _hash(other, other_level) + _hash(other, other_level - 1))
+            ]
             if below < 0 or not rows[below, REFINED]:
                 return False
-            points *= counts[store.laws[other], height]
+            points *= counts[store.laws[other], other_level]
+    # Copy the parent's other entries, and put the one for `axis` at its place in the order.
     end = place = rows[count, FIRST_ENTRY]
     for entry in range(first, stop):
         other = entries[entry, 0]
@@ -104,30 +116,33 @@ def _append_child(store: Store, counts: Indices, parent: int, axis: int, count: 
 
 @kernel
 def refine(
-    store: Store, counts: Indices, count: int, order: Indices, needed: int, sizes: Indices
+    store: Store, counts: Indices, count: int, order: Indices, needed: int, limits: Indices
 ) -> int:
     """Refine indices in turn, adding their admissible neighbours, and return the new count.
 
-    `sizes` holds three totals of points. Refinement goes past the first `needed` of `order` to
-    reach the first, stops on passing the second, and never passes the third.
+    `limits` holds the ``min_size``, ``stop_size`` and ``max_size`` of `Grid.refine`.
     """
+    min_size, stop_size, max_size = limits[0], limits[1], limits[2]
     rows, entries, opened, skips = store.rows, store.entries, store.opened, 0
     for turn in range(order.size):
         parent, points = order[turn], rows[count, FIRST_POINT]
-        if points >= sizes[1] or (turn >= needed and points >= sizes[0]) or skips > _MOST_SKIPS:
+        if points >= stop_size or (turn >= needed and points >= min_size) or skips > _MAX_SKIPS:
             break
         first = rows[parent, FIRST_ENTRY]
         opens = rows[parent + 1, FIRST_ENTRY] == first + 1 and entries[first, 1] == 1
         if opens:
             opened[opened[0] + 1] = entries[first, 0]
-        grown = count
+        new_count = count
+        # The children are written after the last row, and kept only if they all fit.
         for k in range(opened[0] + opens if parent else store.laws.size):
-            grown += _append_child(store, counts, parent, opened[k + 1] if parent else k, grown)
-        if rows[grown, FIRST_POINT] > sizes[2]:
+            new_count += _append_child(
+                store, counts, parent, opened[k + 1] if parent else k, new_count
+            )
+        if rows[new_count, FIRST_POINT] > max_size:
             skips += 1
         else:
-            enter(rows, store.table, count, grown)
-            count, rows[parent, REFINED] = grown, 1
+            insert(rows, store.table, count, new_count)
+            count, rows[parent, REFINED] = new_count, 1
             opened[0] += opens
     return count
 
@@ -136,7 +151,10 @@ def refine(
 def fill_points(
     store: Store, counts: Indices, nodes: Array, index: int, start: int, out: Array
 ) -> None:
-    """Write points from `start` on, which `index` owns, over centres of shape (dim, n)."""
+    """Write the points from `start` on into `out`, shape (dim, n), which holds the centre.
+
+    `index` owns the first of them.
+    """
     rows, entries = store.rows, store.entries
     for column in range(out.shape[1]):
         while start + column >= rows[index + 1, FIRST_POINT]:
@@ -150,23 +168,27 @@ def fill_points(
 
 
 @kernel
-def _points_read(
-    store: Store, counts: Indices, shapes: Indices, columns: Indices, index: int
+def _stencil(
+    store: Store, counts: Indices, matrix_shapes: Indices, column_nodes: Indices, index: int
 ) -> Indices:
-    """The points in an index's difference, as a flattened tensor with one axis for each entry."""
+    """The points that an index's difference uses: a flattened tensor, one axis for each entry."""
     rows, entries, laws = store.rows, store.entries, store.laws
     first, stop, size = rows[index, FIRST_ENTRY], rows[index + 1, FIRST_ENTRY], 1
     for entry in range(first, stop):
-        size *= shapes[laws[entries[entry, 0]], entries[entry, 1], 1]
+        size *= matrix_shapes[laws[entries[entry, 0]], entries[entry, 1], 1]
+    # For each point, build up its owner's key and its place among that owner's points.
     keys, places, filled = np.zeros(size, np.int64), np.zeros(size, np.int64), 1
     for entry in range(first, stop):
         axis, level = entries[entry, 0], entries[entry, 1]
         law = laws[axis]
-        width = shapes[law, level, 1]
+        width = matrix_shapes[law, level, 1]
         for known in range(filled - 1, -1, -1):
             key, place = keys[known], places[known]
             for column in range(width):
-                source, node = columns[law, level, column, 0], columns[law, level, column, 1]
+                source, node = (
+                    column_nodes[law, level, column, 0],
+                    column_nodes[law, level, column, 1],
+                )
                 keys[known * width + column] = key + _hash(axis, source)
                 places[known * width + column] = place * counts[law, source] + node
         filled *= width
@@ -180,7 +202,11 @@ def _points_read(
 
 @kernel
 def _add_at_checks(series: Array, degrees: Indices, factors: Array, total: Array) -> None:
-    """Add a tensor of coefficients' values; `factors` has shape (axes, degrees, checks)."""
+    """Add a polynomial's values at the check points to `total`, summing one axis at a time.
+
+    `series` is its flattened tensor of coefficients, of shape `degrees`. `factors` holds the
+    orthonormal polynomials at the check points, shape (axes, degrees, checks).
+    """
     last = degrees.size - 1
     partial, digits = np.zeros((last + 1, total.size)), np.zeros(last + 1, np.int64)
     for start in range(0, series.size, degrees[last]):
@@ -201,77 +227,117 @@ def _add_at_checks(series: Array, degrees: Indices, factors: Array, total: Array
 
 
 @kernel
-def measure(
+def _surplus(
+    series: Array,
+    spare: Array,
+    own: Indices,
+    laws: Indices,
+    matrix_shapes: Indices,
+    matrices: Array,
+) -> Array:
+    """Turn the values on a stencil into the surplus's coefficients, overwriting both arrays.
+
+    Each of the index's entries, `own`, applies its level's matrix to the tensor's last axis and
+    moves that axis to the front, so that the axes end in their first order.
+    """
+    size = series.size
+    for k in range(len(own) - 1, -1, -1):
+        shape = matrix_shapes[laws[own[k, 0]], own[k, 1]]
+        height, width, origin = shape[0], shape[1], shape[2]
+        rest = size // width
+        for degree in range(height):
+            for line in range(rest):
+                total = 0.0
+                for j in range(width):
+                    weight = matrices[np.uint64(origin + degree * width + j)]
+                    total += weight * series[np.uint64(line * width + j)]
+                spare[degree * rest + line] = total
+        series, spare, size = spare, series, rest * height
+    return series[:size]
+
+
+@kernel
+def _remaining_error(
+    difference: float,
+    mean_square: float,
+    below: float,
+    decay: float,
+    law: int,
+    level: int,
+    on_axis: bool,
+) -> float:
+    """The sum of an index's difference and of those above it along one coordinate.
+
+    A difference can be small by chance, or be one of many that shrink slowly. The mean square
+    falls steadily, so its `decay` corrects for both: the difference is taken to be at least `decay`
+    times the one `below` it, and to start a geometric series.
+    """
+    expected = max(abs(difference), decay * abs(below))
+    if level >= _KINK_LEVEL[law] and decay > _KINK_DECAY[law]:
+        expected *= _KINK_FACTOR
+        if on_axis:
+            expected = max(expected, mean_square**0.5 * min(decay, _MAX_KINK_FRACTION))
+    return expected / (1 - decay)
+
+
+@kernel
+def summarise(
     store: Store,
     counts: Indices,
-    shapes: Indices,
-    columns: Indices,
+    matrix_shapes: Indices,
+    column_nodes: Indices,
     matrices: Array,
     at_checks: Array,
     strata: Indices,
     values: Array,
     first: int,
     stop: int,
-    figures: Array,
+    summaries: Array,
     surrogate: Array,
 ) -> None:
-    """Work out what each of these indices adds to the grid's polynomial approximation.
+    """Compute and summarise the surplus of each index from `first` to `stop`.
 
     `values` has shape (points, outputs), and `strata`, shape (dim, checks), places the check
-    points. `figures`, shape (indices, 3, outputs), receives the addition's mean, its mean square,
-    and the size that its mean might have had. Its values at the check points are added to
-    `surrogate`, shape (outputs, checks).
+    points. `summaries`, shape (indices, 3, outputs), receives the surplus's mean (the DIFFERENCE),
+    its MEAN_SQUARE, and the ERROR of leaving the index unrefined. Its values at the check points
+    are added to `surrogate`, shape (outputs, checks).
     """
     rows, entries, laws = store.rows, store.entries, store.laws
     for index in range(first, stop):
-        places = _points_read(store, counts, shapes, columns, index)
+        places = _stencil(store, counts, matrix_shapes, column_nodes, index)
         own = entries[rows[index, FIRST_ENTRY] : rows[index + 1, FIRST_ENTRY]]
-        degrees, most = np.empty(len(own), np.int64), 0
+        degrees, max_degrees = np.empty(len(own), np.int64), 0
         for k in range(len(own)):
-            degrees[k] = shapes[laws[own[k, 0]], own[k, 1], 0]
-            most = max(most, degrees[k])
-        factors = np.empty((len(own), most, strata.shape[1]))
+            degrees[k] = matrix_shapes[laws[own[k, 0]], own[k, 1], 0]
+            max_degrees = max(max_degrees, degrees[k])
+        factors = np.empty((len(own), max_degrees, strata.shape[1]))
         for k in range(len(own)):
             axis = own[k, 0]
             law = laws[axis]
             for degree in range(degrees[k]):
                 for i in range(strata.shape[1]):
                     factors[k, degree, i] = at_checks[law, degree, strata[axis, i]]
-        series, spare = np.empty(places.size), np.empty(places.size)
+        centred, spare = np.empty(places.size), np.empty(places.size)
         for output in range(values.shape[1]):
-            size = places.size
-            for k in range(size):
-                series[k] = values[places[k], output] - values[0, output]
-            for k in range(len(own) - 1, -1, -1):  # Each pass moves the last axis to the front.
-                shape = shapes[laws[own[k, 0]], own[k, 1]]
-                height, width, origin = shape[0], shape[1], shape[2]
-                rest = size // width
-                for degree in range(height):
-                    for line in range(rest):
-                        total = 0.0
-                        for j in range(width):
-                            weight = matrices[np.uint64(origin + degree * width + j)]
-                            total += weight * series[np.uint64(line * width + j)]
-                        spare[degree * rest + line] = total
-                series, spare, size = spare, series, rest * height
-            square = 0.0
-            for k in range(size):
-                square += series[k] * series[k]
-            # A difference can be small by luck, or be one of many that shrink slowly. The mean
-            # square falls steadily, so its ratio to the level below corrects for both.
-            likely = abs(series[0])
+            for k in range(places.size):  # A constant has no surplus, and would only cost digits.
+                centred[k] = values[places[k], output] - values[0, output]
+            series = _surplus(centred, spare, own, laws, matrix_shapes, matrices)
+            difference, mean_square = series[0], 0.0
+            for k in range(series.size):
+                mean_square += series[k] * series[k]
+            error = abs(difference)
             for k in range(len(own)):
                 axis, level = own[k, 0], own[k, 1]
                 key = rows[index, KEY] - _hash(axis, level) + _hash(axis, level - 1)
-                below = store.table[_slot(rows, store.table, key)]
-                if level > 1 and figures[below, 1, output] > 0:
-                    decay = min(square / figures[below, 1, output], _SLOWEST_DECAY)
-                    expected = max(abs(series[0]), decay * abs(figures[below, 0, output]))
-                    if level >= _ROUGH_LEVEL[laws[axis]] and decay > _ROUGH_DECAY[laws[axis]]:
-                        expected *= _ROUGH_FACTOR
-                        if len(own) == 1:
-                            expected = max(expected, square**0.5 * min(decay, 0.25))
-                    likely = max(likely, expected / (1 - decay))
-            figures[index, 0, output], figures[index, 1, output] = series[0], square
-            figures[index, 2, output] = likely
-            _add_at_checks(series[:size], degrees, factors, surrogate[output])
+                parent = store.table[_slot(rows, store.table, key)]
+                if level > 1 and summaries[parent, MEAN_SQUARE, output] > 0:
+                    decay = min(mean_square / summaries[parent, MEAN_SQUARE, output], _MAX_DECAY)
+                    below = summaries[parent, DIFFERENCE, output]
+                    remaining = _remaining_error(
+                        difference, mean_square, below, decay, laws[axis], level, len(own) == 1
+                    )
+                    error = max(error, remaining)
+            summaries[index, DIFFERENCE, output] = difference
+            summaries[index, MEAN_SQUARE, output] = mean_square
+            summaries[index, ERROR, output] = error
+            _add_at_checks(series, degrees, factors, surrogate[output])

@@ -16,10 +16,17 @@ from estimand.plugin import (
     checks,
     until_accurate,
 )
-from estimand_smoothing_asgq._grids.grid import MAX_POINTS, Grid, require_small
+from estimand_smoothing_asgq._grids.grid import (
+    MAX_POINTS,
+    MAX_POINTS_WITH_WARNINGS,
+    Grid,
+    check_dimension,
+)
 from estimand_smoothing_asgq._grids.rules import rules
 
-MAX_LEVEL = 32
+MAX_LEVEL = 32  # By then a grid has every index, or else far more points than the limit.
+# The grid grows by whole levels, each several times the last. High rates keep the stopping rule
+# from skipping a level that would do, and from giving up on a function that converges quickly.
 _CONVERGENCE = Convergence(2.0, 16.0, doubling=True)
 
 
@@ -28,14 +35,34 @@ _CONVERGENCE = Convergence(2.0, 16.0, doubling=True)
 class Smolyak(Quadrature):
     """The sparse grid of all indices whose levels add up to at most `level`.
 
-    Smolyak (1963), on the rules of `AdaptiveSparseGrid` and with its error estimate. It is exact
-    for polynomials of total degree ``2 * level + 1``.
+    It has the one-dimensional rules and the error estimate of `AdaptiveSparseGrid`, and treats all
+    coordinates alike. It is exact for polynomials of total degree ``2 * level + 1``.
 
     Parameters
     ----------
     level : int, optional
-        Level 1 has ``2 * dim + 1`` points. By default, and when `n` allows no more, the highest
-        that fits the budget. Under a tolerance the grid starts from here and grows.
+        The largest sum of levels; 1 gives ``2 * dim + 1`` points. By default, and when `n` allows
+        no more, the highest that fits the budget. Under a tolerance the grid starts here and grows.
+
+    Notes
+    -----
+    With Q_l the one-dimensional rule of level l, the value is the sum of the tensor products
+    ``(Q_l1 - Q_(l1-1)) x ... x (Q_ld - Q_(ld-1))`` over ``l1 + ... + ld <= level``. Q_0 is the
+    one-point rule, and Q_(-1) is 0.
+
+    References
+    ----------
+    .. [1] Smolyak (1963), "Quadrature and interpolation formulas for tensor products of certain
+       classes of functions".
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_smoothing_asgq import Smolyak
+    >>> quintic = es.Integral(lambda x: x[:, 0] ** 3 * x[:, 1] ** 2, dim=10)
+    >>> result = es.estimate(quintic, Smolyak(2))
+    >>> print(f"{result.value:.6f}", result.details["points"])
+    0.083333 241
     """
 
     level: int | None
@@ -51,48 +78,52 @@ class Smolyak(Quadrature):
         return _CONVERGENCE
 
     def integrate(self, problem: Problem, run: Run) -> es.Estimate:
-        require_small(problem.noise)
-        sizes, budget, least = _sizes(problem.noise), run.budget, self.level or 1
-        if sizes[least] > MAX_POINTS:
-            raise _too_large(least, problem.noise.dim, sizes[least], MAX_POINTS)
+        check_dimension(problem.noise)
+        sizes, budget, first_level = _sizes(problem.noise), run.budget, self.level or 1
+        if sizes[first_level] > MAX_POINTS:
+            raise _too_large(first_level, problem.noise.dim, sizes[first_level], MAX_POINTS)
         if (budget.n or MAX_POINTS) < sizes[1]:
             raise es.InvalidInput(
                 f"n = {budget.n:,} is too few for level 1, which has {sizes[1]:,.0f} points in "
                 f"{problem.noise.dim:,} dimensions. Raise n."
             )
         grid, level = Grid(problem), 0
-        if sizes[least] > grid.limit:
-            raise _too_large(least, problem.noise.dim, sizes[least], grid.limit)
+        if sizes[first_level] > grid.max_points:
+            raise _too_large(first_level, problem.noise.dim, sizes[first_level], grid.max_points)
 
         def fit(size: int) -> int:
-            return int(sizes[sizes <= min(size, grid.limit)][-1])
+            return int(sizes[sizes <= min(size, grid.max_points)][-1])
 
         def advance(size: int) -> es.Estimate:
             nonlocal level
             while grid.size < size:
                 margin, first, level = grid.margin(), grid.count, level + 1
-                grid.refine(margin, len(margin), 0, int(sizes[level]) + 1, size)
+                grid.refine(margin, len(margin), stop_size=int(sizes[level]) + 1, max_size=size)
                 grid.evaluate(run, first)
             return grid.estimate(grid.assess())
 
         if self.level is not None and not budget.has_tolerance:
-            result = advance(fit(min(int(sizes[least]), budget.n or MAX_POINTS)))
+            result = advance(fit(min(int(sizes[first_level]), budget.n or MAX_POINTS)))
         else:
             result = until_accurate(
                 run,
                 advance,
                 fit=fit,
-                first=int(sizes[least]),
+                first=int(sizes[first_level]),
                 rate=self.convergence.rate,
                 best_rate=self.convergence.best_rate,
-                patience=2**14,
+                patience=MAX_POINTS_WITH_WARNINGS,
             )
         details = {"level": level, **grid.details()}
         return evolve(result, method=es.Cubature(Smolyak(level)), details=details)
 
 
 def _sizes(noise: Noise) -> Array:
-    """The points at each level, shape (MAX_LEVEL + 1,), from powers of the rules' counts."""
+    """The grid's points at each level, shape (MAX_LEVEL + 1,).
+
+    If a coordinate's level l adds c_l nodes, the indices whose levels sum to s own as many points
+    as the coefficient of t^s in the product of ``sum_l c_l t^l`` over the coordinates.
+    """
     product, normals = np.ones(1), sum(noise.normal)
     for counts, exponent in zip(rules().counts, (noise.dim - normals, normals), strict=True):
         power = counts.astype(np.float64)

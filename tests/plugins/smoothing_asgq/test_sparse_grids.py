@@ -73,7 +73,7 @@ def test_the_error_covers_the_genz_families_or_warns(family):
 
 def test_first_differences_that_vanish_do_not_stop_the_grid():
     # Along the variance's end point this integrand is 1/2 plus an odd function. A grid that
-    # trusts its differences settles on 0.544.
+    # refines by its differences alone stops at 0.544.
     model = es.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9, scheme="ou", coordinates="price")
     option = es.Option(model, es.DigitalCall(100), 1, steps=4)
     result = es.estimate(option, es.Richardson(Smoothed(GRID, direction=(0, 1))), rtol=1e-2)
@@ -89,7 +89,7 @@ def test_first_differences_that_vanish_do_not_stop_the_grid():
         (lambda x: np.cos(x[:, 0]) + (x[:, 1] * (x[:, 1] ** 2 - 3)) ** 2, math.exp(-0.5) + 6),
     ],
 )
-def test_what_is_invisible_on_the_first_points_is_found(f, truth):
+def test_terms_that_vanish_on_the_first_points_are_found(f, truth):
     result = es.estimate(es.Expectation(f, [NORMAL] * 3), GRID, atol=1e-6)
     assert abs(result.value - truth) <= result.error <= 1e-6
 
