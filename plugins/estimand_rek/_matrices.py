@@ -20,11 +20,14 @@ from estimand.plugin import (
 )
 
 Result = TypeVar("Result")
-Lines = tuple[Any, Indices]
-"""Rows of a dense or CSR array, and which of them stands for each index that was asked for."""
+Vectors = tuple[Any, Indices]
+"""A dense or CSR array, and the row of it that holds each row or column that was asked for."""
 
-_HELD_NUMBERS = 2**22
-_LEAST_LINES = 8
+# The entries that are regenerated at once, 32 MB. Each batch of columns costs a pass over the rows,
+# so a larger one is faster, but the point of the method is to use little memory.
+_BATCH_NUMBERS = 2**22
+_MIN_BATCH = 8  # However long the columns are, this many share the cost of a pass.
+_STORED_BATCH = 2**16  # A stored matrix needs memory only for the picks, so its batches are long.
 
 
 class Matrix(ABC):
@@ -35,7 +38,7 @@ class Matrix(ABC):
     shape : (int, int)
     target : ndarray, shape (rows, outputs)
     batch : int
-        The most lines to ask for at once.
+        The most rows or columns to ask for at once.
     """
 
     shape: tuple[int, int]
@@ -44,34 +47,34 @@ class Matrix(ABC):
 
     @abstractmethod
     def squared_norms(self) -> tuple[Array, Array]:
-        """Those of the rows, and those of the columns."""
+        """The squared norms of the rows, shape (rows,), and of the columns, shape (columns,)."""
 
     @abstractmethod
-    def rows(self, indices: Indices) -> Lines:
-        """Some rows."""
+    def rows(self, indices: Indices) -> Vectors:
+        """The rows with these indices, which may repeat."""
 
     @abstractmethod
-    def columns(self, indices: Indices) -> Lines:
-        """Some columns, each laid out as a row."""
+    def columns(self, indices: Indices) -> Vectors:
+        """The columns with these indices, which may repeat, each laid out as a row."""
 
     @abstractmethod
-    def part(self, indices: Indices) -> "Matrix":
+    def submatrix(self, indices: Indices) -> "Matrix":
         """The problem on some of the rows."""
 
     @abstractmethod
-    def combine(self, coefficients: Array) -> Array:
+    def matvec(self, coefficients: Array) -> Array:
         """The matrix times coefficients, shape (columns, outputs)."""
 
     @abstractmethod
-    def correlate(self, values: Array) -> Array:
-        """Its transpose times values, shape (rows, outputs)."""
+    def rmatvec(self, values: Array) -> Array:
+        """The matrix's transpose times values, shape (rows, outputs)."""
 
 
 class Stored(Matrix):
     """A dense or a CSR array in memory."""
 
     def __init__(self, entries: Any, target: Array) -> None:
-        self.shape, self.target, self.batch = entries.shape, target, 2**16
+        self.shape, self.target, self.batch = entries.shape, target, _STORED_BATCH
         self._dense = isinstance(entries, np.ndarray)
         self._entries: Any = np.ascontiguousarray(entries) if self._dense else entries
         self._transposed: Any = None
@@ -80,47 +83,50 @@ class Stored(Matrix):
         squares = self._entries**2
         return squares.sum(axis=1), squares.sum(axis=0)
 
-    def rows(self, indices: Indices) -> Lines:
+    def rows(self, indices: Indices) -> Vectors:
         return self._entries, indices
 
-    def columns(self, indices: Indices) -> Lines:
+    def columns(self, indices: Indices) -> Vectors:
         if self._transposed is None:
             self._transposed = paths_last(self._entries) if self._dense else self._entries.T.tocsr()
         return self._transposed, indices
 
-    def part(self, indices: Indices) -> "Stored":
+    def submatrix(self, indices: Indices) -> "Stored":
         return Stored(self._entries[indices], self.target[indices])
 
-    def combine(self, coefficients: Array) -> Array:
+    def matvec(self, coefficients: Array) -> Array:
         return np.asarray(self._entries @ coefficients)
 
-    def correlate(self, values: Array) -> Array:
+    def rmatvec(self, values: Array) -> Array:
         return np.asarray(self._entries.T @ values)
 
 
 class Regenerated(Matrix):
-    """Lines made on demand from each row's arguments and weight, which are all that is held."""
+    """A matrix that is never stored: entries are computed from each row's point and weight."""
 
-    def __init__(self, whole: Rows, system: System) -> None:
-        self._whole, self._origin = whole, system
+    def __init__(self, all_rows: Rows, system: System) -> None:
+        self._all_rows, self._source = all_rows, system
         # The steps are short and many, so they stay on this process's threads.
         run = evolve(system.run, executor=None)
         self._system = ArraySystem(
-            whole.features, whole.arguments, whole.values, run, whole.weights
+            all_rows.features, all_rows.arguments, all_rows.values, run, all_rows.weights
         )
-        self.shape, self.target = (self._system.rows, system.columns), whole.target()
-        self.batch = max(_HELD_NUMBERS // max(self.shape), _LEAST_LINES)
+        self.shape, self.target = (self._system.rows, system.columns), all_rows.target()
+        self.batch = max(_BATCH_NUMBERS // max(self.shape), _MIN_BATCH)
 
     def _sweep(self, task: Callable[[Rows, slice], Result]) -> Iterator[Result]:
         return self._system.sweep(
             lambda rows: task(rows, slice(rows.span.start, rows.span.start + rows.span.size))
         )
 
-    def _taken(self, indices: Indices) -> Rows:
-        whole = self._whole
-        weights = None if whole.weights is None else whole.weights[indices]
+    def _subset(self, indices: Indices) -> Rows:
+        all_rows = self._all_rows
+        weights = None if all_rows.weights is None else all_rows.weights[indices]
         return evolve(
-            whole, arguments=whole.arguments[indices], values=whole.values[indices], weights=weights
+            all_rows,
+            arguments=all_rows.arguments[indices],
+            values=all_rows.values[indices],
+            weights=weights,
         )
 
     def squared_norms(self) -> tuple[Array, Array]:
@@ -129,28 +135,28 @@ class Regenerated(Matrix):
             return squares.sum(axis=1), squares.sum(axis=0)
 
         of_rows, of_columns = [], np.zeros(self.shape[1])
-        for across, down in self._system.map(sums):
-            of_rows.append(across)
-            of_columns += down
+        for row_sums, column_sums in self._system.map(sums):
+            of_rows.append(row_sums)
+            of_columns += column_sums
         return np.concatenate(of_rows), of_columns
 
-    def rows(self, indices: Indices) -> Lines:
-        return np.ascontiguousarray(self._taken(indices).matrix()), np.arange(indices.size)
+    def rows(self, indices: Indices) -> Vectors:
+        return np.ascontiguousarray(self._subset(indices).matrix()), np.arange(indices.size)
 
-    def columns(self, indices: Indices) -> Lines:
+    def columns(self, indices: Indices) -> Vectors:
         distinct, order = np.unique(indices, return_inverse=True)
-        lines = np.empty((distinct.size, self.shape[0]))
+        vectors = np.empty((distinct.size, self.shape[0]))
         for part, block in self._sweep(lambda rows, part: (part, rows.columns(distinct))):
-            lines[:, part] = block.T
-        return lines, order
+            vectors[:, part] = block.T
+        return vectors, order
 
-    def part(self, indices: Indices) -> "Regenerated":
-        return Regenerated(self._taken(indices), self._origin)
+    def submatrix(self, indices: Indices) -> "Regenerated":
+        return Regenerated(self._subset(indices), self._source)
 
-    def combine(self, coefficients: Array) -> Array:
+    def matvec(self, coefficients: Array) -> Array:
         return np.concatenate(list(self._system.sweep(lambda rows: rows.combine(coefficients))))
 
-    def correlate(self, values: Array) -> Array:
+    def rmatvec(self, values: Array) -> Array:
         return np.asarray(sum(self._sweep(lambda rows, part: rows.correlate(values[part]))))
 
 
@@ -187,19 +193,19 @@ class GivenRows(Features):
 
 
 def matrix_of(system: System) -> Matrix:
-    """Evaluate a system's rows once, and hold what remakes them: a few numbers for each."""
+    """Evaluate a system's rows once, and keep the point, weight and value of each."""
     system.retain()
     # Copied, because a view would keep whole paths alive.
     blocks = list(system.sweep(lambda rows: evolve(rows, arguments=rows.arguments.copy("K"))))
     weighted = blocks[0].weights is not None
-    whole = evolve(
+    all_rows = evolve(
         blocks[0],
         arguments=np.concatenate([rows.arguments for rows in blocks]),
         values=np.concatenate([rows.values for rows in blocks]),
         weights=np.concatenate([np.asarray(rows.weights) for rows in blocks]) if weighted else None,
     )
     if isinstance(system.features, GivenRows) and not callable(system.features.source):
-        return Stored(system.features.source, whole.values)
-    if system.rows * system.columns <= _HELD_NUMBERS:  # No larger than one batch of columns.
-        return Stored(whole.matrix(), whole.target())
-    return Regenerated(whole, system)
+        return Stored(system.features.source, all_rows.values)
+    if system.rows * system.columns <= _BATCH_NUMBERS:  # No larger than one batch of columns.
+        return Stored(all_rows.matrix(), all_rows.target())
+    return Regenerated(all_rows, system)

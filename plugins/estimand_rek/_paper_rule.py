@@ -20,6 +20,18 @@ class PaperRule(Solver):
     ----------
     storable_entries : int, optional
         A matrix can be stored if it has fewer entries than this, which is at most 10^8.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_rek import PaperRule
+    >>> problem = es.Integral(lambda x: np.exp(x.sum(axis=1)), dim=2)
+    >>> for rule in PaperRule(), PaperRule(storable_entries=1000):
+    ...     result = es.estimate(problem, es.MCLS(es.Legendre(2), solver=rule), n=2000, seed=1)
+    ...     print(type(result.details["chosen_solver"]).__name__)
+    CG
+    REK
     """
 
     storable_entries: int

@@ -1,4 +1,4 @@
-"""Kaczmarz's projection, repeated over the lines of a dense or a sparse matrix."""
+"""Kaczmarz's projection, repeated over the rows of a dense or a sparse matrix."""
 
 from typing import Any
 
@@ -8,78 +8,79 @@ from estimand.plugin import Array, Indices, summing_kernel
 
 
 def project(
-    lines: Any, order: Indices, squares: Array, goals: Array, x: Array, watched: Indices
+    vectors: Any, picks: Indices, squared_norms: Array, targets: Array, x: Array, record_at: Indices
 ) -> Array:
-    """Move `x` onto the plane ``lines[order[k]] @ x = goals[k]``, for each k in turn.
+    """Project `x` onto the hyperplane ``vectors[picks[k]] @ x = targets[k]``, for each k in turn.
 
     Parameters
     ----------
-    lines : ndarray or CSR array, shape (lines, length)
-    order : ndarray, shape (steps,)
-    squares : ndarray, shape (steps,)
-        The squared norm of each step's line.
-    goals : ndarray, shape (outputs, steps)
+    vectors : ndarray or CSR array, shape (vectors, length)
+    picks : ndarray, shape (steps,)
+    squared_norms : ndarray, shape (steps,)
+        Those of the picked vectors.
+    targets : ndarray, shape (outputs, steps)
     x : ndarray, shape (outputs, length)
         Changed in place.
-    watched : ndarray, shape (steps,)
-        The entry of `x` to note before each step.
+    record_at : ndarray, shape (steps,)
+        The entry of `x` to record before each step. REK's row step k needs one entry of z as it
+        was before column step k.
 
     Returns
     -------
     ndarray, shape (outputs, steps)
-        The noted entries.
+        The recorded entries.
     """
-    noted = np.empty(goals.shape)
-    if isinstance(lines, np.ndarray):
-        _project_dense(lines, order, squares, goals, x, watched, noted)
+    recorded = np.empty(targets.shape)
+    if isinstance(vectors, np.ndarray):
+        _project_dense(vectors, picks, squared_norms, targets, x, record_at, recorded)
     else:
-        stored = lines.indptr, lines.indices, lines.data
-        _project_sparse(*stored, order, squares, goals, x, watched, noted)
-    return noted
+        stored = vectors.indptr, vectors.indices, vectors.data
+        _project_sparse(*stored, picks, squared_norms, targets, x, record_at, recorded)
+    return recorded
 
 
 @summing_kernel
 def _project_dense(
-    lines: Array,
-    order: Indices,
-    squares: Array,
-    goals: Array,
+    vectors: Array,
+    picks: Indices,
+    squared_norms: Array,
+    targets: Array,
     x: Array,
-    watched: Indices,
-    noted: Array,
+    record_at: Indices,
+    recorded: Array,
 ) -> None:
-    for k in range(order.size):
-        line = lines[order[k]]
+    for k in range(picks.size):
+        vector = vectors[picks[k]]
         for output in range(len(x)):
-            point, gap = x[output], goals[output, k]
-            noted[output, k] = point[watched[k]]
+            point, residual = x[output], targets[output, k]
+            recorded[output, k] = point[record_at[k]]
             product = 0.0
-            for i in range(line.size):
-                product += line[i] * point[i]
-            step = (gap - product) / squares[k]
-            for i in range(line.size):
-                point[i] += step * line[i]
+            for i in range(vector.size):
+                product += vector[i] * point[i]
+            step = (residual - product) / squared_norms[k]
+            for i in range(vector.size):
+                point[i] += step * vector[i]
 
 
 @summing_kernel
 def _project_sparse(
-    starts: Indices,
-    places: Indices,
+    offsets: Indices,
+    indices: Indices,
     entries: Array,
-    order: Indices,
-    squares: Array,
-    goals: Array,
+    picks: Indices,
+    squared_norms: Array,
+    targets: Array,
     x: Array,
-    watched: Indices,
-    noted: Array,
+    record_at: Indices,
+    recorded: Array,
 ) -> None:
-    for k in range(order.size):
-        first, last = starts[order[k]], starts[order[k] + 1]
+    for k in range(picks.size):
+        first, last = offsets[picks[k]], offsets[picks[k] + 1]
         for output in range(len(x)):
-            point, gap = x[output], goals[output, k]
-            noted[output, k] = point[watched[k]]
+            point, residual = x[output], targets[output, k]
+            recorded[output, k] = point[record_at[k]]
             for i in range(first, last):
-                gap -= entries[i] * point[places[i]]
-            step = gap / squares[k]
+                residual -= entries[i] * point[indices[i]]
+            step = residual / squared_norms[k]
             for i in range(first, last):
-                point[places[i]] += step * entries[i]
+                point[indices[i]] += step * entries[i]

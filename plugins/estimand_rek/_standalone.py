@@ -22,7 +22,7 @@ from estimand.plugin import (
 )
 from estimand_rek._matrices import GivenRows
 
-_LARGEST = 1e40  # Products of six entries must neither overflow nor vanish.
+_MAX_ENTRY = 1e40  # The solvers form products of six entries, which must stay within a double.
 
 
 def lstsq(
@@ -37,17 +37,29 @@ def lstsq(
     Parameters
     ----------
     matrix : array_like, sparse array or callable
-        Shape (rows, columns), or a function from row numbers, shape (n,), to those rows, shape
-        (n, columns). It is asked for each row many times, and must always give the same.
+        An array of shape (rows, columns), or a function from row numbers, shape (n,), to those
+        rows, shape (n, columns). A function is asked for each row many times, and must always give
+        the same.
     target : array_like, shape (rows,) or (rows, outputs)
+        The right-hand side, or one in each column.
     solver : Solver or str, optional
+        Any solver, or its name: "rek", "block-rek", "cg" or "qr", for example.
     seed : int, SeedSequence or Generator, optional
+        The source of a randomised solver's picks; by default a fresh one.
 
     Returns
     -------
     Solution
         Its ``coefficients`` have shape (columns,) or (columns, outputs). If it has not
         ``converged``, an `AccuracyWarning` says so.
+
+    Examples
+    --------
+    The line that best fits (0, 1), (1, 2) and (2, 4):
+
+    >>> from estimand_rek import lstsq
+    >>> lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 4], seed=1).coefficients.round(4)
+    array([0.8333, 1.5   ])
     """
     solver, values = resolve("solver", solver, Solver), checks.real_array("target", target)
     if values.ndim not in (1, 2) or values.size == 0:
@@ -57,8 +69,10 @@ def lstsq(
         )
     _check_scale("target", values)
     run = Run(Budget(), Seed((seed_number(seed),)))
-    numbers = np.arange(len(values), dtype=np.float64)
-    solution = solver.solve(_Exact(_features(matrix, len(values)), numbers, values, run))
+    row_numbers = np.arange(len(values), dtype=np.float64)
+    solution = solver.solve(
+        _DeterministicSystem(_features(matrix, len(values)), row_numbers, values, run)
+    )
     if not solution.converged:
         warnings.warn(
             f"{solver!r} did not converge. Raise max_iterations or tolerance, or scale the columns "
@@ -76,8 +90,8 @@ class _Sparse(Protocol):
         """The matrix in compressed sparse rows."""
 
 
-class _Exact(ArraySystem):
-    """A system that is no sample, and so has no statistical error to hide a solver's."""
+class _DeterministicSystem(ArraySystem):
+    """A system that is not a sample. With no statistical error, a solver may not stop early."""
 
     def allowance(self, residual_squares: Array) -> Array:
         return np.zeros_like(residual_squares)
@@ -112,8 +126,8 @@ def _features(matrix: Any, rows: int) -> GivenRows:
 
 def _check_scale(name: str, entries: Array) -> None:
     largest = np.abs(entries).max(initial=0.0)
-    if largest and not 1 / _LARGEST <= largest <= _LARGEST:
+    if largest and not 1 / _MAX_ENTRY <= largest <= _MAX_ENTRY:
         raise InvalidInput(
             f"The largest entry of {name} is {largest:.3g}, and the solvers need one between "
-            f"{1 / _LARGEST:.0e} and {_LARGEST:.0e}. Rescale it."
+            f"{1 / _MAX_ENTRY:.0e} and {_MAX_ENTRY:.0e}. Rescale it."
         )

@@ -32,17 +32,19 @@ _GROWTHS: dict[str, Callable[[int], float]] = {
     "near-linear": lambda size: size / math.log(max(size, 3)),
 }
 _POINTS_PER_TERM = 5  # With fewer, no sampling keeps the fit well conditioned.
-_FIRST_SIZE = 1024
+_FIRST_SIZE = 1024  # The stopping rule's usual first round; a smaller one gives a poor variance.
+# While the basis grows, sizes are planned for this rate. The true one depends on the smoothness,
+# and lies above the 1/2 of a fixed basis.
+_GROWING_RATE = 1.0
 
 
 @final
 @frozen(init=False)
 class AdaptiveMCLS(Estimator):
-    """`MCLS` on as many leading terms of a basis as the sample size affords.
+    """`MCLS` on as many leading terms of a basis as the sample size allows.
 
-    The MCLSA of Filipović, Glau, Nakatsukasa and Statti (2019), section 3.2. The fit improves as
-    the sample grows, so the error falls faster than N^(-1/2). ``details["terms"]`` is the number
-    that was used.
+    The fit improves as the sample grows, so the error falls faster than N^(-1/2).
+    ``details["terms"]`` is the number of terms that was used.
 
     Parameters
     ----------
@@ -50,10 +52,32 @@ class AdaptiveMCLS(Estimator):
         The terms to choose from, lowest degrees first. Its size is the most that will be used.
     growth : {"sqrt", "near-linear"} or callable, optional
         The number of terms for N points: sqrt(N), N / log(N), or ``growth(N)``. It is rounded down,
-        and held to N / 5.
+        and is at most N / 5.
     sampler : Sampler or str, optional
-        Near-linear growth stays well conditioned only under the default, `Weighted`.
+        The source of the points. Near-linear growth stays well conditioned only under the default,
+        `Weighted`.
     solver : Solver or str, optional
+        The least-squares solver. With "auto", one is chosen for each fit by its size and condition.
+
+    Notes
+    -----
+    With m terms the standard error is about e_m / sqrt(N), where e_m is the weighted norm of what
+    the best fit leaves of the function. Letting m grow with N makes e_m fall too.
+
+    References
+    ----------
+    .. [1] Filipović, Glau, Nakatsukasa and Statti (2019), "Weighted Monte Carlo with least squares
+       and randomized extended Kaczmarz for option pricing", section 3.2, where it is called MCLSA.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_weighted_sampling import AdaptiveMCLS
+    >>> kink = es.Integral(lambda x: np.abs(x[:, 0] - 0.5), dim=1)
+    >>> result = es.estimate(kink, AdaptiveMCLS(es.Legendre(200)), n=2500, seed=1)
+    >>> print(f"{result.value:.3f}", result.details["terms"])
+    0.250 50
     """
 
     basis: Basis
@@ -90,7 +114,7 @@ class AdaptiveMCLS(Estimator):
         return self.solver == "auto"
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
-        features, budget, spent = self.basis.bind(problem), run.budget, 0
+        features, budget, evaluations = self.basis.bind(problem), run.budget, 0
         if not offers(features, Nested):
             raise Unsupported(
                 f"The functions of {self.basis!r} have no order to grow in. Use a polynomial "
@@ -98,47 +122,55 @@ class AdaptiveMCLS(Estimator):
             )
         sample = Sample(problem, self.sampler, run.seed, features.leading(1))
 
-        def fit(size: int, part: Run) -> Estimate:
-            nonlocal spent
+        def run_mcls(size: int, child: Run) -> Estimate:
+            nonlocal evaluations
             terms = self._terms(size, features.size)
-            method = MCLS(_Bound(features.leading(terms)), self.sampler, self.solver)
-            found = part.estimate(problem, method)
-            spent += found.evaluations
-            return evolve(found, evaluations=spent, method=self)
+            method = MCLS(_BoundBasis(features.leading(terms)), self.sampler, self.solver)
+            found = child.estimate(problem, method)
+            evaluations += found.evaluations
+            return evolve(found, evaluations=evaluations, method=self)
 
-        def afresh(size: int) -> Estimate:
+        def fresh_round(size: int) -> Estimate:
             # The points' law changes with the terms, so no round can reuse another's.
-            return fit(size, run.child(size, budget=Budget(size)))
+            return run_mcls(size, run.child(size, budget=Budget(size)))
 
         if isinstance(problem, Recorded):
-            return fit(sample.fit(budget.n or len(problem)), run)
+            return run_mcls(sample.fit(budget.n or len(problem)), run)
         if not budget.has_tolerance:
-            return fit(sample.fit(budget.cap), run)
+            return run_mcls(sample.fit(budget.cap), run)
         if not self.sampler.independent and not (
             self.sampler.randomized and self.sampler.replicates > 1
         ):
-            return fit(sample.fit(budget.cap), run)  # MCLS refuses a tolerance with no error bar.
+            return run_mcls(
+                sample.fit(budget.cap), run
+            )  # MCLS refuses a tolerance with no error bar.
 
-        first, most = _FIRST_SIZE, self._terms(budget.cap, features.size)
-        last = first
-        while last < budget.cap and self._terms(last, features.size) < most:
-            last *= 2
-        if last > first and sample.fit(min(last, budget.cap)):
-            growing = run.child(budget=evolve(budget, n=min(last, budget.cap)))
-            found = until_accurate(growing, afresh, fit=sample.fit, first=first, rate=1.0)
-            if found.converged or last >= budget.cap:
+        end = self._end_of_growth(budget.cap, features.size)
+        if end > _FIRST_SIZE and sample.fit(min(end, budget.cap)):
+            growing = run.child(budget=evolve(budget, n=min(end, budget.cap)))
+            found = until_accurate(
+                growing, fresh_round, fit=sample.fit, first=_FIRST_SIZE, rate=_GROWING_RATE
+            )
+            if found.converged or end >= budget.cap:
                 return found
         # The terms have stopped growing, so one sample can now be extended.
-        return fit(budget.cap, run)
+        return run_mcls(budget.cap, run)
 
-    def _terms(self, size: int, most: int) -> int:
+    def _end_of_growth(self, cap: int, available: int) -> int:
+        """The first doubling of the sample at which the basis has as many terms as at the cap."""
+        size, final_terms = _FIRST_SIZE, self._terms(cap, available)
+        while size < cap and self._terms(size, available) < final_terms:
+            size *= 2
+        return size
+
+    def _terms(self, size: int, available: int) -> int:
         growth = _GROWTHS[self.growth] if isinstance(self.growth, str) else self.growth
         wanted = checks.real(f"growth({size})", growth(size), minimum=0)
-        return max(min(int(wanted), size // _POINTS_PER_TERM, most), 1)
+        return max(min(int(wanted), size // _POINTS_PER_TERM, available), 1)
 
 
 @frozen(eq=False)
-class _Bound(Basis):
+class _BoundBasis(Basis):
     """Features that are already bound to the problem in hand."""
 
     features: Features

@@ -26,8 +26,10 @@ from estimand.plugin import (
 )
 from estimand_weighted_sampling._quantiles import Cells, Quantiles, draw_factors, tabulate
 
-_MAX_DEGREE = 512  # In several variables, where each degree has a table of its own.
-_LEAST_MASS, _MOST_MASS = 0.9, 1.001
+_MAX_DEGREE = 512  # In several variables each degree has its own table, so memory grows with it.
+# Each squared factor integrates to 1. Mass that is missing lies in a tail that doubles cannot
+# reach, and past a tenth the rows are no longer nearly orthonormal. An excess means a bad table.
+_MIN_MASS, _MAX_MASS = 0.9, 1.001
 
 
 @final
@@ -35,16 +37,37 @@ _LEAST_MASS, _MOST_MASS = 0.9, 1.001
 class Weighted(Sampler):
     """Points drawn where a basis is large, with the weights that undo the change of law.
 
-    Cohen and Migliorati (2017), as used by Filipović, Glau, Nakatsukasa and Statti (2019), equation
-    (3). For m orthonormal functions the weight is ``w = m / sum(phi_j(x)^2)`` and the points have
-    density 1 / w. Every weighted row then has the same norm, and of the order of m log m points
-    give a well-conditioned fit at any degree. It does not lower the variance.
+    Use it as the sampler of `MCLS`, with a basis of m orthonormal functions. Of the order of
+    m log m points then give a well-conditioned fit at any degree. It does not lower the variance.
 
     Parameters
     ----------
     sampler : Sampler or str, optional
         The source of the uniforms, such as a quasi-Monte Carlo rule. In several variables it gives
         one more coordinate than the problem has: its first picks the basis function.
+
+    Notes
+    -----
+    The weight is ``w(x) = m / sum_j phi_j(x)^2``, and the points have the density 1 / w relative to
+    the problem's law. Every row of the weighted matrix then has the norm sqrt(m). That density is
+    an equal mixture of the phi_j^2, so each point picks one function, and then draws each
+    coordinate from the square of that function's factor, by inverting a tabulated CDF.
+
+    References
+    ----------
+    .. [1] Cohen and Migliorati (2017), "Optimal weighted least-squares methods".
+    .. [2] Filipović, Glau, Nakatsukasa and Statti (2019), "Weighted Monte Carlo with least squares
+       and randomized extended Kaczmarz for option pricing", section 2.2 and equation (3).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_weighted_sampling import Weighted
+    >>> kink = es.Integral(lambda x: np.abs(x[:, 0] - 0.5), dim=1)
+    >>> result = es.estimate(kink, es.MCLS(es.Legendre(50), Weighted()), n=2000, seed=1)
+    >>> print(f"{result.value:.3f}", result.details["condition_number"] < 2)
+    0.250 True
     """
 
     sampler: Sampler
@@ -69,9 +92,13 @@ class Weighted(Sampler):
                 "Legendre, Chebyshev or Hermite, which suit any problem, or Polynomials on an "
                 "Integral or an Expectation; or keep this basis and use sampler='random'."
             )
-        picks = noise.dim > 1
-        uniforms = self.sampler.bind(Noise.uniforms(noise.dim + picks), seed)
-        mixture = _by_factor(noise, features) if picks else _as_one_law(noise, features)
+        needs_pick = noise.dim > 1
+        uniforms = self.sampler.bind(Noise.uniforms(noise.dim + needs_pick), seed)
+        mixture = (
+            _mixture_of_products(noise, features)
+            if needs_pick
+            else _univariate_mixture(noise, features)
+        )
         return functools.partial(_draw, uniforms, noise, features, mixture)
 
     @property
@@ -120,8 +147,8 @@ class _Mixture:
     quantiles: Quantiles
 
 
-def _by_factor(noise: Noise, features: ProductFeatures) -> _Mixture:
-    """A law for each degree of each distinct factor."""
+def _mixture_of_products(noise: Noise, features: ProductFeatures) -> _Mixture:
+    """The mixture in several variables: a table for each degree of each distinct factor."""
     if features.degree > _MAX_DEGREE:
         raise Unsupported(
             f"Weighted takes degrees up to {_MAX_DEGREE} in several variables; this basis has "
@@ -136,6 +163,7 @@ def _by_factor(noise: Noise, features: ProductFeatures) -> _Mixture:
         _checked(tabulate(functools.partial(_squares, factor, degree), degree, normal), degree)
         for (factor, normal), degree in zip(numbers, degrees.tolist(), strict=True)
     ]
+    # The laws are numbered table by table, and by degree from 1 within each.
     laws = (np.cumsum(degrees) - degrees)[kind_of_term] + terms.degrees - 1
     return _Mixture(terms.parents, terms.variables, laws, Quantiles.of(tables))
 
@@ -144,20 +172,21 @@ def _squares(factor: Factor, degree: int, noise: Array) -> Array:
     return np.square(factor.table(noise[np.newaxis], degree)[0, 1:])
 
 
-def _as_one_law(noise: Noise, features: ProductFeatures) -> _Mixture:
-    """In one variable the mixture is inverted whole: one table, and no jump for QMC to meet."""
+def _univariate_mixture(noise: Noise, features: ProductFeatures) -> _Mixture:
+    """The mixture in one variable, as a single table. With no pick, the map is smooth for QMC."""
 
     def ratio(points: Array) -> Array:
         return features.squared_norms(points[:, np.newaxis])[np.newaxis] / features.size
 
     table = _checked(tabulate(ratio, features.degree, noise.normal[0]), features.degree)
+    # A tree of two terms: the constant, and term 1, which every point takes and which has law 0.
     zeros = np.zeros(2, dtype=np.int64)
     return _Mixture(zeros, zeros, zeros, Quantiles.of([table]))
 
 
 def _checked(table: Cells, degree: int) -> Cells:
     masses = table.cdf[:, -1]
-    if not np.all((masses >= _LEAST_MASS) & (masses <= _MOST_MASS)):
+    if not np.all((masses >= _MIN_MASS) & (masses <= _MAX_MASS)):
         raise Unsupported(
             f"Weighted cannot sample degree {degree} of this basis: its square lies further in the "
             "input's tail than double precision reaches. Lower degree, or use Legendre."
@@ -168,16 +197,17 @@ def _checked(table: Cells, degree: int) -> Cells:
 def _draw(
     uniforms: Draw, noise: Noise, features: ProductFeatures, mixture: _Mixture, span: Span
 ) -> Block:
-    points, given = uniforms(span)
+    points, inner_weights = uniforms(span)
     rows = paths_last(points)
     if noise.dim == 1:
         terms = np.ones(span.size, dtype=np.int64)
     else:
         terms = np.minimum((rows[0] * features.size).astype(np.int64), features.size - 1)
         rows = rows[1:]
+    # Where a point's function has no factor, the coordinate keeps the problem's own law.
     drawn = paths_last(noise.from_unit_cube(rows.copy().T)) if any(noise.normal) else rows
     draw_factors(
         terms, mixture.parents, mixture.variables, mixture.laws, rows, drawn, mixture.quantiles
     )
     weights = features.size / features.squared_norms(drawn.T)
-    return Block(drawn.T, weights if given is None else weights * given)
+    return Block(drawn.T, weights if inner_weights is None else weights * inner_weights)

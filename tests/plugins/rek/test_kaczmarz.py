@@ -16,8 +16,8 @@ SOLVERS = [REK(), BlockREK(), BlockREK(column_blocks=3, block_rows=5)]
 
 @pytest.fixture
 def regenerated(monkeypatch):
-    """Make small systems regenerate their lines, as large ones do."""
-    monkeypatch.setattr(_matrices, "_HELD_NUMBERS", 2**16)
+    """Make small systems regenerate their rows and columns, as large ones do."""
+    monkeypatch.setattr(_matrices, "_BATCH_NUMBERS", 2**16)
 
 
 def of_rank(rows, columns, rank, random):
@@ -132,7 +132,7 @@ def test_a_growing_sample_gives_the_same_bits_on_any_threads(regenerated, solver
 
 
 @pytest.mark.parametrize("kind", [REK, BlockREK])
-def test_the_matrix_is_never_held_and_a_miss_is_reported(regenerated, kind):
+def test_the_matrix_is_never_stored_and_non_convergence_is_reported(regenerated, kind):
     method = es.MCLS(es.Legendre(4), "weighted", kind(max_iterations=2))
     problem, rows, columns = es.Integral(Counted(), 10), 30_000, 1001
     for traced in (False, True):  # The first run compiles.
