@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
@@ -15,8 +17,43 @@ Words = NDArray[np.uint64]
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
+class _SelfContainedLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's machine code, which calls only its own copies of other compiled functions.
+
+    numba copies each callee into its caller and optimises it again, so the copy may fuse other
+    multiplications and additions than the original does. The two keep one name, and the first to
+    be loaded serves both. The last bits would then depend on what the process had run before, and
+    on whether it compiled the kernel or read it from the cache. So each copy gets a name of its
+    own. Inlining every callee would do as well, but makes the normals and QE 10 to 20% slower.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        # numba mangles the names of compiled Python functions as C++ does, to begin with _ZN.
+        compiled = [each for each in self.get_defined_functions() if each.name.startswith("_ZN")]
+        owner = min(each.name for each in compiled if each.linkage.name == "external")
+        for each in compiled:
+            if each.linkage.name == "linkonce_odr":  # A copy of a callee.
+                each.name = f"{each.name}_in_{owner}"
+
+
+class _Compiler(Compiler):  # type: ignore[misc]
+    """numba's own pipeline, which writes into a `_SelfContainedLibrary`."""
+
+    def compile_extra(self, func: Callable[..., object]) -> Any:
+        library = _SelfContainedLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        library.enable_object_caching()
+        self.state.library = library
+        return super().compile_extra(func)
+
+
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "pipeline_class": _Compiler,
+    }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder can hold the cache, so each process compiles for itself.
