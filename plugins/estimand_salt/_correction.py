@@ -1,4 +1,13 @@
-"""One pass over fresh points: the residual of an approximation, and what it teaches."""
+"""One pass over fresh points: the residual of an approximation, and the correction that it gives.
+
+With the approximation ``sum_l alpha_l phi_l`` and M fresh points, section 2.2 of Gobet and Surana
+(2014) corrects each coefficient by
+
+    beta_k = mean((f - sum_l alpha_l phi_l) * phi_k).
+
+Since phi_0 is 1, ``alpha_0 + beta_0`` estimates the mean of f. That is Algorithm 1 on a step's
+points, and Algorithm 2, equation (2.10), on a final sample.
+"""
 
 import math
 from functools import partial
@@ -21,32 +30,39 @@ from estimand.plugin import (
 )
 from estimand_salt._outliers import Outliers
 
-_EPSILON = float(np.finfo(float).eps)
-_PROBE_POINTS = 2**11
-_PROBE_NUMBERS = 2**20
+# Once the residuals are this small beside the values, they are the rounding error of evaluating the
+# fit, and further steps cannot lower them.
+_RESIDUAL_FLOOR = 16 * float(np.finfo(float).eps)
+# The squared error needs only a digit or two, so it is measured on the first points of a pass: this
+# many, or as many as 8 MB hold.
+_VALIDATION_POINTS = 2**11
+_VALIDATION_NUMBERS = 2**20
 
 
-class _Probe(NamedTuple):
-    """Points that are kept, to measure the error of the corrected fit."""
+class _Validation(NamedTuple):
+    """Points that are kept, to measure the error of the corrected fit by leave-one-out."""
 
     arguments: Array
     residuals: Array
     weights: Array
 
 
-class _Part(NamedTuple):
+class _BlockSums(NamedTuple):
+    """What one block adds to a pass."""
+
     replicate: int
     values: Moments
     residuals: Moments
     squares: Array  # Shape (2, outputs): of the residuals, and of the values about the fit's mean.
     products: Array | float  # Shape (terms, outputs): of the residuals with each function.
-    probe: _Probe | None
+    validation: _Validation | None
     outliers: Outliers | None
 
 
-def _examine(
-    features: Features, start: Array, learn: bool, probed: int, sample: Sample, span: Span
-) -> _Part:
+def _block_sums(
+    features: Features, alpha: Array, learn: bool, validated: int, sample: Sample, span: Span
+) -> _BlockSums:
+    """Evaluate a block. Points whose index is below `validated` are kept."""
     seen = sample.observe(span)
     arguments = seen.noise if features.on_noise else features.select(seen.inputs)
     values = seen.values.reshape(span.size, -1)
@@ -54,38 +70,38 @@ def _examine(
     products: Array | float = 0.0
     if learn:
         matrix = features.matrix(arguments)
-        residuals = values - matrix @ start
+        residuals = values - matrix @ alpha
         products = matrix.T @ (weights[:, np.newaxis] * residuals)
     else:
-        residuals = values - features.combine(arguments, start)
+        residuals = values - features.combine(arguments, alpha)
     with np.errstate(over="ignore"):  # The tally reports a variance that overflows.
-        squares = np.array([weights @ residuals**2, weights @ (values - start[0]) ** 2])
-    probe = None
-    if (kept := probed - span.start) > 0:
-        probe = _Probe(arguments[:kept].copy(), residuals[:kept].copy(), weights[:kept].copy())
+        squares = np.array([weights @ residuals**2, weights @ (values - alpha[0]) ** 2])
+    validation = None
+    if (kept := validated - span.start) > 0:
+        validation = _Validation(*(each[:kept].copy() for each in (arguments, residuals, weights)))
     moments = Moments.of(residuals.reshape(seen.values.shape), seen.weights)
-    plain = sample.sampler.independent and seen.weights is None
-    outliers = Outliers.among(arguments, values, residuals) if plain else None
-    return _Part(
-        span.replicate, Moments.of(seen.values), moments, squares, products, probe, outliers
+    plain_points = sample.sampler.independent and seen.weights is None
+    outliers = Outliers.among(arguments, values, residuals) if plain_points else None
+    return _BlockSums(
+        span.replicate, Moments.of(seen.values), moments, squares, products, validation, outliers
     )
 
 
 class Correction:
     """The residual of an approximation on a growing sample that is independent of it.
 
-    Its mean corrects the constant term, which is equation (2.10). When learning, its products with
-    the functions correct every term: the beta of section 2.2.
-
     Parameters
     ----------
     sample : Sample
+        The fresh points.
     features : Features
-    coefficients : ndarray, shape (terms,) or (terms, outputs), or None
-        Those known so far. The rest are 0.
-    outliers : Outliers or None
-        Those of earlier steps.
+        The functions phi_k of this pass.
+    coefficients : ndarray, shape (known,) or (known, outputs), optional
+        The alpha_k that are known so far. The rest are 0.
+    outliers : Outliers, optional
+        The worst-fitted points of earlier steps.
     learn : bool
+        Whether every coefficient is corrected, as in a step. If not, only the mean is estimated.
     """
 
     def __init__(
@@ -98,39 +114,42 @@ class Correction:
         learn: bool,
     ) -> None:
         known = np.zeros(1) if coefficients is None else coefficients
-        self._start = np.zeros((features.size, known[0].size))
-        self._start[: len(known)] = known.reshape(len(known), -1)
+        self._alpha = np.zeros((features.size, known[0].size))
+        self._alpha[: len(known)] = known.reshape(len(known), -1)
         self._sample, self._features, self._learn = sample, features, learn
-        self.outliers = outliers and outliers.under(features, self._start)
-        self._inherits, self._guarded = outliers is not None, False
+        self.outliers = outliers and outliers.with_fit(features, self._alpha)
+        # The outliers widen the error bar only if earlier steps gave some, and this pass has
+        # independent, unweighted points as those had.
+        self._has_earlier_outliers, self._widens_error = outliers is not None, False
         self.evaluations = 0
         self._clear()
 
     def _clear(self) -> None:
         self._size = 0
         self._values, self._residuals = Tally(), self._sample.tally()
-        self._squares, self._products = np.zeros((2, 1)), np.zeros_like(self._start)
-        self._probes: list[_Probe] = []
+        self._squares, self._products = np.zeros((2, 1)), np.zeros_like(self._alpha)
+        self._validation: list[_Validation] = []
 
     def extend(self, run: Run, size: int) -> Estimate:
         """Grow the sample to a usable size, and estimate the problem's mean."""
         sample = self._sample.at_size(size)
         if sample is not self._sample:
             self._clear()
-        probed = 0
+        validated = 0
         if self._learn and sample.sampler.independent:
-            probed = min(_PROBE_POINTS, _PROBE_NUMBERS // max(sample.problem.width, 1) + 1)
-        task = partial(_examine, self._features, self._start, self._learn, probed, sample)
-        for part in run.map(task, sample.spans(self._size, size)):
-            self._values.add(part.values)
-            self._residuals.add(part.residuals, part.replicate)
-            self._squares = self._squares + part.squares
-            self._products = self._products + part.products
-            if part.probe is not None:
-                self._probes.append(part.probe)
-            if part.outliers is not None:
-                self.outliers = part.outliers.joined(self.outliers or part.outliers)
-                self._guarded = self._inherits
+            width = max(sample.problem.width, 1)
+            validated = min(_VALIDATION_POINTS, _VALIDATION_NUMBERS // width + 1)
+        task = partial(_block_sums, self._features, self._alpha, self._learn, validated, sample)
+        for block in run.map(task, sample.spans(self._size, size)):
+            self._values.add(block.values)
+            self._residuals.add(block.residuals, block.replicate)
+            self._squares = self._squares + block.squares
+            self._products = self._products + block.products
+            if block.validation is not None:
+                self._validation.append(block.validation)
+            if block.outliers is not None:
+                self.outliers = block.outliers.merged(self.outliers or block.outliers)
+                self._widens_error = self._has_earlier_outliers
         self.evaluations, self._size = self.evaluations + size - self._size, size
         return evolve(self._estimate(), confidence=run.confidence, evaluations=self.evaluations)
 
@@ -153,17 +172,11 @@ class Correction:
         return np.asarray(columns.reshape(columns.shape[:-1] + self._values.pooled().shape))
 
     @property
-    def _rounding(self) -> Array:
-        """The rounding error of one value of the fit, shape (outputs,)."""
-        count, mean, squares = self._values.pooled().table[:3]
-        return np.asarray(4 * _EPSILON * np.hypot(mean, np.sqrt(squares / count)))
-
-    @property
     def exact(self) -> bool:
-        """Whether the function varies, and the residual is rounding alone."""
-        varies = self._values.pooled().table[2] > 0
-        small = np.sqrt(self._squares[0] / self._size) <= 4 * self._rounding
-        return bool(varies.any() and small.all())
+        """Whether the function varies, and the residual is rounding error alone."""
+        count, mean, squares = self._values.pooled().table[:3]
+        floor = _RESIDUAL_FLOOR * np.hypot(mean, np.sqrt(squares / count))
+        return bool(squares.any() and np.all(np.sqrt(self._squares[0] / self._size) <= floor))
 
     @property
     def variance_reduction(self) -> Array:
@@ -174,31 +187,32 @@ class Correction:
 
     def surrogate(self) -> Surrogate:
         """The approximation, corrected if this pass learns."""
-        coefficients = self._start + self._products / self._size
+        coefficients = self._alpha + self._products / self._size
         return Surrogate(self._sample.problem, self._features, self._shaped(coefficients))
 
     def squared_error(self) -> Array:
-        """An estimate of the surrogate's squared L2 error, (2.5); shape () or (outputs,)."""
+        """An estimate of the surrogate's squared L2 error (2.5), shape () or (outputs,)."""
         if not self._learn:
             return self._shaped(self._squares[0] / self._size)[()]
-        if not self._probes or self._size < 2:
+        if not self._validation or self._size < 2:
             return self._shaped(np.full_like(self._squares[0], math.inf))[()]
-        # Each point is judged by the correction that the others give, which it is independent of.
+        # Each point's residual is taken under the correction that the other points give. Its own
+        # share of ``matrix @ products`` is its weight times |phi|^2 times its residual.
         total, count = np.zeros_like(self._squares[0]), 0
-        for arguments, residuals, weights in self._probes:
+        for arguments, residuals, weights in self._validation:
             matrix = self._features.matrix(arguments)
             with np.errstate(over="ignore", invalid="ignore"):
                 own = (weights * np.einsum("ij,ij->i", matrix, matrix))[:, np.newaxis] * residuals
-                left = residuals - (matrix @ self._products - own) / (self._size - 1)
-                total, count = total + weights @ left**2, count + len(left)
+                left_out = residuals - (matrix @ self._products - own) / (self._size - 1)
+                total, count = total + weights @ left_out**2, count + len(left_out)
         return self._shaped(total / count)[()]
 
     def _estimate(self) -> Estimate:
         residual, values = self._residuals.estimate(), self._values.pooled()
-        level = np.broadcast_to(self._start[0], values.table[1].shape).reshape(values.shape)
-        outliers = self.outliers if self._guarded else None
+        alpha_0 = np.broadcast_to(self._alpha[0], values.table[1].shape).reshape(values.shape)
+        outliers = self.outliers if self._widens_error else None
         estimate, _ = FittedControl(self._sample.problem, self._features).error_bar(
-            evolve(residual, value=level + residual.value),
+            evolve(residual, value=alpha_0 + residual.value),
             self._values.estimate(),
             residual_variance=self._squares[0] / self._size,
             plain_variance=values.table[2] / self._size,

@@ -2,8 +2,8 @@
 
 The functions ``psi_k = p_k * envelope`` are orthonormal when the polynomials p_k are orthonormal
 under the law times the envelope squared. But the constant is not among them, and integration needs
-it first. The reflection that takes psi_0 to -1 puts it there, and keeps them orthonormal, bounded
-and complete: ``phi_k = psi_k - E[psi_k] (1 + psi_0) / (1 + E[psi_0])``.
+it first. The Householder reflection that takes psi_0 to -1 puts it there, and keeps them
+orthonormal, bounded and complete: ``phi_k = psi_k - E[psi_k] (1 + psi_0) / (1 + E[psi_0])``.
 """
 
 import math
@@ -29,40 +29,47 @@ from estimand.plugin import (
 )
 
 # Within these limits no polynomial overflows before its envelope brings it down.
-_MOST_DEGREE = 100
-_LEAST_DAMPING, _MOST_DAMPING = 0.1, 100.0
+MAX_DAMPED_DEGREE = 100
+_MIN_DAMPING, _MAX_DAMPING = 0.1, 100.0
 
-_VANISHED = 700.0  # Minus the logarithm of an envelope that leaves nothing of any polynomial.
+# The envelope exp(-700) is about to underflow, and leaves nothing of any polynomial. Arguments are
+# clipped there, which keeps the polynomials finite.
+_MAX_EXPONENT = 700.0
 
+# The bounds are the maxima on a grid. It has dozens of points between two zeros at the highest
+# degree, and the margin covers a peak between two of them.
 _GRID_POINTS = 2**13
-_GRID_MARGIN = 1.01  # Covers a peak between two points of the grid.
+_GRID_MARGIN = 1.01
+# Every peak has damping * x**power below about twice the degree. The grid goes this much further,
+# where the envelope has fallen by another factor of exp(-40).
+_GRID_EXTRA_EXPONENT = 40
 
 
 @frozen(eq=False)
 class _DampedFactor(Factor):
-    """The reflected functions of ``psi_k(x) = height * p_k(x) * exp(-damping * x**power)``."""
+    """The reflected functions of ``psi_k(x) = norm * p_k(x) * exp(-damping * x**power)``."""
 
     polynomials: Recurrence
-    height: float
+    norm: float
     damping: float
     power: int
     means: Array  # Of each psi_k.
     transform: Callable[[Array], Array] = np.asarray
 
     def table(self, x: Array, degree: int) -> Array:
-        far = (_VANISHED / self.damping) ** (1 / self.power)
-        x = np.clip(self.transform(x), -far, far)
+        limit = (_MAX_EXPONENT / self.damping) ** (1 / self.power)
+        x = np.clip(self.transform(x), -limit, limit)
         table = self.polynomials.table(x, degree)
-        table *= self.height * np.exp(-self.damping * x**self.power)[:, np.newaxis]
+        table *= self.norm * np.exp(-self.damping * x**self.power)[:, np.newaxis]
         table -= self.means[: degree + 1, np.newaxis] * ((1 + table[:, :1]) / (1 + self.means[0]))
         table[:, 0] = 1.0
         return table
 
     def sup_norms(self, degree: int) -> Array:
-        # Every peak has damping * x**power below about twice the degree. Hermite functions are even
-        # or odd, so x >= 0 is enough. The grid is finest near 0, where the zeros crowd.
-        reach = ((2 * degree + 40) / self.damping) ** (1 / self.power)
-        grid = reach * np.linspace(0, 1, _GRID_POINTS)[np.newaxis] ** (2 / self.power)
+        # Hermite functions are even or odd, so x >= 0 is enough. Laguerre's zeros crowd near 0,
+        # so their grid is finest there.
+        end = ((2 * degree + _GRID_EXTRA_EXPONENT) / self.damping) ** (1 / self.power)
+        grid = end * np.linspace(0, 1, _GRID_POINTS)[np.newaxis] ** (2 / self.power)
         peaks = np.abs(evolve(self, transform=np.asarray).table(grid, degree)[0]).max(axis=1)
         return np.append(1.0, _GRID_MARGIN * peaks[1:])
 
@@ -75,9 +82,9 @@ class _Damped(Basis):
 
     def _set(self, degree: int, index: str, damping: float) -> None:
         self.__attrs_init__(
-            checks.whole("degree", degree, maximum=_MOST_DEGREE),
+            checks.whole("degree", degree, maximum=MAX_DAMPED_DEGREE),
             checks.one_of("index", index, INDEX_SETS),
-            checks.real("damping", damping, minimum=_LEAST_DAMPING, maximum=_MOST_DAMPING),
+            checks.real("damping", damping, minimum=_MIN_DAMPING, maximum=_MAX_DAMPING),
         )
 
     @abstractmethod
@@ -95,16 +102,34 @@ class _Damped(Basis):
 class DampedHermite(_Damped):
     """Hermite polynomials times ``exp(-damping * x**2)``, of inputs mapped to the normal law.
 
-    Gobet and Surana (2014), section 3.3. They are bounded and orthonormal, and the first is 1.
+    They are bounded and orthonormal, as `SALT` needs, and are reflected so that the first is 1.
 
     Parameters
     ----------
     degree : int
-        At most 100.
+        The highest degree, in the sense of `index`; at most 100.
     index : {"total", "tensor", "hyperbolic"}, optional
-        As for `estimand.Legendre`.
+        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
+        ``prod(k + 1) <= degree + 1``.
     damping : float, optional
         From 0.1 to 100. More lowers the bounds, but takes a higher degree to reach the tails.
+
+    References
+    ----------
+    Gobet and Surana (2014), *A new sequential algorithm for L2-approximation and application to
+    Monte-Carlo integration*, section 3.3.
+
+    Examples
+    --------
+    The mean of this cosine is exp(-1/2):
+
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> from estimand_salt import SALT, DampedHermite
+    >>> problem = es.Expectation(lambda x: np.cos(x[:, 0]), [stats.norm()])
+    >>> round(es.estimate(problem, SALT(DampedHermite(30)), seed=1).value, 2)
+    0.61
     """
 
     __slots__ = ()
@@ -114,7 +139,9 @@ class DampedHermite(_Damped):
 
     def _factor(self, normal: bool) -> Factor:
         damping, k = self.damping, np.arange(1.0, self.degree + 1)
+        # The normal law times the envelope squared is normal, with the deviation 1 / scale.
         scale = math.sqrt(1 + 4 * damping)
+        # E[psi_k] is 0 for odd k, and these are the ratios of each even one to the one before.
         ratios = np.sqrt((k[1::2] - 1) / k[1::2]) * (2 * damping / (1 + 2 * damping))
         means = np.zeros(self.degree + 1)
         means[::2] = np.cumprod(np.append(math.sqrt(scale / (1 + 2 * damping)), ratios))
@@ -127,7 +154,34 @@ class DampedHermite(_Damped):
 class DampedLaguerre(_Damped):
     """Laguerre polynomials times ``exp(-damping * x)``, of inputs mapped to the exponential law.
 
-    The parameters and the source are those of `DampedHermite`.
+    They are bounded and orthonormal, as `SALT` needs, and are reflected so that the first is 1.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree, in the sense of `index`; at most 100.
+    index : {"total", "tensor", "hyperbolic"}, optional
+        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
+        ``prod(k + 1) <= degree + 1``.
+    damping : float, optional
+        From 0.1 to 100. More lowers the bounds, but takes a higher degree to reach the tails.
+
+    References
+    ----------
+    Gobet and Surana (2014), *A new sequential algorithm for L2-approximation and application to
+    Monte-Carlo integration*, section 3.3.
+
+    Examples
+    --------
+    The mean of this cosine is 1/2:
+
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> from estimand_salt import SALT, DampedLaguerre
+    >>> problem = es.Expectation(lambda x: np.cos(x[:, 0]), [stats.expon()])
+    >>> round(es.estimate(problem, SALT(DampedLaguerre(30)), seed=1).value, 2)
+    0.5
     """
 
     __slots__ = ()
@@ -137,6 +191,7 @@ class DampedLaguerre(_Damped):
 
     def _factor(self, normal: bool) -> Factor:
         damping, k = self.damping, np.arange(self.degree + 1.0)
+        # The exponential law times the envelope squared is exponential, with the rate `scale`.
         scale = 1 + 2 * damping
         means = math.sqrt(scale) / (1 + damping) * (damping / (1 + damping)) ** k
         polynomials = Recurrence((2 * k[:-1] + 1) / scale, k[1:] / scale)
@@ -144,14 +199,14 @@ class DampedLaguerre(_Damped):
         return _DampedFactor(polynomials, math.sqrt(scale), damping, 1, means, to_exponential)
 
 
-def _inside(uniforms: Array) -> Array:
+def _clip_to_open_interval(uniforms: Array) -> Array:
     """A surrogate may be called at the very ends of a range, where the quantiles are infinite."""
     return np.clip(uniforms, 2.0**-53, 1 - 2.0**-53)
 
 
 def _normal_quantile(uniforms: Array) -> Array:
-    return special.ndtri(_inside(uniforms))
+    return special.ndtri(_clip_to_open_interval(uniforms))
 
 
 def _exponential_quantile(normal: bool, noise: Array) -> Array:
-    return -special.log_ndtr(-noise) if normal else -np.log1p(-_inside(noise))
+    return -special.log_ndtr(-noise) if normal else -np.log1p(-_clip_to_open_interval(noise))

@@ -1,4 +1,4 @@
-"""The steps of section 2.2, and what each leaves behind."""
+"""The steps of Gobet and Surana (2014), section 2.2, and the record of each."""
 
 from typing import Any, final
 
@@ -8,7 +8,7 @@ import estimand as es
 from estimand.plugin import Array, Features, Nested, Problem, Run, Sample, Surrogate, offers
 from estimand_salt._correction import Correction
 from estimand_salt._outliers import Outliers
-from estimand_salt._schedule import Size
+from estimand_salt._schedule import StepSize
 
 
 @final
@@ -28,6 +28,18 @@ class Step:
         A leave-one-out estimate of the surrogate's squared L2 error, equation (2.5).
     surrogate : Surrogate
         The approximation (2.4), callable in the user's coordinates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_salt import SALT
+    >>> problem = es.Integral(lambda x: np.exp(x[:, 0]), 1)
+    >>> for step in SALT(iterations=2).steps(problem, seed=1):
+    ...     print(step.index, step.terms, step.samples, step.evaluations)
+    0 1 2 2
+    1 2 8 10
+    2 3 18 28
     """
 
     index: int
@@ -64,7 +76,7 @@ class Learner:
         return self.last.evaluations if self.last else 0
 
     @property
-    def _next(self) -> int:
+    def _next_index(self) -> int:
         return self.last.index + 1 if self.last else 0
 
     def leading(self, terms: int) -> Features:
@@ -75,7 +87,7 @@ class Learner:
     def begin(self, terms: int) -> Correction:
         """The next step, before it has any points."""
         features = self.leading(terms)
-        seed = self._run.seed.child("step", self._next)
+        seed = self._run.seed.child("step", self._next_index)
         sample = Sample(self.problem, self._random, seed, features)
         return self.correction(sample, features, learn=True)
 
@@ -90,7 +102,7 @@ class Learner:
         self.exact, self._outliers = correction.exact, correction.outliers
         total = self.evaluations + samples
         self.last = Step(
-            self._next,
+            self._next_index,
             surrogate.features.size,
             samples,
             evolve(estimate, evaluations=total, calls=total),
@@ -99,7 +111,7 @@ class Learner:
         )
         return self.last
 
-    def take(self, size: Size) -> Step:
+    def run_step(self, size: StepSize) -> Step:
         """Run the next step."""
         correction = self.begin(size.terms)
         return self.finish(correction, correction.extend(self._run, size.samples))

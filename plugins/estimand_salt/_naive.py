@@ -25,16 +25,37 @@ from estimand_salt._correction import Correction
 class NaiveProjection(Estimator):
     """Estimate each coefficient as a plain average over one sample.
 
-    Gobet and Surana (2014), equations (1.2) and (2.12). The value is the first coefficient, which
-    is the plain Monte Carlo mean. The estimate's details hold the ``surrogate``, its
-    ``coefficients``, its ``terms`` and its ``squared_error``, which is infinite (unknown) unless
-    the points are independent.
+    The value is the first coefficient, which is the plain Monte Carlo mean. The estimate's details
+    hold the ``surrogate``, its ``coefficients``, its ``terms`` and its ``squared_error``, which is
+    infinite (unknown) unless the points are independent.
 
     Parameters
     ----------
-    basis : Basis
-        Orthonormal. It need not be bounded.
+    basis : Basis or str
+        The functions phi_k. They must be orthonormal, but need not be bounded.
     sampler : Sampler or str, optional
+        Draws the points.
+
+    Notes
+    -----
+    Coefficient k is ``mean(f * phi_k)``. Its variance does not fall as the basis fits f better,
+    which is what `SALT` improves on.
+
+    References
+    ----------
+    Gobet and Surana (2014), *A new sequential algorithm for L2-approximation and application to
+    Monte-Carlo integration*, equations (1.2) and (2.12).
+
+    Examples
+    --------
+    The coefficients of x are 1/2, 1 / sqrt(12) and 0:
+
+    >>> import estimand as es
+    >>> from estimand_salt import NaiveProjection
+    >>> problem = es.Integral(lambda x: x[:, 0], 1)
+    >>> result = es.estimate(problem, NaiveProjection(es.Legendre(2), "sobol"), seed=1)
+    >>> abs(result.details["coefficients"]).round(3).tolist()
+    [0.5, 0.289, 0.0]
     """
 
     basis: Basis

@@ -2,7 +2,7 @@
 
 A good fit leaves nearly all of its residual in a small region, such as the far tail of a call. A
 sample that misses the region gives too narrow an interval, and shows no sign of it. Earlier steps
-may have hit it, and their points can be judged against the present fit at no cost in evaluations.
+may have hit it, and their points can be compared with the present fit at no cost in evaluations.
 """
 
 import numpy as np
@@ -10,7 +10,9 @@ from attrs import frozen
 
 from estimand.plugin import Array, Features
 
-_KEPT = 32
+# The worst point under one fit need not be the worst under the next, so several are kept. Each
+# costs one evaluation of the fit at every step.
+_MAX_KEPT = 32
 
 
 @frozen(eq=False)
@@ -20,7 +22,9 @@ class Outliers:
     Attributes
     ----------
     arguments : ndarray, shape (points, ...)
+        The points, as the features take them.
     values, residuals : ndarray, shape (points, outputs)
+        The function there, and what the present fit leaves of it.
     """
 
     arguments: Array
@@ -33,17 +37,17 @@ class Outliers:
         rows = np.append(residuals.argmax(axis=0), residuals.argmin(axis=0))
         return cls(arguments[rows], values[rows], residuals[rows])
 
-    def under(self, features: Features, coefficients: Array) -> "Outliers":
+    def with_fit(self, features: Features, coefficients: Array) -> "Outliers":
         """The same points under another fit, whose coefficients have shape (terms, outputs)."""
         fitted = features.combine(self.arguments, coefficients)
         return Outliers(self.arguments, self.values, self.values - fitted)
 
-    def joined(self, other: "Outliers") -> "Outliers":
+    def merged(self, other: "Outliers") -> "Outliers":
         """The worst points of both, among them the worst of each output."""
         residuals = np.concatenate([self.residuals, other.residuals])
         sizes = np.abs(residuals)
-        badness = (sizes / np.maximum(sizes.max(axis=0), np.finfo(float).tiny)).max(axis=1)
-        rows = np.argsort(-badness, kind="stable")[: _KEPT + residuals.shape[1]]
+        relative = (sizes / np.maximum(sizes.max(axis=0), np.finfo(float).tiny)).max(axis=1)
+        rows = np.argsort(-relative, kind="stable")[: _MAX_KEPT + residuals.shape[1]]
         return Outliers(
             np.concatenate([self.arguments, other.arguments])[rows],
             np.concatenate([self.values, other.values])[rows],

@@ -30,18 +30,27 @@ from estimand_salt import _choice as choice
 from estimand_salt import _schedule as schedule
 from estimand_salt._correction import Correction
 from estimand_salt._learning import Learner, Step
-from estimand_salt._schedule import Growth, Size
+from estimand_salt._schedule import Growth, StepSize
 
-_OPEN_PRODUCTS = 2**33  # What the steps may cost when a tolerance comes without a cap.
-_LEAST_TRAINING = 256
-_PATIENCE = 2**16
+# Points times functions that the steps may cost when a tolerance comes without a cap. It keeps a
+# function that the basis fits poorly from spending minutes on steps that gain little.
+_MAX_UNCAPPED_WORK = 2**33
+# The first steps have a handful of points, whose error bars are too noisy to stop on.
+_MIN_TRAINING = 256
+# An output whose error is unknown, or whose value cannot be told from 0 under `rtol` alone, never
+# meets its tolerance. The steps wait this many evaluations for that to change.
+_MAX_TRAINING_UNRESOLVED = 2**16
+# Equation (3.23) has the rate 1/2 + L/d for L derivatives in d variables. This is its value for a
+# payoff with a kink, in one variable; in many variables the steps add little to the rate.
 _BEST_RATE = 1.5
 
 
 class _Plan(NamedTuple):
+    """The basis for a problem, and the size of every step that might be taken."""
+
     basis: Basis
     features: Features
-    sizes: list[Size]
+    sizes: list[StepSize]
 
 
 @final
@@ -49,9 +58,9 @@ class _Plan(NamedTuple):
 class SALT(Estimator):
     """Learn a function's orthonormal expansion step by step, and integrate with it.
 
-    Gobet and Surana (2014), sections 2.2 to 2.4. Each step corrects the coefficients from the
-    residual on fresh points, as many as Corollary 2.2 asks. Without `iterations`, ``n`` is the
-    total: the steps take up to half of it under Algorithm 2, and all of it under Algorithm 1.
+    Each step corrects the coefficients from the residual on fresh points. Without `iterations`,
+    ``n`` is the total: the steps take up to half of it under Algorithm 2, and all of it under
+    Algorithm 1.
 
     The estimate's details hold the ``surrogate``, its ``coefficients``, ``terms`` and
     ``squared_error``, every `Step` in ``steps``, their evaluations as ``training``, and the
@@ -59,14 +68,17 @@ class SALT(Estimator):
 
     Parameters
     ----------
-    basis : Basis, optional
-        Bounded and orthonormal. The steps grow within it, so its degree is a ceiling. By default
-        Chebyshev for arcsine inputs and Legendre for all others, of total degree.
+    basis : Basis or str, optional
+        Bounded and orthonormal functions. The steps grow within it, so its degree is a ceiling. By
+        default Chebyshev for arcsine inputs and Legendre for all others, of total degree.
+    sampler : Sampler or str, optional
+        Draws Algorithm 2's final sample. The steps always draw independent points.
     growth : {"exponential", "polynomial"} or list of int, optional
         The functions of each step: a factor ``exp(gamma)`` more, one degree more, or the numbers
         listed from step 0 on, of which the last repeats.
     gamma : float, optional
-        The best rate needs it below ``dim * log(2) / (2 * derivatives)``: equation (3.21).
+        The exponent of exponential growth. The best rate needs it below
+        ``dim * log(2) / (2 * derivatives)``: equation (3.21).
     iterations : int, optional
         Runs steps 0 to `iterations`. Then ``n`` is the size of Algorithm 2's final sample.
     algorithm : {1, 2}, optional
@@ -75,8 +87,27 @@ class SALT(Estimator):
     bound : float, optional
         One bound for every function, such as the paper's ``2**(dim / 2)`` for Chebyshev. By default
         each function's own.
-    sampler : Sampler or str, optional
-        Draws Algorithm 2's final sample. The steps always draw independent points.
+
+    Notes
+    -----
+    A step adds ``mean((f - sum_l alpha_l phi_l) * phi_k)`` to each coefficient alpha_k. With the
+    bounds ``|phi_k| <= c_k`` it takes ``ceil(2 sum_k c_k**2)`` points. Its expected squared error
+    is then at most the truncation error plus half of the last step's. Both algorithms are unbiased.
+
+    References
+    ----------
+    Gobet and Surana (2014), *A new sequential algorithm for L2-approximation and application to
+    Monte-Carlo integration*, sections 2.2 to 2.4, and Corollary 2.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_salt import SALT
+    >>> problem = es.Integral(lambda x: np.exp(x[:, 0]), 1)
+    >>> result = es.estimate(problem, SALT(), atol=1e-9, seed=1)
+    >>> round(result.value, 7), result.details["surrogate"]([0.5]).round(4)
+    (1.7182818, array([1.6487]))
     """
 
     basis: Basis | None
@@ -99,7 +130,7 @@ class SALT(Estimator):
         bound: float | None = None,
     ) -> None:
         if iterations is not None:
-            iterations = checks.whole("iterations", iterations, maximum=schedule.MOST_STEPS)
+            iterations = checks.whole("iterations", iterations, maximum=schedule.MAX_STEPS)
         self.__attrs_init__(
             None if basis is None else resolve("basis", basis, Basis),
             schedule.checked_growth(growth),
@@ -143,8 +174,16 @@ class SALT(Estimator):
         Parameters
         ----------
         problem : Problem
-        seed, threads : optional
-            As for `estimand.estimate`.
+            The problem whose function is approximated.
+        seed : int, SeedSequence or Generator, optional
+            Fixes the points of every step. By default they are new at each call.
+        threads : int, optional
+            The threads that evaluate a step's points, by default those of `estimand.estimate`.
+
+        Returns
+        -------
+        iterator of Step
+            The steps in order, from step 0.
         """
         if not isinstance(problem, Problem):
             raise es.InvalidInput(f"problem must be a Problem; got {problem!r}.")
@@ -154,19 +193,19 @@ class SALT(Estimator):
         plan = self._plan(problem)
         learner = Learner(problem, plan.features, run)
 
-        def take(size: Size) -> Step:
+        def run_step(size: StepSize) -> Step:
             with serial_blas():
-                step = learner.take(size)
+                step = learner.run_step(size)
             return evolve(step, estimate=evolve(step.estimate, seed=number, notes=problem.notes))
 
-        return map(take, plan.sizes)
+        return map(run_step, plan.sizes)
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         plan = self._plan(problem)
-        sizes = self._within(run.budget, plan.sizes)
+        sizes = self._steps_within(run.budget, plan.sizes)
         learner = Learner(problem, plan.features, run)
-        conclude = self._algorithm_1 if self.algorithm == 1 else self._algorithm_2
-        estimate, correction, steps = conclude(run, learner, sizes)
+        algorithm = self._algorithm_1 if self.algorithm == 1 else self._algorithm_2
+        estimate, correction, steps = algorithm(run, learner, sizes)
         details = {
             **correction.details(),
             "steps": tuple(steps),
@@ -176,9 +215,9 @@ class SALT(Estimator):
         return evolve(estimate, method=evolve(self, basis=plan.basis), details=details)
 
     def _algorithm_1(
-        self, run: Run, learner: Learner, sizes: list[Size]
+        self, run: Run, learner: Learner, sizes: list[StepSize]
     ) -> tuple[es.Estimate, Correction, list[Step]]:
-        """The last step takes whatever is left of the budget, or grows until it is accurate."""
+        """Report the last step's constant term. That step takes what is left of the budget."""
         steps = self._train(learner, sizes[:-1], run.budget)
         terms, least = sizes[len(steps)]
         budget = self._remaining(run.budget, learner.evaluations)
@@ -191,13 +230,14 @@ class SALT(Estimator):
         return steps[-1].estimate, correction, steps
 
     def _algorithm_2(
-        self, run: Run, learner: Learner, sizes: list[Size]
+        self, run: Run, learner: Learner, sizes: list[StepSize]
     ) -> tuple[es.Estimate, Correction, list[Step]]:
+        """Use the last step's approximation as a control variate on a final sample."""
         problem, seed = learner.problem, run.seed.child("final")
-        # A rehearsal, so that a sampler that cannot serve is refused before the steps are paid for.
+        # A dry run, which evaluates nothing. It refuses an unsuitable sampler before the steps.
         planned = self._remaining(run.budget, sum(size.samples for size in sizes))
-        rehearsal = Sample(problem, self.sampler, seed, learner.leading(sizes[0].terms))
-        rehearsal.grow(run.child(budget=planned), lambda size: es.Estimate(value=0.0))
+        dry_run = Sample(problem, self.sampler, seed, learner.leading(sizes[0].terms))
+        dry_run.grow(run.child(budget=planned), lambda size: es.Estimate(value=0.0))
         steps = self._train(learner, sizes, run.budget)
         features = steps[-1].surrogate.features
         sample = Sample(problem, self.sampler, seed, features)
@@ -226,22 +266,23 @@ class SALT(Estimator):
         bounds = choice.sup_bounds(basis, features, self.bound)
         counts = schedule.term_counts(self.growth, self.gamma, features)
         sizes = schedule.step_sizes(counts, bounds, self.iterations)
-        schedule.require_finishable(sizes[:2] if self.iterations is None else sizes)
+        schedule.require_affordable(sizes[:2] if self.iterations is None else sizes)
         return _Plan(basis, features, schedule.affordable(sizes))
 
-    def _within(self, budget: es.Budget, sizes: list[Size]) -> list[Size]:
+    def _steps_within(self, budget: es.Budget, sizes: list[StepSize]) -> list[StepSize]:
         """The steps that a budget pays for."""
         if self.iterations is not None:
             return sizes
-        open_ended = budget.has_tolerance and budget.n is None
+        uncapped = budget.has_tolerance and budget.n is None
+        # Algorithm 1 spends all of the budget on the steps, and Algorithm 2 half of it.
         least = self.algorithm * sum(size.samples for size in sizes[:2])
         if budget.cap < least:
             raise es.InvalidInput(
                 f"n = {budget.cap:,} cannot pay for the first two steps of this basis. Raise it to "
                 f"{least:,} or more, or use exponential growth with each function's own bound."
             )
-        products = _OPEN_PRODUCTS if open_ended else schedule.MOST_PRODUCTS
-        paid = schedule.affordable(sizes, budget.cap // self.algorithm, products)
+        work = _MAX_UNCAPPED_WORK if uncapped else schedule.MAX_WORK
+        paid = schedule.affordable(sizes, budget.cap // self.algorithm, work)
         return sizes[: max(len(paid), 2)]
 
     def _remaining(self, budget: es.Budget, spent: int) -> es.Budget:
@@ -250,23 +291,25 @@ class SALT(Estimator):
             return budget
         return evolve(budget, n=budget.cap - spent)
 
-    def _train(self, learner: Learner, sizes: list[Size], budget: es.Budget) -> list[Step]:
+    def _train(self, learner: Learner, sizes: list[StepSize], budget: es.Budget) -> list[Step]:
+        """Run the steps, or as many as pay if their number was not given."""
         steps = []
         for size in sizes:
-            steps.append(learner.take(size))
-            if self.iterations is None and _enough(steps[-1], budget, exact=learner.exact):
+            steps.append(learner.run_step(size))
+            if self.iterations is None and _can_stop(steps[-1], budget, exact=learner.exact):
                 break
         return steps
 
 
-def _enough(step: Step, budget: es.Budget, *, exact: bool) -> bool:
+def _can_stop(step: Step, budget: es.Budget, *, exact: bool) -> bool:
     """Whether more steps would not pay. The final sample is fresh, so this biases nothing."""
-    if step.evaluations < _LEAST_TRAINING:
+    if step.evaluations < _MIN_TRAINING:
         return False
     if exact or not budget.has_tolerance:
         return exact
     value, error = step.estimate.value, step.estimate.error
-    # The paper's balance: a final sample as large as all the steps would meet the tolerance.
-    settled = error * math.sqrt(step.samples / step.evaluations) <= budget.tolerance(value)
-    hopeless = np.isinf(error) | ((np.abs(value) <= 2 * error) & (not budget.atol))
-    return bool(np.all(settled | (hopeless & (step.evaluations >= _PATIENCE))))
+    # Section 3.1 takes a final sample as large as all the steps together. This is its error.
+    final_error = error * math.sqrt(step.samples / step.evaluations)
+    unresolved = np.isinf(error) | ((np.abs(value) <= 2 * error) & (not budget.atol))
+    given_up = unresolved & (step.evaluations >= _MAX_TRAINING_UNRESOLVED)
+    return bool(np.all((final_error <= budget.tolerance(value)) | given_up))

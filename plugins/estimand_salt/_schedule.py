@@ -13,16 +13,24 @@ from estimand.plugin import Array, Factor, Features, IndexSet, Nested, checks, o
 
 Growth = str | tuple[int, ...]
 
-MOST_STEPS = 10_000
-MOST_PRODUCTS = 2**40  # Points times functions, over all the steps.
-_MOST_EVALUATIONS = 2**32
-_MOST_TERMS = 2**20
-_MOST_DEGREE = 2**16
+# Limits that refuse at once what would run for hours or more, or exhaust the memory.
+MAX_STEPS = 10_000
+MAX_WORK = 2**40  # Points times functions, over all the steps.
+_MAX_EVALUATIONS = 2**32
+# The largest polynomial basis that the framework builds.
+_MAX_TERMS = 2**20
+_MAX_DEGREE = 2**16
+# The default basis is only a ceiling. A larger one takes longer to build, and a step's work grows
+# at least with the square of its functions, so few budgets would reach it.
 _DEFAULT_TERMS = 2**11
-_USEFUL_REPEATS = 110  # Each step at least halves the inherited error: now it is below rounding.
+# Steps after the basis is used up. Each at least halves the squared error that it inherits, by
+# (2.7), so after this many that is below the square of the machine epsilon, 2^-104.
+_MAX_REPEATS = 110
+_MAX_SAMPLES = 1e300  # Keeps an overflowing count finite, so that it can be reported and refused.
+_SUM_TOLERANCE = 1e-10  # A sum that should be whole must not be rounded up for its last bits.
 
 
-class Size(NamedTuple):
+class StepSize(NamedTuple):
     """The functions K and the fresh points M of one step."""
 
     terms: int
@@ -44,19 +52,22 @@ def checked_growth(growth: object) -> Growth:
     if isinstance(growth, str):
         return checks.one_of("growth", growth, ("exponential", "polynomial"))
     sizes = tuple(
-        checks.whole(f"growth[{step}]", size, minimum=1, maximum=_MOST_TERMS)
+        checks.whole(f"growth[{step}]", size, minimum=1, maximum=_MAX_TERMS)
         for step, size in enumerate(checks.reals("growth", growth))
     )
-    if len(sizes) > MOST_STEPS + 1 or any(b < a for a, b in itertools.pairwise(sizes)):
+    if len(sizes) > MAX_STEPS + 1 or any(b < a for a, b in itertools.pairwise(sizes)):
         raise es.InvalidInput(
-            f"growth must list at most {MOST_STEPS + 1:,} numbers of functions, one for each step, "
+            f"growth must list at most {MAX_STEPS + 1:,} numbers of functions, one for each step, "
             "that never decrease."
         )
     return sizes
 
 
 def _exponential_terms(gamma: float, most: int) -> Iterator[int]:
-    """K_0 = 1, K_1, ... up to `most`. The paper prints a floor, but its tables round."""
+    """K_0 = 1, K_1, ... up to `most`, by the rule EG of section 3.1.
+
+    The paper's formula has a floor, but its tables round to the nearest.
+    """
     terms = 1
     while terms < most:
         yield terms
@@ -73,19 +84,20 @@ def degree_for(dim: int, growth: Growth, gamma: float, iterations: int | None) -
     if isinstance(growth, tuple):
         terms = growth[-1]
     elif iterations is None:
+        # The highest degree whose basis has at most `_DEFAULT_TERMS` functions.
         return max(bisect.bisect_right(range(_DEFAULT_TERMS), _DEFAULT_TERMS, key=size) - 1, 1)
     elif growth == "polynomial":
         terms = size(iterations)
     else:
-        terms = max(itertools.islice(_exponential_terms(gamma, _MOST_TERMS + 1), iterations + 1))
-    for degree in range(_MOST_DEGREE + 1):
-        if size(degree) > _MOST_TERMS:
+        terms = max(itertools.islice(_exponential_terms(gamma, _MAX_TERMS + 1), iterations + 1))
+    for degree in range(_MAX_DEGREE + 1):
+        if size(degree) > _MAX_TERMS:
             break
         if size(degree) >= terms:
             return degree
     raise es.InvalidInput(
-        f"In {dim:,} variables these steps need a basis of more than {_MOST_TERMS:,} functions or "
-        f"of a degree above {_MOST_DEGREE:,}. Lower iterations, or choose a slower growth."
+        f"In {dim:,} variables these steps need a basis of more than {_MAX_TERMS:,} functions or "
+        f"of a degree above {_MAX_DEGREE:,}. Lower iterations, or choose a slower growth."
     )
 
 
@@ -104,34 +116,35 @@ def term_counts(growth: Growth, gamma: float, features: Features) -> Iterable[in
         return _exponential_terms(gamma, features.size)
     if not offers(features, _MultiIndexed):
         return range(1, features.size + 1)
-    # In graded order, step j ends just before the first factor of a degree above j.
+    # The rule PG of section 3.1. In graded order, step j ends just before the first term with a
+    # factor of a degree above j.
     ends = np.bincount(np.maximum.accumulate(features.terms.degrees)).cumsum()
     return map(int, ends)
 
 
-def step_sizes(counts: Iterable[int], bounds: Array, iterations: int | None) -> list[Size]:
+def step_sizes(counts: Iterable[int], bounds: Array, iterations: int | None) -> list[StepSize]:
     """Pair each count with ``M = ceil(2 sum c_k^2)`` of Corollary 2.2. The last count repeats."""
-    terms = list(itertools.islice(counts, MOST_STEPS + 1))
-    steps = len(terms) + _USEFUL_REPEATS if iterations is None else iterations + 1
+    terms = list(itertools.islice(counts, MAX_STEPS + 1))
+    steps = len(terms) + _MAX_REPEATS if iterations is None else iterations + 1
     terms = (terms + terms[-1:] * steps)[:steps]
     with np.errstate(over="ignore"):
-        wanted = np.minimum(2 * np.cumsum(bounds**2)[np.array(terms) - 1], 1e300)
-    # A sum that is whole must not be rounded up by its last bits.
-    return [Size(k, math.ceil(m * (1 - 1e-10))) for k, m in zip(terms, wanted, strict=True)]
+        wanted = np.minimum(2 * np.cumsum(bounds**2)[np.array(terms) - 1], _MAX_SAMPLES)
+    samples = (math.ceil(each * (1 - _SUM_TOLERANCE)) for each in wanted)
+    return list(map(StepSize, terms, samples))
 
 
 def affordable(
-    sizes: list[Size], evaluations: int = _MOST_EVALUATIONS, products: int = MOST_PRODUCTS
-) -> list[Size]:
-    """The first steps, as many as fit both limits."""
+    sizes: list[StepSize], evaluations: int = _MAX_EVALUATIONS, work: int = MAX_WORK
+) -> list[StepSize]:
+    """The first steps, as many as fit the limits on points and on points times functions."""
     for count, (terms, samples) in enumerate(sizes):
-        evaluations, products = evaluations - samples, products - terms * samples
-        if evaluations < 0 or products < 0:
+        evaluations, work = evaluations - samples, work - terms * samples
+        if evaluations < 0 or work < 0:
             return sizes[:count]
     return sizes
 
 
-def require_finishable(sizes: list[Size]) -> None:
+def require_affordable(sizes: list[StepSize]) -> None:
     """Refuse steps that cannot finish, saying how many would."""
     possible = len(affordable(sizes))
     if possible < len(sizes):

@@ -20,18 +20,39 @@ from estimand.plugin import (
     checks,
     offers,
 )
-from estimand_stacked._normal_equations import chance_of_means, mean_leverage, normal_sums, solve
+from estimand_stacked._sums import leverage_ratio, means_p_value, normal_sums, solve
 
-_MOST_LEVERAGE = 2.0
-_LEAST_CHANCE = 1e-3
+# The limits past which a fit is said to extrapolate. The first is for an orthonormal basis: a fresh
+# point's fitted value then has twice the variance that the sample's own points suggest. The second
+# is for any other, and is the share of sound runs that may get the warning by chance.
+_MAX_LEVERAGE_RATIO = 2.0
+_MIN_P_VALUE = 1e-3
 
 
 @runtime_checkable
 class Fitter(Protocol):
-    """A way of your own to fit a function whose mean is known. Any object with these two will do.
+    """A way of your own to fit a function whose mean is known.
 
-    It sees what the problem's function sees: points, or an option's paths. With an attribute
-    ``on_noise = True`` it sees the problem's standard noise instead.
+    Any object with the methods `fit` and `mean` will do. It sees what the problem's function sees:
+    points, or an option's paths. With an attribute ``on_noise = True`` it sees the problem's
+    standard noise instead.
+
+    Examples
+    --------
+    A line on (0, 1), whose mean is its value at 1/2:
+
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_stacked import Stacked
+    >>> class Line:
+    ...     def fit(self, x, y, weights):
+    ...         slope, intercept = np.polyfit(x[:, 0], y, 1)
+    ...         return lambda x: intercept + slope * x[:, 0]
+    ...     def mean(self, fit):
+    ...         return fit(np.array([[0.5]]))[0]
+    >>> problem = es.Integral(lambda x: np.exp(x[:, 0]), 1)
+    >>> round(es.estimate(problem, Stacked(Line()), n=10_000, seed=1).value, 2)
+    1.72
     """
 
     def fit(self, x: Array, y: Array, weights: Array | None) -> Callable[[Array], ArrayLike]:
@@ -40,13 +61,21 @@ class Fitter(Protocol):
         Parameters
         ----------
         x : ndarray, shape (n, ...)
+            The training points.
         y : ndarray, shape (n,)
+            The output there, as it is averaged: discounted, or times an integral's volume.
         weights : ndarray, shape (n,), or None
             Likelihood ratios. A fit that ignores them is still a valid control.
         """
 
     def mean(self, fit: Any) -> float:
-        """The exact mean, under the problem's law, of a function that `fit` returned."""
+        """The exact mean of a fitted function under the problem's law.
+
+        Parameters
+        ----------
+        fit : callable
+            A function that the method `fit` returned.
+        """
 
 
 class _ChoosesArguments(Protocol):
@@ -83,7 +112,7 @@ class Learner(ABC):
     def fit(self, summary: Any) -> Control:
         """The control that those points give."""
 
-    def reaches_past(self, summaries: Sequence[Any]) -> bool:
+    def extrapolates(self, summaries: Sequence[Any]) -> bool:
         """Whether the fit can be large where these folds of unweighted points have not been."""
         return False
 
@@ -96,7 +125,13 @@ class PlaneFitter(Component):
 
     @abstractmethod
     def bind(self, problem: Problem) -> Learner:
-        """Prepare to fit this problem."""
+        """Prepare to fit a problem.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem of whose noise the fit is a function.
+        """
 
 
 def bind(fitter: Basis | PlaneFitter | Fitter, problem: Problem) -> Learner:
@@ -106,11 +141,15 @@ def bind(fitter: Basis | PlaneFitter | Fitter, problem: Problem) -> Learner:
         return _LeastSquares(features, features.means)
     if isinstance(fitter, PlaneFitter):
         return fitter.bind(problem)
-    return _Own(fitter, _Arguments(offers(fitter, _ChoosesArguments) and bool(fitter.on_noise)))
+    return _UserFitter(
+        fitter, _ConstantOnly(offers(fitter, _ChoosesArguments) and bool(fitter.on_noise))
+    )
 
 
 @frozen(eq=False)
 class _LeastSquares(Learner):
+    """A linear fit on a basis, as in equations (10) and (11). A summary is its `normal_sums`."""
+
     features: Features
     means: Array
 
@@ -124,17 +163,17 @@ class _LeastSquares(Learner):
     def _predict(self, coefficients: Array, arguments: Array) -> Array:
         return self.features.combine(arguments, coefficients)
 
-    def reaches_past(self, summaries: Sequence[Array]) -> bool:
+    def extrapolates(self, summaries: Sequence[Array]) -> bool:
         if self.features.orthonormal:
-            return mean_leverage(np.asarray(sum(summaries))) > _MOST_LEVERAGE
-        if self.features.stated_means:
+            return leverage_ratio(np.asarray(sum(summaries))) > _MAX_LEVERAGE_RATIO
+        if self.features.stated_means:  # A gap in those has a warning of its own.
             return False
-        chances = (chance_of_means(sums, self.means) for sums in summaries)
-        return min(chances) * len(summaries) < _LEAST_CHANCE
+        p_values = (means_p_value(sums, self.means) for sums in summaries)
+        return min(p_values) * len(summaries) < _MIN_P_VALUE  # Bonferroni's correction.
 
 
 @frozen(eq=False)
-class _Arguments(Features):
+class _ConstantOnly(Features):
     """The constant alone, which stands for a fitter whose functions are not known."""
 
     on_noise: bool
@@ -150,7 +189,9 @@ class _Arguments(Features):
 
 
 @frozen(eq=False)
-class _Own(Learner):
+class _UserFitter(Learner):
+    """A `Fitter`, called once for each output. A summary is a list of the blocks themselves."""
+
     fitter: Fitter
     features: Features
 
@@ -161,9 +202,9 @@ class _Own(Learner):
         arguments, values, weights = zip(*summary, strict=True)
         fits, means = [], []
         for column in np.concatenate(values).T:
-            ratios = None if weights[0] is None else np.concatenate(weights)
+            likelihood_ratios = None if weights[0] is None else np.concatenate(weights)
             try:
-                fit = self.fitter.fit(np.concatenate(arguments), column.copy(), ratios)
+                fit = self.fitter.fit(np.concatenate(arguments), column.copy(), likelihood_ratios)
                 fits.append(checks.function("What fitter.fit returns", fit))
                 means.append(checks.real("What fitter.mean returns", self.fitter.mean(fit)))
             except InvalidInput as error:

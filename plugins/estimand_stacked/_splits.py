@@ -20,20 +20,22 @@ class Split:
         Fold k runs from ``edges[k]`` to ``edges[k + 1]``. Points past the last edge join the last
         fold.
     by_replicate : bool
-    crossed : bool
+        Whether the edges count replicates. If not, they count the points of each replicate.
+    cross_validated : bool
         Whether each fold is tested on a fit to all the others. If not, there are two, and the first
         only trains.
     """
 
     edges: tuple[int, ...]
     by_replicate: bool
-    crossed: bool
+    cross_validated: bool
 
     @classmethod
     def of(cls, units: int, folds: int, share: float | None, *, by_replicate: bool) -> "Split":
         """Cut `units` points or replicates into even folds, or at a share that trains."""
         if share is None:
             return cls(tuple(units * k // folds for k in range(folds + 1)), by_replicate, True)
+        # At least one unit trains, and two are left, since an error bar needs two.
         return cls((0, min(max(round(share * units), 1), units - 2), units), by_replicate, False)
 
     def pieces(self, span: Span) -> Iterator[tuple[int, slice]]:
@@ -52,13 +54,18 @@ class Split:
 
     def training_sets(self, summaries: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each fold that is tested, with the summary of the points that its fit may see."""
-        return enumerate(_all_but_one(summaries)) if self.crossed else iter([(1, summaries[0])])
+        return (
+            enumerate(_all_but_one(summaries))
+            if self.cross_validated
+            else iter([(1, summaries[0])])
+        )
 
 
 def _all_but_one(parts: Sequence[Any], outside: Sequence[Any] = ()) -> Iterator[Any]:
     """The sum of all the other parts, for each part in turn, in K log K additions.
 
-    Taking a part from the total would leave its rounding behind, which a far point makes large.
+    `outside` holds the sum of any parts that are not listed. Subtracting a part from the total
+    would leave its rounding error behind, which one extreme point can make large.
     """
     if len(parts) == 1:
         yield outside[0]

@@ -1,4 +1,11 @@
-"""One run of the stacked estimator: fit the folds, weigh the control, and stream the rest."""
+"""One run of the stacked estimator: section 3.2 of Stubenvoll-Pretschuh (2020).
+
+1. Split the training points into folds, and fit g_k to all the folds but the k-th (section 3.2.2).
+2. Predict each fold by its own g_k, and estimate alpha from those predictions (section 3.2.3).
+3. Average ``f - alpha (g_k - E[g_k])`` over every fold: equations (12) and (13).
+
+Points past the training sample go straight to step 3.
+"""
 
 import math
 from collections.abc import Iterable
@@ -23,21 +30,27 @@ from estimand.plugin import (
     Tally,
     few_points,
 )
+from estimand_stacked._alpha import estimate_alpha
 from estimand_stacked._fitters import AveragedFit, Control, Learner
 from estimand_stacked._splits import Split
-from estimand_stacked._weight import choose_weight
 
-_ROWS_PER_TERM = 16  # In a block, so that adding its Gram matrix costs little beside forming it.
-_MOST_BLOCK_NUMBERS = 2**22
-_WARINESS = 5  # A fit needs this many times the telling points that a plain variance does.
-_CLEAR_GAIN = 0.5  # Errors from replicates are noisy, and taking the lesser would favour luck.
+# A block has about this many rows for each term, so that adding its Gram matrix to the total costs
+# little beside forming it; but it holds no more than 32 MB.
+_BLOCK_ROWS_PER_TERM = 16
+_MAX_BLOCK_NUMBERS = 2**22
+# The values' variance must have this many times the degrees of freedom that a plain mean needs. A
+# fit learns a tail from the same few points that show it, so their residuals understate it.
+_DOF_MARGIN = 5
+# With replicates, the control is used only if it cuts the standard error to this share. Both errors
+# rest on few replicates, and simply taking the smaller would select underestimates.
+_MAX_REPLICATED_ERROR_RATIO = 0.5
 
-_CONTRADICTED = "the sample contradicts the fit's exact mean, so the fit was not used"
-_CHECK_MEANS = Diagnostic.POOR_FIT.warning(
+_CONTRADICTED_NOTE = "the sample contradicts the fit's exact mean, so the fit was not used"
+_WRONG_MEAN = Diagnostic.POOR_FIT.warning(
     "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
     "mean: only built-in payoffs are discounted, and coarse time steps shift it."
 )
-_ERRATIC = Diagnostic.POOR_FIT.warning(
+_EXTRAPOLATES = Diagnostic.POOR_FIT.warning(
     "The fit has terms that are large where the sample has not been, so the interval may be too "
     "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
 )
@@ -68,28 +81,28 @@ class _Predictor:
             weights = 1.0 if rows.weights is None else rows.weights[part, np.newaxis]
             centred = None
             if control := self.controls.get(fold):
-                with np.errstate(over="ignore", invalid="ignore"):  # Such a control gets no weight.
+                with np.errstate(over="ignore", invalid="ignore"):  # Such a control gets alpha 0.
                     centred = weights * control.predict(rows.arguments[part]) - control.mean
             pieces.append(_Piece(fold, rows.span.replicate, weights * rows.values[part], centred))
         return pieces
 
 
-class _Reduced(NamedTuple):
+class _PieceMoments(NamedTuple):
+    """The moments of a piece's values, without and with the control."""
+
     fold: int
     replicate: int
     plain: Moments
     stacked: Moments | None
 
 
-def _reduce(piece: _Piece, alpha: Array, shape: tuple[int, ...]) -> _Reduced:
-    """The moments of a piece, without and with the control; `alpha` has shape (outputs,)."""
-    stacked = None
+def _moments_of(piece: _Piece, alpha: Array, shape: tuple[int, ...]) -> _PieceMoments:
+    """Reduce a piece; `alpha` has shape (outputs,), and `shape` is that of one value."""
+    plain, stacked = Moments.of(piece.values.reshape(-1, *shape)), None
     if piece.controls is not None:
         residuals = piece.values - alpha * np.where(alpha == 0, 0.0, piece.controls)
         stacked = Moments.of(residuals.reshape(-1, *shape))
-    return _Reduced(
-        piece.fold, piece.replicate, Moments.of(piece.values.reshape(-1, *shape)), stacked
-    )
+    return _PieceMoments(piece.fold, piece.replicate, plain, stacked)
 
 
 class Stack:
@@ -104,44 +117,57 @@ class Stack:
     ) -> None:
         self._problem, self._learner = problem, learner
         self._folds, self._share, self._training = folds, share, training
-        self._system: SampledSystem | None = None
-        self._fitted = self._size = self._spent = 0
         self._control = FittedControl(problem, learner.features)
+        self._system: SampledSystem | None = None  # The training points, while they may still grow.
+        self._trained = 0  # The points that were split and fitted.
+        self._size = 0  # The points in the mean.
+        self._evaluations = 0
 
     def advance(self, sample: Sample, run: Run, size: int) -> Estimate:
         """The estimate from the first `size` points, a usable size of the sample."""
         extensible = sample.sampler.extensible
         if size < self._size or not extensible:
-            self._system, self._fitted = None, 0
+            self._system, self._trained = None, 0
         sample = sample.at_size(size)
-        terms = self._learner.features.size
-        rows = min(_ROWS_PER_TERM * terms, _MOST_BLOCK_NUMBERS // (terms + sample.problem.width))
-        sample.block = max(sample.block, 1 << rows.bit_length() >> 1)
+        terms, width = self._learner.features.size, sample.problem.width
+        rows = min(_BLOCK_ROWS_PER_TERM * terms, _MAX_BLOCK_NUMBERS // (terms + width))
+        sample.block = max(sample.block, 1 << rows.bit_length() >> 1)  # Down to a power of two.
         # Part of a rule that is not extensible is no sample of the law, so all of it is fitted.
-        head = min(size, sample.fit(self._training) or size) if extensible else size
-        if head > self._fitted:
-            self._fit(sample, run, head)
+        training = min(size, sample.fit(self._training) or size) if extensible else size
+        if training > self._trained:
+            self._train(sample, run, training)
         if size > self._size:
             self._system = None
             self._stream(sample, run, size)
         return self._estimate(run.confidence)
 
-    def _fit(self, sample: Sample, run: Run, size: int) -> None:
-        learner, sampler = self._learner, sample.sampler
+    def _train(self, sample: Sample, run: Run, size: int) -> None:
+        """Run steps 1 to 3 on the first `size` points, and start the tallies afresh."""
         if self._system is None:
-            self._system, self._fitted = SampledSystem(sample, learner.features, run), 0
+            self._system, self._trained = SampledSystem(sample, self._learner.features, run), 0
             self._system.retain()
-        system = self._system
+        system, sampler = self._system, sample.sampler
         system.extend(size)
-        self._spent += size - self._fitted
-        self._fitted = self._size = size
+        self._evaluations += size - self._trained
+        self._trained = self._size = size
         units = size // sampler.replicates if sampler.independent else sampler.replicates
         split = Split.of(units, self._folds, self._share, by_replicate=not sampler.independent)
+        self._predictor = _Predictor(split, self._fit_folds(system, split))
+        self._shape = system.values.pooled().shape
+        pieces = [piece for block in system.map(self._predictor) for piece in block]
+        self._estimate_alpha([piece for piece in pieces if piece.controls is not None])
+        self._plain, self._stacked = sample.tally(), sample.tally()
+        self._by_fold = {fold: Tally() for fold in self._predictor.controls}
+        self._add(_moments_of(piece, self._alpha, self._shape) for piece in pieces)
+
+    def _fit_folds(self, system: SampledSystem, split: Split) -> dict[int, Control]:
+        """The control of each fold that is tested, from one pass that summarises every fold."""
+        learner = self._learner
 
         def summarise(rows: Rows) -> list[tuple[int, Any]]:
             summaries = []
             for fold, part in split.pieces(rows.span):
-                if split.crossed or fold == 0:
+                if split.cross_validated or fold == 0:
                     weights = None if rows.weights is None else rows.weights[part]
                     with np.errstate(over="ignore", invalid="ignore"):  # The fit is then zero.
                         summary = learner.summarise(
@@ -159,46 +185,40 @@ class Stack:
                     totals[fold] = summary
         by_fold = [totals[fold] for fold in sorted(totals)]
         # Without orthonormality the evidence is a gap in the means, which time steps also make.
-        telling = learner.features.orthonormal or not self._control.continuous_means
-        self._erratic = telling and not system.weighted and learner.reaches_past(by_fold)
-        sets = split.training_sets(by_fold)
-        self._predictor = _Predictor(split, {fold: learner.fit(seen) for fold, seen in sets})
-        self._shape = system.values.pooled().shape
-        pieces = [piece for block in system.map(self._predictor) for piece in block]
-        self._weigh([piece for piece in pieces if piece.controls is not None])
-        self._plain, self._stacked = sample.tally(), sample.tally()
-        self._by_fold = {fold: Tally() for fold in self._predictor.controls}
-        self._add(_reduce(piece, self._alpha, self._shape) for piece in pieces)
+        testable = learner.features.orthonormal or not self._control.continuous_means
+        self._extrapolates = testable and not system.weighted and learner.extrapolates(by_fold)
+        return {fold: learner.fit(others) for fold, others in split.training_sets(by_fold)}
 
-    def _weigh(self, tested: list[_Piece]) -> None:
+    def _estimate_alpha(self, tested: list[_Piece]) -> None:
         values = np.concatenate([piece.values for piece in tested])
         controls = np.concatenate([np.asarray(piece.controls) for piece in tested])
         folds = np.repeat([piece.fold for piece in tested], [len(piece.values) for piece in tested])
-        weights = [
-            choose_weight(f, g, folds, check_mean=not self._control.continuous_means)
+        alphas = [
+            estimate_alpha(f, g, folds, check_mean=not self._control.continuous_means)
             for f, g in zip(values.T, controls.T, strict=True)
         ]
-        self._alpha = np.array([weight.alpha for weight in weights])
-        self._contradicted = any(weight.contradicted for weight in weights)
+        self._alpha = np.array([alpha.value for alpha in alphas])
+        self._contradicted = any(alpha.contradicted for alpha in alphas)
 
     def _stream(self, sample: Sample, run: Run, size: int) -> None:
+        """Add the points up to `size` to the tallies, under the present fits and alpha."""
         features, predictor = self._learner.features, self._predictor
         alpha, shape = self._alpha, self._shape
 
-        def reduce(span: Span) -> list[_Reduced]:
+        def reduce(span: Span) -> list[_PieceMoments]:
             seen = sample.observe(span)
-            if seen.values.shape[1:] != shape:  # The tally refuses it, in its own words.
-                return [_Reduced(0, span.replicate, Moments.of(seen.values), None)]
+            if seen.values.shape[1:] != shape:  # Left for the tally, whose error explains it.
+                return [_PieceMoments(0, span.replicate, Moments.of(seen.values), None)]
             arguments = seen.noise if features.on_noise else features.select(seen.inputs)
             rows = Rows(span, features, arguments, seen.values.reshape(span.size, -1), seen.weights)
-            return [_reduce(piece, alpha, shape) for piece in predictor(rows)]
+            return [_moments_of(piece, alpha, shape) for piece in predictor(rows)]
 
         for block in run.map(reduce, sample.spans(self._size, size)):
             self._add(block)
-        self._spent += size - self._size
+        self._evaluations += size - self._size
         self._size = size
 
-    def _add(self, pieces: Iterable[_Reduced]) -> None:
+    def _add(self, pieces: Iterable[_PieceMoments]) -> None:
         for fold, replicate, plain, stacked in pieces:
             self._plain.add(plain, replicate)
             if stacked is not None:
@@ -206,18 +226,19 @@ class Stack:
                 self._by_fold[fold].add(stacked)
 
     def _estimate(self, confidence: float) -> Estimate:
+        """The stacked mean of each output whose error it lowers, and the plain mean of the rest."""
         plain, shape = self._plain.estimate(), self._shape
         estimate, used = plain, np.zeros(shape, dtype=bool)
         if self._alpha.any():
             controlled = self._controlled(plain)
-            margin = _CLEAR_GAIN if self._predictor.split.by_replicate else 1.0
-            used = (self._alpha != 0).reshape(shape) & (controlled.stderr < margin * plain.stderr)
-            estimate = _either(used, controlled, plain)
+            ratio = _MAX_REPLICATED_ERROR_RATIO if self._predictor.split.by_replicate else 1.0
+            used = (self._alpha != 0).reshape(shape) & (controlled.stderr < ratio * plain.stderr)
+            estimate = _select(used, controlled, plain)
         features = self._learner.features
         if self._contradicted and features.stated_means:
-            estimate = evolve(estimate, warnings=(*estimate.warnings, _CHECK_MEANS))
+            estimate = evolve(estimate, warnings=(*estimate.warnings, _WRONG_MEAN))
         elif self._contradicted:
-            estimate = evolve(estimate, notes=(_CONTRADICTED,))
+            estimate = evolve(estimate, notes=(_CONTRADICTED_NOTE,))
         fit = AveragedFit(features, tuple(self._predictor.controls.values()))
         with np.errstate(over="ignore", invalid="ignore"):
             known = np.isfinite(plain.stderr) & np.isfinite(estimate.stderr)
@@ -229,18 +250,18 @@ class Stack:
             "plain_value": plain.value,
             "plain_error": plain.at(confidence).error,
             "fold_values": fold_values.reshape(-1, *shape),
-            "training": self._fitted,
+            "training": self._trained,
             "surrogate": Surrogate(self._problem, fit, np.eye(fit.size)[:, 1:].reshape(-1, *shape)),
         }
         if used.any():
             details |= self._control.details
-        return evolve(estimate, evaluations=self._spent, details=details)
+        return evolve(estimate, evaluations=self._evaluations, details=details)
 
     def _controlled(self, plain: Estimate) -> Estimate:
-        """The mean of the residuals, with an error no smaller than the rounding of the fit."""
+        """Equation (13) for every output, with its error bar and its warnings."""
         values, residuals = self._plain.pooled(), self._stacked.pooled().table
         by_replicate = self._predictor.split.by_replicate
-        if by_replicate:  # Replicates can agree although the values vary.
+        if by_replicate:  # Judge the points themselves: replicates can agree although they vary.
             points = Tally()
             points.add(values)
             plain = points.estimate()
@@ -251,15 +272,15 @@ class Stack:
             plain_variance=values.table[2] / values.table[0],
         )
         warnings = list(estimate.warnings)
-        if self._erratic and not exact.all():
-            warnings.append(_ERRATIC)
+        if self._extrapolates and not exact.all():
+            warnings.append(_EXTRAPOLATES)
         if not by_replicate:
             dof = np.where(exact, math.inf, plain.dof)
-            warnings += few_points(dof / _WARINESS, plain.evaluations)
+            warnings += few_points(dof / _DOF_MARGIN, plain.evaluations)
         return evolve(estimate, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _either(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> Estimate:
+def _select(used: NDArray[np.bool_], controlled: Estimate, plain: Estimate) -> Estimate:
     """For each output, the controlled estimate if it is `used`, or else the plain one."""
     if used.all() or not used.any():
         return controlled if used.all() else plain

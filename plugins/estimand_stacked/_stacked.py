@@ -23,16 +23,26 @@ from estimand.plugin import (
 )
 from estimand_stacked._default import default_fitter
 from estimand_stacked._fitters import Fitter, PlaneFitter, bind
-from estimand_stacked._normal_equations import require_room
 from estimand_stacked._splits import Shuffled
 from estimand_stacked._stack import Stack
+from estimand_stacked._sums import require_memory
 
-_MOST_FOLDS = 1024
-_MOST_TRAINING = 2**26
-_TRAINING_POINTS = 2**17
+# Limits against a mistyped setting: each fold costs a solve, and each training point is kept.
+_MAX_FOLDS = 1024
+_MAX_TRAINING = 2**26
+# Gram matrices that are held besides the folds' own: a block's, partial sums, and a factor.
+_WORKING_GRAM_MATRICES = 4
+
+# The default size of the training sample is the least of the first three, but at least the fourth.
+_TRAINING_POINTS = 2**17  # More would hardly improve a fit of a few terms.
 _TRAINING_ENTRIES = 2**22  # Of the design matrix: past this, fitting would outweigh sampling.
-_TRAINING_INPUTS = 2**25  # A fitter of the user's own gets them all at once.
+_TRAINING_INPUTS = 2**25  # Numbers in the points or paths, which a user's fitter gets all at once.
 _TRAINING_PER_TERM = 200  # A fit from this many adds a few percent to the variance.
+
+# The first round under a tolerance. Each of two folds then has ten points for each term, and each
+# further round within the training sample fits them all again.
+_FIRST_POINTS = 4096
+_FIRST_POINTS_PER_TERM = 20
 
 
 @final
@@ -40,19 +50,20 @@ _TRAINING_PER_TERM = 200  # A fit from this many adds a few percent to the varia
 class Stacked(Estimator):
     """Learn a control variate on some folds of a sample, and apply it on the others.
 
-    Stubenvoll-Pretschuh (2020), equations (9), (12) and (13). The problem is evaluated once at each
-    point. A fit that does not help gets no weight, which leaves plain Monte Carlo. The estimate's
-    details hold ``alpha``, the ``fold_values``, the ``variance_reduction`` against the same points'
-    ``plain_value`` and ``plain_error``, the ``surrogate``, and the size of the ``training`` sample.
+    The problem is evaluated once at each point. A fit that does not help gets alpha 0, which leaves
+    plain Monte Carlo. The estimate's details hold ``alpha``, the ``fold_values``, the
+    ``variance_reduction`` against the same points' ``plain_value`` and ``plain_error``, the
+    ``surrogate``, and the size of the ``training`` sample.
 
     Parameters
     ----------
     fitter : Basis, PiecewiseLinear, TruncatedPolynomial, Fitter or str, optional
-        By default piecewise linear for an option, a step for a digital one, and otherwise
-        polynomials of a degree that the dimension and the budget allow.
+        What is fitted. By default piecewise linear for an option, a step for a digital one, and
+        otherwise polynomials of a degree that the dimension and the budget allow.
     folds : int, optional
+        The folds of the cross-validation, from 2 to 1,024. More cost more solves, and seldom help.
     sampler : Sampler or str, optional
-        If its points are not independent, each fold is made of whole replicates.
+        Draws the points. If they are not independent, each fold is made of whole replicates.
     share : float, optional
         Random sub-sampling in place of folds: this share of the points trains one fit, and the mean
         is taken over the others.
@@ -60,6 +71,27 @@ class Stacked(Estimator):
         The most points that are split and fitted. Later ones join the mean under the same fits, in
         flat memory. By default 2^17, or fewer if the fit or the problem is wide, but at least 200
         for each term.
+
+    Notes
+    -----
+    With g_k fitted to all the folds but the k-th, the estimate is the mean over the folds of
+    ``f - alpha (g_k - E[g_k])`` on fold k. The coefficient ``alpha = cov(f, g) / var(g)`` comes
+    from the same out-of-fold predictions, which leaves a bias of order 1/n.
+
+    References
+    ----------
+    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*,
+    equations (9), (12) and (13).
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_stacked import Stacked
+    >>> model = es.BlackScholes(100, 0.2, rate=0.05)
+    >>> asian = es.Option(model, es.Call(100, on=es.Average()), 1.0, dates=50)
+    >>> result = es.estimate(asian, Stacked(), n=50_000, seed=1)
+    >>> round(result.value, 1), bool(result.details["variance_reduction"] > 300)
+    (5.9, True)
     """
 
     fitter: Basis | PlaneFitter | Fitter | None
@@ -77,7 +109,7 @@ class Stacked(Estimator):
         share: float | None = None,
         training: int | None = None,
     ) -> None:
-        folds = checks.whole("folds", folds, minimum=2, maximum=_MOST_FOLDS)
+        folds = checks.whole("folds", folds, minimum=2, maximum=_MAX_FOLDS)
         if share is not None:
             share = checks.real("share", share)
             if not 0 < share < 1:
@@ -85,7 +117,7 @@ class Stacked(Estimator):
             if folds != 2:
                 raise InvalidInput("share replaces folds with a single split. Give one of them.")
         if training is not None:
-            training = checks.whole("training", training, minimum=2 * folds, maximum=_MOST_TRAINING)
+            training = checks.whole("training", training, minimum=2 * folds, maximum=_MAX_TRAINING)
         sampler = resolve("sampler", sampler, Sampler)
         self.__attrs_init__(_checked_fitter(fitter), folds, sampler, share, training)
 
@@ -100,7 +132,8 @@ class Stacked(Estimator):
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
         sampler, size = self.sampler, run.budget.cap
-        parts = self.folds if self.share is None else 3  # An error bar needs two to test on.
+        # The fewest points or replicates. Under `share`, one trains and an error bar needs two.
+        parts = self.folds if self.share is None else 3
         if not sampler.independent and (sampler.replicates < parts or not sampler.randomized):
             raise Unsupported(
                 f"Folds are made of whole replicates, so {sampler!r} must be randomised, with at "
@@ -115,24 +148,26 @@ class Stacked(Estimator):
             fitter = default_fitter(source, min(size, self.training or size))
         method, learner = evolve(self, fitter=fitter), bind(fitter, problem)
         terms = learner.features.size
-        require_room(terms, self.folds + 4)
+        require_memory(terms, self.folds + _WORKING_GRAM_MATRICES)
         sample = Sample(source, sampler, run.seed, learner.features)
         least = parts * sampler.replicates if sampler.independent else sampler.replicates
-        training = max(self.training or _usual_training(terms, problem.width), 2 * least)
+        training = max(self.training or _default_training(terms, problem.width), 2 * least)
         stack = run.kept(
             (method, problem), lambda: Stack(problem, learner, self.folds, self.share, training)
         )
         advance = functools.partial(stack.advance, sample, run)
-        estimate = sample.grow(run, advance, first=max(4096, 20 * terms), least=least)
+        first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * terms)
+        estimate = sample.grow(run, advance, first=first, least=least)
         return evolve(estimate, method=method)
 
 
-def _usual_training(terms: int, width: int) -> int:
+def _default_training(terms: int, width: int) -> int:
     affordable = min(_TRAINING_POINTS, _TRAINING_ENTRIES // terms, _TRAINING_INPUTS // width)
     return max(affordable, _TRAINING_PER_TERM * terms)
 
 
 def _checked_fitter(fitter: object) -> Basis | PlaneFitter | Fitter | None:
+    """Return a component by itself or by name, a user's `Fitter`, or None for the default."""
     if isinstance(fitter, str | Component | type) and not offers(fitter, Fitter):
         return resolve("fitter", fitter, Basis, PlaneFitter)
     if fitter is None or (offers(fitter, Fitter) and not isinstance(fitter, type)):

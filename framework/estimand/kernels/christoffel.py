@@ -1,24 +1,28 @@
-"""The sum of the squares of a product basis, without its terms: the Christoffel sum."""
+"""The inverse Christoffel function ``sum_j phi_j(x)**2`` of a product basis, without its terms."""
 
 import numpy as np
 
 from estimand.kernels.jit import Array, Indices, kernel
 
-_TILE = 128
+_TILE = 128  # Enough points to vectorise, and few enough to keep their partial sums in cache.
 
 
-def fold_tree(parents: Indices, variables: Indices, degrees: Indices) -> Indices:
-    """Share the equal branches of a tree of terms, giving steps for `sum_of_squares`.
+def summation_steps(parents: Indices, variables: Indices, degrees: Indices) -> Indices:
+    """The steps by which `sum_of_squares` sums over a tree of terms, as in Horner's scheme.
 
-    The terms below one of total degree k, in d variables, sum to the same as those below any other
-    that ends at that variable and degree. So about d k^2 / 2 steps stand for (d + k)! / (d! k!)
-    terms. Other index sets fold as far as they repeat themselves.
+    With S(t) the sum over the subtree of the term t, relative to t itself,
+
+        S(t) = 1 + sum over the children c of t of factor(c)**2 * S(c).
+
+    Equal subtrees are summed only once. For a total degree k in d variables, a subtree depends only
+    on its root's last variable and total degree, so about d k^2 / 2 steps stand for
+    (d + k)! / (d! k!) terms. Other index sets share as much as they repeat themselves.
 
     Returns
     -------
     ndarray, shape (steps, 4)
-        Sum s + 1 is sum ``rest`` plus the squared factor of ``variable`` and ``degree`` times sum
-        ``below``, in this order; sum 0 is 1, and the last is the whole.
+        Row s is ``(rest, variable, degree, below)``, and defines sum s + 1 as sum ``rest`` plus the
+        squared factor times sum ``below``. Sum 0 is 1, and the last is the whole.
     """
     steps: dict[tuple[int, int, int, int], int] = {}
     sums = [0] * parents.size
@@ -37,10 +41,10 @@ def sum_of_squares(table: Array, steps: Indices) -> Array:
     for start in range(0, totals.size, _TILE):
         count = min(_TILE, totals.size - start)
         for step in range(len(steps)):
-            made, rest, below = sums[step + 1], sums[steps[step, 0]], sums[steps[step, 3]]
+            result, rest, below = sums[step + 1], sums[steps[step, 0]], sums[steps[step, 3]]
             factor = table[steps[step, 1], steps[step, 2], start:]
             for i in range(count):
-                made[i] = rest[i] + factor[i] * factor[i] * below[i]
+                result[i] = rest[i] + factor[i] * factor[i] * below[i]
         for i in range(count):
             totals[start + i] = sums[len(steps), i]
     return totals

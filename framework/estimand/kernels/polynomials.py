@@ -12,11 +12,14 @@ def recurrence_table(x: Array, centres: Array, norms: Array) -> Array:
     Parameters
     ----------
     x : ndarray, shape (variables, n)
+        The points.
     centres, norms : ndarray, shape (degree,)
+        The coefficients of the recurrence.
 
     Returns
     -------
     ndarray, shape (variables, degree + 1, n)
+        Each polynomial at each point.
     """
     variables, count = x.shape
     table = np.empty((variables, centres.size + 1, count))
@@ -25,10 +28,10 @@ def recurrence_table(x: Array, centres: Array, norms: Array) -> Array:
         rows[0] = 1.0
         for k in range(centres.size):
             centre, scale = centres[k], 1 / norms[k]
-            carried = norms[k - 1] if k else 0.0
+            previous_norm = norms[k - 1] if k else 0.0
             before, current, after = rows[max(k - 1, 0)], rows[k], rows[k + 1]
             for i in range(count):
-                after[i] = ((points[i] - centre) * current[i] - carried * before[i]) * scale
+                after[i] = ((points[i] - centre) * current[i] - previous_norm * before[i]) * scale
     return table
 
 
@@ -39,12 +42,24 @@ def product_rows(table: Array, parents: Indices, variables: Indices, degrees: In
     Parameters
     ----------
     table : ndarray, shape (variables, degree + 1, n)
-    parents, variables, degrees : ndarray, shape (terms,)
+        The factor of each variable and degree at n points.
+    parents, variables, degrees : ndarray of int, shape (terms,)
         Term j is term ``parents[j]`` times ``table[variables[j], degrees[j]]``; term 0 is 1.
 
     Returns
     -------
     ndarray, shape (terms, n)
+        Each term at each point.
+
+    Examples
+    --------
+    The terms 1, x and x y, at x = 2 and y = 3:
+
+    >>> import numpy as np
+    >>> from estimand.plugin import product_rows
+    >>> table = np.array([[[1.0], [2.0]], [[1.0], [3.0]]])
+    >>> product_rows(table, np.array([0, 0, 1]), np.array([0, 0, 1]), np.array([0, 1, 1])).tolist()
+    [[1.0], [2.0], [6.0]]
     """
     rows = np.empty((parents.size, table.shape[2]))
     rows[0] = 1.0

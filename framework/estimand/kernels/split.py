@@ -1,11 +1,12 @@
 """Products with a polynomial design matrix that is never formed, as dense matrix products.
 
-A term is a head, in the variables below some cut, times a tail, in those above it. Heads and tails
-are few beside their products, so a patch of coefficients, heads by tails, meets them in one matrix
-product. `estimand.methods.bases.split` lays the patches out.
+A term is a head, in the variables below some cut, times a tail, in those above it. Heads and tails,
+together called parts, are few beside their products. So a sum over the terms is
+``heads . C tails``, where the coefficients C are stored as a few dense patches.
+`estimand.methods.bases.split` explains the layout, and builds it.
 
 The patches are too thin for BLAS, which spends as long copying them as multiplying. The loops here
-keep their sums in registers instead, through a type that holds a strip of consecutive points.
+keep their sums in registers instead, through a SIMD type that holds a strip of consecutive points.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,9 @@ from numba.extending import intrinsic, models, register_model
 from estimand.kernels.jit import Array, Indices, kernel
 
 STRIP = 16 if "+avx512f" in get_host_cpu_features() else 8  # Two vector registers.
-SHORT_STEP, LONG_STEP = 6, 3  # A patch's sides are multiples of these.
+# A patch's sides are multiples of these. The loops are unrolled by hand to six sums of two
+# registers each, which with their operands is what AVX2's sixteen registers can hold.
+SHORT_STEP, LONG_STEP = 6, 3
 
 _VECTOR = ir.VectorType(ir.DoubleType(), STRIP)
 
@@ -66,7 +69,7 @@ def _store(typing: Any, array: Any, place: Any, strip: Any) -> Any:
 
 
 @_intrinsic
-def _spread(typing: Any, number: Any) -> Any:
+def _broadcast(typing: Any, number: Any) -> Any:
     """A strip that repeats one number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -83,7 +86,7 @@ def _fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @_intrinsic
-def _add_up(typing: Any, start: Any, strip: Any) -> Any:
+def _reduce_add(typing: Any, start: Any, strip: Any) -> Any:
     """A number plus the sum of a strip."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -95,20 +98,20 @@ def _add_up(typing: Any, start: Any, strip: Any) -> Any:
 
 @kernel
 def _aligned_zeros(size: int) -> Array:
-    """Zeros that start on a cache line, so that no load straddles two."""
-    room = np.zeros(size + 8)
-    skip = (8 - np.int64(room.ctypes.data) // 8 % 8) % 8
-    return room[skip : skip + size]
+    """Zeros that start on a cache values of 8 numbers, so that no load straddles two."""
+    padded = np.zeros(size + 8)
+    skip = (8 - np.int64(padded.ctypes.data) // 8 % 8) % 8
+    return padded[skip : skip + size]
 
 
 @kernel
 def split_product(
     table: Array,
-    recipes: Indices,
+    part_tree: Indices,
     patches: Indices,
     cuts: Indices,
     tile: int,
-    room: int,
+    max_parts: int,
     packed: Array,
     values: Array,
     transposed: bool,
@@ -118,100 +121,107 @@ def split_product(
     Parameters
     ----------
     table : ndarray, shape (variables, degree + 1, n)
-    recipes : ndarray, shape (parts, 3)
+        The factor of each variable and degree at each point.
+    part_tree : ndarray, shape (parts, 3)
         The parent, variable and degree of every head and tail, cut after cut.
     patches : ndarray, shape (patches, 5)
         The first part and the length of the short side, the same of the long side, and the patch's
         place in `packed`.
     cuts : ndarray, shape (cuts + 1, 2)
-        Where each cut's recipes and patches start.
+        Where each cut's parts and patches start.
     tile : int
         The points to take at a time, a multiple of `STRIP`.
-    room : int
-        The most parts that any cut's recipes or patches reach.
+    max_parts : int
+        The most parts that any cut defines, or its padded patches read.
     packed : ndarray, shape (outputs, entries)
+        A number for each term, laid out in patches.
     values : ndarray, shape (outputs, n)
+        A number for each point.
     transposed : bool
+        Whether `packed` is added to. If not, `values` is.
     """
     variables, degrees, points = table.shape
-    outputs, zero = len(packed), _spread(0.0)
-    factors, lines = _aligned_zeros(variables * degrees * tile), _aligned_zeros(outputs * tile)
-    parts, scaled = _aligned_zeros(room * tile), _aligned_zeros(room * tile)
+    outputs, zero = len(packed), _broadcast(0.0)
+    factors = _aligned_zeros(variables * degrees * tile)
+    tile_values = _aligned_zeros(outputs * tile)
+    parts, scaled = _aligned_zeros(max_parts * tile), _aligned_zeros(max_parts * tile)
     for i in range(tile):
         parts[i] = 1.0
 
     for start in range(0, points, tile):
         count = min(tile, points - start)
+        # Copy the tile into aligned buffers. Its values are padded with zeros to whole strips.
         for row in range(variables * degrees):
             source, copy = table[row // degrees, row % degrees, start:], factors[row * tile :]
             for i in range(count):
                 copy[i] = source[i]
         for output in range(outputs):
             for i in range(tile):
-                lines[output * tile + i] = values[output, start + i] if i < count else 0.0
-        reach = (count + STRIP - 1) // STRIP * STRIP
+                tile_values[output * tile + i] = values[output, start + i] if i < count else 0.0
+        span = (count + STRIP - 1) // STRIP * STRIP
 
         for cut in range(len(cuts) - 1):
-            for recipe in range(cuts[cut, 0] + 1, cuts[cut + 1, 0]):
-                part, parent = (recipe - cuts[cut, 0]) * tile, recipes[recipe, 0] * tile
-                factor = (recipes[recipe, 1] * degrees + recipes[recipe, 2]) * tile
-                for i in range(0, reach, STRIP):
-                    made = _fma(_load(parts, parent + i), _load(factors, factor + i), zero)
-                    _store(parts, part + i, made)
+            # Each part is its parent times one factor. Part 0 is the constant 1.
+            for node in range(cuts[cut, 0] + 1, cuts[cut + 1, 0]):
+                part, parent = (node - cuts[cut, 0]) * tile, part_tree[node, 0] * tile
+                factor = (part_tree[node, 1] * degrees + part_tree[node, 2]) * tile
+                for i in range(0, span, STRIP):
+                    product = _fma(_load(parts, parent + i), _load(factors, factor + i), zero)
+                    _store(parts, part + i, product)
             for output in range(outputs):
-                entries, line = packed[output], lines[output * tile :]
+                entries, block = packed[output], tile_values[output * tile :]
                 for patch in range(cuts[cut, 1], cuts[cut + 1, 1]):
                     if transposed:
-                        _correlate(parts, tile, reach, patches[patch], entries, line, scaled)
+                        _correlate(parts, tile, span, patches[patch], entries, block, scaled)
                     else:
-                        _combine(parts, tile, reach, patches[patch], entries, line)
+                        _combine(parts, tile, span, patches[patch], entries, block)
 
         if not transposed:
             for output in range(outputs):
                 for i in range(count):
-                    values[output, start + i] = lines[output * tile + i]
+                    values[output, start + i] = tile_values[output * tile + i]
 
 
 @kernel
 def _combine(
-    parts: Array, tile: int, reach: int, patch: Indices, entries: Array, line: Array
+    parts: Array, tile: int, span: int, patch: Indices, entries: Array, values: Array
 ) -> None:
     """Add ``short.T @ patch @ long`` to each point's value, six rows of the patch at a time."""
     short, height, long, width, place = patch[0], patch[1], patch[2], patch[3], patch[4]
-    for i in range(0, reach, STRIP):
-        total = _load(line, i)
+    for i in range(0, span, STRIP):
+        total = _load(values, i)
         for row in range(0, height, SHORT_STEP):
-            s0 = s1 = s2 = s3 = s4 = s5 = _spread(0.0)
+            s0 = s1 = s2 = s3 = s4 = s5 = _broadcast(0.0)
             for column in range(width):
                 x = _load(parts, (long + column) * tile + i)
                 at = np.uint64(place + row * width + column * SHORT_STEP)
-                s0 = _fma(_spread(entries[at]), x, s0)
-                s1 = _fma(_spread(entries[at + np.uint64(1)]), x, s1)
-                s2 = _fma(_spread(entries[at + np.uint64(2)]), x, s2)
-                s3 = _fma(_spread(entries[at + np.uint64(3)]), x, s3)
-                s4 = _fma(_spread(entries[at + np.uint64(4)]), x, s4)
-                s5 = _fma(_spread(entries[at + np.uint64(5)]), x, s5)
+                s0 = _fma(_broadcast(entries[at]), x, s0)
+                s1 = _fma(_broadcast(entries[at + np.uint64(1)]), x, s1)
+                s2 = _fma(_broadcast(entries[at + np.uint64(2)]), x, s2)
+                s3 = _fma(_broadcast(entries[at + np.uint64(3)]), x, s3)
+                s4 = _fma(_broadcast(entries[at + np.uint64(4)]), x, s4)
+                s5 = _fma(_broadcast(entries[at + np.uint64(5)]), x, s5)
             for k, s in enumerate((s0, s1, s2, s3, s4, s5)):
                 total = _fma(_load(parts, (short + row + k) * tile + i), s, total)
-        _store(line, i, total)
+        _store(values, i, total)
 
 
 @kernel
 def _correlate(
-    parts: Array, tile: int, reach: int, patch: Indices, entries: Array, line: Array, scaled: Array
+    parts: Array, tile: int, span: int, patch: Indices, entries: Array, values: Array, scaled: Array
 ) -> None:
-    """Add ``(short * line) @ long.T`` to the patch, two rows by three columns at a time."""
+    """Add ``(short * values) @ long.T`` to the patch, two rows by three columns at a time."""
     short, height, long, width, place = patch[0], patch[1], patch[2], patch[3], patch[4]
-    zero = _spread(0.0)
+    zero = _broadcast(0.0)
     for row in range(height):
-        for i in range(0, reach, STRIP):
-            made = _fma(_load(parts, (short + row) * tile + i), _load(line, i), zero)
-            _store(scaled, row * tile + i, made)
+        for i in range(0, span, STRIP):
+            product = _fma(_load(parts, (short + row) * tile + i), _load(values, i), zero)
+            _store(scaled, row * tile + i, product)
     for column in range(0, width, LONG_STEP):
         first = (long + column) * tile
         for row in range(0, height, 2):
             s0 = s1 = s2 = s3 = s4 = s5 = zero
-            for i in range(0, reach, STRIP):
+            for i in range(0, span, STRIP):
                 a, b = _load(scaled, row * tile + i), _load(scaled, (row + 1) * tile + i)
                 x = _load(parts, first + i)
                 s0, s1 = _fma(a, x, s0), _fma(b, x, s1)
@@ -223,4 +233,4 @@ def _correlate(
             corner = place + (row - np.int64(within)) * width + column * SHORT_STEP
             for k, s in enumerate((s0, s1, s2, s3, s4, s5)):
                 at = np.uint64(corner + k // 2 * SHORT_STEP + k % 2) + within
-                entries[at] = _add_up(entries[at], s)
+                entries[at] = _reduce_add(entries[at], s)

@@ -17,19 +17,19 @@ ARCSINE = stats.arcsine(-1, 2)
 MODEL = es.BlackScholes(100, 0.2, rate=0.05)
 CALL, CALL_PRICE = es.Option(MODEL, es.Call(100), 1.0), 10.450583572185565
 EXP = es.Integral(lambda x: np.exp(x[:, 0]), 1)
-SURE = 1 - 1e-5  # An interval at this confidence misses once in 100,000 runs.
+HIGH_CONFIDENCE = 1 - 1e-5  # Such an interval misses once in 100,000 runs.
 
 
 def bump(x):
     return np.prod((1 - x**2) ** 4, axis=1)
 
 
-def untouchable(x):
+def never_evaluated(x):
     raise AssertionError("The problem was evaluated.")
 
 
-def holds(estimate, truth):
-    return np.all(np.abs(estimate.value - truth) <= estimate.at(SURE).error)
+def covers(estimate, truth):
+    return np.all(np.abs(estimate.value - truth) <= estimate.at(HIGH_CONFIDENCE).error)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_a_polynomial_is_learnt_to_rounding_by_step_70():
         assert step.index == 70
         assert np.mean((step.surrogate(nodes) - bump(nodes)) ** 2) < 1e-28
         assert step.squared_error < 1e-28
-        assert holds(step.estimate, 35 / 128)
+        assert covers(step.estimate, 35 / 128)
 
 
 def test_coefficients_are_unbiased(kink_runs):
@@ -135,7 +135,7 @@ def test_the_default_basis_suits_the_law(laws, family):
     problem = es.Expectation(lambda x: x[:, 0], laws)
     result = es.estimate(problem, "salt", n=2000, seed=1)
     assert type(result.method.basis) is family
-    assert holds(result, laws[0].mean() if isinstance(laws, list) else 0)
+    assert covers(result, laws[0].mean() if isinstance(laws, list) else 0)
     assert es.estimate(problem, result.method, n=2000, seed=1).value == result.value
 
 
@@ -147,7 +147,7 @@ def test_a_budget_is_spent_exactly(algorithm, n):
     result = es.estimate(counted, SALT(algorithm=algorithm), n=n, seed=n)
     assert result.evaluations == result.calls == sum(points) == n
     assert result.details["training"] <= n // algorithm
-    assert holds(result, math.e - 1)
+    assert covers(result, math.e - 1)
 
 
 @pytest.mark.parametrize("algorithm", [1, 2])
@@ -156,7 +156,7 @@ def test_a_tight_tolerance_is_met_cheaply(algorithm):
     result = es.estimate(problem, SALT(algorithm=algorithm), rtol=1e-7, seed=1)
     assert result.converged
     assert result.evaluations < 50_000
-    assert holds(result, (math.e - 1) * (math.e**3 - math.e))
+    assert covers(result, (math.e - 1) * (math.e**3 - math.e))
     assert result.details["surrogate"]([[0.5, 2.0]]) == pytest.approx(math.exp(2.5), rel=1e-4)
 
 
@@ -165,7 +165,7 @@ def test_iterations_and_a_tolerance_grow_the_last_sample(algorithm):
     result = es.estimate(EXP, SALT(iterations=2, algorithm=algorithm), atol=1e-3, seed=1)
     assert result.converged
     assert len(result.details["steps"]) == 3
-    assert holds(result, math.e - 1)
+    assert covers(result, math.e - 1)
 
 
 @pytest.mark.parametrize("algorithm", [1, 2])
@@ -199,7 +199,7 @@ def test_intervals_cover_when_the_residual_is_all_in_a_tail(algorithm):
 def test_options_are_priced_with_a_narrower_interval(basis):
     strikes = es.Option(MODEL, [es.Call(100), es.Put(100)], 1.0)
     result = es.estimate(strikes, SALT(basis), n=2**15, seed=1)
-    assert holds(result, [CALL_PRICE, CALL_PRICE - 100 + 100 * math.exp(-0.05)])
+    assert covers(result, [CALL_PRICE, CALL_PRICE - 100 + 100 * math.exp(-0.05)])
     assert np.all(5 * result.error < es.estimate(strikes, "random", n=2**15, seed=1).error)
     assert result.details["coefficients"].shape == (result.details["terms"], 2)
 
@@ -209,20 +209,20 @@ def test_a_laws_own_polynomials_serve_if_the_law_is_bounded():
     result = es.estimate(es.Expectation(lambda x: x[:, 0] ** 3, [stats.beta(2, 3)]), method, seed=1)
     assert result.value == pytest.approx(4 / 35, abs=1e-12)
     with pytest.raises(es.Unsupported, match="bounded"):
-        es.estimate(es.Expectation(untouchable, [stats.expon()]), method)
+        es.estimate(es.Expectation(never_evaluated, [stats.expon()]), method)
 
 
 def test_a_path_dependent_option():
     asian = es.Option(MODEL, es.Call(100, on=es.Average()), 1.0, dates=50)
     result = es.estimate(asian, SALT(), n=2**14, seed=1)
-    assert holds(result, 5.8574931)
+    assert covers(result, 5.8574931)
     assert result.details["variance_reduction"] > 3
 
 
 @pytest.mark.parametrize("sampler", ["sobol", "weighted"])
 def test_the_final_sample_takes_any_sampler(sampler):
     result = es.estimate(EXP, SALT(sampler=sampler, iterations=3), n=4096, seed=1)
-    assert holds(result, math.e - 1)
+    assert covers(result, math.e - 1)
     assert 5 * result.error < es.estimate(EXP, "random", n=4096, seed=1).error
 
 
@@ -290,7 +290,7 @@ class Haar(Basis):
         return Signs()
 
 
-def test_a_strangers_basis_works_once_its_bound_is_given():
+def test_a_users_basis_works_once_its_bound_is_given():
     problem = es.Integral(lambda x: 3.0 * (x[:, 0] > 0.5), 1)
     with pytest.raises(es.Unsupported, match="bound"):
         es.estimate(problem, SALT(Haar()))
@@ -320,13 +320,13 @@ def test_a_strangers_basis_works_once_its_bound_is_given():
 )
 def test_what_cannot_work_is_refused_before_any_evaluation(dim, method, budget, error, message):
     with pytest.raises(error, match=message):
-        es.estimate(es.Integral(untouchable, dim), method, **budget)
+        es.estimate(es.Integral(never_evaluated, dim), method, **budget)
 
 
 def test_a_sampler_without_an_error_bar_is_refused_before_the_steps():
     method = SALT(sampler=es.make("sobol", replicates=1))
     with pytest.raises(es.Unsupported, match="no error bar"):
-        es.estimate(es.Integral(untouchable, 1), method, atol=1e-3)
+        es.estimate(es.Integral(never_evaluated, 1), method, atol=1e-3)
 
 
 def test_a_problem_without_noise_has_no_steps():

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import estimand as es
 from estimand_stacked import PiecewiseLinear, Stacked, TruncatedPolynomial
-from estimand_stacked._normal_equations import normal_sums, solve
 from estimand_stacked._splits import Split
+from estimand_stacked._sums import normal_sums, solve
 
 PLANE = es.Expectation(lambda x: x[:, 0], [stats.norm()] * 2)
 
@@ -53,7 +53,7 @@ def test_piecewise_linear_recovers_a_hinge_of_either_sign(sign):
 
 
 @pytest.mark.parametrize("degree", [0, 2])
-def test_a_learnt_plane_parts_the_zeros_from_the_rest(degree):
+def test_a_learnt_plane_separates_the_zeros_from_the_rest(degree):
     def f(z):
         gap = z @ [0.6, -0.8] - 0.5
         return (gap > 0) * np.exp(-degree * gap)
@@ -71,9 +71,9 @@ def test_the_normal_equations_match_lstsq_and_drop_dependent_columns():
     found = solve(normal_sums(matrix.copy(), y, w))
     assert found * [[1], [1e-6], [1], [1e6]] == pytest.approx(expected)
     padded = np.column_stack([matrix, np.full(200, 7.0), np.zeros(200), matrix[:, 2]])
-    with_spares = solve(normal_sums(padded.copy(), y, w))
-    assert not with_spares[4:6].any()
-    assert padded @ with_spares == pytest.approx(matrix @ found)
+    with_dependent = solve(normal_sums(padded.copy(), y, w))
+    assert not with_dependent[4:6].any()
+    assert padded @ with_dependent == pytest.approx(matrix @ found)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)

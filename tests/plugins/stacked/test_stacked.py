@@ -26,7 +26,7 @@ def payoff(z):
     return np.exp(-0.05) * np.maximum(100 * np.exp(0.03 + 0.2 * z) - 100, 0)
 
 
-def narrowing(estimate):
+def improvement_ratio(estimate):
     return estimate.details["plain_error"] / estimate.error
 
 
@@ -66,9 +66,9 @@ class Line:
         (asian(100), PiecewiseLinear(), 5.8102988056, 19, 21),
     ],
 )
-def test_the_papers_factors(problem, fitter, truth, low, high):
+def test_the_papers_improvement_ratios(problem, fitter, truth, low, high):
     estimate = es.estimate(problem, Stacked(fitter), n=10**5, seed=1)
-    assert low < narrowing(estimate) < high
+    assert low < improvement_ratio(estimate) < high
     assert agrees(estimate, truth)
     assert estimate.evaluations == 10**5
 
@@ -93,7 +93,7 @@ def test_equations_9_12_and_13_by_hand(folds):
 
 def test_sub_sampling_averages_only_the_points_that_did_not_train():
     estimate = es.estimate(CALL, Stacked(share=0.75), n=10**5, seed=3)
-    assert narrowing(estimate) == pytest.approx(14.97 * 0.25**0.5, rel=0.1)
+    assert improvement_ratio(estimate) == pytest.approx(14.97 * 0.25**0.5, rel=0.1)
     assert agrees(estimate, PRICE)
 
 
@@ -135,7 +135,7 @@ def test_quasi_monte_carlo_intervals_cover(sampler):
     # At a true rate of 7%, more than 16 misses in 100 has a chance of 0.1%.
     runs = [quietly(CALL, Stacked(sampler=sampler), n=4096, seed=seed) for seed in range(100)]
     assert sum(abs(run.value - PRICE) > run.error for run in runs) <= 16
-    assert np.median([narrowing(run) for run in runs]) > 2
+    assert np.median([improvement_ratio(run) for run in runs]) > 2
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
@@ -150,14 +150,14 @@ def test_too_few_replicates_are_refused():
         es.estimate(es.Observed([0.0, 1.0], [1.0, 2.0], NORMAL), Stacked(sampler="sobol"))
 
 
-def test_post_processing_does_not_depend_on_the_seed_or_mind_sorted_data():
+def test_post_processing_does_not_depend_on_the_seed_or_on_sorted_data():
     z = np.sort(np.random.default_rng(6).standard_normal(20_000))
     sample = es.Observed(z, payoff(z), NORMAL)
     estimate = es.estimate(sample, Stacked(training=4000))
     assert estimate.method.fitter == PiecewiseLinear()
     assert estimate.value == es.estimate(sample, Stacked(training=4000)).value
     assert agrees(estimate, PRICE)
-    assert narrowing(estimate) > 13
+    assert improvement_ratio(estimate) > 13
 
 
 @pytest.mark.parametrize("fitter", [None, es.Hermite(3), TruncatedPolynomial(2), Line()])
@@ -167,11 +167,11 @@ def test_importance_weights_are_likelihood_ratios(fitter):
     estimate = es.estimate(es.Observed(z, payoff(z), NORMAL, weights=weights), Stacked(fitter))
     assert agrees(estimate, PRICE)
     assert estimate.details["plain_value"] == pytest.approx(np.mean(weights * payoff(z)))
-    assert narrowing(estimate) >= (1 if isinstance(fitter, Line) else 3)
+    assert improvement_ratio(estimate) >= (1 if isinstance(fitter, Line) else 3)
 
 
 @pytest.mark.parametrize("fitter", [None, es.Hermite(1), es.Hermite(3)])
-def test_a_sample_aimed_at_a_rare_event_is_not_spoilt(fitter):
+def test_a_sample_aimed_at_a_rare_event_stays_unbiased(fitter):
     z = 5 + np.random.default_rng(8).standard_normal(5000)
     sample = es.Observed(z, np.maximum(z - 5, 0), NORMAL, weights=np.exp(12.5 - 5 * z))
     estimate = es.estimate(sample, Stacked(fitter))
@@ -238,7 +238,7 @@ def test_the_surrogate_follows_the_payoff_and_survives_pickle(fitter):
 def test_leave_one_out():
     estimate = es.estimate(CALL, Stacked(es.Hermite(2), folds=1000), n=1000, seed=1)
     assert agrees(estimate, PRICE)
-    assert narrowing(estimate) > 6
+    assert improvement_ratio(estimate) > 6
 
 
 def test_a_wrong_mean_is_caught_and_not_used():
@@ -262,7 +262,7 @@ def test_a_broken_fitter_is_reported(fit, mean, word):
         es.estimate(CALL, Stacked(broken), n=100, seed=15)
 
 
-def test_each_output_has_its_own_fit_and_weight():
+def test_each_output_has_its_own_fit_and_alpha():
     option = es.Option(MODEL, [es.Call(100), es.Put(90), es.DigitalCall(100)], 1.0)
     estimate = es.estimate(option, Stacked(training=10**4), n=30_000, seed=16)
     assert agrees(estimate, es.exact(option))
@@ -287,7 +287,7 @@ def test_piecewise_linear_maps_uniform_inputs_to_normal_ones():
     problem = es.Integral(lambda x: np.maximum(x.sum(axis=1) - 1, 0), 2)
     estimate = es.estimate(problem, Stacked(PiecewiseLinear()), n=20_000, seed=18)
     assert agrees(estimate, 1 / 6)
-    assert narrowing(estimate) > 3
+    assert improvement_ratio(estimate) > 3
 
 
 def test_a_tolerance_is_met_with_one_evaluation_a_point_and_flat_memory():
@@ -323,7 +323,7 @@ def test_heston_on_a_fixed_grid_and_in_continuous_time():
     on_noise = es.estimate(option, Stacked(), n=20_000, seed=20)
     plain = es.estimate(option, "random", n=400_000, seed=21)
     assert abs(on_noise.value - plain.value) < 2 * np.hypot(on_noise.error, plain.error)
-    assert narrowing(on_noise) > 2
+    assert improvement_ratio(on_noise) > 2
     on_prices = es.estimate(option, Stacked(es.Polynomials(3)), n=20_000, seed=20)
     assert "reduced" in on_prices.details["time_step_bias"]
     continuous = es.Option(model, es.Call(100), 1.0)

@@ -10,7 +10,11 @@ from estimand.problems.capabilities import OnPaths
 from estimand.support.errors import Unsupported
 from estimand.support.protocols import offers
 
-Offer = TypeVar("Offer")
+Offered = TypeVar("Offered")
+
+# Euler's scheme can take a price to zero or below, which the model never does. It then counts as
+# this share of the spot: far in the tail, but not so far as to dominate the fit.
+_GROSS_RETURN_IF_NEGATIVE = 1e-3
 
 
 def final_prices(paths: Array) -> Array:
@@ -24,18 +28,14 @@ def spots(problem: OnPaths) -> Array:
 
 
 def log_returns(prices: Array, start: Array) -> Array:
-    """``log(prices / start)``, shape (n, assets), and 0 for an asset that starts at 0.
-
-    Euler's rule can take a price below zero, which the model never does. That counts as a loss of
-    99.9%, large without swamping the fit.
-    """
+    """``log(prices / start)``, shape (n, assets), and 0 for an asset that starts at 0."""
     gross = np.where(start > 0, prices / np.where(start > 0, start, 1.0), 1.0)
-    return np.log(np.where(gross > 0, gross, 1e-3))
+    return np.log(np.where(gross > 0, gross, _GROSS_RETURN_IF_NEGATIVE))
 
 
-def require(problem: OnPaths, offer: type[Offer], what: str, basis: Basis) -> Offer:
+def require(problem: OnPaths, capability: type[Offered], what: str, basis: Basis) -> Offered:
     """The problem's model, if it has an optional protocol that the basis needs."""
-    if not offers(problem.model, offer):
+    if not offers(problem.model, capability):
         raise Unsupported(
             f"{basis!r} needs {what}, which {type(problem.model).__name__} does not give. "
             "Use Hermite or Legendre, which work on the noise of any model, or Controls."

@@ -8,6 +8,8 @@ from estimand.kernels.polynomials import product_rows
 from estimand.support.errors import InvalidInput
 
 INDEX_SETS = ("total", "tensor", "hyperbolic")
+# Limits that turn a mistyped setting into an error before it exhausts the memory. A fit of this
+# many terms would already need millions of points.
 MAX_DEGREE = 2**16
 MAX_TERMS = 2**20
 
@@ -16,13 +18,22 @@ MAX_TERMS = 2**20
 class IndexSet:
     """Multi-indices in graded order, so that every leading part is downward closed.
 
-    Term 0 is the zero index. Term j is the earlier term ``parents[j]``, with ``degrees[j]`` placed
-    at ``variables[j]``, a later variable than any that the parent uses.
+    They are stored as a tree. Term 0 is the zero index. Term j is the earlier term ``parents[j]``,
+    with ``degrees[j]`` placed at ``variables[j]``, a later variable than any that the parent uses.
+    Make one with `build`.
 
     Attributes
     ----------
     dim : int
-    parents, variables, degrees : ndarray, shape (size,)
+        The number of variables.
+    parents, variables, degrees : ndarray of int, shape (size,)
+        Each term's parent, its last variable, and its degree in that variable.
+
+    Examples
+    --------
+    >>> from estimand.plugin import IndexSet
+    >>> IndexSet.build(2, 2, "total").dense().tolist()
+    [[0, 0], [1, 0], [0, 1], [2, 0], [0, 2], [1, 1]]
     """
 
     dim: int
@@ -36,18 +47,23 @@ class IndexSet:
 
         Parameters
         ----------
-        dim, degree : int
+        dim : int
+            The number of variables.
+        degree : int
+            The highest degree, in the sense of `index`.
         index : {"total", "tensor", "hyperbolic"}
             ``sum(k) <= degree``, ``max(k) <= degree`` or ``prod(k + 1) <= degree + 1``.
         caps : ndarray, shape (dim,), optional
             The highest degree of each variable.
         """
-        # The rows are parent, variable, degree, grade and total degree; a layer has one more
-        # active variable than the last.
+        # The tree is built in layers: layer m holds the terms with m variables of degree above 0.
+        # Its rows are each term's parent, last variable, degree in that variable, grade and total
+        # degree. The grade is the lowest `degree` whose set holds the term.
         layer = np.array([[0], [-1], [0], [0], [0]], dtype=np.int64)
         layers, offset = [layer], 0
         while layer.size:
             _, last, _, grade, total = layer
+            # A child adds any later variable, at any degree from 1 to `room`.
             if index == "hyperbolic":
                 room = (degree + 1) // (grade + 1) - 1
             else:
@@ -59,9 +75,10 @@ class IndexSet:
                     f"more than {MAX_TERMS:,} terms, too many for memory. Lower degree, or use "
                     "index='hyperbolic'."
                 )
+            # Number each parent's children, and read a degree and a variable from the number.
             parent = np.repeat(np.arange(last.size), counts)
-            place = np.arange(parent.size) - (np.cumsum(counts) - counts)[parent]
-            lower, skipped = np.divmod(place, (dim - 1 - last)[parent])
+            child = np.arange(parent.size) - (np.cumsum(counts) - counts)[parent]
+            lower, skipped = np.divmod(child, (dim - 1 - last)[parent])
             power, variable, inherited = lower + 1, last[parent] + 1 + skipped, grade[parent]
             grades = {
                 "total": inherited + power,
@@ -76,7 +93,7 @@ class IndexSet:
             offset += last.size
             layers.append(layer)
         terms = np.hstack(layers)
-        order = np.lexsort((terms[4], terms[3]))
+        order = np.lexsort((terms[4], terms[3]))  # By grade, and then by total degree.
         parents, variables, degrees = terms[:3, order]
         return cls(dim, np.argsort(order)[parents], np.maximum(variables, 0), degrees.copy())
 
@@ -86,7 +103,13 @@ class IndexSet:
         return self.parents.size
 
     def leading(self, size: int) -> "IndexSet":
-        """The first `size` terms."""
+        """The first terms, which are an index set too.
+
+        Parameters
+        ----------
+        size : int
+            How many to keep.
+        """
         return IndexSet(self.dim, self.parents[:size], self.variables[:size], self.degrees[:size])
 
     def dense(self) -> Indices:
@@ -100,5 +123,11 @@ class IndexSet:
         return indices
 
     def products(self, table: Array) -> Array:
-        """Multiply out a table, shape (dim, degree + 1, n), giving shape (size, n)."""
+        """Multiply one factor for each variable into every term, giving shape (size, n).
+
+        Parameters
+        ----------
+        table : ndarray, shape (dim, degree + 1, n)
+            The factor of each variable and degree at n points. Those of degree 0 are taken to be 1.
+        """
         return product_rows(table, self.parents, self.variables, self.degrees)

@@ -7,16 +7,37 @@ import numpy as np
 from scipy import special
 
 from estimand.kernels.jit import Array
-from estimand.methods.bases.classical import _Classical
+from estimand.methods.bases.classical import ClassicalBasis
 from estimand.methods.bases.factors import Factor, Recurrence
 
 
 @final
-class Laguerre(_Classical):
+class Laguerre(ClassicalBasis):
     """Orthonormal Laguerre polynomials of the inputs, each mapped to the exponential law.
 
     On a model's state, as Longstaff and Schwartz (2001) use them, each variable is instead shifted
-    and scaled to that law's mean and variance. The parameters are those of `Legendre`.
+    and scaled to that law's mean and variance.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree, in the sense of `index`.
+    index : {"total", "tensor", "hyperbolic"}, optional
+        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
+        ``prod(k + 1) <= degree + 1``.
+
+    Notes
+    -----
+    Each function is a product over the variables of ``(-1)**k L_k(t)``, where ``t = -log(1 - u)``
+    and u is uniform on (0, 1).
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> problem = es.Expectation(lambda x: x[:, 0] ** 2, [stats.expon()])
+    >>> round(es.estimate(problem, es.MCLS(es.Laguerre(2)), n=1000, seed=1).value, 9)
+    2.0
     """
 
     __slots__ = ()

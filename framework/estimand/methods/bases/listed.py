@@ -23,7 +23,7 @@ from estimand.support.user_functions import call_on_points
 
 
 @frozen(eq=False)
-class _Columns(Features):
+class _ListedFeatures(Features):
     """The constant, then the rows that `evaluate` gives, shape (size - 1, n)."""
 
     size: int
@@ -54,13 +54,29 @@ class _Columns(Features):
 class Exponentials(Basis):
     """``cos(u . x)`` and ``sin(u . x)``, where x holds an option's final log-returns.
 
-    Their means are the characteristic function of an affine model: Filipović, Glau, Nakatsukasa
-    and Statti (2019), section 4.1.
+    The constant is added. The model must have a characteristic function, as affine models do.
 
     Parameters
     ----------
     frequencies : array_like, shape (terms,) or (terms, assets)
         The vectors u. A flat list applies to each asset in turn.
+
+    Notes
+    -----
+    The means are the real and imaginary parts of ``E[exp(i u . x)]`` under the continuous model.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, section 4.1.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> call = es.Option(es.BlackScholes(100, 0.2, rate=0.05), es.Call(100), 1.0)
+    >>> result = es.estimate(call, es.MCLS(es.Exponentials([2, 5])), n=50_000, seed=1)
+    >>> abs(result.value - es.exact(call)) < 0.02
+    True
     """
 
     frequencies: tuple[float, ...] | tuple[tuple[float, ...], ...]
@@ -73,6 +89,7 @@ class Exponentials(Basis):
             self.__attrs_init__(checks.reals("frequencies", given))
 
     def _vectors(self, variables: int) -> Array:
+        """The frequencies, shape (terms, variables), with 0 for any variable past the assets."""
         given = np.array(self.frequencies)
         if given.ndim == 1:
             return np.asarray(np.kron(np.eye(variables), given[:, np.newaxis]), dtype=np.float64)
@@ -91,18 +108,18 @@ class Exponentials(Basis):
             raise InvalidInput(f"frequencies needs a column for each of the {start.size} assets.")
         vectors = self._vectors(start.size) * (start > 0)
         means = model.characteristic_function(problem.times[-1], vectors)
-        return _waves(vectors, start, np.concatenate([means.real, means.imag]))
+        return _cosines_and_sines(vectors, start, np.concatenate([means.real, means.imag]))
 
     def on_states(self, states: Array) -> Features:
-        return _waves(self._vectors(states.shape[1]), states.mean(axis=0), None)
+        return _cosines_and_sines(self._vectors(states.shape[1]), states.mean(axis=0), None)
 
 
-def _waves(vectors: Array, start: Array, means: Array | None) -> Features:
+def _cosines_and_sines(vectors: Array, start: Array, means: Array | None) -> Features:
     def evaluate(prices: Array) -> Array:
         phases = vectors @ log_returns(prices, start).T
         return np.vstack([np.cos(phases), np.sin(phases)])
 
-    return _Columns(1 + 2 * len(vectors), evaluate, means, final_prices)
+    return _ListedFeatures(1 + 2 * len(vectors), evaluate, means, final_prices)
 
 
 Control = Callable[[Array], ArrayLike]
@@ -120,7 +137,23 @@ class Controls(Basis):
         or (n, several). In a regression on a model's state, each takes states, (n, variables).
     means : float or array_like
         The exact mean of each output. A built-in payoff is discounted as the option is, so its mean
-        is its price; any other function is left as it is.
+        is its price; any other function is left as it is. A mean that the sample contradicts gets
+        a warning.
+
+    Notes
+    -----
+    Under `MCLS` this is the method of control variates: the estimate is
+    ``mean(f) - b . (mean(g) - means)``, where b comes from regressing f on the controls g.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> problem = es.Integral(lambda x: np.exp(x[:, 0]), 1)
+    >>> control = es.Controls(lambda x: x[:, 0], 0.5)
+    >>> result = es.estimate(problem, es.MCLS(control), n=10_000, seed=1)
+    >>> round(result.value, 2), bool(result.details["variance_reduction"] > 50)
+    (1.72, True)
     """
 
     functions: tuple[Control, ...]
@@ -132,8 +165,8 @@ class Controls(Basis):
             tuple(path_function(f"functions[{k}]", each) for k, each in enumerate(listed)),
             checks.reals("means", means),
         )
-        several = len(self.functions) == 1 and len(self.means) > 1
-        if len(self.functions) != len(self.means) and not several:
+        one_gives_all = len(self.functions) == 1 and len(self.means) > 1
+        if len(self.functions) != len(self.means) and not one_gives_all:
             raise InvalidInput(
                 f"functions has {len(self.functions)} entries and means has {len(self.means)}. "
                 "Give one mean for each function, or one function that gives every column."
@@ -162,7 +195,7 @@ class Controls(Basis):
         discount = problem.discount if offers(problem, OnPaths) else 1.0
         means = np.array(self.means)
         # Centring keeps a control with a large mean from looking like the constant.
-        return _Columns(
+        return _ListedFeatures(
             1 + means.size,
             lambda inputs: self._rows(inputs, discount) - means[:, np.newaxis],
             np.zeros(means.size),
@@ -170,4 +203,4 @@ class Controls(Basis):
         )
 
     def on_states(self, states: Array) -> Features:
-        return _Columns(1 + len(self.means), lambda x: self._rows(x, 1.0))
+        return _ListedFeatures(1 + len(self.means), lambda x: self._rows(x, 1.0))

@@ -19,6 +19,8 @@ from estimand.problems.combination import require_one_grid
 from estimand.support.errors import Unsupported
 from estimand.support.protocols import offers
 
+# Moments of twice this degree are slow to compute, and are past those from which
+# `factors.from_moments` can recover polynomials in double precision.
 _MAX_MOMENT_DEGREE = 32
 
 
@@ -31,8 +33,35 @@ class Polynomials(PolynomialBasis):
     """Polynomials that are orthonormal under the problem's own law.
 
     For an option, they are polynomials of the final log-prices, orthonormal under the continuous
-    model: Filipović, Glau, Nakatsukasa and Statti (2019), section 4.2.1. Otherwise they are
-    polynomials of the inputs. The parameters are those of `Legendre`.
+    model. Otherwise they are polynomials of the inputs, whose laws need finite moments up to twice
+    the degree.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree, in the sense of `index`.
+    index : {"total", "tensor", "hyperbolic"}, optional
+        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
+        ``prod(k + 1) <= degree + 1``.
+
+    Notes
+    -----
+    They are the monomials after Gram-Schmidt's process, so the mean of every function but the
+    constant is 0. Under a log-normal model they are Hermite polynomials of the principal
+    components of the log-prices.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, section 4.2.1.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> problem = es.Expectation(lambda x: x[:, 0] ** 2, [stats.beta(2, 3)])
+    >>> round(es.estimate(problem, es.MCLS(es.Polynomials(2)), n=1000, seed=1).value, 9)
+    0.2
     """
 
     __slots__ = ()
@@ -52,6 +81,7 @@ class Polynomials(PolynomialBasis):
         return ProductFeatures(terms, chosen, orthonormal=True)
 
     def _family(self, marginal: Marginal | None, normal: bool) -> factors.Recurrence:
+        """The polynomials of one input, as a function of its normal or uniform noise."""
         if marginal is not None and not marginal.affine:
             atoms = marginal.atoms(2 * self.degree)
             return factors.from_atoms(*atoms, self.degree, marginal.from_noise)
@@ -88,8 +118,30 @@ class Polynomials(PolynomialBasis):
 class Monomials(PolynomialBasis):
     """Products of powers of an option's final prices, each over its spot; or of the inputs.
 
-    Filipović, Glau, Nakatsukasa and Statti (2019), section 4.2.2. They are badly conditioned, and
-    need `QR`. The parameters are those of `Legendre`.
+    They are badly conditioned, and need `QR`. Their means are the moments of the prices under the
+    continuous model, or those of the inputs.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree, in the sense of `index`.
+    index : {"total", "tensor", "hyperbolic"}, optional
+        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
+        ``prod(k + 1) <= degree + 1``.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, section 4.2.2 and Lemma 4.3.
+
+    Examples
+    --------
+    The square of a price has the mean ``spot**2 * exp(vol**2)`` after a year without interest:
+
+    >>> import estimand as es
+    >>> square = es.Option(es.BlackScholes(1, 0.2), lambda paths: paths[:, -1, 0] ** 2, 1.0)
+    >>> round(es.estimate(square, es.MCLS(es.Monomials(2)), n=1000, seed=1).value, 6)
+    1.040811
     """
 
     __slots__ = ()

@@ -1,4 +1,15 @@
-"""Lay an index set out as dense patches, by splitting its variables in halves."""
+"""Lay an index set out as dense matrices, by cutting its variables in halves.
+
+A cut divides the variables into those below and those above it. A term with factors on both sides
+is the product of a *head* and a *tail*, so a sum over such terms is the bilinear form
+
+    sum_j c_j phi_j(x) = heads(x) . C tails(x),
+
+where C holds each coefficient at the row of its head and the column of its tail. Terms that lie
+within one half are handled by the cuts of that half, and so on. With the heads and tails sorted by
+how many terms use them, the entries of C form a staircase, which is covered by a few dense
+rectangles, the *patches*. `estimand.kernels.split` multiplies by them.
+"""
 
 import functools
 import itertools
@@ -18,8 +29,13 @@ Term = tuple[tuple[int, int], ...]
 Crossing = list[tuple[int, Term, Term]]
 """The position, head and tail of each term that a cut divides."""
 
-_TILE_NUMBERS = 2**18  # The heads and tails of one tile stay near the second-level cache.
-_PADDING = 1.25  # Heads share a patch while their numbers of tails are within this ratio.
+# Points are taken a tile at a time, so that the tile's heads and tails stay near the second-level
+# cache. Short tiles spend their time starting loops, and long ones leave the first-level cache.
+_TILE_NUMBERS = 2**18
+_MIN_TILE, _MAX_TILE = 64, 256
+# Heads share a patch while their numbers of tails are within this ratio. More would multiply more
+# zeros, and less would make the patches too thin to fill the registers.
+_MAX_PADDING = 1.25
 
 
 class SplitProducts:
@@ -37,46 +53,52 @@ class SplitProducts:
         for parent, variable, degree in itertools.islice(links, 1, None):
             terms.append((*terms[parent], (variable, degree)))
         numbered = list(enumerate(terms))
-        simple: Crossing = [(j, (), term) for j, term in numbered if len(term) < 2]
+        # The constant and the terms of one variable cross no cut. They are tails of an empty head.
+        single: Crossing = [(j, (), term) for j, term in numbered if len(term) < 2]
         mixed = [(j, term) for j, term in numbered if len(term) > 1]
 
-        recipes: list[tuple[int, int, int]] = []
+        part_tree: list[tuple[int, int, int]] = []
         patches: list[tuple[int, int, int, int, int]] = []
         cuts, self._entries = [(0, 0)], 0
         self._places = np.empty(len(terms), dtype=np.int64)
-        for crossing in (simple, *_crossings(mixed, 0, int(variables.max()) + 1)):
+        for crossing in (single, *_crossings(mixed, 0, int(variables.max()) + 1)):
             positions, heads, tails = zip(*crossing, strict=True)
-            parts, (rows, columns) = _number_parts(heads, tails)
-            recipes += parts
+            new, (rows, columns) = _number_parts(heads, tails)
+            part_tree += new
             patches += self._cover(np.array(positions), rows, columns)
-            cuts.append((len(recipes), len(patches)))
-        self._layout = np.array(recipes), np.array(patches), np.array(cuts)
-        self._room = int(np.diff(self._layout[2][:, 0]).max()) + SHORT_STEP
-        self._tile = min(max(_TILE_NUMBERS // self._room // STRIP * STRIP, 64), 256)
+            cuts.append((len(part_tree), len(patches)))
+        self._layout = np.array(part_tree), np.array(patches), np.array(cuts)
+        self._max_parts = int(np.diff(self._layout[2][:, 0]).max()) + SHORT_STEP
+        strips = _TILE_NUMBERS // self._max_parts // STRIP
+        self._tile = min(max(strips * STRIP, _MIN_TILE), _MAX_TILE)
 
     @staticmethod
     def of(terms: IndexSet) -> "SplitProducts":
-        """The layout of a set, remembered by its contents: workers get a new copy with each job."""
-        return _remembered(np.array([terms.parents, terms.variables, terms.degrees]).tobytes())
+        """The layout of a set, cached by its contents: workers get a new copy with each job."""
+        return _cached_layout(np.array([terms.parents, terms.variables, terms.degrees]).tobytes())
 
     def _cover(
         self, positions: Indices, rows: Indices, columns: Indices
     ) -> Iterator[tuple[int, int, int, int, int]]:
-        """Cover a staircase of entries with rectangles, and give each entry its place."""
+        """Cover a staircase of entries with patches, and give each entry its place among them.
+
+        Term ``positions[i]`` is at ``(rows[i], columns[i])``. A patch is stored in bands of
+        `SHORT_STEP` along its short side, which is the order in which the kernel reads it.
+        """
         left, top = int(columns.min()), int(rows.min())
         widths = np.zeros(rows.max() + 1, dtype=np.int64)
         np.maximum.at(widths, rows, columns - left + 1)
         widths = np.maximum.accumulate(widths[::-1])[::-1]
         while top < len(widths):
             width = int(widths[top])
-            height = int(np.count_nonzero(widths[top:] * _PADDING >= width))
+            height = int(np.count_nonzero(widths[top:] * _MAX_PADDING >= width))
             inside = (top <= rows) & (rows < top + height)
             down, across = rows[inside] - top, columns[inside] - left
             sides = [(height, top, down), (width, left, across)]
             (short, short_start, row), (long, long_start, column) = sorted(
                 sides, key=lambda side: side[0]
             )
-            short, long = short + -short % SHORT_STEP, long + -long % LONG_STEP
+            short, long = short + -short % SHORT_STEP, long + -long % LONG_STEP  # Rounded up.
             band, within = np.divmod(row, SHORT_STEP)
             places = (band * long + column) * SHORT_STEP + within
             self._places[positions[inside]] = self._entries + places
@@ -89,19 +111,19 @@ class SplitProducts:
         packed = np.zeros((coefficients.shape[1], self._entries))
         packed[:, self._places] = coefficients.T
         values = np.zeros((len(packed), table.shape[2]))
-        split_product(table, *self._layout, self._tile, self._room, packed, values, False)
+        split_product(table, *self._layout, self._tile, self._max_parts, packed, values, False)
         return values.T
 
     def correlate(self, table: Array, values: Array) -> Array:
         """Map factors, (variables, degree + 1, n), and (n, outputs) to (terms, outputs)."""
         packed = np.zeros((values.shape[1], self._entries))
         lines = np.require(paths_last(values), requirements="W")
-        split_product(table, *self._layout, self._tile, self._room, packed, lines, True)
+        split_product(table, *self._layout, self._tile, self._max_parts, packed, lines, True)
         return packed.take(self._places, axis=1).T
 
 
 @functools.lru_cache(maxsize=4)
-def _remembered(tree: bytes) -> SplitProducts:
+def _cached_layout(tree: bytes) -> SplitProducts:
     return SplitProducts(*np.frombuffer(tree, dtype=np.int64).reshape(3, -1))
 
 
@@ -126,17 +148,19 @@ def _crossings(terms: list[tuple[int, Term]], low: int, high: int) -> Iterator[C
 
 
 def _number_parts(*sides: tuple[Term, ...]) -> tuple[list[tuple[int, int, int]], list[Indices]]:
-    """Recipes for the distinct heads and tails, and the number of each one that was given.
+    """Number the distinct heads and tails, which are together called parts.
 
-    The most used come first, which makes the entries a staircase. In a set that is closed
-    downwards, a parent is used as often as its child, so it is made in time.
+    Returns each part as its parent's number and one more factor's variable and degree; and, for
+    each side, the numbers of its parts. The most used come first, which makes the entries a
+    staircase. In a downward closed set a parent is used at least as often as its child, so it comes
+    before it.
     """
     numbers: dict[Term, int] = {(): 0}
-    recipes = [(0, 0, 0)]
+    part_tree = [(0, 0, 0)]
     for side in sides:
         uses = Counter(side)
         for part in sorted(uses, key=lambda part: (-uses[part], len(part))):
             if part:
-                numbers[part] = len(recipes)
-                recipes.append((numbers[part[:-1]], *part[-1]))
-    return recipes, [np.array([numbers[part] for part in side]) for side in sides]
+                numbers[part] = len(part_tree)
+                part_tree.append((numbers[part[:-1]], *part[-1]))
+    return part_tree, [np.array([numbers[part] for part in side]) for side in sides]

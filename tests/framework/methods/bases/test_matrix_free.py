@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.polynomial import legendre
 
 import estimand as es
-from estimand.kernels.christoffel import fold_tree
+from estimand.kernels.christoffel import summation_steps
 from estimand.methods.bases.index_sets import IndexSet
 from estimand.methods.bases.split import SplitProducts
 
@@ -67,4 +67,4 @@ def test_features_agree_with_numpy_legendre(dim, degree, index, size):
 def test_the_sum_of_squares_takes_far_fewer_steps_than_terms():
     terms = IndexSet.build(30, 4, "total")
     assert terms.size == 46_376
-    assert len(fold_tree(terms.parents, terms.variables, terms.degrees)) <= 30 * 10
+    assert len(summation_steps(terms.parents, terms.variables, terms.degrees)) <= 30 * 10

@@ -95,7 +95,7 @@ def test_the_intervals_match_their_definitions():
         assert result.details["interval"] == interval
 
 
-def test_a_large_steady_fit_uses_in_sample_residuals_and_evaluates_once_a_point():
+def test_a_large_well_conditioned_fit_uses_in_sample_residuals_and_evaluates_once_a_point():
     counted = []
     problem = es.Integral(lambda x: counted.append(len(x)) or np.sin(x.sum(1)), 10)
     result = es.estimate(problem, es.MCLS(es.Legendre(4)), n=24_000, seed=1)

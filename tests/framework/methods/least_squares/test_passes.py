@@ -111,7 +111,7 @@ def test_a_badly_conditioned_system_goes_to_qr(small_limits, monkeypatch, n):
     found = es.estimate(problem, es.MCLS(es.Monomials(4)), n=n, seed=1)
     assert found.details["solver"] == es.QR()
     assert found.evaluations == n
-    assert abs(found.value - (2 * np.sin(0.5)) ** 4 * np.sin(2)) < 2 * found.error  # Alarm: 1e-4.
+    assert abs(found.value - (2 * np.sin(0.5)) ** 4 * np.sin(2)) < 2 * found.error  # 4 sigma.
 
 
 def test_cg_is_given_up_on_many_badly_conditioned_columns():

@@ -1,4 +1,4 @@
-"""Least squares from sums that add up over blocks and folds."""
+"""A fit's normal equations, as sums that add up over blocks and folds, and checks on them."""
 
 import math
 
@@ -8,15 +8,16 @@ from scipy import special
 from estimand import InvalidInput
 from estimand.plugin import Array, NormalEquations
 
-_MOST_NUMBERS = 2**28
+_MAX_GRAM_NUMBERS = 2**28  # Two gigabytes, for all the Gram matrices that are held at once.
 
 
-def require_room(terms: int, copies: int) -> None:
+def require_memory(terms: int, copies: int) -> None:
     """Refuse normal equations that would not fit in memory."""
-    if copies * terms**2 > _MOST_NUMBERS:
+    if copies * terms**2 > _MAX_GRAM_NUMBERS:
         raise InvalidInput(
             f"fitter has {terms:,} terms, and {copies:,} sets of its normal equations are past the "
-            f"limit of {_MOST_NUMBERS:,} numbers. Use a smaller fitter, or fewer folds or outputs."
+            f"limit of {_MAX_GRAM_NUMBERS:,} numbers. Use a smaller fitter, or fewer folds or "
+            "outputs."
         )
 
 
@@ -36,10 +37,11 @@ def normal_sums(matrix: Array, values: Array, weights: Array | None) -> Array:
     return sums
 
 
-def mean_leverage(sums: Array) -> float:
+def leverage_ratio(sums: Array) -> float:
     """The mean leverage of a fresh point over that of the sample's own, for orthonormal terms.
 
-    It is near 1 when the sample has been wherever the terms are large.
+    That is ``n trace(G^-1) / terms``, for the Gram matrix G of n points. It is near 1 when the
+    sample has been wherever the terms are large.
     """
     terms = sums.shape[1]
     equations = NormalEquations(sums[:terms])
@@ -48,16 +50,16 @@ def mean_leverage(sums: Array) -> float:
     return float(sums[0, 0] * np.linalg.norm(equations.whitener()) ** 2 / terms)
 
 
-def chance_of_means(sums: Array, means: Array) -> float:
-    """The chi-square probability of sample means at least this far from the exact ones.
+def means_p_value(sums: Array, means: Array) -> float:
+    """The p-value of a chi-square test that the terms' sample means agree with their exact ones.
 
     A sample that missed a term's tail has both a wrong mean and too small a variance there.
     """
     terms = sums.shape[1]
     count = sums[0, 0]
     gaps = means - sums[0] / count
-    distance = count**2 * gaps @ NormalEquations(sums[:terms]).solve(gaps)
-    return float(special.chdtrc(max(terms - 1, 1), max(distance, 0.0)))
+    statistic = count**2 * gaps @ NormalEquations(sums[:terms]).solve(gaps)
+    return float(special.chdtrc(max(terms - 1, 1), max(statistic, 0.0)))
 
 
 def solve(sums: Array) -> Array:
