@@ -1,5 +1,8 @@
 """Expectations, integrals and option prices to a stated accuracy."""
 
+import typing as _typing
+
+from estimand._missing_names import MissingName as _MissingName
 from estimand.closed_forms.exact import exact
 from estimand.closed_forms.implied_volatility import implied_vol
 from estimand.core import hookspecs as _hookspecs
@@ -128,3 +131,8 @@ __all__ = [
 
 _registry.specify(_hookspecs)
 _registry.add(_builtins, _Origin("builtins", "estimand", __version__))
+
+if not _typing.TYPE_CHECKING:  # A type checker would take it to mean that every name exists.
+
+    def __getattr__(name: str) -> object:
+        raise AttributeError(_MissingName(name))

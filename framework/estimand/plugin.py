@@ -75,7 +75,7 @@ from estimand.support import checks
 from estimand.support.call_counts import counting
 from estimand.support.component import Component
 from estimand.support.protocols import offers
-from estimand.support.registry import resolve
+from estimand.support.registry import registered, resolve
 from estimand.support.seeds import Seed, seed_number
 from estimand.support.user_functions import call_on_points
 from estimand.support.workers import default_threads, serial_blas
@@ -178,6 +178,7 @@ __all__ = [
     "probe_condition",
     "product_rows",
     "proposals",
+    "registered",
     "require_one_grid",
     "resolve",
     "seed_number",

@@ -45,7 +45,7 @@ class Features(ABC):
 
     @property
     def stated_means(self) -> bool:
-        """Whether the means are the user's word, to be checked against the sample."""
+        """Whether the user stated the means, so that they should be checked against the sample."""
         return False
 
     def combine(self, arguments: Array, coefficients: Array) -> Array:

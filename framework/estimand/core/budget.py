@@ -7,9 +7,9 @@ from estimand.core.result import Estimate, Value
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
-DEFAULT_SIZE = 2**16
-DEFAULT_CAP = 2**32
-MAX_SIZE = 2**48
+DEFAULT_SIZE = 2**16  # Two or three digits by plain Monte Carlo, in a few milliseconds.
+DEFAULT_CAP = 2**32  # Minutes on a cheap function, so that no tolerance runs for ever.
+MAX_SIZE = 2**48  # Months of work, and counts this large are still exact in a float.
 
 
 @frozen(init=False, repr=False)
@@ -23,6 +23,12 @@ class Budget:
         tolerance, their cap (2^32 if not given).
     atol, rtol : float, optional
         The run goes on until ``error <= max(atol, rtol * abs(value))`` for every output.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> print(es.Budget(atol=0.01, rtol=0.001).tolerance(50.0))
+    0.05
     """
 
     n: int | None

@@ -24,7 +24,11 @@ from estimand.support.workers import on_executor, on_threads
 
 
 class Estimator(Component):
-    """Turns a problem and a budget into an estimate."""
+    """Turns a problem and a budget into an estimate.
+
+    Write `estimate`. An estimator built on a sampler or on another method should also offer
+    `DeclaresConvergence`, and give that one's rate.
+    """
 
     __slots__ = ()
     kind = "estimator"
@@ -33,7 +37,7 @@ class Estimator(Component):
     def estimate(self, problem: Problem, run: "Run") -> Estimate:
         """Estimate the problem's mean, or raise `Unsupported` before evaluating anything.
 
-        Call it through `Run.estimate`, which first arranges the problem and settles constant ones.
+        Call it through `Run.estimate`, which first arranges the problem and answers constant ones.
         """
 
     @property
@@ -79,10 +83,15 @@ class Run:
     Attributes
     ----------
     budget : Budget
+        The size to use, or the tolerance to meet.
     seed : Seed
+        The only source of randomness.
     confidence : float
+        The level of the interval that a tolerance applies to.
     threads : int
+        How many threads `map` may use.
     executor : concurrent.futures.Executor or None
+        If there is one, `map` uses it in place of the threads.
     """
 
     budget: Budget

@@ -18,7 +18,10 @@ hookimpl = pluggy.HookimplMarker("estimand")
 
 @hookspec
 def estimand_components() -> "Mapping[str, type[Component]] | None":
-    """Name the plugin's component classes. Each one's kind follows from its interface."""
+    """Name the plugin's component classes. Each one's kind follows from its interface.
+
+    A pluggy wrapper is sent the list of every plugin's dict, and returns the list to use.
+    """
 
 
 @hookspec(firstresult=True)

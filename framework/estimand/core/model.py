@@ -47,7 +47,8 @@ class Model(Component):
     """Turns standard normal noise and a time grid into states.
 
     A state is the prices of the assets, then any other variables, such as a variance. A model that
-    needs noise of another law maps a normal factor through its CDF.
+    needs noise of another law maps a normal factor through its CDF. One that approximates its
+    steps, as Euler's scheme does, must state `weak_order`, or it is taken for exact.
     """
 
     __slots__ = ()

@@ -11,7 +11,7 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.kernels.variates import EDGE as EDGE
 from estimand.kernels.variates import normal_quantile_in_place
 
-MAX_DIM = 2**20
+MAX_DIM = 2**20  # One point then takes 8 MiB, and a block of them still fits in memory.
 
 
 @frozen
@@ -22,6 +22,13 @@ class Noise:
     ----------
     normal : tuple of bool
         For each coordinate, whether it is normal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import Noise
+    >>> Noise((True, False)).from_unit_cube(np.array([[0.975, 0.25]])).round(2)
+    array([[1.96, 0.25]])
     """
 
     normal: tuple[bool, ...]

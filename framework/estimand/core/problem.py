@@ -16,9 +16,11 @@ class Observation:
     Attributes
     ----------
     noise : ndarray, shape (n, dim)
+        The points, as standard noise.
     inputs : ndarray, shape (n, ...)
         What the user's function saw: points in the user's coordinates, or paths.
     values : ndarray, shape (n,) or (n, outputs)
+        The problem's values, without the weights.
     weights : ndarray, shape (n,), or None
         Likelihood ratios, when the points were not drawn from the problem's own law.
     """
@@ -30,7 +32,22 @@ class Observation:
 
 
 class Problem(ABC):
-    """A function of independent standard noise, whose mean is wanted."""
+    """A function of independent standard noise, whose mean is wanted.
+
+    Write `noise` and `evaluate`; the other members declare what a method may exploit. A problem
+    that evaluates another should derive from `Transformed`.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Noise, Problem
+    >>> class Square(Problem):
+    ...     noise = Noise.normals(1)
+    ...     def evaluate(self, noise):
+    ...         return noise[:, 0] ** 2
+    >>> print(f"{es.estimate(Square(), atol=1e-9, seed=1):.6f}")
+    1.000000
+    """
 
     __slots__ = ()
 
@@ -51,7 +68,7 @@ class Problem(ABC):
         return noise
 
     def observe(self, noise: Array) -> Observation:
-        """The inputs and the values together, for the price of one evaluation."""
+        """The inputs and the values together, at the cost of one evaluation."""
         return Observation(noise, self.inputs(noise), self.evaluate(noise))
 
     def arranged(self, *, ordered: bool) -> "Problem":

@@ -3,6 +3,7 @@
 from attrs import frozen
 
 from estimand.core.budget import Budget
+from estimand.core.capabilities import LEAST_RATE
 from estimand.core.estimator import Estimator
 from estimand.core.problem import Problem
 from estimand.support import checks
@@ -16,10 +17,13 @@ class Proposal:
     Parameters
     ----------
     method : Estimator or str
+        The method to try.
     reason : str
         A phrase for the estimate's details.
     priority : float, optional
-        Higher ones are tried first. The shipped plugins stay below the default.
+        The default, 0, claims no rank: the method must beat the others in a pilot. Otherwise higher
+        ones are tried first, and the first that does well enough is taken. The shipped plugins'
+        priorities are negative.
     cost : float, optional
         The work of one evaluation, in plain evaluations of the problem.
     rate : float, optional
@@ -60,7 +64,7 @@ class Proposal:
             str(reason),
             checks.real("priority", priority),
             checks.real("cost", cost, minimum=1e-6),
-            checks.real("rate", rate, minimum=0.01),
+            checks.real("rate", rate, minimum=LEAST_RATE),
             tuple(outranks),
             checks.flag("speculative", speculative),
             prepared,
@@ -68,7 +72,15 @@ class Proposal:
 
 
 def proposals(problem: Problem, budget: Budget) -> list[Proposal]:
-    """Every plugin's proposals, by priority. A method that wraps others asks for its inner ones."""
+    """Every plugin's proposals, by priority. A method that wraps others asks for its inner ones.
+
+    Parameters
+    ----------
+    problem : Problem
+        What the methods would be run on.
+    budget : Budget
+        What they would be given.
+    """
     answers = registry.hooks.estimand_propose_methods(problem=problem, budget=budget)
     found = [proposal for answer in answers for proposal in answer]
     return sorted(found, key=lambda proposal: -proposal.priority)

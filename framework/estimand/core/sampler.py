@@ -12,7 +12,15 @@ from estimand.support.seeds import Seed
 
 
 class Span(NamedTuple):
-    """The address of a block: `size` points of one replicate, from `start` on."""
+    """The address of a block: consecutive points of one replicate.
+
+    Attributes
+    ----------
+    replicate : int
+        Which independently randomised copy of the point set, counted from 0.
+    start, size : int
+        The index of the first point, and the number of points.
+    """
 
     replicate: int
     start: int
@@ -20,7 +28,15 @@ class Span(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Noise, shape (n, dim), with likelihood ratios, shape (n,), if drawn from another law."""
+    """The points that a sampler gives for a `Span`.
+
+    Attributes
+    ----------
+    points : ndarray, shape (n, dim)
+        The noise.
+    weights : ndarray, shape (n,), or None
+        The likelihood ratios, if the points were drawn from another law.
+    """
 
     points: Array
     weights: Array | None = None
@@ -31,7 +47,11 @@ Draw = Callable[[Span], Block]
 
 
 class Sampler(Component):
-    """Gives any block of any replicate, by address."""
+    """Gives any block of any replicate, by address.
+
+    Write `bind`. The properties describe independent random points; override those that differ.
+    A sampler with an unusual rate of convergence also offers `DeclaresConvergence`.
+    """
 
     __slots__ = ()
     kind = "sampler"
@@ -92,7 +112,7 @@ class Sampler(Component):
     @property
     def max_points(self) -> int:
         """The most points that one replicate can give."""
-        return 2**53
+        return 2**53  # Up to here an index is exact in a float.
 
     def balanced(self, size: int) -> int:
         """The largest preferred size of one replicate that is at most `size`; 0 if none is."""

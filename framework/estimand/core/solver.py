@@ -12,12 +12,12 @@ from estimand.core.estimator import Run
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array, Indices
 from estimand.support.component import Component
-from estimand.support.protocols import Capability
+from estimand.support.protocols import Capability, offers
 
 Result = TypeVar("Result")
 
-STORABLE_ENTRIES = 10**8
-_NEGLIGIBLE = 0.1  # Of a standard error.
+STORABLE_ENTRIES = 10**8  # 800 MB, which leaves room for a solver's copies on an ordinary machine.
+_SOLVER_ERROR_SHARE = 0.1  # Of a standard error. In quadrature it widens that by only 0.5%.
 
 
 @runtime_checkable
@@ -42,10 +42,15 @@ class Rows:
     Attributes
     ----------
     span : Span
+        The block's address in the sample.
     features : Features
+        The functions that make the columns.
     arguments : ndarray, shape (n, ...)
+        Where they are evaluated.
     values : ndarray, shape (n, outputs)
+        What is fitted.
     weights : ndarray, shape (n,), or None
+        The likelihood ratios of a weighted sample.
     """
 
     span: Span
@@ -75,13 +80,13 @@ class Rows:
 
     def columns(self, indices: Indices) -> Array:
         """``matrix()[:, indices]``, without the other columns where the basis allows."""
-        if isinstance(self.features, MatrixFree):
+        if offers(self.features, MatrixFree):
             return self._scaled(self.features.columns(self.arguments, indices))
         return self.matrix()[:, indices]
 
     def squared_norms(self) -> Array:
         """The sum of squares of each row, shape (n,), without the matrix where the basis allows."""
-        if not isinstance(self.features, MatrixFree):
+        if not offers(self.features, MatrixFree):
             return np.asarray(np.square(self.matrix()).sum(axis=1))
         squares = self.features.squared_norms(self.arguments)
         return squares if self.weights is None else squares * self.weights
@@ -93,6 +98,7 @@ class System(ABC):
     Attributes
     ----------
     features : Features
+        The functions that make the columns.
     run : Run
         The workers, and the seed for a randomised solver.
     solved : dict
@@ -143,8 +149,8 @@ class System(ABC):
         An error of this size moves no linear function of the coefficients by more than a tenth of
         its standard error. Both arrays have shape (outputs,).
         """
-        spare = self.rows - self.columns
-        return residual_squares * (_NEGLIGIBLE**2 / spare if spare > 0 else 0.0)
+        dof = self.rows - self.columns
+        return residual_squares * (_SOLVER_ERROR_SHARE**2 / dof if dof > 0 else 0.0)
 
     def fold(
         self, task: Callable[[Rows], Result], merge: Callable[[Result, Result], Result]
@@ -167,8 +173,11 @@ class Solution:
     Attributes
     ----------
     coefficients : ndarray, shape (columns, outputs)
+        The least-squares coefficients.
     converged : bool
+        False if an iterative solver gave up.
     iterations : int or None
+        How many it took, if it iterates.
     condition : float or None
         The matrix's condition number, or an estimate of it.
     whitener : ndarray, shape (columns, rank), or None
@@ -196,4 +205,4 @@ class Solver(Component):
 
     @abstractmethod
     def solve(self, system: System) -> Solution:
-        """Find the coefficients, for every output at once."""
+        """Find the coefficients for every output at once, reading the rows by `System.map`."""

@@ -1,4 +1,18 @@
-"""Choosing among the plugins' proposals."""
+"""The automatic method: a race among the plugins' proposals.
+
+Each proposal is a candidate. One that another outranks waits, and one that refuses the problem is
+set aside. What happens to the rest depends on the budget.
+
+With a size alone, each runs a pilot on a share of it. The one whose error, projected at its
+declared rate, is least then gets the whole size.
+
+With a tolerance, each runs in turn towards that tolerance under a cap on its work. One that gets
+there, or nearly, wins. Otherwise each one's work to finish is projected, those far behind drop out,
+the cap grows, and the round is repeated until one stands out.
+
+A speculative candidate, which assumes smoothness that the problem has not declared, is checked
+against one that assumes nothing, and is abandoned if it stalls.
+"""
 
 import math
 from typing import Any, final
@@ -7,24 +21,34 @@ import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.budget import Budget
+from estimand.core.capabilities import QUADRATURE
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.proposal import Proposal, proposals
 from estimand.core.result import Estimate
+from estimand.sampling.stopping import FIRST_SIZE, error_ratio
 from estimand.support.errors import EstimandError, EvaluationError, InvalidInput, Unsupported
 
-_FIRST_PILOT = 2**13
-_LEAST_PILOT = 2**10
-_PILOT_GROWTH = 8
-_PILOT_SHARE = 16  # A fixed budget is this many times each pilot.
-_NEARLY_DONE = 4  # Within this factor of its pilot, finishing is cheaper than trying another.
-_BOLDEST_RATE = 4.0
-_FAR_BEHIND = 20  # A grid this much worse than a sample has usually met a kink.
-_TRAILING_RATE = 1.5
-_MARGIN = 2.5  # Error bars between two estimates before they count as contradicting.
-_DOUBT = 10.0  # The factor on an error that its own method does not vouch for.
-_SMALL_DOUBT = 2.5  # One that already meets the tolerance usually needs only one more round.
+_FIRST_PILOT_WORK = 2**13  # A few milliseconds, in which most loose tolerances are met outright.
+_PILOT_GROWTH = 8  # All the earlier rounds then add only a seventh to the last one.
+_SIZE_OVER_PILOT = 16  # With a size alone, four pilots then add at most a quarter to the work.
+_NEARLY_DONE = 4  # Within this factor of its pilot's work, finishing beats trying other methods.
+_CLOSE_RACE = 2  # Projections of work are too rough to tell candidates apart within this factor.
+_MIN_RATE = 0.1  # An error that rose by chance must not project an infinite amount of work.
+_MAX_LOG_GROWTH = 200.0  # Far past any cap, and short of overflow.
+
+# A grid's error can fall abruptly once it resolves the function, so after one pilot it is given a
+# quadrature's best rate. One this many times worse than the leader has usually met a kink instead,
+# and is given no more than a scrambled net could reach.
+_FAR_BEHIND = 20
+_RATE_WHEN_FAR_BEHIND = 1.5
+
+_CONTRADICTION = 2.5  # Error bars at 95%, so five standard errors: not a gap that chance makes.
+_UNRELIABLE_PENALTY = 10.0  # An unreliable error bar wins only if it is an order of magnitude less.
+# An unreliable bar that already meets the tolerance usually needs one more round, which is about
+# the work of a bar this many times too wide.
+_UNRELIABLE_RATIO = 2.5
 
 
 @final
@@ -35,6 +59,20 @@ class Automatic(Estimator):
     It is what `estimate` uses when no method is named. Work is counted in evaluations, never timed,
     so one seed always makes the same choice. The estimate's ``method`` is the one that ran, and
     ``details["choice"]`` holds the ``reason`` and the ``pilots``.
+
+    Notes
+    -----
+    A pilot of n evaluations, each of cost c, whose error is r times the tolerance, is projected to
+    need the work ``c * n * r**(1 / rate)``. The rate is the one proposed, corrected by the one that
+    two pilots show.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> smooth = es.Integral(lambda x: np.exp(x.sum(axis=1)), 3)
+    >>> es.estimate(smooth, es.Automatic(), atol=1e-9, seed=1).method
+    Cubature(rule=AdaptiveSparseGrid())
     """
 
     @property
@@ -51,202 +89,246 @@ class Automatic(Estimator):
 
 
 @define(eq=False)
-class _Entrant:
-    """A proposal, with what its latest pilot showed."""
+class _Candidate:
+    """A proposal, with what its latest pilot showed.
+
+    Attributes
+    ----------
+    proposal : Proposal
+    pilot : Estimate or None
+    evaluations : int
+        Those of the last pilot that ran towards a tolerance.
+    error_ratio : float
+        That pilot's error over the tolerance, with a penalty if the error is unreliable.
+    observed_rate : float or None
+        The rate of convergence between the last two such pilots.
+    """
 
     proposal: Proposal
+    pilot: Estimate | None = None
     evaluations: int = 0
-    shortfall: float = math.inf
+    error_ratio: float = math.inf
     observed_rate: float | None = None
-    estimate: Estimate | None = None
 
-    def work(self, leader: "_Entrant | None" = None) -> float:
+    @property
+    def ranked(self) -> bool:
+        """Whether its priority says how it compares with the others. The default does not."""
+        return self.proposal.priority != 0
+
+    def record(self, pilot: Estimate, budget: Budget) -> None:
+        """Take in a pilot that ran towards the budget's tolerance."""
+        ratio = error_ratio(budget, pilot, pilot.value)
+        if Diagnostic.UNRELIABLE_ERROR in pilot.diagnostics:
+            ratio = _UNRELIABLE_RATIO if ratio <= 1 else ratio * _UNRELIABLE_PENALTY
+        if math.isfinite(self.error_ratio + ratio) and ratio > 0:
+            growth = max(pilot.evaluations / self.evaluations, 2.0)
+            self.observed_rate = math.log(self.error_ratio / ratio) / math.log(growth)
+        self.error_ratio, self.evaluations = max(ratio, 1e-300), max(pilot.evaluations, 1)
+
+    def work(self, leader: "_Candidate | None" = None) -> float:
         """The projected work to meet the tolerance, in plain evaluations.
 
         Against a `leader`, a speculative method is given the best rate that it might yet show.
         """
         rate = self.proposal.rate
         if self.observed_rate is not None:
-            # Two pilots measure a rate roughly, so the declared one keeps a share.
-            rate = max((rate + 2 * self.observed_rate) / 3, 0.1)
+            # Two pilots measure a rate roughly, so the declared one keeps a third of the weight.
+            rate = max((rate + 2 * self.observed_rate) / 3, _MIN_RATE)
         if leader is not None and self.proposal.speculative:
             if self.observed_rate is not None:
                 rate = max(2 * self.observed_rate, rate)
-            elif self.shortfall > _FAR_BEHIND * leader.shortfall:
-                rate = max(_TRAILING_RATE, rate)
+            elif self.error_ratio > _FAR_BEHIND * leader.error_ratio:
+                rate = max(_RATE_WHEN_FAR_BEHIND, rate)
             else:
-                rate = _BOLDEST_RATE
-        growth = math.exp(min(math.log(max(self.shortfall, 1.0)) / rate, 200.0))
-        return self.proposal.cost * max(self.evaluations, 1) * growth
+                rate = QUADRATURE.best_rate
+        log_growth = math.log(max(self.error_ratio, 1.0)) / rate
+        return self.proposal.cost * self.evaluations * math.exp(min(log_growth, _MAX_LOG_GROWTH))
+
+    def inefficiency(self) -> float:
+        """The pilot's work times its squared error ratio, to compare pilots that have converged."""
+        return self.proposal.cost * self.evaluations * self.error_ratio**2
 
 
 class _Race:
-    """One run of `Automatic`."""
+    """One run of `Automatic`. A step that gives None has lost candidates, and the rest go again."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self._budget = problem, run, run.budget
-        self._waiting = [_Entrant(each) for each in proposals(problem, run.budget)]
-        self._pilots: list[dict[str, Any]] = []
-        self._refusal: EstimandError | None = None
-        self._spent = 0
+        self._remaining = [_Candidate(each) for each in proposals(problem, run.budget)]
+        self._log: list[dict[str, Any]] = []
+        self._first_refusal: EstimandError | None = None
+        self._evaluations = 0
 
     def finish(self) -> Estimate:
-        while self._waiting:
-            beaten = [method for each in self._waiting for method in each.proposal.outranks]
-            field = [each for each in self._waiting if each.proposal.method not in beaten]
-            field = field or list(self._waiting)
-            if len(field) == 1:
-                result = self._run_out(field[0], "no other proposal could beat it")
+        """The winner's estimate, or the first refusal if every candidate refuses."""
+        while self._remaining:
+            outranked = [method for each in self._remaining for method in each.proposal.outranks]
+            candidates = [each for each in self._remaining if each.proposal.method not in outranked]
+            candidates = candidates or list(self._remaining)
+            if len(candidates) == 1:
+                result = self._run_in_full(candidates[0], "no other proposal could beat it")
             elif self._budget.has_tolerance:
-                result = self._to_tolerance(field)
+                result = self._race_to_tolerance(candidates)
             else:
-                result = self._within_budget(field)
+                result = self._race_within_size(candidates)
             if result is not None:
                 return result
-        raise self._refusal or Unsupported("No plugin proposes a method here. Name one.")
+        raise self._first_refusal or Unsupported("No plugin proposes a method here. Name one.")
 
-    def _attempt(self, entrant: _Entrant, run: Run) -> Estimate | None:
-        """Run an entrant; one that refuses the problem leaves the race."""
-        prepared = entrant.proposal.prepared
-        try:
-            problem = self._problem if prepared is None else prepared
-            estimate = run.estimate(problem, entrant.proposal.method)
-        except (Unsupported, InvalidInput, EvaluationError) as error:
-            if isinstance(error, EvaluationError) and not entrant.proposal.speculative:
-                raise
-            self._set_aside(entrant, str(error))
-            self._refusal = self._refusal or error
-            return None
-        self._spent += estimate.evaluations
-        if entrant.proposal.speculative and self._contradicted(estimate):
-            self._set_aside(entrant, "another method's pilot contradicts its value")
-            return None
-        return estimate
-
-    def _contradicted(self, estimate: Estimate) -> bool:
-        """Whether a method that assumes nothing sees a feature that this estimate missed.
-
-        A gap of one error bar is only a suspicion, which a larger pilot settles.
-        """
-        witness = _safest(self._waiting)
-        seen = witness.estimate
-        if witness.proposal.speculative or seen is None or not _apart(estimate, seen, 1.0):
-            return False
-        budget = Budget(_PILOT_GROWTH * seen.evaluations)
-        seen = self._attempt(witness, self._run.child("witness", budget=budget))
-        return seen is not None and _apart(estimate, seen, _MARGIN)
-
-    def _set_aside(self, entrant: _Entrant, why: str) -> None:
-        self._pilots.append({"method": entrant.proposal.method, "set_aside": why})
-        self._waiting.remove(entrant)
-
-    def _pilot(self, entrant: _Entrant, run: Run) -> Estimate | None:
-        estimate = entrant.estimate = self._attempt(entrant, run)
-        if estimate is not None:
-            size, error = estimate.evaluations, estimate.error
-            self._pilots.append({"method": estimate.method, "evaluations": size, "error": error})
-        return estimate
-
-    def _chosen(self, entrant: _Entrant, estimate: Estimate, why: str) -> Estimate:
-        choice = {"reason": f"{entrant.proposal.reason}; {why}", "pilots": tuple(self._pilots)}
-        return evolve(
-            estimate,
-            evaluations=self._spent,
-            details={**estimate.details, "choice": choice},
-            _reported=None,
-        )
-
-    def _run_out(self, entrant: _Entrant, why: str) -> Estimate | None:
-        estimate = self._attempt(entrant, self._run)
-        return None if estimate is None else self._chosen(entrant, estimate, why)
-
-    def _within_budget(self, field: list[_Entrant]) -> Estimate | None:
-        size = self._budget.cap // _PILOT_SHARE
-        if size < _LEAST_PILOT:
-            return self._run_out(_safest(field), "the budget is too small for pilots")
-        size = min(size, _FIRST_PILOT * _PILOT_GROWTH)
+    def _race_within_size(self, candidates: list[_Candidate]) -> Estimate | None:
+        cap = self._budget.cap
+        size = min(cap // _SIZE_OVER_PILOT, _FIRST_PILOT_WORK * _PILOT_GROWTH)
+        if size < FIRST_SIZE:
+            # Pilots would cost more than they gain, so they are run only where no rank decides.
+            safest = _safest(candidates)
+            unranked = [c for c in candidates if not (c.ranked or c.proposal.speculative)]
+            candidates = [safest, *(each for each in unranked if each is not safest)]
+            if len(candidates) == 1 or safest.proposal.priority > 0:
+                return self._run_in_full(safest, "the budget is too small for pilots")
+            size = min(cap, FIRST_SIZE)
         errors = {}
-        for entrant in field:
-            estimate = self._pilot(entrant, self._run.child("pilot", budget=Budget(size)))
-            if estimate is not None:
-                shrink = (size / self._budget.cap) ** entrant.proposal.rate
-                doubt = _DOUBT if estimate.warnings else 1.0
-                errors[entrant] = float(np.max(estimate.error)) * shrink * doubt
+        for candidate in candidates:
+            pilot = self._run_pilot(candidate, self._run.child("pilot", budget=Budget(size)))
+            if pilot is not None:
+                decline = (size / cap) ** candidate.proposal.rate
+                penalty = _UNRELIABLE_PENALTY if pilot.warnings else 1.0
+                errors[candidate] = float(np.max(pilot.error)) * decline * penalty
         if not errors:
             return None
         best = min(errors, key=errors.__getitem__)
         best = best if math.isfinite(errors[best]) else _safest(list(errors))
-        return self._run_out(best, "its pilot promised the least error")
+        return self._run_in_full(best, "its pilot promised the least error")
 
-    def _to_tolerance(self, field: list[_Entrant]) -> Estimate | None:
-        """Give each entrant the true tolerance and a growing allowance, until one stands out."""
-        allowance, running = _FIRST_PILOT, field
+    def _race_to_tolerance(self, candidates: list[_Candidate]) -> Estimate | None:
+        work, running = _FIRST_PILOT_WORK, candidates
         while True:
-            for entrant in running:
-                size = min(max(int(allowance / entrant.proposal.cost), _LEAST_PILOT), self._cap)
-                estimate = self._pilot(entrant, self._capped(size))
-                if estimate is None:
-                    continue
-                if estimate.converged:
-                    return self._chosen(entrant, estimate, "its pilot met the tolerance")
-                self._measure(entrant, estimate)
-                close = entrant.work() <= _NEARLY_DONE * allowance and size < self._cap
-                if close and not entrant.proposal.speculative:
-                    return self._run_out(entrant, "its pilot nearly met the tolerance")
-            field = sorted((each for each in field if each in self._waiting), key=_Entrant.work)
-            if not field:
+            if (result := self._run_round(running, work)) is not None:
+                return result
+            candidates = sorted(
+                filter(self._remaining.__contains__, candidates), key=_Candidate.work
+            )
+            if not candidates:
                 return None
-            if allowance >= self._cap * max(each.proposal.cost for each in field):
-                best = min(field, key=lambda each: (each.shortfall, each.proposal.speculative))
-                return best.estimate and self._chosen(best, best.estimate, "it came nearest")
-            least = field[0].work()
-            running = [each for each in field if each.work(field[0]) < 2 * least]
-            allowance *= _PILOT_GROWTH
-            if len(running) == 1 or least < 2 * allowance or not math.isfinite(field[0].shortfall):
-                return self._settle(field, allowance)
+            if work >= self._budget.cap * max(each.proposal.cost for each in candidates):
+                # Every candidate has had the user's whole cap.
+                best = min(candidates, key=lambda c: (c.error_ratio, c.proposal.speculative))
+                return best.pilot and self._chosen(best, best.pilot, "it came nearest")
+            leader = candidates[0]
+            running = [c for c in candidates if c.work(leader) < _CLOSE_RACE * leader.work()]
+            work *= _PILOT_GROWTH
+            # Another round is no use with one runner, with the end in sight, or with no error bar.
+            if len(running) == 1 or leader.work() < 2 * work or math.isinf(leader.error_ratio):
+                return self._finish_with_leader(candidates, work)
 
-    @property
-    def _cap(self) -> int:
-        return self._budget.cap
+    def _run_round(self, running: list[_Candidate], work: int) -> Estimate | None:
+        """Pilot each candidate in turn, until one meets the tolerance or nearly does.
 
-    def _capped(self, size: int) -> Run:
-        budget = self._budget
-        return self._run.child(budget=Budget(size, atol=budget.atol, rtol=budget.rtol))
+        An unranked candidate is not known to beat those after it, so it cannot end the round.
+        """
+        converged: list[_Candidate] = []
+        for candidate in running:
+            size = min(max(int(work / candidate.proposal.cost), FIRST_SIZE), self._budget.cap)
+            pilot = self._run_pilot(candidate, self._capped(size))
+            if pilot is None:
+                continue
+            if pilot.converged and candidate.ranked and not converged:
+                return self._chosen(candidate, pilot, "its pilot met the tolerance")
+            candidate.record(pilot, self._budget)
+            if pilot.converged:
+                converged.insert(0, candidate)  # A ranked one comes last, and wins a tie.
+            near = candidate.work() <= _NEARLY_DONE * work and size < self._budget.cap
+            near = near and not candidate.proposal.speculative
+            if candidate.ranked and (pilot.converged or near):
+                if converged:
+                    break
+                return self._run_in_full(candidate, "its pilot nearly met the tolerance")
+        if not converged:
+            return None
+        best = min(converged, key=_Candidate.inefficiency)
+        return best.pilot and self._chosen(best, best.pilot, "its pilot met the tolerance")
 
-    def _measure(self, entrant: _Entrant, estimate: Estimate) -> None:
-        allowed = np.maximum(self._budget.tolerance(estimate.value), np.finfo(float).tiny)
-        with np.errstate(over="ignore"):
-            shortfall = float(np.max(estimate.error / allowed))
-        if Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
-            shortfall = _SMALL_DOUBT if shortfall <= 1 else shortfall * _DOUBT
-        if math.isfinite(entrant.shortfall + shortfall) and shortfall > 0:
-            growth = max(estimate.evaluations / entrant.evaluations, 2.0)
-            entrant.observed_rate = math.log(entrant.shortfall / shortfall) / math.log(growth)
-        entrant.shortfall, entrant.evaluations = max(shortfall, 1e-300), estimate.evaluations
-
-    def _settle(self, field: list[_Entrant], allowance: int) -> Estimate | None:
-        """Run the leader to the end. A speculative one gets no more work than the safest needs."""
-        leader, safest, why = field[0], _safest(field), "its pilot promised the least work"
-        if leader is safest or not math.isfinite(leader.shortfall):
-            return self._run_out(safest, why)
-        size = max(safest.work(), allowance) / leader.proposal.cost
-        estimate = self._attempt(
-            leader, self._run if size >= self._cap else self._capped(int(size))
-        )
+    def _finish_with_leader(self, by_work: list[_Candidate], work: int) -> Estimate | None:
+        """Run the leader to the end, but on no more work than the safest candidate would need."""
+        leader, safest, why = by_work[0], _safest(by_work), "its pilot promised the least work"
+        if leader is safest or math.isinf(leader.error_ratio):
+            return self._run_in_full(safest, why)
+        size = max(safest.work(), work) / leader.proposal.cost
+        run = self._run if size >= self._budget.cap else self._capped(int(size))
+        estimate = self._attempt(leader, run)
         if estimate is not None and estimate.converged:
             return self._chosen(leader, estimate, why)
-        other = self._run_out(safest, f"{leader.proposal.method!r} stalled")
+        other = self._run_in_full(safest, f"{leader.proposal.method!r} stalled")
         if estimate is None or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
             return other
         if other is None or (not other.converged and np.max(estimate.error) < np.max(other.error)):
             return self._chosen(leader, estimate, "it came nearest")
         return other
 
+    def _capped(self, size: int) -> Run:
+        """The user's tolerance and seed under a lower cap, so that a pilot can be the answer."""
+        budget = self._budget
+        return self._run.child(budget=Budget(size, atol=budget.atol, rtol=budget.rtol))
 
-def _safest(field: list[_Entrant]) -> _Entrant:
-    """The first entrant that assumes nothing undeclared, if there is one."""
-    return min(field, key=lambda each: each.proposal.speculative)
+    def _run_pilot(self, candidate: _Candidate, run: Run) -> Estimate | None:
+        pilot = candidate.pilot = self._attempt(candidate, run)
+        if pilot is not None:
+            size, error = pilot.evaluations, pilot.error
+            self._log.append({"method": pilot.method, "evaluations": size, "error": error})
+        return pilot
+
+    def _run_in_full(self, candidate: _Candidate, why: str) -> Estimate | None:
+        estimate = self._attempt(candidate, self._run)
+        return None if estimate is None else self._chosen(candidate, estimate, why)
+
+    def _attempt(self, candidate: _Candidate, run: Run) -> Estimate | None:
+        """Run a candidate. One that refuses the problem, or is contradicted, is set aside."""
+        proposal = candidate.proposal
+        problem = self._problem if proposal.prepared is None else proposal.prepared
+        try:
+            estimate = run.estimate(problem, proposal.method)
+        except (Unsupported, InvalidInput, EvaluationError) as error:
+            # A function may fail at a grid's special nodes alone. At random points it is at fault.
+            if isinstance(error, EvaluationError) and not proposal.speculative:
+                raise
+            self._set_aside(candidate, str(error))
+            self._first_refusal = self._first_refusal or error
+            return None
+        self._evaluations += estimate.evaluations
+        if proposal.speculative and self._contradicted(estimate):
+            self._set_aside(candidate, "another method's pilot contradicts its value")
+            return None
+        return estimate
+
+    def _contradicted(self, estimate: Estimate) -> bool:
+        """Whether a method that assumes nothing sees a feature that this estimate missed.
+
+        A gap of one error bar may be chance, so it is tested again on a larger, fresh sample.
+        """
+        safest = _safest(self._remaining)
+        if safest.proposal.speculative or safest.pilot is None:
+            return False
+        if not _disagree(estimate, safest.pilot, 1.0):
+            return False
+        budget = Budget(_PILOT_GROWTH * safest.pilot.evaluations)
+        check = self._attempt(safest, self._run.child("witness", budget=budget))
+        return check is not None and _disagree(estimate, check, _CONTRADICTION)
+
+    def _set_aside(self, candidate: _Candidate, why: str) -> None:
+        self._log.append({"method": candidate.proposal.method, "set_aside": why})
+        self._remaining.remove(candidate)
+
+    def _chosen(self, candidate: _Candidate, estimate: Estimate, why: str) -> Estimate:
+        """The race's result. Clearing `_reported` keeps the winner as its ``method``."""
+        choice = {"reason": f"{candidate.proposal.reason}; {why}", "pilots": tuple(self._log)}
+        details = {**estimate.details, "choice": choice}
+        return evolve(estimate, evaluations=self._evaluations, details=details, _reported=None)
 
 
-def _apart(estimate: Estimate, seen: Estimate, bars: float) -> bool:
-    return bool(np.any(np.abs(estimate.value - seen.value) > estimate.error + bars * seen.error))
+def _safest(candidates: list[_Candidate]) -> _Candidate:
+    """The first candidate that is not speculative, if there is one; a ranked one if possible."""
+    return min(candidates, key=lambda each: (each.proposal.speculative, not each.ranked))
+
+
+def _disagree(estimate: Estimate, check: Estimate, bars: float) -> bool:
+    """Whether the gap is over the estimate's error plus so many of the check's error bars."""
+    return bool(np.any(np.abs(estimate.value - check.value) > estimate.error + bars * check.error))

@@ -23,6 +23,14 @@ class Cubature(Estimator):
     Parameters
     ----------
     rule : Quadrature or str
+        Such as `TensorGauss`, or ``"asgq"`` for the adaptive sparse grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> print(f"{es.estimate(es.Integral(np.exp, 1), es.Cubature(es.TensorGauss(8))):.10f}")
+    1.7182818285
     """
 
     rule: Quadrature

@@ -35,7 +35,21 @@ _HIDDEN_STEPS = Diagnostic.TIME_STEP_BIAS.warning(
 
 
 def as_estimator(method: MethodLike, argument: str = "method") -> Estimator:
-    """Read a name, a sampler or a quadrature as the estimator that it stands for."""
+    """Read a name, a sampler or a quadrature as the estimator that it stands for.
+
+    Parameters
+    ----------
+    method : Estimator, Sampler, Quadrature or str
+        A sampler stands for ``MonteCarlo(it)``, and a quadrature for ``Cubature(it)``.
+    argument : str, optional
+        The name of the user's argument, for the message of `InvalidInput`.
+
+    Examples
+    --------
+    >>> from estimand.plugin import as_estimator
+    >>> as_estimator("random")
+    MonteCarlo(sampler=Random(), antithetic=False)
+    """
     component = resolve(argument, method, Estimator, Sampler, Quadrature)
     if isinstance(component, Sampler):
         return MonteCarlo(component)
@@ -60,6 +74,7 @@ def estimate(
     Parameters
     ----------
     problem : Problem
+        An `Integral`, an `Expectation`, an `Option` or any other problem.
     method : Estimator, Sampler, Quadrature or str, optional
         A sampler stands for ``MonteCarlo(it)``, and a quadrature for ``Cubature(it)``. By default
         `Automatic` chooses.
@@ -69,6 +84,7 @@ def estimate(
     atol, rtol : float, optional
         The run goes on until ``error <= max(atol, rtol * abs(value))``.
     confidence : float, optional
+        The probability with which the interval is meant to hold the truth.
     seed : int, SeedSequence or Generator, optional
         By default one is drawn and reported. One seed gives the same bits on any workers.
     threads : int, optional
@@ -81,15 +97,30 @@ def estimate(
     Returns
     -------
     Estimate
+        The value and its error bar, with the method and the seed that repeat it.
 
     Raises
     ------
-    InvalidInput, Unsupported, EvaluationError
+    InvalidInput
+        If an argument is wrong, or past a limit.
+    Unsupported
+        If the method cannot take this problem.
+    EvaluationError
+        If your function raises, or gives NaN, infinity or the wrong shape.
 
     Warns
     -----
     AccuracyWarning
         If the tolerance is missed or the error bar cannot be trusted.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> model = es.BlackScholes(spot=100, vol=0.2, rate=0.05)
+    >>> asian = es.Option(model, es.Call(100, on=es.Average()), maturity=1.0, dates=50)
+    >>> result = es.estimate(asian, atol=1e-4, seed=1)
+    >>> print(f"{result.value:.2f}", result.converged)
+    5.86 True
     """
     began = time.perf_counter()
     checked_problem("problem", problem)

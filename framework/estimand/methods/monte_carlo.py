@@ -25,9 +25,22 @@ class MonteCarlo(Estimator):
     Parameters
     ----------
     sampler : Sampler or str, optional
+        Where the points come from. ``"sobol"`` makes it randomised quasi-Monte Carlo.
     antithetic : bool, optional
         Whether to pair each point with its mirror image. A pair is two evaluations, and one
         observation in the error.
+
+    Notes
+    -----
+    The value is ``sum(w_i f(x_i)) / n``, where w is 1 unless the sampler gives likelihood ratios.
+    The error bar comes from the points if they are independent, and otherwise from the replicates.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> square = es.Integral(lambda x: x**2, 1)
+    >>> print(f"{es.estimate(square, es.MonteCarlo(antithetic=True), n=10**6, seed=1):.2f}")
+    0.33
     """
 
     sampler: Sampler

@@ -6,13 +6,13 @@ import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
-from estimand.core.capabilities import DrawsReplicates
+from estimand.core.capabilities import DrawsReplicates, convergence_of
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
-from estimand.sampling.stopping import until_accurate
+from estimand.sampling.stopping import FIRST_SIZE, until_accurate
 from estimand.sampling.tally import Moments, Tally, moments_of_parts
 from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
@@ -20,26 +20,49 @@ from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 
 _BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
-_WIDE_BLOCK_NUMBERS = 2**22
-_MOST_POINTS = 2**16
-_MANY_BLOCKS = 16
 _VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
-_BEST_RATE = 1.5  # That of a scrambled net on a smooth function.
+_WIDE_BLOCK_NUMBERS = 2**22  # A block may grow to 32 MiB to hold that many paths, and no further.
+_MAX_BLOCK_POINTS = 2**16  # Narrow problems get no more, so that threads share a moderate run.
+_MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
+# Replicates with fewer points are hardly more even than random ones, and their means not normal.
+_FIRST_POINTS_PER_REPLICATE = 64
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
 
 
 def block_size(width: int) -> int:
-    """The points in a block, a power of two, when each point holds `width` numbers."""
+    """The points in a block, a power of two, when each point holds `width` numbers.
+
+    Parameters
+    ----------
+    width : int
+        The floats that evaluating one point holds at once, as `Problem.width` gives them.
+    """
     width = max(width, 1)
     points = max(_BLOCK_NUMBERS // width, min(_VECTOR_POINTS, _WIDE_BLOCK_NUMBERS // width), 1)
-    return min(1 << (points.bit_length() - 1), _MOST_POINTS)
+    return min(1 << (points.bit_length() - 1), _MAX_BLOCK_POINTS)
 
 
 @frozen
 class Spans:
-    """The blocks that cover points `start` to `stop` of each replicate, listed lazily."""
+    """The blocks that cover points `start` to `stop` of each replicate, listed lazily.
+
+    Parameters
+    ----------
+    start, stop : int
+        The first index, and the one past the last.
+    block : int
+        Blocks end at the multiples of this, so that they are the same however a sample grows.
+    replicates : int, optional
+        How many replicates are covered, one after another.
+
+    Examples
+    --------
+    >>> from estimand.plugin import Spans
+    >>> list(Spans(3, 10, 8))
+    [Span(replicate=0, start=3, size=5), Span(replicate=0, start=8, size=2)]
+    """
 
     start: int
     stop: int
@@ -62,30 +85,37 @@ class Spans:
 
 
 @define
-class _Running:
+class _RunningMean:
     """A mean so far: its tally, the points in it, and all the evaluations made for it."""
 
     tally: Tally
-    held: int = 0
-    spent: int = 0
+    size: int = 0
+    evaluations: int = 0
 
 
-def _wary(advance: Callable[[int], Estimate]) -> Callable[[int], Estimate]:
-    """Doubt a standard error that fell faster than it plausibly could, until the next round."""
-    earlier: tuple[int, Array] | None = None
+def _with_limited_decline(
+    advance: Callable[[int], Estimate], best_rate: float
+) -> Callable[[int], Estimate]:
+    """Keep the standard error from falling faster than ``size**-best_rate`` between two rounds.
 
-    def checked(size: int) -> Estimate:
-        nonlocal earlier
+    A standard error from a few replicates is noisy, and a steeper fall is more likely chance than
+    convergence. The limit is set by the last round's own standard error, so it lasts one round.
+    """
+    last: tuple[int, Array] | None = None
+
+    def limited(size: int) -> Estimate:
+        nonlocal last
         estimate = advance(size)
         if estimate.stderr is None:
             return estimate
-        before, earlier = earlier, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
-        if before is None:
+        previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
+        if previous is None:
             return estimate
-        least = before[1] * (before[0] / size) ** _BEST_RATE
+        previous_size, previous_stderr = previous
+        least = previous_stderr * (previous_size / size) ** best_rate
         return evolve(estimate, stderr=np.maximum(estimate.stderr, least))
 
-    return checked
+    return limited
 
 
 class Sample:
@@ -97,12 +127,24 @@ class Sample:
     Parameters
     ----------
     problem : Problem
+        What is evaluated.
     sampler : Sampler
+        Where its points come from.
     seed : Seed
+        Usually the run's.
     features : Features, optional
         The basis that will be fitted. The sampler may adapt to it, and blocks leave room for it.
     copies : int, optional
         The evaluations that each point costs. Every size here counts evaluations.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Run, Sample, Seed
+    >>> run = Run(es.Budget(atol=1e-4), Seed((1,)))
+    >>> sample = Sample(es.Integral(lambda x: x**2, 1), es.make("sobol"), run.seed)
+    >>> print(f"{sample.mean(run):.3f}")
+    0.333
     """
 
     def __init__(
@@ -114,7 +156,9 @@ class Sample:
         *,
         copies: int = 1,
     ) -> None:
-        self._copies, self._unit = copies, copies * sampler.replicates
+        self._copies = copies
+        # One more point in every replicate costs this many evaluations.
+        self._stride = copies * sampler.replicates
         self.problem, self.sampler, self.seed, self.features = problem, sampler, seed, features
         self.block = block_size(problem.width + (features.size if features else 0))
         self.recorded = problem if isinstance(problem, Recorded) else None
@@ -127,17 +171,21 @@ class Sample:
         """The largest usable size, all replicates together, that is at most `size`."""
         if self.recorded is not None:
             return min(size, len(self.recorded))
-        return self._unit * self.sampler.balanced(min(size // self._unit, self.sampler.max_points))
+        return self._stride * self.sampler.balanced(
+            min(size // self._stride, self.sampler.max_points)
+        )
 
     def spans(self, start: int, stop: int) -> Spans:
         """The blocks that take the sample from `start` points to `stop`, both usable sizes."""
-        return Spans(start // self._unit, stop // self._unit, self.block, self.sampler.replicates)
+        return Spans(
+            start // self._stride, stop // self._stride, self.block, self.sampler.replicates
+        )
 
     def at_size(self, size: int) -> "Sample":
         """The same sample, or a fresh one if its sampler's points depend on their total."""
         if self.sampler.extensible:
             return self
-        sampler = self.sampler.for_size(size // self._unit)
+        sampler = self.sampler.for_size(size // self._stride)
         seed = self.seed.child(size)
         return Sample(self.problem, sampler, seed, self.features, copies=self._copies)
 
@@ -169,13 +217,19 @@ class Sample:
         return Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
 
     def grow(
-        self, run: Run, advance: Callable[[int], Estimate], *, first: int = 1024, least: int = 1
+        self,
+        run: Run,
+        advance: Callable[[int], Estimate],
+        *,
+        first: int = FIRST_SIZE,
+        least: int = 1,
     ) -> Estimate:
         """Apply the stopping rule with this sample's sizes and rate of convergence.
 
         Parameters
         ----------
         run : Run
+            Its budget says when to stop.
         advance : callable
             Takes a usable size, larger at each call, and returns the estimate at that size.
         first : int, optional
@@ -186,13 +240,13 @@ class Sample:
         budget, sampler = run.budget, self.sampler
         if self.recorded is not None:
             # The points cost nothing, so all are used, whatever the tolerance.
-            return advance(self._checked(budget.n or len(self.recorded), least))
-        if not budget.has_tolerance and budget.cap // self._unit >= 2 * sampler.max_points:
+            return advance(self._usable_size(budget.n or len(self.recorded), least))
+        if not budget.has_tolerance and budget.cap // self._stride >= 2 * sampler.max_points:
             raise InvalidInput(
                 f"n = {budget.cap:,} is past the {sampler.max_points:,} points a replicate that "
                 f"{sampler!r} can give. Lower n or raise replicates."
             )
-        self._checked(budget.cap, least)
+        self._usable_size(budget.cap, least)
         if sampler.independent:
             return until_accurate(run, advance, fit=self.fit, first=max(first, least))
         if budget.has_tolerance and (sampler.replicates < 2 or not sampler.randomized):
@@ -200,21 +254,32 @@ class Sample:
                 f"{sampler!r} gives no error bar, so it cannot stop at a tolerance. Randomise it "
                 "with several replicates, or give n alone."
             )
-        cap = self.fit(budget.cap)
-
-        def doubled(size: int) -> int:
-            """Every look at the error is a chance of a lucky stop, so there is one a doubling."""
-            each = size // self._unit
-            return cap if size >= cap else self.fit(self._unit * (1 << each.bit_length() >> 1))
-
-        first = max(first, least, 64 * self._unit)
         if not budget.has_tolerance:
             return until_accurate(run, advance, fit=self.fit)
+        cap = self.fit(budget.cap)
+
+        def round_down_to_power_of_two(size: int) -> int:
+            """Round the points per replicate down to a power of two, short of the cap.
+
+            Checking the tolerance more often raises the chance of stopping on an underestimated
+            standard error (optional stopping), so it is checked once per doubling.
+            """
+            each = size // self._stride
+            return cap if size >= cap else self.fit(self._stride * (1 << each.bit_length() >> 1))
+
+        # Sizes are projected at the rate 1, above the expected one. A round that falls short is
+        # extended at no loss, while one that overshoots is wasted.
+        best_rate = convergence_of(sampler).best_rate
         return until_accurate(
-            run, _wary(advance), fit=doubled, first=first, rate=1.0, best_rate=_BEST_RATE
+            run,
+            _with_limited_decline(advance, best_rate),
+            fit=round_down_to_power_of_two,
+            first=max(first, least, _FIRST_POINTS_PER_REPLICATE * self._stride),
+            rate=min(1.0, best_rate),
+            best_rate=best_rate,
         )
 
-    def _checked(self, size: int, least: int) -> int:
+    def _usable_size(self, size: int, least: int) -> int:
         usable = self.fit(size)
         if usable < least:
             raise InvalidInput(
@@ -237,7 +302,7 @@ class Sample:
             return
         # Threads wait for each other's Python, so a long run takes fewer and longer blocks.
         longest = 2 * self.block
-        if each * total >= _MANY_BLOCKS * longest and self.block >= _VECTOR_POINTS:
+        if each * total >= _MIN_LONG_BLOCKS * longest and self.block >= _VECTOR_POINTS:
             spans = evolve(spans, block=longest)
         together = max(spans.block // each, 1)
         blocks: Iterable[Span] = spans
@@ -256,17 +321,17 @@ class Sample:
     def mean(self, run: Run, measure: Measure | None = None) -> Estimate:
         """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
         key = measure, self.problem, self.sampler, self.seed
-        kept = run.kept(key, lambda: _Running(self.tally()))
+        kept = run.kept(key, lambda: _RunningMean(self.tally()))
 
         def advance(size: int) -> Estimate:
             sample = self.at_size(size)
-            if sample is not self or size < kept.held:
-                kept.tally, kept.held = self.tally(), 0
-            sample.accumulate(run, kept.tally, kept.held, size, measure)
-            kept.spent, kept.held = kept.spent + size - kept.held, size
+            if sample is not self or size < kept.size:
+                kept.tally, kept.size = self.tally(), 0
+            sample.accumulate(run, kept.tally, kept.size, size, measure)
+            kept.evaluations, kept.size = kept.evaluations + size - kept.size, size
             estimate = kept.tally.estimate()
-            if estimate.evaluations == kept.spent:
+            if estimate.evaluations == kept.evaluations:
                 return estimate
-            return evolve(estimate, evaluations=kept.spent)
+            return evolve(estimate, evaluations=kept.evaluations)
 
         return self.grow(run, advance)

@@ -11,10 +11,14 @@ from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
 from estimand.core.result import Estimate
 
+FIRST_SIZE = 1024  # A variance from fewer points is too often small by chance.
+MAX_SIZE_WITH_WARNINGS = 2**22  # A warning that millions of points do not clear is likely to stay.
 _OVERSHOOT = 1.1  # Aiming past the tolerance makes another round rare, and a lucky stop too.
-_LEAST_GROWTH = 1.1
-_MOST_GROWTH = 16.0
-_DOUBTFUL_GROWTH = 4.0
+_MIN_GROWTH = 1.1  # Each round is a chance to stop early by luck, so none is very short.
+MAX_GROWTH = 16  # The error at a small size is too rough a guide to project further.
+_GROWTH_WITHOUT_ERROR_BAR = 4.0  # With nothing to project from, a middle way between those two.
+# The estimated error is itself uncertain, so it must miss by this factor before a run gives up.
+_GIVE_UP_MARGIN = 2.0
 
 
 def until_accurate(
@@ -22,16 +26,17 @@ def until_accurate(
     advance: Callable[[int], Estimate],
     *,
     fit: Callable[[int], int] = int,
-    first: int = 1024,
+    first: int = FIRST_SIZE,
     rate: float = 0.5,
     best_rate: float | None = None,
-    patience: int = 2**22,
+    patience: int = MAX_SIZE_WITH_WARNINGS,
 ) -> Estimate:
     """Spend a run's budget, or grow a sample until its tolerance is met.
 
     Parameters
     ----------
     run : Run
+        Its budget gives the size or the tolerance, and its confidence the interval's level.
     advance : callable
         Takes a size, larger at each call, and returns the estimate at that size.
     fit : callable, optional
@@ -52,12 +57,26 @@ def until_accurate(
     -------
     Estimate
         The last one. If it misses the tolerance, a warning says why.
+
+    Notes
+    -----
+    After a round of size n with error e, the next size is ``1.1 n (e / tolerance)**(1 / rate)``,
+    and at most about 16 n.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Run, Seed, until_accurate
+    >>> def advance(n):
+    ...     return es.Estimate(value=1.0, bias=1 / n, evaluations=n)
+    >>> until_accurate(Run(es.Budget(atol=1e-4), Seed((1,))), advance, rate=1.0).converged
+    True
     """
     budget = run.budget
     cap = fit(budget.cap)
     if not budget.has_tolerance:
         return advance(cap).at(run.confidence)
-    size = _at_least(min(first, cap), fit, cap)
+    size = _usable_at_least(min(first, cap), fit, cap)
     while True:
         estimate = advance(size).at(run.confidence)
         met = budget.met_by(estimate)
@@ -68,22 +87,32 @@ def until_accurate(
             return missed(budget, estimate, why)
         if met or not np.all(np.isfinite(estimate.error)):
             if size >= patience:
-                return missed(budget, estimate, f"{size:,} evaluations gave no sound error bar.")
-            growth = _DOUBTFUL_GROWTH
+                return missed(budget, estimate, f"{size:,} evaluations gave no reliable error bar.")
+            growth = _GROWTH_WITHOUT_ERROR_BAR
         else:
-            best_case = _shortfall(budget, estimate, np.abs(estimate.value) + estimate.error)
-            reach = (cap / size) ** (best_rate or rate)
-            settled = not estimate.warnings or size >= patience
-            if budget.n is None and settled and best_case > 2 * reach:
-                return missed(budget, estimate, _out_of_reach(budget, estimate, cap))
-            shortfall = min(_shortfall(budget, estimate, estimate.value), _MOST_GROWTH**rate)
-            growth = max(_OVERSHOOT * shortfall ** (1 / rate), _LEAST_GROWTH)
+            # The best case: the largest value in the interval, and the fastest rate up to the cap.
+            least_ratio = error_ratio(budget, estimate, np.abs(estimate.value) + estimate.error)
+            out_of_reach = least_ratio > _GIVE_UP_MARGIN * (cap / size) ** (best_rate or rate)
+            if budget.n is None and out_of_reach and (not estimate.warnings or size >= patience):
+                return missed(budget, estimate, _why_out_of_reach(budget, estimate, cap))
+            ratio = min(error_ratio(budget, estimate, estimate.value), MAX_GROWTH**rate)
+            growth = max(_OVERSHOOT * ratio ** (1 / rate), _MIN_GROWTH)
         wanted = min(math.ceil(size * growth), cap)
-        size = max(fit(wanted), _at_least(size + 1, fit, cap))
+        size = max(fit(wanted), _usable_at_least(size + 1, fit, cap))
 
 
 def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:
-    """Mark an estimate as not converged, with a warning that ends in `why`."""
+    """Mark an estimate as not converged, with a warning that ends in `why`.
+
+    Parameters
+    ----------
+    budget : Budget
+        The one whose tolerance was not met.
+    estimate : Estimate
+        The best that was found.
+    why : str
+        A sentence that gives the cause and the cure.
+    """
     warning = f"{budget!r} was not met: the error is {np.max(estimate.error):.2g}. {why}"
     if budget.met_by(estimate):
         warning = f"{budget!r} cannot be confirmed. {why}"
@@ -91,7 +120,7 @@ def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:
     return evolve(estimate, converged=False, warnings=(*estimate.warnings, warning))
 
 
-def _at_least(size: int, fit: Callable[[int], int], cap: int) -> int:
+def _usable_at_least(size: int, fit: Callable[[int], int], cap: int) -> int:
     """A usable size that is little more than `size`, which is at most the usable `cap`."""
     trial = size
     while (usable := fit(min(trial, cap))) < size:
@@ -99,14 +128,14 @@ def _at_least(size: int, fit: Callable[[int], int], cap: int) -> int:
     return usable
 
 
-def _shortfall(budget: Budget, estimate: Estimate, value: object) -> float:
-    """How many times too large the worst output's error is."""
+def error_ratio(budget: Budget, estimate: Estimate, value: object) -> float:
+    """The largest ratio, over the outputs, of the error to the tolerance at `value`."""
     allowed = np.maximum(budget.tolerance(value), np.finfo(float).tiny)
     with np.errstate(over="ignore"):
         return float(np.max(estimate.error / allowed))
 
 
-def _out_of_reach(budget: Budget, estimate: Estimate, cap: int) -> str:
+def _why_out_of_reach(budget: Budget, estimate: Estimate, cap: int) -> str:
     if not budget.atol and np.any(np.abs(estimate.value) <= 2 * estimate.error):
         return "The value cannot be told from 0, where no rtol can be met; give atol as well."
     return (

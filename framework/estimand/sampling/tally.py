@@ -12,7 +12,8 @@ from estimand.kernels.moments import block_moments, merge_each
 from estimand.support.errors import EvaluationError
 
 _EPSILON = float(np.finfo(float).eps)
-_ALIKE = 1e-11  # Sums of the same numbers in another order differ by less than this.
+_SUMMATION_ERROR = 1e-11  # Sums of the same numbers in another order differ by less, relatively.
+_TWO_VALUED_SLACK = 1e-6  # For the rounding of fourth moments, in the test for a two-valued law.
 LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
 
 NO_VARIATION = Diagnostic.NO_VARIATION.warning(
@@ -61,11 +62,27 @@ class Tally:
         Whether the points are independent. If not, only the replicates' means are.
     randomized : bool
         Whether the points are random at all.
+
+    Notes
+    -----
+    For n independent points the standard error is ``s / sqrt(n)``, with Satterthwaite's
+    ``2 n / (kurtosis - 1)`` degrees of freedom, so heavy tails widen the interval. For R replicates
+    it is that of their means, with R - 1 degrees of freedom and an allowance for skewness.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import Moments, Tally
+    >>> tally = Tally()
+    >>> for block in np.arange(1000.0).reshape(4, 250):
+    ...     tally.add(Moments.of(block))
+    >>> print(tally.estimate())
+    500 ± 18 (95% confidence)
     """
 
     def __init__(self, *, independent: bool = True, randomized: bool = True) -> None:
         self._independent, self._randomized = independent, randomized
-        self._held = np.zeros((0, 5, 0))
+        self._by_replicate = np.zeros((0, 5, 0))
         self._shape: tuple[int, ...] | None = None
 
     def add(self, moments: Moments, replicate: int = 0) -> None:
@@ -77,22 +94,22 @@ class Tally:
             )
         self._shape = moments.shape
         parts = moments.table if moments.table.ndim == 3 else moments.table[np.newaxis]
-        end, held = replicate + len(parts), self._held
+        end, held = replicate + len(parts), self._by_replicate
         if end > len(held):
-            self._held = np.zeros((max(end, 2 * len(held)), *parts.shape[1:]))
+            self._by_replicate = np.zeros((max(end, 2 * len(held)), *parts.shape[1:]))
             if len(held):
-                self._held[: len(held)] = held
-        merge_each(self._held[replicate:end], parts)
+                self._by_replicate[: len(held)] = held
+        merge_each(self._by_replicate[replicate:end], parts)
 
     @property
     def _tables(self) -> Array:
         """The moments of each replicate that has points, shape (replicates, 5, outputs)."""
-        counts = self._held[:, 0, 0]
-        return self._held if counts.all() else self._held[counts > 0]
+        counts = self._by_replicate[:, 0, 0]
+        return self._by_replicate if counts.all() else self._by_replicate[counts > 0]
 
     def pooled(self) -> Moments:
         """The moments of all the points together."""
-        total = np.zeros((1, *self._held.shape[1:]))
+        total = np.zeros((1, *self._by_replicate.shape[1:]))
         merge_each(total, self._tables)
         return Moments(total[0], self._shape or ())
 
@@ -110,15 +127,15 @@ class Tally:
             return Estimate(value=value, bias=math.inf, evaluations=count, warnings=(warning,))
         point_dof = [_variance_dof(n, squares, fourths) for n, _, squares, _, fourths in columns]
         if self._independent:
-            spreads = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
+            variances = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
             dof = point_dof
         else:
             between = block_moments(np.ascontiguousarray(tables[:, 1])).T.tolist()
-            spreads = list(map(_replicated_variance, columns, between, tables))
+            variances = list(map(_replicated_variance, columns, between, tables))
             dof = [replicates - 1.0] * len(columns)
         stderr = [
-            max(math.sqrt(spread), _EPSILON * abs(mean)) if 0 < spread < math.inf else math.inf
-            for spread, (_, mean, *_) in zip(spreads, columns, strict=True)
+            max(math.sqrt(variance), _EPSILON * abs(mean)) if 0 < variance < math.inf else math.inf
+            for variance, (_, mean, *_) in zip(variances, columns, strict=True)
         ]
         estimate = Estimate(
             value=value if pooled.shape else columns[0][1],
@@ -129,12 +146,20 @@ class Tally:
         if math.inf in stderr:
             warning = _why_unknown([column[2] for column in columns])
             return evolve(estimate, converged=False, warnings=(warning,))
-        doubts = few_points(min(point_dof), count)
-        return evolve(estimate, warnings=doubts) if doubts else estimate
+        warnings = few_points(min(point_dof), count)
+        return evolve(estimate, warnings=warnings) if warnings else estimate
 
 
 def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
-    """The warning, if any, that a variance with these degrees of freedom deserves."""
+    """The warning, if any, that a variance with these degrees of freedom deserves.
+
+    Parameters
+    ----------
+    dof : float or ndarray, shape (outputs,)
+        The variance's degrees of freedom. Fewer than 16 in any output gives the warning.
+    count : int
+        The size of the sample, for the message.
+    """
     if (dof if isinstance(dof, float) else np.min(dof)) >= LEAST_DOF:
         return ()
     warning = Diagnostic.FEW_POINTS.warning(
@@ -151,26 +176,30 @@ def _replicated_variance(points: list[float], means: list[float], tables: Array)
     shape (5, replicates), holds each replicate's own.
     """
     count, mean, squares, cubes, fourths = points
-    replicates, _, spread, lean, _ = means
+    replicates, _, between_squares, between_cubes, _ = means
     if not 0 < squares < math.inf:
         return 0.0
     deviation = math.sqrt(squares / count)
     rounding = _EPSILON * (abs(mean) + deviation)
-    variance = spread / (replicates * (replicates - 1))
-    if math.sqrt(variance) <= _ALIKE * deviation + rounding and _same_values(tables):
+    variance = between_squares / (replicates * (replicates - 1))
+    if math.sqrt(variance) <= _SUMMATION_ERROR * deviation + rounding and _same_values(tables):
         # A step function: each replicate had as many points on either side of the jump, and their
-        # agreement says little. By the rule of three, up to 3 points in all may be misplaced.
+        # agreement says little. Pearson's kurtosis >= skewness^2 + 1 is an equality just for a law
+        # with two values, whose jump is then deviation * sqrt(kurtosis + 3). By the rule of three,
+        # up to 3 points may be misplaced at 95%, which is two standard errors of 1.5 points.
         kurtosis = count * fourths / squares / squares
         skewness = cubes / squares / deviation
-        two_valued = kurtosis - skewness**2 < 1 + 1e-6
+        two_valued = kurtosis - skewness**2 < 1 + _TWO_VALUED_SLACK
         if not two_valued and np.all(tables == tables[:, :1]):
             return 0.0
         return (kurtosis + 3) * (1.5 * deviation / count) ** 2
-    if replicates > 2 and spread > 0 and math.isfinite(lean):
+    if replicates > 2 and between_squares > 0 and math.isfinite(between_cubes):
         # Student's t alone covers about 92% on a call. The Edgeworth term for skewed means (Hall,
-        # 1992) is 0.74 at 95%, and is rounded up because a sample's skewness falls short.
-        skewness = lean / spread / math.sqrt(spread) * replicates * math.sqrt(replicates - 1)
-        variance *= (1 + abs(skewness) / (replicates - 2) / math.sqrt(replicates)) ** 2
+        # 1992) is 0.74 skewness / sqrt(replicates) at 95%, and is rounded up to 1 because a
+        # sample's skewness falls short of the true one.
+        third = between_cubes / between_squares / math.sqrt(between_squares)
+        skewness = abs(third * replicates * math.sqrt(replicates - 1)) / (replicates - 2)
+        variance *= (1 + skewness / math.sqrt(replicates)) ** 2
     return max(variance, rounding * rounding)
 
 
@@ -178,7 +207,7 @@ def _same_values(tables: Array) -> bool:
     """Whether the replicates' second and fourth moments agree, to rounding."""
     even = tables[2::2]
     with np.errstate(invalid="ignore"):  # Fourth powers may have overflowed.
-        return bool(np.all(np.abs(even - even[:, :1]) <= _ALIKE * even))
+        return bool(np.all(np.abs(even - even[:, :1]) <= _SUMMATION_ERROR * even))
 
 
 def _variance_dof(count: float, squares: float, fourths: float) -> float:

@@ -38,7 +38,24 @@ def _number(value: object) -> Any:
 def real(
     name: str, value: object, *, minimum: float = -math.inf, maximum: float = math.inf
 ) -> float:
-    """Return `value` as a finite float within the limits, or raise `InvalidInput`."""
+    """Return `value` as a finite float within the limits, or raise `InvalidInput`.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : object
+        What the user passed.
+    minimum, maximum : float, optional
+        The least and the greatest value that are allowed.
+
+    Examples
+    --------
+    >>> from estimand.plugin import checks
+    >>> checks.real("vol", -0.2, minimum=0)
+    Traceback (most recent call last):
+    estimand.support.errors.InvalidInput: vol must be a finite number of at least 0; got -0.2.
+    """
     number = _number(value)
     if number is None or not math.isfinite(number) or not minimum <= number <= maximum:
         wanted = f"a finite number{_range_text(minimum, maximum)}"
@@ -47,7 +64,23 @@ def real(
 
 
 def whole(name: str, value: object, *, minimum: int = 0, maximum: float = math.inf) -> int:
-    """Return `value` as an int within the limits, or raise `InvalidInput`; ``1e6`` is whole."""
+    """Return `value` as an int within the limits, or raise `InvalidInput`; ``1e6`` is whole.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : object
+        What the user passed.
+    minimum, maximum : float, optional
+        The least and the greatest value that are allowed.
+
+    Examples
+    --------
+    >>> from estimand.plugin import checks
+    >>> checks.whole("n", 1e6)
+    1000000
+    """
     number = _number(value)
     if number is None or not minimum <= number <= maximum or number == math.inf or number % 1:
         wanted = f"a whole number{_range_text(minimum, maximum)}"
@@ -58,7 +91,19 @@ def whole(name: str, value: object, *, minimum: int = 0, maximum: float = math.i
 def real_array(
     name: str, values: object, *, minimum: float = -math.inf, infinite: bool = False
 ) -> Array:
-    """Return a float copy of any array-like, or raise `InvalidInput` showing the bad entry."""
+    """Return a float copy of any array-like, or raise `InvalidInput` showing the bad entry.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    values : array_like
+        What the user passed, of any shape.
+    minimum : float, optional
+        The least value that an entry may have.
+    infinite : bool, optional
+        Whether infinite entries are allowed. NaN never is.
+    """
     try:
         given = np.asarray(values)
         if given.dtype.kind not in "biufO" or values is None:
@@ -78,7 +123,17 @@ def real_array(
 
 
 def reals(name: str, values: object, *, minimum: float = -math.inf) -> tuple[float, ...]:
-    """Return one number or a flat list of them as a tuple that is not empty."""
+    """Return one number or a flat list of them as a tuple that is not empty.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    values : float or array_like, shape (k,)
+        What the user passed.
+    minimum : float, optional
+        The least value that an entry may have.
+    """
     array = np.atleast_1d(real_array(name, values, minimum=minimum))
     if array.ndim != 1 or array.size == 0:
         raise InvalidInput(
@@ -88,7 +143,15 @@ def reals(name: str, values: object, *, minimum: float = -math.inf) -> tuple[flo
 
 
 def flag(name: str, value: object) -> bool:
-    """Return `value` as a bool, or raise `InvalidInput`."""
+    """Return `value` as a bool, or raise `InvalidInput`.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : object
+        What the user passed: a bool, 0 or 1.
+    """
     if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
         raise InvalidInput(f"{name} must be True or False; got {reprlib.repr(value)}.")
     return bool(value)
@@ -101,7 +164,17 @@ def suggestion(word: object, known: Collection[str]) -> str:
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
-    """Return `value` if it is among the choices, or raise `InvalidInput` with the nearest."""
+    """Return `value` if it is among the choices, or raise `InvalidInput` with the nearest.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : object
+        What the user passed.
+    choices : collection of str
+        The words that are allowed.
+    """
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise InvalidInput(
@@ -111,7 +184,15 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def function(name: str, value: Callable[..., T]) -> Callable[..., T]:
-    """Return `value` if it can be called, or raise `InvalidInput`."""
+    """Return `value` if it can be called, or raise `InvalidInput`.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : object
+        What the user passed.
+    """
     if not callable(value):
         raise InvalidInput(f"{name} must be a function; got {reprlib.repr(value)}.")
     return value

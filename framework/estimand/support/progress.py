@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import rich.progress
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # A run that ends sooner would only flash a bar.
+_REDRAW_SECONDS = 0.1  # Often enough to look smooth, and too seldom to cost time.
 
 
 class Progress:
@@ -36,7 +37,7 @@ class Progress:
         """Count one block as done."""
         self._done += 1
         if self._show is not False and time.monotonic() >= self._due:
-            self._due = time.monotonic() + 0.1
+            self._due = time.monotonic() + _REDRAW_SECONDS
             self._draw()
 
     def _draw(self) -> None:

@@ -18,6 +18,20 @@ from estimand.support.errors import InvalidInput, PluginWarning
 
 C = TypeVar("C", bound=Component)
 
+OWN_DISTRIBUTION = "estimand"
+# The names of release 0.1.0, which no other plugin can have been using. Never add to them: a name
+# that a later release registers gives way to anybody else's plugin that has it.
+_RESERVED_NAMES = frozenset(
+    """
+    abr adaptive-mcls asgq auto black-scholes block-rek cg chebyshev controls cubature
+    damped-hermite damped-laguerre diffusion exponentials full-truncation halton hermite heston
+    jacobi laguerre lattice legendre lsm mcls monomials monte-carlo multilevel naive-projection
+    ninomiya-victoir ou paper-rule partial-truncation piecewise-linear polynomials qe qr random
+    random-tree reflection rek richardson salt smolyak smoothed sobol stacked tensor-gauss
+    truncated-polynomial weighted
+    """.split()  # noqa: SIM905 - as a list it would take a line for each name.
+)
+
 
 @frozen
 class Origin:
@@ -51,6 +65,7 @@ class Registry:
     def __init__(self) -> None:
         self._manager = pluggy.PluginManager("estimand")
         self._entries: dict[str, Entry] = {}
+        self._offers: dict[int, list[Entry]] = {}
         self._failures: list[Failure] = []
         self._plugins: dict[int, tuple[Origin, object]] = {}
         self._blocked: list[Origin] = []
@@ -69,49 +84,43 @@ class Registry:
             try:
                 self._manager.register(plugin, f"{origin.plugin}#{id(plugin)}")
                 self._manager.check_pending()
-                self._entries.update(self._entries_of(plugin, origin))
                 self._plugins[id(plugin)] = origin, plugin
+                self._offers[id(plugin)] = self._own_entries(plugin, origin)
+                self._entries = _by_name(self._wrapped_entries())
             except BaseException:
-                self._forget_hooks(plugin)
+                self._forget(plugin)
                 raise
 
-    def _forget_hooks(self, plugin: object) -> None:
+    def remove(self, plugin: object) -> None:
+        """Take out a plugin's hooks and components. Names that it had displaced come back."""
+        with self._lock:
+            self._forget(plugin)
+            self._entries = _by_name(self._wrapped_entries())
+
+    def _forget(self, plugin: object) -> None:
         self._plugins.pop(id(plugin), None)
+        self._offers.pop(id(plugin), None)
         if self._manager.is_registered(plugin):
             self._manager.unregister(plugin)
 
-    def _offered(self, plugin: object) -> list[tuple[str, Any]]:
+    def _own_entries(self, plugin: object, origin: Origin) -> list[Entry]:
+        """What one plugin offers. It is asked alone, since pluggy does not say who answered."""
         hooks = self._manager.hook.estimand_components.get_hookimpls()
-        answers = [hook.function() for hook in hooks if hook.plugin is plugin]
-        if not all(answer is None or isinstance(answer, Mapping) for answer in answers):
-            raise InvalidInput("estimand_components must return a dict from names to classes.")
-        return [
-            item for answer in answers if isinstance(answer, Mapping) for item in answer.items()
-        ]
+        answers = [h.function() for h in hooks if h.plugin is plugin and not _is_wrapper(h)]
+        return [Entry(name, component, origin) for name, component in _checked_offers(answers)]
 
-    def _entries_of(self, plugin: object, origin: Origin) -> dict[str, Entry]:
-        entries = {}
-        for name, component in self._offered(plugin):
-            is_class = isinstance(component, type) and issubclass(component, Component)
-            if not (isinstance(name, str) and is_class and hasattr(component, "kind")):
-                raise InvalidInput(
-                    f"{name!r} must name a subclass of an interface in estimand.plugin; "
-                    f"got {component!r}."
-                )
-            if taken := self._entries.get(name):
-                raise InvalidInput(
-                    f"The name {name!r} is taken by the plugin {taken.origin.plugin!r} of "
-                    f"{taken.origin.distribution}. Choose another."
-                )
-            entries[name] = Entry(name, component, origin)
-        return entries
-
-    def remove(self, plugin: object) -> None:
-        """Take out a plugin's hooks and components."""
-        with self._lock:
-            for name, _ in self._offered(plugin):
-                self._entries.pop(name, None)
-            self._forget_hooks(plugin)
+    def _wrapped_entries(self) -> list[Entry]:
+        """Every plugin's entries in the order of loading, as any hook wrappers leave them."""
+        hook = self._manager.hook.estimand_components
+        entries = [entry for offered in self._offers.values() for entry in offered]
+        wrappers = [each.plugin for each in hook.get_hookimpls() if _is_wrapper(each)]
+        if not wrappers:
+            return entries
+        left = dict.fromkeys(_checked_offers(hook()))
+        offered = {(entry.name, entry.component) for entry in entries}
+        outermost, _ = self._plugins[id(wrappers[-1])]
+        kept = [entry for entry in entries if (entry.name, entry.component) in left]
+        return kept + [Entry(*pair, outermost) for pair in left if pair not in offered]
 
     def discover(self) -> None:
         """Load each entry point on its own, so that a broken one costs only itself."""
@@ -121,8 +130,8 @@ class Registry:
             self._discovered = True
             blocked = os.environ.get("ESTIMAND_BLOCK_PLUGINS", "").replace(",", " ").split()
             found = [(_origin(point), point) for point in metadata.entry_points(group="estimand")]
-            # A fixed order, so that installing a plugin never takes a name from a shipped one.
-            found.sort(key=lambda pair: (pair[0].distribution != "estimand", pair[0].plugin))
+            # A fixed order, so that the same plugin is refused whenever two claim one name.
+            found.sort(key=lambda pair: (pair[0].distribution != OWN_DISTRIBUTION, pair[0].plugin))
             for origin, point in found:
                 if origin.plugin in blocked:
                     self._blocked.append(origin)
@@ -171,7 +180,7 @@ class Registry:
 
     def lookup(self, name: str, what: str = "component", *kinds: str) -> type[Component]:
         """The class registered under a name, which must be of one of the kinds if any is given."""
-        if name not in self._entries:
+        if name not in self._entries or name not in _RESERVED_NAMES:
             self.discover()
         entry = self._entries.get(name)
         if entry and (not kinds or entry.component.kind in kinds):
@@ -185,6 +194,47 @@ class Registry:
         raise InvalidInput(
             f"No {what} is named {name!r}.{found} Known: {', '.join(known)}.{broken}"
         )
+
+
+def _is_wrapper(hook: pluggy.HookImpl) -> bool:
+    return hook.wrapper or hook.hookwrapper
+
+
+def _checked_offers(answers: object) -> list[tuple[str, type[Component]]]:
+    """The names and classes in a list of answers to ``estimand_components``."""
+    if not isinstance(answers, list) or not all(isinstance(a, Mapping | None) for a in answers):
+        raise InvalidInput(
+            "estimand_components must return a dict from names to classes, and a wrapper around "
+            "it the list of dicts that it is sent."
+        )
+    offers = [item for answer in answers for item in (answer or {}).items()]
+    for name, component in offers:
+        is_class = isinstance(component, type) and issubclass(component, Component)
+        if not (isinstance(name, str) and is_class and hasattr(component, "kind")):
+            raise InvalidInput(
+                f"{name!r} must name a subclass of an interface in estimand.plugin; "
+                f"got {component!r}."
+            )
+    return offers
+
+
+def _by_name(entries: list[Entry]) -> dict[str, Entry]:
+    """Give each name to one entry, or raise `InvalidInput` if two have an equal claim."""
+
+    def gives_way(entry: Entry) -> bool:
+        return entry.origin.distribution == OWN_DISTRIBUTION and entry.name not in _RESERVED_NAMES
+
+    table: dict[str, Entry] = {}
+    for entry in entries:
+        holder = table.setdefault(entry.name, entry)
+        if holder is not entry and gives_way(holder) == gives_way(entry):
+            raise InvalidInput(
+                f"The name {entry.name!r} is taken by the plugin {holder.origin.plugin!r} of "
+                f"{holder.origin.distribution}. Choose another."
+            )
+        if gives_way(holder):
+            table[entry.name] = entry
+    return table
 
 
 def _origin(point: metadata.EntryPoint) -> Origin:
@@ -221,6 +271,12 @@ def make(name: str, /, **settings: Any) -> Any:
         A name that ``estimand plugins`` lists.
     **settings
         The arguments of the component's class.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> es.make("sobol", replicates=32)
+    Sobol(replicates=32, randomize='scramble')
     """
     if not isinstance(name, str):
         raise InvalidInput(f"name must be a component's registered name; got {name!r}.")
@@ -230,7 +286,20 @@ def make(name: str, /, **settings: Any) -> Any:
 def resolve(argument: str, value: object, interface: type[C], *others: type[Component]) -> C:
     """Return a component given as itself, by name, or as an object that a plugin adapts.
 
-    Raises `InvalidInput`, naming `argument`, if it is none of these.
+    Parameters
+    ----------
+    argument : str
+        The name of the user's argument, for the message of `InvalidInput`.
+    value : object
+        What the user passed.
+    interface, *others : type
+        The interfaces that are acceptable.
+
+    Examples
+    --------
+    >>> from estimand.plugin import Sampler, resolve
+    >>> resolve("sampler", "random", Sampler)
+    Random()
     """
     interfaces: tuple[type[Component], ...] = (interface, *others)
     if isinstance(value, str):
@@ -248,6 +317,27 @@ def resolve(argument: str, value: object, interface: type[C], *others: type[Comp
     return value  # type: ignore[return-value]
 
 
+def registered(interface: type[C]) -> list[type[C]]:
+    """The classes that the plugins have registered under an interface, in the order of their names.
+
+    With it a plugin can define an interface of its own, for other plugins to extend.
+
+    Parameters
+    ----------
+    interface : type
+        A subclass of `Component`.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import Solver, registered
+    >>> es.QR in registered(Solver)
+    True
+    """
+    entries = registry.entries()
+    return [entry.component for entry in entries if issubclass(entry.component, interface)]
+
+
 def register(plugin: object) -> None:
     """Add a plugin without packaging it.
 
@@ -256,6 +346,20 @@ def register(plugin: object) -> None:
     plugin : module or object
         Holds functions marked with ``estimand.plugin.hookimpl``. If any of it is refused, none of
         it is registered.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand.plugin import hookimpl
+    >>> class Aliases:
+    ...     @hookimpl
+    ...     def estimand_components(self):
+    ...         return {"gbm": es.BlackScholes}
+    >>> plugin = Aliases()
+    >>> es.register(plugin)
+    >>> es.make("gbm", spot=100, vol=0.2) == es.BlackScholes(100, 0.2)
+    True
+    >>> es.unregister(plugin)
     """
     if isinstance(plugin, type):
         raise InvalidInput(f"plugin must be a module or an instance: pass {plugin.__name__}().")
@@ -273,5 +377,11 @@ def register(plugin: object) -> None:
 
 
 def unregister(plugin: object) -> None:
-    """Take out a plugin that `register` added, freeing its names."""
+    """Take out a plugin that `register` added, freeing its names.
+
+    Parameters
+    ----------
+    plugin : module or object
+        The very object that was registered. Any other is ignored.
+    """
     registry.remove(plugin)

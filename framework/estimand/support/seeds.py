@@ -13,7 +13,13 @@ SeedLike = int | np.integer | np.random.SeedSequence | np.random.Generator
 
 
 def seed_number(seed: SeedLike | None) -> int:
-    """The integer that stands for a user's seed, and repeats the run when passed back."""
+    """The integer that stands for a user's seed, and repeats the run when passed back.
+
+    Parameters
+    ----------
+    seed : int, SeedSequence, Generator or None
+        An int stands for itself. A generator is advanced by one draw. None takes fresh entropy.
+    """
     if seed is None:
         return secrets.randbits(63)
     if isinstance(seed, np.random.SeedSequence):
@@ -31,6 +37,12 @@ class Seed:
     ----------
     path : tuple of int and str
         The user's seed, then the labels that lead to this stream.
+
+    Examples
+    --------
+    >>> from estimand.plugin import Seed
+    >>> Seed((1,)).child("pilot", 3)
+    Seed(path=(1, 'pilot', 3))
     """
 
     path: tuple[int | str, ...]

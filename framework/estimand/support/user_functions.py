@@ -60,10 +60,18 @@ def call_on_points(name: str, function: Callable[[Array], object], points: Array
     function : callable
         It gets its own copy of the points.
     points : ndarray, shape (n, ...)
+        Points or paths, one in each row.
 
     Returns
     -------
     ndarray, shape (n,) for one output or (n, outputs) for several
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import call_on_points
+    >>> call_on_points("f", lambda x: x > 0, np.array([[-1.0], [2.0]]))
+    array([0., 1.])
     """
     values, count = call_guarded(name, function, points), len(points)
     if values.ndim not in (1, 2) or len(values) != count or values.size == 0:

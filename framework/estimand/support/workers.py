@@ -1,4 +1,4 @@
-"""The block loop: run a task over items on threads or an executor, and yield results in order."""
+"""Run a task over items on threads or an executor, and yield results in order."""
 
 import functools
 import importlib
@@ -26,10 +26,14 @@ from estimand.support.errors import InvalidInput
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-MAX_THREADS = 1024
+MAX_THREADS = 1024  # More than any machine has cores, so a larger count is a slip.
 _LEAD_PER_THREAD = 4  # How far threads may run ahead of the merge; it bounds the memory.
-_BATCH_SECONDS = 0.1
-_MAX_BATCH = 256
+_BATCH_SECONDS = 0.1  # Long beside an executor's latency, and short beside the wait for Ctrl-C.
+_MAX_BATCH = 256  # It bounds the results that one batch holds in memory.
+# The batches under way at once: enough to start on a few workers, and at most for a large cluster.
+_FIRST_IN_FLIGHT, _MAX_IN_FLIGHT = 8, 256
+# glibc raises its threshold for mapping memory afresh to the largest block freed, up to 32 MiB.
+_HEAP_PRIMING_BYTES = 30 * 2**20
 
 
 def default_threads() -> int:
@@ -56,7 +60,7 @@ class _Process:
         self.blas = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
         # Once glibc has freed one large array it recycles smaller ones, instead of taking every
         # block's memory from the system page by page.
-        np.empty(30 * 2**20, dtype=np.uint8)
+        np.empty(_HEAP_PRIMING_BYTES, dtype=np.uint8)
 
 
 _process = functools.cache(_Process)
@@ -84,8 +88,8 @@ def serial_blas() -> Iterator[None]:
                     library.set_num_threads(threads)
 
 
-class _Team(Generic[Item, Result]):
-    """Threads that take items from one queue. The caller works too, so it never waits idle."""
+class _WorkQueue(Generic[Item, Result]):
+    """Items that several threads take in turn. The caller works too, so it never waits idle."""
 
     def __init__(self, task: Callable[[Item], Result], items: Iterable[Item], lead: int) -> None:
         self._task, self._items, self._lead = task, iter(items), lead
@@ -154,13 +158,13 @@ def on_threads(
     if threads <= 1:
         yield from (task(item) for item in items)
         return
-    team = _Team(task, items, _LEAD_PER_THREAD * threads)
+    queue = _WorkQueue(task, items, _LEAD_PER_THREAD * threads)
     try:
         for _ in range(threads - 1):
-            _process().pool.submit(team.assist)
-        yield from team.results()
+            _process().pool.submit(queue.assist)
+        yield from queue.results()
     finally:
-        team.close()
+        queue.close()
 
 
 def _import_kernel(module: str, name: str) -> object:
@@ -172,8 +176,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, value: Any) -> Any:
         if bool(is_jitted(value)) and value.__module__ != "__main__":
-            home, name = sys.modules.get(value.__module__), value.__name__
-            if getattr(home, "__spec__", None) and getattr(home, name, None) is value:
+            module, name = sys.modules.get(value.__module__), value.__name__
+            if getattr(module, "__spec__", None) and getattr(module, name, None) is value:
                 return _import_kernel, (value.__module__, name)
         return super().reducer_override(value)
 
@@ -218,7 +222,7 @@ def on_executor(
 
     remaining = iter(items)
     pending: deque[Future[Any]] = deque()
-    batch_size, in_flight = 1, 8
+    batch_size, in_flight = 1, _FIRST_IN_FLIGHT
     try:
         while True:
             while len(pending) < in_flight and (
@@ -228,7 +232,8 @@ def on_executor(
             if not pending:
                 return
             if not pending[0].done() and any(future.done() for future in pending):
-                in_flight = min(in_flight + 1, 256)  # Workers wait: there are more than we feed.
+                # Later batches finish first, so there are idle workers to keep busy.
+                in_flight = min(in_flight + 1, _MAX_IN_FLIGHT)
             answer = pending[0].result()
             pending.popleft()
             results, seconds = answer if packed is None else pickle.loads(answer)

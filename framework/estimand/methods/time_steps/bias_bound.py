@@ -1,4 +1,10 @@
-"""What values on halved grids say about the limit, and about the bias that is left."""
+"""What values on halved grids say about the continuous-time limit, and the bias that is left.
+
+Write P_l for the value on the grid that is halved l times, L for the finest, and
+``d_l = P_l - P_(l-1)``. A scheme of weak order p has ``d_(l+1) / d_l -> 2**-p``. If every later
+difference shrinks by a ratio of at most r, the bias of P_L is at most ``|d_L| r / (1 - r)``:
+Giles (2008). Here r is the slower of the declared ratio and the observed one.
+"""
 
 import math
 from functools import cache
@@ -9,13 +15,19 @@ import numpy as np
 from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
 
-CLEAR = 2.5  # Standard errors from zero at which a difference is taken as seen.
-_DOUBT = 1.5  # Standard errors by which a slow ratio gets the benefit of the doubt.
-_SLOWEST_RATIO = 0.9
-_CAUTION = 0.8  # The share of the observed order that the later halvings are trusted to keep.
-_LEAST_ORDER = 0.25
-_ORDER_SLACK = 0.6
-_MARGIN = 1.25
+Z_SIGNIFICANT = 2.5  # Noise alone puts a difference this many standard errors from 0 once in 80.
+# The observed ratio is lowered by this many standard errors of each difference. With fewer, noise
+# would often pass for slow convergence, and call for needless grids.
+_Z_RATIO = 1.5
+_FIRST_ORDER_RATIO = 0.5  # What is assumed where noise hides the ratio.
+_MAX_RATIO = 0.9  # The bound is then nine times the last difference, and explodes beyond.
+_TRUSTED_SHARE_OF_ORDER = 0.8  # An observed order often falls on the next grids.
+# Extrapolation is used if the observed order lies between the first of these and the declared order
+# plus the second. Below, the differences hardly shrink. Above, it would overshoot the limit by more
+# than the bias that it removes, whereas at a lower order it only falls short.
+_MIN_OBSERVED_ORDER, _ORDER_SLACK = 0.25, 0.6
+_SAFETY_FACTOR = 1.25  # Without extrapolation two terms are fitted, and this allows for the rest.
+_TINY = 1e-300  # It stands in for 0 in a ratio or a logarithm.
 
 
 @cache
@@ -23,132 +35,168 @@ def richardson_weights(order: float, level: int) -> tuple[float, ...]:
     """The weights, coarsest grid first, that cancel the powers `order` to ``order + level - 1``."""
     weights = np.ones(1)
     for power in range(level):
-        shrink = 2.0 ** -(order + power)
-        weights = (np.append(0, weights) - shrink * np.append(weights, 0)) / (1 - shrink)
+        ratio = 2.0 ** -(order + power)
+        weights = (np.append(0, weights) - ratio * np.append(weights, 0)) / (1 - ratio)
     return tuple(weights.tolist())
 
 
 class Limit(NamedTuple):
-    """The limit as a sum over the rungs, and a bound on its bias as a sum of such sums' sizes.
+    """The continuous-time value and a bound on its bias, as functions of the levels' values.
+
+    The value is ``weights @ values``, and the bound is the sum over k of
+    ``factors[k] * abs(contrasts[k] @ values)``.
 
     Attributes
     ----------
-    weights : ndarray, shape (rungs,)
-    probes : ndarray, shape (2, rungs)
+    weights : ndarray, shape (levels,)
+    contrasts : ndarray, shape (2, levels)
+        Two weighted sums that would vanish if there were no bias.
     factors : ndarray, shape (2, outputs)
-        The bound is the sum over k of ``factors[k] * abs(probes[k] @ values)``.
-    level : int
-        The number of Richardson's steps in `weights`.
-    observed : ndarray, shape (outputs,)
+    richardson_level : int
+        The number of terms of the bias that `weights` cancels.
+    observed_order : ndarray, shape (outputs,)
         The order that the last two differences show; NaN where they cannot be told from noise.
-    steady : bool
+    converging : bool
         False if the differences are seen not to shrink, so that the bound may fail.
     """
 
     weights: Array
-    probes: Array
+    contrasts: Array
     factors: Array
-    level: int
-    observed: Array
-    steady: bool
+    richardson_level: int
+    observed_order: Array
+    converging: bool
+
+
+class _Sums(NamedTuple):
+    """The weights on the levels, along the last axis, of the sums that `estimate_limit` reads."""
+
+    finest: Array  # P_L.
+    differences: Array  # d_L and d_(L-1).
+    oldest_difference: Array  # d_(L-2); zero if there are only three grids.
+    extrapolated: Array
+    changes: Array  # Of the extrapolated value: since the last grid, and the last Richardson level.
 
 
 @cache
-def _sums(grids: int, order: float, level: int, coupled: bool) -> Array:
-    """The weights on the rungs of the sums that `judge` reads, shape (7, grids).
-
-    They are the finest value, the last two differences, the extrapolated value, its change since
-    the grid before, its change since Richardson's level before, and the difference before those
-    two, if there is one.
-    """
-
+def _sums(grids: int, order: float, richardson_level: int, coupled: bool) -> _Sums:
     def ending(weights: tuple[float, ...], before_last: int = 0) -> Array:
         return np.pad(weights, (grids - len(weights) - before_last, before_last))
 
-    full, difference = richardson_weights(order, level), (-1.0, 1.0)
-    rows = np.array(
-        [
-            ending((1.0,)),
-            ending(difference),
-            ending(difference, 1),
-            ending(full),
-            ending(full) - ending(full, 1),
-            ending(full) - ending(richardson_weights(order, level - 1)),
-            ending(difference, 2) if grids > 3 else np.zeros(grids),
-        ]
+    full, difference = richardson_weights(order, richardson_level), (-1.0, 1.0)
+    lower = richardson_weights(order, richardson_level - 1)
+    on_grids = _Sums(
+        finest=ending((1.0,)),
+        differences=np.array([ending(difference), ending(difference, 1)]),
+        oldest_difference=ending(difference, 2) if grids > 3 else np.zeros(grids),
+        extrapolated=ending(full),
+        changes=np.array([ending(full) - ending(full, 1), ending(full) - ending(lower)]),
     )
-    # A coupled rung is the difference from the grid before, so it counts for every later grid.
-    return np.cumsum(rows[:, ::-1], axis=1)[:, ::-1].round(14) if coupled else rows
+    if not coupled:
+        return on_grids
+    # Rounding makes exact the zeros that the weights of a difference add up to.
+    return _Sums(*(on_differences(weights).round(14) for weights in on_grids))
 
 
-def spread(weights: Array, stderr: Array, bias: Array) -> Array:
-    """The uncertainty of weighted sums over the rungs: as one standard error.
+def on_differences(weights: Array) -> Array:
+    """Turn weights on P_0, P_1, ... into weights on P_0, d_1, ..., along the last axis."""
+    return np.cumsum(weights[..., ::-1], axis=-1)[..., ::-1]
 
-    A rung's `bias` is a bound, and so counts as `CLEAR` standard errors.
+
+def stderr_of_sums(weights: Array, stderr: Array, bias: Array) -> Array:
+    """The standard errors, shape (sums, outputs), of weighted sums over independent levels.
+
+    A level's own `bias` is a bound, so it counts as `Z_SIGNIFICANT` standard errors.
     """
-    return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias / CLEAR)
+    return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias / Z_SIGNIFICANT)
 
 
-def _cautious(ratio: float) -> float:
+class _Decay(NamedTuple):
+    """How one output's differences shrink."""
+
+    ratio: float  # What later differences are trusted to shrink by.
+    significant: bool  # Whether the last difference stands out from the noise.
+    observed_order: float
+    converging: bool
+
+
+def _decay(
+    last: float,
+    previous: float,
+    oldest: float,
+    last_stderr: float,
+    previous_stderr: float,
+    declared_ratio: float,
+) -> _Decay:
+    """Read the ratio r from d_L, d_(L-1) and d_(L-2)."""
+    last_size, previous_size = abs(last), abs(previous) or _TINY
+    highest_ratio = (last_size + last_stderr) / previous_size
+    ratio = max(declared_ratio, min(highest_ratio, _FIRST_ORDER_RATIO))
+    if not last_size > Z_SIGNIFICANT * last_stderr:
+        return _Decay(ratio, significant=False, observed_order=math.nan, converging=True)
+    measurable = abs(previous) > Z_SIGNIFICANT * previous_stderr and last / previous > 0
+    order = -math.log2(last / previous) if measurable else math.nan
+    lowest_ratio = (last_size - _Z_RATIO * last_stderr) / (
+        previous_size + _Z_RATIO * previous_stderr
+    )
+    # After a turning point one difference outgrows the one before, though they shrink overall.
+    converging = lowest_ratio < _MAX_RATIO or last_size < abs(oldest) / 2
+    return _Decay(max(ratio, _trusted_ratio(lowest_ratio)), True, order, converging)
+
+
+def _trusted_ratio(observed: float) -> float:
     """The ratio that later halvings are trusted to keep, given the one just seen."""
-    order = -math.log2(min(max(ratio, 1e-300), 1.0))
-    # An order seen to be below one has usually further to fall.
-    return min(float(2 ** -(_CAUTION * order * min(order, 1))), _SLOWEST_RATIO)
+    order = -math.log2(min(max(observed, _TINY), 1.0))
+    # An order seen to be below one has usually further to fall, so it is squared.
+    return min(float(2 ** -(_TRUSTED_SHARE_OF_ORDER * order * min(order, 1))), _MAX_RATIO)
 
 
-def judge(
+def estimate_limit(
     values: Array,
     stderr: Array,
     bias: Array,
     stepping: Stepping,
-    level: int | None,
+    richardson_level: int | None,
     *,
     coupled: bool,
 ) -> Limit:
     """Extrapolate if the last differences fall at the scheme's order, and bound what is left.
 
-    If differences shrink by a ratio r at each halving, all the later ones add up to
-    ``r / (1 - r)`` times the last. The ratio is the slower of the observed and the declared one.
-
     Parameters
     ----------
-    values, stderr, bias : ndarray, shape (rungs, outputs)
-        Finite estimates of each grid's value; or, if `coupled`, of the first value and then of
-        each difference.
+    values, stderr, bias : ndarray, shape (levels, outputs)
+        Finite estimates, with their errors, on three or more grids.
     stepping : Stepping
-    level : int or None
-        Richardson's level. None is 1 if the order is borne out, and 0 if not.
+        It gives the declared order.
+    richardson_level : int or None
+        None is 1 if the differences confirm the order, and 0 if not.
     coupled : bool
+        Whether the values are P_0, d_1, d_2, ..., and not P_0, P_1, P_2, ...
     """
-    order, safe = stepping.order, 2.0**-stepping.safe_order
-    sums = _sums(len(values), order, level or 1, coupled)
-    (last, before), noise = sums[1:3] @ values, spread(sums[1:3], stderr, bias)
-    declared = 2.0**-order
-    tails, observed, steady, borne_out = [], [], True, []
-    differences = zip(last, before, sums[6] @ values, *noise, strict=True)
-    for now, then, oldest, blur, earlier_blur in differences:
-        seen = abs(now) > CLEAR * blur
-        ratio = now / then if then else math.inf
-        measured = seen and abs(then) > CLEAR * earlier_blur and ratio > 0
-        observed.append(-math.log2(ratio) if measured else math.nan)
-        size, earlier = abs(now), abs(then) or 1e-300
-        # Noise that hides the ratio leaves it at first order, unless the data show it slower.
-        slow = max(declared, safe, min((size + blur) / earlier, 0.5))
-        if seen:
-            # At a slower order extrapolation falls short, which helps; at a faster it overshoots.
-            borne_out.append(_LEAST_ORDER < observed[-1] < order + _ORDER_SLACK)
-            least = (size - _DOUBT * blur) / (earlier + _DOUBT * earlier_blur)
-            # After a turning point one difference outgrows the last, though they shrink overall.
-            steady &= least < _SLOWEST_RATIO or size < abs(oldest) / 2
-            slow = max(slow, _cautious(least))
-        tails.append(slow / (1 - slow))
-    tail = np.array(tails)
-    if level or (borne_out and all(borne_out)):
-        # The first sum can vanish by chance; the next term is still of about the second's size.
+    order, level = stepping.order, richardson_level or 1
+    sums = _sums(len(values), order, level, coupled)
+    rho = 2.0**-order
+    last, previous = sums.differences @ values
+    last_stderr, previous_stderr = stderr_of_sums(sums.differences, stderr, bias)
+    oldest, slowest = sums.oldest_difference @ values, max(rho, 2.0**-stepping.safe_order)
+    decays = [
+        _decay(last[k], previous[k], oldest[k], last_stderr[k], previous_stderr[k], slowest)
+        for k in range(last.size)
+    ]
+    tail = np.array([each.ratio / (1 - each.ratio) for each in decays])
+    observed = np.array([each.observed_order for each in decays])
+    converging = all(each.converging for each in decays)
+
+    seen = [each.observed_order for each in decays if each.significant]
+    confirmed = seen and all(_MIN_OBSERVED_ORDER < each < order + _ORDER_SLACK for each in seen)
+    if richardson_level or confirmed:
+        # The geometric tail of the extrapolated value's last change. That change can vanish by
+        # chance, so the next term of the bias is added: the last one cancelled, times the step.
         factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
-        return Limit(sums[3], sums[4:6], factors, level or 1, np.array(observed), steady)
-    # Two terms of the bias, of orders p and p + 1, fitted to the last two differences. The second
-    # matters at a turning point, where the last difference vanishes.
-    earlier_share = declared**2 / ((1 - declared) * (2 - declared))
-    factors = np.array([tail - earlier_share / declared, np.full(tail.size, earlier_share)])
-    return Limit(sums[0], sums[1:3], _MARGIN * factors, 0, np.array(observed), steady)
+        return Limit(sums.extrapolated, sums.changes, factors, level, observed, converging)
+    # The geometric tail alone fails at a turning point of the bias, where d_L vanishes. Fitting two
+    # terms, of orders p and p + 1, then gives a bias of c |d_(L-1)|. This bound is that much when
+    # d_L = 0, and is the geometric tail when d_L = rho d_(L-1).
+    c = rho**2 / ((1 - rho) * (2 - rho))
+    factors = _SAFETY_FACTOR * np.array([tail - c / rho, np.full(tail.size, c)])
+    return Limit(sums.finest, sums.differences, factors, 0, observed, converging)

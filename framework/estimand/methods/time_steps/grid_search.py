@@ -1,4 +1,13 @@
-"""The search over time grids and sample sizes that `Multilevel` and `Richardson` share."""
+"""The search over time grids and sample sizes that `Multilevel` and `Richardson` share.
+
+It follows the adaptive algorithm of Giles (2008), around any method:
+
+1. Estimate the coarsest grid's value and the corrections to the next two, on small samples.
+2. Combine these levels into a value, a sampling error and a bound on the bias (`bias_bound`).
+3. While the bias that stands out from the noise is over half the error aimed for, add a level.
+4. If the whole error is still too large, grow the samples where that pays most (`levels`), and go
+   back to step 2.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,293 +16,259 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from estimand.core.capabilities import MONTE_CARLO
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
-from estimand.core.stepping import Refinable, Stepping
+from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
-from estimand.methods.time_steps.bias_bound import CLEAR, Limit, judge, spread
-from estimand.methods.time_steps.levels import Errors, Ladder, Rung
+from estimand.methods.time_steps.bias_bound import (
+    Z_SIGNIFICANT,
+    Limit,
+    estimate_limit,
+    on_differences,
+    stderr_of_sums,
+)
+from estimand.methods.time_steps.levels import Level, LevelErrors, Levels
 from estimand.problems.combination import GridSum
-from estimand.sampling.stopping import missed, until_accurate
+from estimand.problems.transformed import restated
+from estimand.sampling.stopping import (
+    FIRST_SIZE,
+    MAX_GROWTH,
+    MAX_SIZE_WITH_WARNINGS,
+    missed,
+    until_accurate,
+)
 from estimand.support.errors import InvalidInput, Unsupported
 
-MAX_STEPS = 2**13  # Grids are halved up to here, and at least `_LEAST_HALVINGS` times.
-_LEAST_HALVINGS = 4
-_FIRST_SIZES = (1024, 8192)
-_FIRST_NODES = 256  # For a deterministic rule, whose error falls fast.
-_FIRST_STEPS = 2**14  # The work of a first estimate; an eighth of it on evenly spread points.
-_LEAST_SIZE = 16
-_PATIENT_STEPS = 2**26  # The work spent in the hope of clearing a warning.
-_MOST_GROWTH = 16
-_BIAS_SHARE = 0.5
-_AIM = 0.9  # The share of the tolerance that a plan aims for.
-_NOISE_SHARE = 0.5  # Of the bias estimate's own standard error, what is added to the bound.
+# A bias that outlasts this many steps needs a better scheme. A grid that starts near the limit, for
+# its many dates, may still be halved a few times.
+MAX_STEPS, _MIN_HALVINGS = 2**13, 4
 
-_UNSTEADY = (
+# A level starts with enough time steps in all to outweigh the fixed cost of a call, but within a
+# range of sizes. A method that beats Monte Carlo's rate, and a deterministic rule, need fewer.
+_FIRST_WORK, _FIRST_WORK_IF_FASTER = 2**14, 2**11
+_MAX_FIRST_SIZE, _FIRST_NODES = 8192, 256
+_MIN_SIZE = 16  # One point in each of a sampler's usual replicates.
+
+# The time steps spent in the hope of clearing a warning, about a second's worth; and the points
+# that are tried however long the paths are.
+_MAX_WORK_WITH_WARNINGS, _MIN_SIZE_WITH_WARNINGS = 2**26, 2**16
+_MAX_RULE_GROWTH = 4  # A rule's error may fall abruptly, so it is looked at more often.
+
+_BIAS_SHARE = 0.5  # The error is split evenly between the bias and the sampling.
+_TARGET_SHARE = 0.9  # Of the tolerance. Aiming below it makes another round rare.
+_MIN_SAMPLING_SHARE = 0.2  # Of a bias that takes the whole tolerance. Less would gain nothing.
+_MIN_PROGRESS = 0.95  # A round that has missed plans to cut the error at least to this share.
+# The bound on the bias adds this many of its own standard errors. A full margin would count twice,
+# since the interval already has one for the sampling error.
+_Z_BIAS = 0.5
+_MEAN_ABSOLUTE_NORMAL = 0.8  # sqrt(2 / pi): the size that noise alone gives a contrast.
+_RELATIVE_ROUNDING = 1e-13  # Of the value, after thousands of steps. A smaller bias is not real.
+
+_NOT_CONVERGING = Diagnostic.TIME_STEP_BIAS.warning(
     "Halving the time steps does not yet shrink their effect, so the bias may be larger than the "
     "error allows. Use a better scheme, or raise n."
 )
 
 
-class _Reading(NamedTuple):
+class _Summary(NamedTuple):
     """The estimate so far, with the parts that decide what to do next."""
 
     estimate: Estimate
-    errors: Errors
-    weights: Array
-    limit: Limit | None
-    seen_bias: Array
+    errors: LevelErrors
+    weights: Array  # Of the levels in the value.
+    limit: Limit | None  # None if the steps are fixed.
+    significant_bias: Array  # The part of the bound that stands out from the noise.
 
 
-class Refining:
+class GridSearch:
     """One run over the grids ``counts``, ``2 * counts``, and so on.
 
     Parameters
     ----------
-    problem : Refinable
+    problem : Problem
+        It offers `Refinable`.
     stepping : Stepping
         Its counts are the coarsest grid. If it is open, grids are added until the bias is small.
     method : Estimator
+        It estimates each level.
     run : Run
     weights : sequence of float, optional
         For fixed steps, the weight of each grid's value, coarsest first.
-    level : int, optional
-        For open steps, Richardson's level; by default 1 where the order is borne out.
+    richardson_level : int, optional
+        For open steps, the terms of the bias to cancel; by default 1 if the order is confirmed.
     coupled : bool, optional
         Whether to try differences on shared noise before falling back on each grid by itself.
     """
 
     def __init__(
         self,
-        problem: Refinable,
+        problem: Problem,
         stepping: Stepping,
         method: Estimator,
         run: Run,
         *,
         weights: Sequence[float] = (),
-        level: int | None = None,
+        richardson_level: int | None = None,
         coupled: bool = True,
     ) -> None:
         self._problem, self._stepping, self._run = problem, stepping, run
-        self._fixed, self._level = np.array(weights), level
-        self._ladder, self._coupled = Ladder(method, run), coupled
-        self._problems: dict[int, Problem] = {}
-        self._steps = sum(stepping.counts)
-        self._grids = len(weights) or (level or 1) + 2
-        if stepping.open and self._grids > stepping.most_halvings + 1:
+        self._fixed_weights, self._richardson_level = np.array(weights), richardson_level
+        self._levels, self._coupled = Levels(method, run), coupled
+        self._on_grids: dict[int, Problem] = {}
+        self._coarsest_steps = steps = sum(stepping.counts)
+        # The bound compares the extrapolated value with that of one grid earlier.
+        self._first_grids = grids = len(weights) or (richardson_level or 1) + 2
+        if stepping.open and grids > stepping.most_halvings + 1:
             raise InvalidInput(
-                f"The bias cannot be measured: {self._steps:,} steps cannot be halved "
-                f"{self._grids - 1} times within the limit on a path's size. Give steps."
+                f"The bias cannot be measured: {steps:,} steps cannot be halved {grids - 1} times "
+                "within the limit on a path's size. Give steps."
             )
-        if run.budget.cap < 2 * _LEAST_SIZE * self._grids:
+        if run.budget.cap < 2 * _MIN_SIZE * grids:
             raise InvalidInput(
-                f"n = {run.budget.cap} is too few to share among {self._grids} time grids. Raise "
-                f"it to at least {2 * _LEAST_SIZE * self._grids}, or give the option its steps."
+                f"n = {run.budget.cap} is too few to share among {grids} time grids. Raise it to "
+                f"at least {2 * _MIN_SIZE * grids}, or give the option its steps."
             )
-        deepest = max((MAX_STEPS // self._steps).bit_length() - 1, _LEAST_HALVINGS)
-        self._most_grids = min(deepest, stepping.most_halvings) + 1
-        self._quantile = float(special.ndtri(0.5 + run.confidence / 2))
+        halvings = max((MAX_STEPS // steps).bit_length() - 1, _MIN_HALVINGS)
+        self._max_grids = min(halvings, stepping.most_halvings) + 1
+
+    @property
+    def method(self) -> Estimator:
+        """The inner method, with its choices filled in if every grid made the same ones."""
+        first, *others = (level.estimate.method for level in self._levels.levels)
+        return first if first and all(each == first for each in others) else self._levels.method
 
     def estimate(self) -> Estimate:
         """Spend the run's budget, or meet its tolerance."""
         budget = self._run.budget
         self._start()
         if not budget.has_tolerance:
+            # Two early looks let the grids and the shares be chosen before most of n is spent.
             for size in (budget.cap // 16, budget.cap // 3):
                 self._advance(size)
             return self._advance(budget.cap)
-        patience = min(max(_PATIENT_STEPS // self._steps, 2**16), 2**22)
+        affordable = max(_MAX_WORK_WITH_WARNINGS // self._coarsest_steps, _MIN_SIZE_WITH_WARNINGS)
         result = until_accurate(
             self._run,
             self._advance,
-            first=self._ladder.size,
-            best_rate=self._ladder.best_rate,
-            patience=patience,
+            first=self._levels.size,
+            best_rate=self._levels.convergence.best_rate,
+            patience=min(affordable, MAX_SIZE_WITH_WARNINGS),
         )
-        reading = self._reading
-        if not result.converged and self._too_biased():
-            steps = reading.estimate.details["steps"][-1]
-            why = (
-                f"The time-step bias is still {np.max(reading.seen_bias):.2g} at {steps:,} steps, "
-                "the most that the limits and n allow; use a better scheme or loosen the tolerance."
-            )
-            return missed(budget, reading.estimate, why)
-        if not result.converged and any(rung.stalled for rung in self._ladder.rungs):
-            why = "More points do not lower this method's own error; refine it, or use another."
-            return missed(budget, reading.estimate, why)
+        if not result.converged and (why := self._obstacle()):
+            return missed(budget, self._summary.estimate, why)
         return result
 
+    def _obstacle(self) -> str | None:
+        """Why the tolerance was missed, if more points would not have helped."""
+        if self._too_biased():
+            bias, steps = self._summary.significant_bias, self._summary.estimate.details["steps"]
+            return (
+                f"The time-step bias is still {np.max(bias):.2g} at {steps[-1]:,} steps, the most "
+                "that the limits and n allow; use a better scheme or loosen the tolerance."
+            )
+        if any(level.stalled for level in self._levels.levels):
+            return "More points do not lower this method's own error; refine it, or use another."
+        return None
+
+    # Step 1: starting a level.
+
     def _start(self) -> None:
-        # The finest grid goes first: a method that cannot take it refuses before any work.
-        def first_rungs() -> list[Rung]:
-            return [self._measure(grid) for grid in reversed(range(self._grids))][::-1]
+        def first_levels() -> list[Level]:
+            # The finest grid goes first: a method that cannot take it refuses before any work.
+            return [self._new_level(grid) for grid in reversed(range(self._first_grids))][::-1]
 
         try:
-            self._ladder.rungs = first_rungs()
+            self._levels.levels = first_levels()
         except Unsupported:
             if not self._coupled:
                 raise
             # A method that reads a model's paths or moments must see each grid by itself.
             self._coupled = False
-            self._ladder.rungs = first_rungs()
-        self._read()
+            self._levels.levels = first_levels()
+        self._summarise()
 
-    def _first_size(self, grid: int) -> int:
-        """Points enough to outweigh the cost of a call, within a third of a small budget."""
-        least, most = _FIRST_SIZES
-        work = _FIRST_STEPS // 8 if self._ladder.method.ordered else _FIRST_STEPS
-        size = min(max(work // (self._steps << grid), least), most)
-        size = size if self._ladder.random else _FIRST_NODES
-        size = min(size, max(self._run.budget.cap // (3 * self._grids), _LEAST_SIZE))
-        return 1 << (size.bit_length() - 1)
-
-    def _on_grid(self, grid: int) -> Problem:
-        if grid not in self._problems:
-            self._problems[grid] = self._problem.on_grid(self._stepping.counts, grid)
-        return self._problems[grid]
-
-    def _measure(self, grid: int) -> Rung:
-        problem, steps = self._on_grid(grid), self._steps << grid
+    def _new_level(self, grid: int) -> Level:
+        problem, steps = self._on_grid(grid), self._coarsest_steps << grid
         correction = self._coupled and grid > 0
         if correction:
             problem = GridSum((self._on_grid(grid - 1), problem), (-1.0, 1.0))
             steps += steps // 2
         elif self._coupled:
-            problem = GridSum((problem,), (1.0,))
-        return self._ladder.measure(problem, steps, self._first_size(grid), correction=correction)
+            problem = GridSum((problem,), (1.0,))  # So that the method treats every level alike.
+        return self._levels.start(problem, steps, self._first_size(grid), correction=correction)
 
-    def _advance(self, size: int) -> Estimate:
-        """Grow the samples, to at most `size` in all, and halve the steps while bias stands out."""
-        ladder, budget = self._ladder, self._run.budget
-        growth = _MOST_GROWTH if ladder.random else _MOST_GROWTH // 4
-        while True:
-            self._refine()
-            estimate = self._reading.estimate
-            if budget.has_tolerance and budget.met_by(estimate) and not estimate.warnings:
-                return estimate
-            most = min(size, growth * ladder.size) if budget.has_tolerance else size
-            if most <= ladder.size or (sizes := self._plan(most)) == ladder.sizes:
-                return estimate
-            ladder.grow(sizes)
-            self._read()
+    def _on_grid(self, grid: int) -> Problem:
+        if grid not in self._on_grids:
+            self._on_grids[grid] = restated(self._problem, self._stepping.counts, grid)
+        return self._on_grids[grid]
 
-    def _refine(self) -> None:
-        ladder = self._ladder
-        while (
-            self._too_biased()
-            and (grid := len(ladder.rungs)) < self._most_grids
-            and ladder.size + self._first_size(grid) <= self._run.budget.cap
-        ):
-            try:
-                ladder.rungs.append(self._measure(grid))
-            except (Unsupported, InvalidInput):  # The method has met its limit on dimension.
-                self._most_grids = grid
-            else:
-                self._read()
+    def _first_size(self, grid: int) -> int:
+        """A power of two, such that the first levels take at most a third of a small budget."""
+        size = _FIRST_NODES
+        if self._levels.random:
+            faster = self._levels.convergence.rate > MONTE_CARLO.rate
+            work = _FIRST_WORK_IF_FASTER if faster else _FIRST_WORK
+            size = min(max(work // (self._coarsest_steps << grid), FIRST_SIZE), _MAX_FIRST_SIZE)
+        size = min(size, max(self._run.budget.cap // (3 * self._first_grids), _MIN_SIZE))
+        return 1 << (size.bit_length() - 1)
 
-    def _allowed(self) -> Array:
-        """The error to aim for, shape (outputs,): the tolerance, or what `n` should reach."""
-        budget, estimate = self._run.budget, self._reading.estimate
-        if budget.has_tolerance:
-            allowed = budget.tolerance(np.abs(estimate.value) + self._reading.seen_bias)
-        else:
-            shrink = (self._ladder.size / budget.cap) ** self._ladder.rate
-            allowed = estimate.details["sampling_error"] * shrink
-        return np.atleast_1d(np.maximum(allowed, 1e-150))
+    # Step 2: combining the levels.
 
-    def _too_biased(self) -> bool:
-        reading = self._reading
-        if reading.limit is None:
-            return False
-        # Bias is chased no further than the sampling error can follow.
-        reach = (self._ladder.size / self._run.budget.cap) ** self._ladder.best_rate
-        floor = reach * reading.estimate.details["sampling_error"]
-        floor += 1e-13 * np.abs(reading.estimate.value)
-        allowed = np.maximum(self._allowed(), floor)
-        return bool(np.any(reading.seen_bias > _BIAS_SHARE * allowed))
-
-    def _plan(self, size: int) -> list[int]:
-        _, errors, weights, limit, seen_bias = self._reading
-        allowed = self._allowed()
-        stderr = (errors.stderr / allowed).max(axis=1).tolist()
-        bias = (errors.bias / allowed).max(axis=1).tolist()
-        sums = [(weights.tolist(), self._quantile, 1.0)]
-        if limit is not None:
-            # Noise alone gives a bias estimate a size of 0.8 standard errors.
-            for probe, factor in zip(limit.probes, limit.factors.max(axis=1).tolist(), strict=True):
-                sums.append(
-                    (probe.tolist(), factor * (0.8 + _NOISE_SHARE), factor * _NOISE_SHARE / CLEAR)
-                )
-        random = [
-            [w * s * scale for w, s in zip(row, stderr, strict=True)] for row, scale, _ in sums
-        ]
-        fixed = [
-            each * sum(abs(row[k]) * scale for row, _, scale in sums) for k, each in enumerate(bias)
-        ]
-
-        def error(shrink: list[float]) -> float:
-            spreads = sum(math.hypot(*map(float.__mul__, row, shrink)) for row in random)
-            return spreads + sum(map(float.__mul__, fixed, shrink))
-
-        target = 0.0
-        if self._run.budget.has_tolerance:
-            share = float(np.max(seen_bias / allowed))
-            target = max(_AIM - share, 0.2 * share)
-            if not self._run.budget.met_by(self._reading.estimate) and share < 1:
-                target = min(target, 0.95 * error([1.0] * len(bias)))
-        return self._ladder.plan(error, errors.doubted, size, target)
-
-    def _read(self) -> None:
-        """Combine the rungs into an estimate."""
-        ladder, errors = self._ladder, self._ladder.errors()
-        warnings = [line for k in errors.doubted for line in ladder.rungs[k].estimate.warnings]
-        # Outputs with no error bar are set aside, so that they do not hold up the others.
-        sound = np.isfinite(errors.stderr + errors.bias).all(axis=0)
-        values, stderr, bias = np.where(sound, (errors.values, errors.stderr, errors.bias), 0.0)
-        limit, weights, step_bias, seen_bias = self._limit(values, stderr, bias)
+    def _summarise(self) -> None:
+        levels, errors = self._levels.levels, self._levels.errors()
+        warnings = [each for k in errors.unreliable for each in levels[k].estimate.warnings]
+        # Outputs with no error bar count as 0 here, so that they do not hold up the others.
+        known = np.isfinite(errors.stderr + errors.bias).all(axis=0)
+        values, stderr, bias = np.where(known, (errors.values, errors.stderr, errors.bias), 0.0)
+        limit, weights, step_bias, significant_bias = self._limit(values, stderr, bias)
         total_stderr, dof = _pooled(weights, stderr, errors.dof)
-        own_bias = np.abs(weights) @ bias
-        sampling = special.stdtrit(dof, 0.5 + self._run.confidence / 2) * total_stderr + own_bias
-        if limit is not None and not limit.steady:
+        method_bias = np.abs(weights) @ bias
+        sampling = special.stdtrit(dof, 0.5 + self._run.confidence / 2) * total_stderr + method_bias
+        if limit is not None and not limit.converging:
             tolerance = self._run.budget.tolerance(weights @ values)
-            if np.any(seen_bias > _BIAS_SHARE * np.maximum(sampling, tolerance)):
-                warnings.append(_UNSTEADY)
-        figures = np.where(sound, (total_stderr, own_bias, step_bias, sampling), math.inf)
-        total_stderr, own_bias, step_bias, sampling = figures
-        base = ladder.rungs[0].estimate
+            if np.any(significant_bias > _BIAS_SHARE * np.maximum(sampling, tolerance)):
+                warnings.append(_NOT_CONVERGING)
+        parts = np.where(known, (total_stderr, method_bias, step_bias, sampling), math.inf)
+        total_stderr, method_bias, step_bias, sampling = parts
+        coarsest = levels[0].estimate
         estimate = Estimate(
             value=self._shaped(weights @ errors.values),
-            stderr=self._shaped(total_stderr) if ladder.random else None,
+            stderr=self._shaped(total_stderr) if self._levels.random else None,
             dof=self._shaped(dof),
-            bias=self._shaped(own_bias + step_bias),
+            bias=self._shaped(method_bias + step_bias),
             confidence=self._run.confidence,
-            evaluations=ladder.evaluations,
-            converged=False if base.converged is False else None,
+            evaluations=self._levels.evaluations,
+            converged=False if coarsest.converged is False else None,
             details=self._details(limit, sampling, step_bias),
-            notes=base.notes,
+            notes=coarsest.notes,
             warnings=tuple(dict.fromkeys(warnings)),
         )
         errors = errors._replace(stderr=stderr, bias=bias)
-        self._reading = _Reading(estimate, errors, weights, limit, seen_bias)
+        self._summary = _Summary(estimate, errors, weights, limit, significant_bias)
 
     def _limit(
         self, values: Array, stderr: Array, bias: Array
     ) -> tuple[Limit | None, Array, Array, Array]:
-        """The limit, the rungs' weights, the bound on the bias, and its part that is not noise."""
+        """The limit, the levels' weights, the bound on the bias, and its part that is not noise."""
         if not self._stepping.open:
-            weights = np.cumsum(self._fixed[::-1])[::-1] if self._coupled else self._fixed
+            weights = on_differences(self._fixed_weights) if self._coupled else self._fixed_weights
             return None, weights, np.zeros(values.shape[1]), np.zeros(values.shape[1])
-        limit = judge(values, stderr, bias, self._stepping, self._level, coupled=self._coupled)
-        sizes, noise = np.abs(limit.probes @ values), spread(limit.probes, stderr, bias)
-        bound = limit.factors * (sizes + _NOISE_SHARE * noise)
-        seen = limit.factors * np.where(sizes > CLEAR * noise, sizes - noise, 0)
-        return limit, limit.weights, bound.sum(axis=0), seen.sum(axis=0)
+        limit = estimate_limit(
+            values, stderr, bias, self._stepping, self._richardson_level, coupled=self._coupled
+        )
+        sizes = np.abs(limit.contrasts @ values)
+        noise = stderr_of_sums(limit.contrasts, stderr, bias)
+        bound = limit.factors * (sizes + _Z_BIAS * noise)
+        significant = limit.factors * np.where(sizes > Z_SIGNIFICANT * noise, sizes - noise, 0)
+        return limit, limit.weights, bound.sum(axis=0), significant.sum(axis=0)
 
     def _details(self, limit: Limit | None, sampling: Array, step_bias: Array) -> dict[str, Any]:
-        estimates = [rung.estimate for rung in self._ladder.rungs]
+        estimates = [level.estimate for level in self._levels.levels]
         details = {
-            "steps": tuple(self._steps << grid for grid in range(len(estimates))),
+            "steps": tuple(self._coarsest_steps << grid for grid in range(len(estimates))),
             "sizes": tuple(each.evaluations for each in estimates),
             "estimates": tuple(each.value for each in estimates),
             "coupled": self._coupled,
@@ -305,24 +280,117 @@ class Refining:
         return details | {
             "time_step_bias": self._shaped(step_bias),
             "order": self._stepping.order,
-            "observed_order": self._shaped(limit.observed),
-            "richardson_level": limit.level,
+            "observed_order": self._shaped(limit.observed_order),
+            "richardson_level": limit.richardson_level,
         }
 
-    def _shaped(self, figures: Array) -> Any:
-        """Figures of shape (outputs,), as a float if the problem's value is one."""
-        return figures if np.ndim(self._ladder.rungs[0].estimate.value) else float(figures[0])
+    def _shaped(self, numbers: Array) -> Any:
+        """Numbers of shape (outputs,), as a float if the problem's value is one."""
+        return numbers if np.ndim(self._levels.levels[0].estimate.value) else float(numbers[0])
 
-    @property
-    def method(self) -> Estimator:
-        """The inner method, with its choices filled in if every grid made the same ones."""
-        first, *others = (rung.estimate.method for rung in self._ladder.rungs)
-        return first if first and all(each == first for each in others) else self._ladder.method
+    # Steps 3 and 4: more grids, and more points.
+
+    def _advance(self, size: int) -> Estimate:
+        """Add grids and grow the samples, to at most `size` evaluations in all."""
+        levels, budget = self._levels, self._run.budget
+        growth = MAX_GROWTH if levels.random else _MAX_RULE_GROWTH
+        while True:
+            self._add_grids()
+            estimate = self._summary.estimate
+            if budget.has_tolerance and budget.met_by(estimate) and not estimate.warnings:
+                return estimate
+            most = min(size, growth * levels.size) if budget.has_tolerance else size
+            if most <= levels.size or (sizes := self._next_sizes(most)) == levels.sizes:
+                return estimate
+            levels.grow(sizes)
+            self._summarise()
+
+    def _add_grids(self) -> None:
+        while (
+            self._too_biased()
+            and (grid := len(self._levels.levels)) < self._max_grids
+            and self._levels.size + self._first_size(grid) <= self._run.budget.cap
+        ):
+            try:
+                self._levels.levels.append(self._new_level(grid))
+            except (Unsupported, InvalidInput):  # The method has met its limit on dimension.
+                self._max_grids = grid
+            else:
+                self._summarise()
+
+    def _sampling_error_at_cap(self, rate: float) -> Any:
+        """What the sampling error would fall to at this rate, if the whole cap were spent."""
+        decline = (self._levels.size / self._run.budget.cap) ** rate
+        return decline * self._summary.estimate.details["sampling_error"]
+
+    def _allowed_error(self) -> Array:
+        """The error to aim for, shape (outputs,): the tolerance, or what `n` should reach."""
+        budget, summary = self._run.budget, self._summary
+        if budget.has_tolerance:
+            allowed = budget.tolerance(np.abs(summary.estimate.value) + summary.significant_bias)
+        else:
+            allowed = self._sampling_error_at_cap(self._levels.convergence.rate)
+        return np.atleast_1d(np.maximum(allowed, 1e-150))  # Errors are divided by it, and squared.
+
+    def _too_biased(self) -> bool:
+        summary = self._summary
+        if summary.limit is None:
+            return False
+        # It is no use to cut the bias further than the sampling error can follow.
+        least = self._sampling_error_at_cap(self._levels.convergence.best_rate)
+        least += _RELATIVE_ROUNDING * np.abs(summary.estimate.value)
+        allowed = np.maximum(self._allowed_error(), least)
+        return bool(np.any(summary.significant_bias > _BIAS_SHARE * allowed))
+
+    def _next_sizes(self, most: int) -> list[int]:
+        """The levels' sizes for the next round, at most `most` in all."""
+        budget, summary, allowed = self._run.budget, self._summary, self._allowed_error()
+        error = _ErrorModel(summary, allowed, float(special.ndtri(0.5 + self._run.confidence / 2)))
+        target = 0.0
+        if budget.has_tolerance:
+            bias_share = float(np.max(summary.significant_bias / allowed))
+            target = max(_TARGET_SHARE - bias_share, _MIN_SAMPLING_SHARE * bias_share)
+            if not budget.met_by(summary.estimate) and bias_share < 1:
+                target = min(target, _MIN_PROGRESS * error([1.0] * len(summary.weights)))
+        return self._levels.allocate(error, summary.errors.unreliable, most, target)
+
+
+class _ErrorModel:
+    """The part of the error that more points can remove, as a share of the error allowed.
+
+    It is made of weighted sums over the levels: the value, and the contrasts that bound the bias.
+    In each, the levels' standard errors add in quadrature and their own biases add linearly. It is
+    called hundreds of times on a few numbers, for which lists are faster than arrays.
+    """
+
+    def __init__(self, summary: _Summary, allowed: Array, z: float) -> None:
+        stderr = (summary.errors.stderr / allowed).max(axis=1).tolist()  # Of the worst output.
+        bias = (summary.errors.bias / allowed).max(axis=1).tolist()
+        # Each sum's weights, with the factors on its standard error and on its bias.
+        sums = [(summary.weights.tolist(), z, 1.0)]
+        if (limit := summary.limit) is not None:
+            pairs = zip(limit.contrasts.tolist(), limit.factors.max(axis=1).tolist(), strict=True)
+            sums += [
+                (row, factor * (_MEAN_ABSOLUTE_NORMAL + _Z_BIAS), factor * _Z_BIAS / Z_SIGNIFICANT)
+                for row, factor in pairs
+            ]
+        self._stderr_terms = [
+            [w * s * factor for w, s in zip(row, stderr, strict=True)] for row, factor, _ in sums
+        ]
+        self._bias_terms = [
+            each * sum(abs(row[k]) * factor for row, _, factor in sums)
+            for k, each in enumerate(bias)
+        ]
+
+    def __call__(self, factors: list[float]) -> float:
+        """The error if each level's own were multiplied by its factor."""
+        random = sum(math.hypot(*map(float.__mul__, row, factors)) for row in self._stderr_terms)
+        return random + sum(map(float.__mul__, self._bias_terms, factors))
 
 
 def _pooled(weights: Array, stderr: Array, dof: Array) -> tuple[Array, Array]:
-    """The standard error of a sum over the rungs, with Satterthwaite's degrees of freedom."""
+    """The standard error of a sum over the levels, with Satterthwaite's degrees of freedom."""
     parts = (weights[:, np.newaxis] * stderr) ** 2
     variance = parts.sum(axis=0)
-    shares = parts / np.maximum(variance, 1e-300)
+    shares = parts / np.maximum(variance, 1e-300)  # The floors only keep 0 out of the divisions.
     return np.sqrt(variance), 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)

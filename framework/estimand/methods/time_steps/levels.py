@@ -1,4 +1,4 @@
-"""Independent estimates of several problems, grown together where that pays most."""
+"""The levels of a multilevel estimate, and the allocation of samples among them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,20 +8,51 @@ import numpy as np
 from attrs import define
 
 from estimand.core.budget import Budget
+from estimand.core.capabilities import QUADRATURE, Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
 from estimand.support.errors import InvalidInput
 
-_OVERHEAD = 8  # What a point costs apart from its steps, in steps.
-_AMPLE = 4096
-_DOUBT = 2.0  # The factor on a standard error that its own method does not vouch for.
+_OVERHEAD_STEPS = 8  # Drawing a point, its payoff and its tally cost about as much as this many.
+_FREE_GROWTH = 1.5  # Where any size will do: near enough to the best allocation, in few moves.
+
+# A method may refuse a first sample as too small, as a fit of many terms does. The sample then
+# grows by the first factor at a time, and by at most the second in all.
+_RETRY_GROWTH, _MAX_RETRY_GROWTH = 4, 1024
+
+# A correction that is zero on most paths has a variance that rests on few points. Its standard
+# error is doubled, which covers a count of events that came out at a quarter of its mean.
+_SPARSE_INFLATION = 2.0
+_SPARSE_MIN_SIZE = 4096  # From here on one more event moves the sum too little to wait for.
+
+# A level has stalled if its method uses under this share of the size that it is offered, or if the
+# method's own bias is so many times its noise and has kept this share of itself through a growth.
+_STALLED_USE, _STALLED_BIAS_OVER_NOISE, _STALLED_BIAS_KEPT = 1 / 16, 10, 0.9
 
 
 @define(eq=False)
-class Rung:
-    """One problem, with the size last asked of the method and the estimate that it gave."""
+class Level:
+    """One term of the estimate: a grid's value, or the correction from the grid before.
+
+    Attributes
+    ----------
+    problem : Problem
+    steps : int
+        The time steps that one evaluation takes.
+    correction : bool
+        Whether the problem is a small difference, to be added to the first level.
+    run : Run
+        It is resumable, so a method that keeps its sample pays only for what is added.
+    size : int
+        The evaluations last asked of the method.
+    estimate : Estimate
+    discarded : int
+        The evaluations of earlier estimates, if the method starts afresh at each size.
+    stalled : bool
+        Whether more points have been seen not to lower its error.
+    """
 
     problem: Problem
     steps: int
@@ -29,29 +60,27 @@ class Rung:
     run: Run
     size: int
     estimate: Estimate
-    repeated: int = 0
+    discarded: int = 0
     stalled: bool = False
 
 
-class Errors(NamedTuple):
-    """The rungs' values and errors, each of shape (rungs, outputs), and who is not yet trusted."""
+class LevelErrors(NamedTuple):
+    """The levels' values and errors, each (levels, outputs), and which levels are unreliable."""
 
     values: Array
     stderr: Array
     dof: Array
     bias: Array
-    doubted: list[int]
+    unreliable: list[int]
 
 
-class Ladder:
-    """Estimates of problems under one method, each on its own random stream.
-
-    A rung's run is resumable, so a method that keeps its sample pays only for what is added.
-    """
+class Levels:
+    """Independent estimates of several problems by one method, each on its own random stream."""
 
     def __init__(self, method: Estimator, run: Run) -> None:
         self.method, self.run = method, run
-        self.rungs: list[Rung] = []
+        self.levels: list[Level] = []
+        self.declared = convergence_of(method)
         self._random_seen: set[bool] = set()
 
     @property
@@ -60,44 +89,35 @@ class Ladder:
         return self._random_seen != {False}
 
     @property
-    def rate(self) -> float:
-        """The power of the size at which a rung's error is expected to fall."""
-        return 1.0 if not self.random else 0.75 if self.method.ordered else 0.5
-
-    @property
-    def best_rate(self) -> float:
-        """The fastest that it might fall."""
-        return 4.0 if not self.random else 1.5 if self.method.ordered else 0.5
+    def convergence(self) -> Convergence:
+        """The declared rate; or a quadrature's, if a method that claims less proves to be one."""
+        slower = self.declared.rate < QUADRATURE.rate
+        return QUADRATURE if slower and not self.random else self.declared
 
     @property
     def size(self) -> int:
-        """The evaluations allotted to all the rungs."""
-        return sum(rung.size for rung in self.rungs)
+        """The evaluations allotted to all the levels."""
+        return sum(self.sizes)
 
     @property
     def sizes(self) -> list[int]:
-        """The evaluations allotted to each rung."""
-        return [rung.size for rung in self.rungs]
+        """The evaluations allotted to each level."""
+        return [level.size for level in self.levels]
 
     @property
     def evaluations(self) -> int:
         """The evaluations made, with those that a method had to repeat."""
-        return sum(rung.estimate.evaluations + rung.repeated for rung in self.rungs)
+        return sum(level.estimate.evaluations + level.discarded for level in self.levels)
 
-    def measure(self, problem: Problem, steps: int, size: int, *, correction: bool) -> Rung:
-        """Make a first estimate, on more than `size` evaluations if the method needs them.
+    def start(self, problem: Problem, steps: int, size: int, *, correction: bool) -> Level:
+        """Make a level's first estimate, on more than `size` evaluations if the method needs them.
 
-        Parameters
-        ----------
-        problem : Problem
-        steps : int
-            The steps that one evaluation takes. It also labels the random stream.
-        size : int
-        correction : bool
-            Whether the problem is a small difference, to be added to the first rung.
+        `steps` also labels the level's random stream.
         """
         budget = self.run.budget
-        most = min(budget.cap // 4, size << 10) if budget.has_tolerance else budget.cap // 4
+        most = budget.cap // 4  # There are at least three levels to pay for.
+        if budget.has_tolerance:
+            most = min(most, size * _MAX_RETRY_GROWTH)
         while True:
             run = self.run.child("steps", steps, budget=Budget(size)).resumable()
             try:
@@ -105,95 +125,101 @@ class Ladder:
             except InvalidInput:
                 if size >= most:
                     raise
-                size = min(4 * size, most)
+                size = min(_RETRY_GROWTH * size, most)
             else:
                 self._random_seen.add(estimate.stderr is not None)
-                return Rung(problem, steps, correction, run, size, estimate)
+                return Level(problem, steps, correction, run, size, estimate)
 
     def grow(self, sizes: Sequence[int]) -> None:
-        """Estimate again each rung whose size has grown."""
-        for rung, size in zip(self.rungs, sizes, strict=True):
-            if size > rung.size:
-                before, recalled = rung.estimate, rung.run.recalled
-                run = rung.run.child(budget=Budget(size))
-                rung.estimate = run.estimate(rung.problem, self.method)
+        """Estimate again each level whose size has grown."""
+        for level, size in zip(self.levels, sizes, strict=True):
+            if size > level.size:
+                before, recalled = level.estimate, level.run.recalled
+                run = level.run.child(budget=Budget(size))
+                level.estimate = run.estimate(level.problem, self.method)
                 if run.recalled == recalled:
-                    rung.repeated += before.evaluations
-                rung.size, rung.stalled = size, _stalled(before, rung.estimate, size)
+                    level.discarded += before.evaluations
+                level.size, level.stalled = size, _stalled(before, level.estimate, size)
 
-    def errors(self) -> Errors:
-        """Gather the rungs' figures.
+    def errors(self) -> LevelErrors:
+        """Gather the levels' values and errors.
 
-        A correction is often zero on all but a few paths, which its method rightly doubts. While
-        the first rung is sound, such a correction gets a wider error instead, and is trusted once
-        that is no larger than the first rung's, or rests on ample points.
+        A correction is often zero on all but a few paths, and its method rightly warns of that.
+        While the earlier levels are reliable, such a correction gets a wider error instead. It is
+        accepted once that is no larger than the first level's, or rests on enough points.
         """
-        estimates = [rung.estimate for rung in self.rungs]
-        table = np.empty((4, len(estimates), np.size(estimates[0].value)))
-        values, stderr, dof, bias = table
-        doubted: list[int] = []
-        for k, (rung, each) in enumerate(zip(self.rungs, estimates, strict=True)):
-            values[k], dof[k], bias[k] = each.value, each.dof, each.bias
-            stderr[k] = 0.0 if each.stderr is None else each.stderr
-            if each.warnings and rung.correction and each.stderr is not None and not doubted:
-                # One path that differs would weigh at most this, given the first rung's spread.
-                unseen = stderr[0] * (0.5 * self.rungs[0].size / rung.size)
-                finite = np.isfinite(stderr[k])
-                stderr[k] = np.where(finite, _DOUBT * stderr[k], unseen)
-                if np.all((stderr[k] <= stderr[0]) | (finite & (rung.size >= _AMPLE))):
+        first = self.levels[0]
+        values, stderr, dof, bias = np.empty((4, len(self.levels), np.size(first.estimate.value)))
+        unreliable: list[int] = []
+        for k, level in enumerate(self.levels):
+            estimate = level.estimate
+            values[k], dof[k], bias[k] = estimate.value, estimate.dof, estimate.bias
+            stderr[k] = 0.0 if estimate.stderr is None else estimate.stderr
+            if not estimate.warnings:
+                continue
+            if level.correction and estimate.stderr is not None and not unreliable:
+                # If no path has differed yet: the most that one could weigh. A sample of n with
+                # the standard error s has no value further than n s from its mean.
+                one_path = stderr[0] * (0.5 * first.size / level.size)
+                varied = np.isfinite(stderr[k])
+                stderr[k] = np.where(varied, _SPARSE_INFLATION * stderr[k], one_path)
+                if np.all((stderr[k] <= stderr[0]) | (varied & (level.size >= _SPARSE_MIN_SIZE))):
                     continue
-            if each.warnings:
-                doubted.append(k)
-        return Errors(values, stderr, dof, bias, doubted)
+            unreliable.append(k)
+        return LevelErrors(values, stderr, dof, bias, unreliable)
 
-    def plan(
-        self, error: Callable[[list[float]], float], doubted: list[int], most: int, target: float
+    def allocate(
+        self, error: Callable[[list[float]], float], unreliable: list[int], most: int, target: float
     ) -> list[int]:
-        """Choose the next sizes, by the error that each growth removes for its cost.
+        """Choose the next sizes: again and again, grow the level that removes most error per step.
+
+        At the rate 1/2 this tends to Giles's (2008) sizes, in proportion to sqrt(variance / cost).
+        Unlike that formula it serves any rate, and sizes that must be powers of two.
 
         Parameters
         ----------
         error : callable
-            The total error, if each rung's own were multiplied by the given factor.
-        doubted : list of int
-            Rungs that must grow whatever their error.
+            The total error, if each level's own were multiplied by the given factor.
+        unreliable : list of int
+            Levels that grow fourfold whatever their error, to clear their warnings.
         most : int
             The limit on the sum of the sizes.
         target : float
-            The error that is small enough.
+            The error that is small enough; 0 to use up `most`.
         """
-        sizes, shrink = self.sizes, [1.0] * len(self.rungs)
-        free = [k for k, rung in enumerate(self.rungs) if not rung.stalled]
+        sizes, factors = self.sizes, [1.0] * len(self.levels)
+        rate, doubling = self.convergence.rate, self.convergence.doubling
+        growable = [k for k, level in enumerate(self.levels) if not level.stalled]
 
         def enlarge(k: int, size: int) -> None:
-            shrink[k] *= (sizes[k] / size) ** self.rate
+            factors[k] *= (sizes[k] / size) ** rate
             sizes[k] = size
 
-        for k in 2 * [k for k in doubted if k in free]:
+        for k in 2 * [k for k in unreliable if k in growable]:
             if sum(sizes) + sizes[k] <= most:
                 enlarge(k, 2 * sizes[k])
-        # Structured point sets come in powers of two.
-        growth = 2.0 if self.method.ordered else 1.5
-        step, present = growth**-self.rate, error(shrink)
+        growth = 2.0 if doubling else _FREE_GROWTH
+        decline, present = growth**-rate, error(factors)
         while target < present < math.inf:
-            room, best, choice = most - sum(sizes), 0.0, None
-            for k in free:
-                # Under a tolerance, a rung that does not fit now will in the next round.
-                if target or not self.method.ordered or sizes[k] <= room:
-                    trial = error([*shrink[:k], shrink[k] * step, *shrink[k + 1 :]])
-                    gain = (present - trial) / (sizes[k] * (self.rungs[k].steps + _OVERHEAD))
-                    best, choice = (gain, k) if gain > best else (best, choice)
-            if choice is None or room < (sizes[choice] if self.method.ordered else 1):
+            room, best_gain, best = most - sum(sizes), 0.0, None
+            for k in growable:
+                # Under a tolerance, a level that cannot double now will in the next round.
+                if target or not doubling or sizes[k] <= room:
+                    trial = error([*factors[:k], factors[k] * decline, *factors[k + 1 :]])
+                    gain = (present - trial) / (sizes[k] * (self.levels[k].steps + _OVERHEAD_STEPS))
+                    best_gain, best = (gain, k) if gain > best_gain else (best_gain, best)
+            if best is None or room < (sizes[best] if doubling else 1):
                 break
-            enlarge(choice, min(math.ceil(growth * sizes[choice]), sizes[choice] + room))
-            present = error(shrink)
+            enlarge(best, min(math.ceil(growth * sizes[best]), sizes[best] + room))
+            present = error(factors)
         return sizes
 
 
 def _stalled(before: Estimate, after: Estimate, size: int) -> bool:
-    """Whether more points are no use: a rule has a fixed size, or an allowance outweighs noise."""
+    """Whether more points are no use: a rule has a fixed size, or its bias outweighs its noise."""
     if after.evaluations == before.evaluations:
-        return size > 16 * before.evaluations
+        return before.evaluations < _STALLED_USE * size
     if after.stderr is None:
         return False
-    return bool(np.all((after.bias > 10 * after.stderr) & (after.bias > 0.9 * before.bias)))
+    outweighs = after.bias > _STALLED_BIAS_OVER_NOISE * after.stderr
+    return bool(np.all(outweighs & (after.bias > _STALLED_BIAS_KEPT * before.bias)))

@@ -1,6 +1,6 @@
 """Most of the samples on coarse time grids, and few on the corrections."""
 
-from typing import cast, final
+from typing import final
 
 from attrs import evolve, frozen
 
@@ -8,9 +8,9 @@ from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
-from estimand.core.stepping import Refinable, stepping_of
+from estimand.core.stepping import stepping_of
 from estimand.methods.estimate import MethodLike, as_estimator
-from estimand.methods.time_steps.grid_search import Refining
+from estimand.methods.time_steps.grid_search import GridSearch
 
 
 @final
@@ -29,6 +29,24 @@ class Multilevel(Estimator):
     Parameters
     ----------
     method : Estimator, Sampler, Quadrature or str, optional
+        It estimates the coarsest grid's value, and each difference.
+
+    Notes
+    -----
+    With P_l the payoff on the grid that is halved l times,
+    ``E[P_L] = E[P_0] + sum(E[P_l - P_(l-1)] for l in 1..L)``. If later differences shrink by a
+    ratio r, the bias left is at most ``r / (1 - r)`` times the last.
+
+    References
+    ----------
+    Giles, M. B. (2008). Multilevel Monte Carlo path simulation. Operations Research 56(3).
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> call = es.Option(es.BlackScholes(100, 0.2, scheme="euler"), es.Call(100), 1.0)
+    >>> print(f"{es.estimate(call, es.Multilevel('sobol'), atol=0.005, seed=1):.1f}")
+    8.0
     """
 
     method: Estimator
@@ -57,6 +75,6 @@ class Multilevel(Estimator):
             return evolve(estimate, method=Multilevel(estimate.method or self.method))
         weights = () if stepping.open else (0.0,) * halvings + (1.0,)
         coarsest = stepping.coarsened(halvings) if halvings else stepping
-        search = Refining(cast(Refinable, problem), coarsest, self.method, run, weights=weights)
+        search = GridSearch(problem, coarsest, self.method, run, weights=weights)
         estimate = search.estimate()
         return evolve(estimate, method=Multilevel(search.method))

@@ -9,15 +9,16 @@ from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
-from estimand.core.stepping import Refinable, Stepping
+from estimand.core.stepping import Stepping, stepping_of
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.time_steps.bias_bound import richardson_weights
-from estimand.methods.time_steps.grid_search import Refining
+from estimand.methods.time_steps.grid_search import GridSearch
 from estimand.problems.combination import Combination, GridSum
+from estimand.problems.transformed import restated
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
 
-MAX_LEVEL = 8
+MAX_LEVEL = 8  # The finest grid then has 256 times the steps of the coarsest.
 
 
 @final
@@ -34,11 +35,29 @@ class Richardson(Estimator):
     Parameters
     ----------
     method : Estimator, Sampler, Quadrature or str, optional
+        It estimates the weighted sum.
     level : int, optional
         The number of terms cancelled, and of coarser grids used.
     order : float, optional
         The power of the step in the first term, by default the scheme's weak order. Each further
         term is one power higher.
+
+    Notes
+    -----
+    If ``P(N) = P + c N**-p + ...``, then ``(2**p P(N) - P(N/2)) / (2**p - 1)`` has no such term.
+    Each further level repeats this with p one higher.
+
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, section 2.3.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> call = es.Option(es.BlackScholes(100, 0.4, scheme="euler"), es.Call(100), 1.0, steps=8)
+    >>> es.estimate(call, es.Richardson("sobol"), seed=1).details["weights"]
+    (-1.0, 2.0)
     """
 
     method: Estimator
@@ -76,35 +95,33 @@ class Richardson(Estimator):
             method = evolve(self, method=estimate.method or self.method)
             note = "the outer method's time grids replace the inner Richardson's"
             return evolve(estimate, method=method, notes=(*estimate.notes, note))
-        if not isinstance(problem, Refinable) or problem.stepping is None:
+        if (stepping := stepping_of(problem)) is None:
             raise Unsupported(
                 "Richardson removes time-step bias, and this problem has none that it can reach: "
                 "it is simulated exactly, or has no time grid to halve. Use the inner method "
                 "alone, or a model with a scheme, such as BlackScholes(..., scheme='euler')."
             )
-        stepping = evolve(problem.stepping, order=self.order or problem.stepping.order)
+        stepping = evolve(stepping, order=self.order or stepping.order)
         if stepping.open:
-            search = Refining(problem, stepping, self.method, run, level=self.level)
+            search = GridSearch(problem, stepping, self.method, run, richardson_level=self.level)
             estimate, inner = search.estimate(), search.method
         else:
             estimate, inner = self._extrapolate(problem, stepping, run)
         return evolve(estimate, method=evolve(self, method=inner, order=stepping.order))
 
     def _extrapolate(
-        self, problem: Refinable, stepping: Stepping, run: Run
+        self, problem: Problem, stepping: Stepping, run: Run
     ) -> tuple[Estimate, Estimator]:
         if stepping.coarsenings < self.level:
             raise Unsupported(self._cannot_halve(stepping.counts))
-        coarse, weights = (
-            stepping.coarsened(self.level),
-            richardson_weights(stepping.order, self.level),
-        )
-        terms = tuple(problem.on_grid(coarse.counts, grid) for grid in range(self.level + 1))
+        coarse = stepping.coarsened(self.level)
+        weights = richardson_weights(stepping.order, self.level)
+        terms = tuple(restated(problem, coarse.counts, grid) for grid in range(self.level + 1))
         try:
             estimate = run.estimate(GridSum(terms, weights), self.method)
             method, coupled = estimate.method or self.method, True
         except Unsupported:
-            search = Refining(problem, coarse, self.method, run, weights=weights, coupled=False)
+            search = GridSearch(problem, coarse, self.method, run, weights=weights, coupled=False)
             estimate, method, coupled = search.estimate(), search.method, False
         details = {
             **estimate.details,

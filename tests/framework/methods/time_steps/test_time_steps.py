@@ -13,7 +13,7 @@ import pytest
 from attrs import evolve, field, frozen
 
 import estimand as es
-from estimand.methods.time_steps.bias_bound import judge, richardson_weights
+from estimand.methods.time_steps.bias_bound import estimate_limit, richardson_weights
 from estimand.plugin import Estimator, Problem, Stepping, termwise
 
 EULER = es.BlackScholes(100, 0.4, scheme="euler")
@@ -139,12 +139,14 @@ def test_the_bias_bound_holds_whatever_the_true_order(order, declared, second):
     step = 2.0 ** -np.arange(3, 6)
     values = (step**order * (1 + second * step))[:, np.newaxis]
     zero = np.zeros_like(values)
-    limit = judge(values, zero, zero, Stepping((8,), declared, True, 9), None, coupled=False)
-    bound = (limit.factors * np.abs(limit.probes @ values)).sum()
-    assert abs(limit.weights @ values) <= bound or not limit.steady
+    limit = estimate_limit(
+        values, zero, zero, Stepping((8,), declared, True, 9), None, coupled=False
+    )
+    bound = (limit.factors * np.abs(limit.contrasts @ values)).sum()
+    assert abs(limit.weights @ values) <= bound or not limit.converging
     if not second:
-        assert limit.observed == pytest.approx(order)
-        assert limit.level == (order <= declared)
+        assert limit.observed_order == pytest.approx(order)
+        assert limit.richardson_level == (order <= declared)
 
 
 @pytest.mark.parametrize(
