@@ -10,12 +10,13 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import attrs
 import numpy as np
 import pytest
 from scipy import stats
 
 import estimand as es
-from estimand.plugin import Run
+from estimand.plugin import Combination, Run, Transformed
 
 PAGE = Path(__file__).parents[1] / "docs" / "combinations.md"
 CALLS = []
@@ -29,6 +30,14 @@ def with_exact(option):
     return option, es.exact(option)
 
 
+@attrs.frozen
+class Complement(Transformed):
+    def evaluate(self, noise):
+        return 1 - self.inner.evaluate(noise)
+
+
+EULER = es.BlackScholes(100, 0.6, scheme="euler")  # One step is 0.12 off at the money.
+DIGITALS = [es.Option(EULER, es.DigitalCall(strike), 1) for strike in (100, 300)]
 ONE = es.BlackScholes(100, 0.2, rate=0.05)
 HESTON = es.Heston(100, 0.04, 1.0, 0.0025, 0.1, -0.9)
 OWN = es.Diffusion(1, lambda t, x: -x, lambda t, x: 0.5 + 0 * x)
@@ -54,6 +63,11 @@ PROBLEMS = {
         stats.norm.cdf(0.25 / (5 / 32) ** 0.5),
     ),
     "Heston, open steps": with_exact(es.Option(HESTON, es.Call(100), 0.25)),
+    "Transformed, open steps": (Complement(DIGITALS[0]), stats.norm.cdf(0.3)),
+    "Combination, open steps": (
+        Combination(DIGITALS, (1, -1)),
+        stats.norm.cdf(-0.3) - stats.norm.cdf(-0.3 - math.log(3) / 0.6),
+    ),
     "Bermudan": with_exact(es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 3)),
 }
 

@@ -6,6 +6,7 @@ import site
 import subprocess
 import sys
 import sysconfig
+import types
 import venv
 from pathlib import Path
 
@@ -68,11 +69,34 @@ def test_the_example_takes_only_public_names():
     assert [(module, name) for module, name in taken if name not in public.get(module, ())] == []
 
 
-def test_a_new_plugin_installs_and_passes_at_once(try_out, tmp_path):
-    assert main(["new", "plugin", str(tmp_path / "My idea_2")]) == 0
+@pytest.mark.parametrize(
+    ("flags", "check"),
+    [
+        ([], "[MyIdea2-restarts]"),
+        (["--kind", "sampler"], "[MyIdea2-spans_agree]"),
+        (["--kind", "estimator"], "[MyIdea2-finds_the_value0]"),
+    ],
+    ids=["model", "sampler", "estimator"],
+)
+def test_a_new_plugin_installs_and_passes_at_once(flags, check, try_out, tmp_path):
+    assert main(["new", "plugin", str(tmp_path / "My idea_2"), *flags]) == 0
     listing, tests = try_out(tmp_path / "My idea_2")
     assert "my-idea-2 my-idea-2 estimand-my-idea-2 0.1.0" in listing
-    assert "[MyIdea2-restarts] PASSED" in tests
+    assert f"{check} PASSED" in tests
+
+
+@pytest.mark.parametrize("kind", ["model", "sampler", "estimator"])
+def test_a_new_plugin_named_like_its_base_runs_its_readme(kind, tmp_path, capsys):
+    assert main(["new", "plugin", str(tmp_path / kind), "--kind", kind]) == 0
+    module = types.ModuleType(kind)
+    exec((tmp_path / kind / f"src/estimand_{kind}/__init__.py").read_text("utf-8"), vars(module))
+    assert module.estimand_components()[kind].__name__ == f"My{kind.title()}"
+    es.register(module)
+    try:
+        exec((tmp_path / kind / "README.md").read_text("utf-8").split("```python")[1][:-4], {})
+    finally:
+        es.unregister(module)
+    assert "(95% confidence)" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

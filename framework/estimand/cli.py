@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from estimand import __version__
-from estimand.scaffold.plugin import write_plugin
+from estimand.scaffold.plugin import KINDS, write_plugin
 from estimand.scaffold.study import write_study
 from estimand.study.report.html import write_index
 from estimand.study.report.publish import publish
@@ -102,10 +102,12 @@ def _plugins(arguments: argparse.Namespace) -> int:
 
 def _new(arguments: argparse.Namespace) -> int:
     if arguments.kind == "study":
+        if arguments.component:
+            raise InvalidInput("--kind is for a plugin. Leave it out for a study.")
         path = write_study(arguments.name, Path())
         then = f"Run it with: estimand run {shlex.quote(str(path))}"
     else:
-        path = write_plugin(arguments.name, Path())
+        path = write_plugin(arguments.name, Path(), arguments.component or KINDS[0])
         then = f'Try it with: cd {shlex.quote(str(path))} && pip install -e ".[test]" && pytest'
     print(one_line(f"Wrote {path}. {then}"))
     return 0
@@ -139,6 +141,12 @@ def _parser() -> argparse.ArgumentParser:
     new = commands.add_parser("new", help="write a study or a plugin to start from")
     new.add_argument("kind", choices=["study", "plugin"])
     new.add_argument("name", metavar="NAME")
+    new.add_argument(
+        "--kind",
+        dest="component",
+        choices=KINDS,
+        help="what a plugin starts with; by default a model",
+    )
     new.set_defaults(command=_new)
     return parser
 

@@ -73,6 +73,7 @@ class Model(Component):
         start : ndarray, shape (1, variables) or (n, variables)
             The state at ``grid.times[0]``.
         grid : TimeGrid
+            The steps to take, and the dates to report.
         normals : ndarray, shape (n, steps, factors)
             Independent standard normals: Brownian increments over the roots of their steps.
 

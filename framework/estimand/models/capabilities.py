@@ -49,7 +49,7 @@ class CharacteristicFunction(Capability, Protocol):
         """E[exp(i u . log(S_t / S_0))] for each row u of `frequencies`, shape (terms, assets).
 
         Returns shape (terms,). The imaginary part of u may be from -1 to 0: that gives the forward,
-        and damps the waves.
+        and damps the Fourier integrand.
         """
 
 
@@ -71,8 +71,11 @@ class ConditionallyLogNormal(Capability, Protocol):
         Parameters
         ----------
         start : ndarray, shape (1, variables) or (n, variables)
+            The state at ``grid.times[0]``.
         grid : TimeGrid
+            The steps, and the dates to report.
         normals : ndarray, shape (n, steps, factors - 1)
+            Those of the other factors.
 
         Returns
         -------
@@ -130,6 +133,7 @@ class AffineFactors(NamedTuple):
     Attributes
     ----------
     factors : tuple of int
+        Their positions among the model's factors.
     logarithmic : bool
         Whether the returns meant are ``log(S_next / S)``, or else ``S_next / S``.
     """

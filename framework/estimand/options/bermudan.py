@@ -32,6 +32,7 @@ class Bermudan(Problem):
     Parameters
     ----------
     model : Model
+        The dynamics of the prices, and the rate that discounts each exercise.
     payoff : Payoff, callable, or a list of them
         It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
         paid at once. Each payoff of a list is exercised on its own.
@@ -41,8 +42,21 @@ class Bermudan(Problem):
         The times at which exercise is allowed. A count m means T/m, 2T/m, ..., T; time 0 counts
         only if it is listed.
     steps : int or array_like of int, optional
+        The time steps in all, or up to each date. By default the method chooses them.
     construction : {"auto", "increments", "bridge", "pca"}, optional
-        Both as for `Option`.
+        How the pricing paths' noise becomes Brownian motion. It changes no expectation.
+
+    Notes
+    -----
+    The value is the supremum of ``E[exp(-rate * tau) * max(payoff(S_tau), 0)]`` over the stopping
+    times tau among the dates.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> put = es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), maturity=1.0, dates=50)
+    >>> print(f"{es.estimate(put, atol=0.01, seed=1):.1f}")
+    4.5
     """
 
     model: Model
@@ -114,7 +128,9 @@ class Bermudan(Problem):
         date : int
             A position in `times`.
         states : ndarray, shape (n, variables)
+            The states on the date before.
         normals : ndarray, shape (n, legs[date].steps, factors)
+            Independent standard normals for the steps between.
 
         Returns
         -------

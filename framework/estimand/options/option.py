@@ -38,7 +38,8 @@ from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
 
-_MAX_PATH_NUMBERS = 2**24
+_MAX_PATH_NUMBERS = 2**24  # One path then takes 128 MiB, and every thread holds at least one.
+_MAX_LOG_DISCOUNT = 700  # The exponential overflows just past this.
 
 
 @final
@@ -49,6 +50,7 @@ class Option(Problem):
     Parameters
     ----------
     model : Model
+        The dynamics of the prices, and the rate that discounts the payoff.
     payoff : Payoff, callable, or a list of them
         A function takes paths, shape (n, dates, assets), and gives (n,) or (n, outputs). The
         payoffs of a list share one sample.
@@ -66,6 +68,18 @@ class Option(Problem):
     halvings : int, optional
         Each of the `steps` is then halved this many times, by Brownian bridges on further noise.
         The noise of the option with fewer halvings is the leading part of this one's.
+
+    Notes
+    -----
+    The value is ``exp(-rate * maturity) * E[payoff(S)]``, where S holds the prices on the dates.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> model = es.BlackScholes(spot=100, vol=0.2, rate=0.05)
+    >>> barrier = es.Option(model, es.KnockOut(es.Call(100), below=90), maturity=1.0, dates=50)
+    >>> print(f"{es.estimate(barrier, atol=0.02, seed=1):.1f}")
+    9.2
     """
 
     model: Model
@@ -102,7 +116,7 @@ class Option(Problem):
         for each in self.payoffs:
             if isinstance(each, PathRule):
                 each.check(self.model.assets)
-        if abs(self.model.rate * maturity) > 700:
+        if abs(self.model.rate * maturity) > _MAX_LOG_DISCOUNT:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
         total = int(self._counts.sum()) << self.halvings
         stored = len(self.times) * self.model.initial_state.size
@@ -119,6 +133,11 @@ class Option(Problem):
     def payoffs(self) -> tuple[PathFunction, ...]:
         """The payoffs, as a tuple even when there is one."""
         return self.payoff if isinstance(self.payoff, tuple) else (self.payoff,)
+
+    @property
+    def path_payoff(self) -> PathFunction | tuple[PathFunction, ...]:
+        """`payoff`, declared for smoothing: the value is `discount` times this of the paths."""
+        return self.payoff
 
     @cached_property
     def times(self) -> tuple[float, ...]:
@@ -195,6 +214,7 @@ class Option(Problem):
 
     @property
     def _void(self) -> bool:
+        """Whether every payoff is knocked out at time 0."""
         return self.times[0] == 0 and all(
             isinstance(each, Payoff) and each.void(self._start[0, : self.model.assets])
             for each in self.payoffs
@@ -234,9 +254,10 @@ class Option(Problem):
     def arranged(self, *, ordered: bool) -> "Option":
         if self.construction != "auto" or not ordered:
             return self
+        # With one step, every construction is the same.
         if self._coarse_grid.steps < 2 and not self._open:
             return self
-        # A barrier does not count: the bridge serves it better than the PCA does.
+        # The bridge suits a payoff on the last date, and a barrier on one; the PCA suits the rest.
         paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in paid

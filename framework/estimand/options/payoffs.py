@@ -10,6 +10,7 @@ from estimand.kernels.jit import Array
 from estimand.options.underlyings import (
     Basket,
     LinearForm,
+    LinearUnderlying,
     PathFunction,
     PathRule,
     apply,
@@ -18,6 +19,7 @@ from estimand.options.underlyings import (
 )
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.protocols import offers
 
 
 class Payoff(PathRule):
@@ -31,7 +33,7 @@ class Payoff(PathRule):
 
 
 def _is_smooth(function: PathFunction | None) -> bool:
-    """Built-in rules know; a user's function is taken at its word."""
+    """Built-in rules know; a user's function is assumed to be smooth."""
     if isinstance(function, PathRule):
         return function.smooth and not isinstance(function, Payoff)
     return True
@@ -57,6 +59,13 @@ class StrikePayoff(_KinkPayoff):
     """A payoff that compares one number with a strike.
 
     Its moneyness is ``sign * (on - strike)``. A function given as `on` is taken to be smooth.
+
+    Parameters
+    ----------
+    strike : float
+        The level that `on` is compared with.
+    on : callable, optional
+        An underlying, as for `Call`. By default the one asset's price on the last date.
     """
 
     sign: ClassVar[int]
@@ -80,7 +89,7 @@ class StrikePayoff(_KinkPayoff):
     def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
         """What the strike is compared with, as a weighted sum over paths, if it is one."""
         rule = Basket(1.0) if self.on is None else self.on
-        return rule.linear_form(dates, assets) if isinstance(rule, PathRule) else None
+        return rule.linear_form(dates, assets) if offers(rule, LinearUnderlying) else None
 
     def check(self, assets: int) -> None:
         if isinstance(self.on, PathRule):
@@ -103,9 +112,18 @@ class Call(StrikePayoff):
     Parameters
     ----------
     strike : float
+        The level that `on` is compared with.
     on : callable, optional
         `Average`, `GeometricAverage`, `Basket`, `Best`, `Worst`, or a function from paths, shape
         (n, dates, assets), to (n,). By default the one asset's price on the last date.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.Call(100)(paths), es.Call(100, on=es.Average())(paths)
+    (array([21.]), array([10.5]))
     """
 
     __slots__ = ()
@@ -114,7 +132,23 @@ class Call(StrikePayoff):
 
 @final
 class Put(StrikePayoff):
-    """Pays ``max(strike - on, 0)``. The parameters are those of `Call`."""
+    """Pays ``max(strike - on, 0)``.
+
+    Parameters
+    ----------
+    strike : float
+        The level that `on` is compared with.
+    on : callable, optional
+        An underlying, as for `Call`. By default the one asset's price on the last date.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.Put(125)(paths)
+    array([4.])
+    """
 
     __slots__ = ()
     sign, digital = -1, False
@@ -122,7 +156,23 @@ class Put(StrikePayoff):
 
 @final
 class DigitalCall(StrikePayoff):
-    """Pays 1 if ``on > strike``. The parameters are those of `Call`."""
+    """Pays 1 if ``on > strike``.
+
+    Parameters
+    ----------
+    strike : float
+        The level that `on` is compared with.
+    on : callable, optional
+        An underlying, as for `Call`. By default the one asset's price on the last date.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.DigitalCall(110)(paths)
+    array([1.])
+    """
 
     __slots__ = ()
     sign, digital = 1, True
@@ -130,7 +180,23 @@ class DigitalCall(StrikePayoff):
 
 @final
 class DigitalPut(StrikePayoff):
-    """Pays 1 if ``on < strike``. The parameters are those of `Call`."""
+    """Pays 1 if ``on < strike``.
+
+    Parameters
+    ----------
+    strike : float
+        The level that `on` is compared with.
+    on : callable, optional
+        An underlying, as for `Call`. By default the one asset's price on the last date.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.DigitalPut(110)(paths)
+    array([0.])
+    """
 
     __slots__ = ()
     sign, digital = -1, True
@@ -163,12 +229,26 @@ class _DeclaredKink(_KinkPayoff):
 class PositivePart(_DeclaredKink):
     """``max(phi, 0)`` for a smooth function of your own, as a payoff or as an integrand.
 
-    Written this way, its kink can be smoothed: Bayer, Ben Hammouda and Tempone (2022), (2.1).
+    Written this way, its kink can be smoothed.
 
     Parameters
     ----------
     phi : callable
-        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,).
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It must be
+        smooth: no ``min``, ``max`` or ``abs``.
+
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.1).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.PositivePart(lambda s: s[:, -1, 0] - s[:, 0, 0])(paths)
+    array([21.])
     """
 
     __slots__ = ()
@@ -177,7 +257,29 @@ class PositivePart(_DeclaredKink):
 
 @final
 class Indicator(_DeclaredKink):
-    """1 where ``phi > 0`` and 0 elsewhere. The parameter is that of `PositivePart`."""
+    """1 where ``phi > 0`` and 0 elsewhere, as a payoff or as an integrand.
+
+    Written this way, its jump can be smoothed, which finds even a very small probability.
+
+    Parameters
+    ----------
+    phi : callable
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It must be
+        smooth: no ``min``, ``max`` or ``abs``.
+
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.1).
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> failure = es.Expectation(es.Indicator(lambda x: x.sum(axis=1) - 10), [stats.norm()] * 4)
+    >>> print(f"{es.estimate(failure, rtol=1e-4, seed=1):.2e}")
+    2.87e-07
+    """
 
     __slots__ = ()
     digital = True
@@ -191,8 +293,17 @@ class KnockOut(Payoff):
     Parameters
     ----------
     payoff : Payoff or callable
+        What a path pays if it stays strictly between the barriers.
     below, above : float, optional
         The barriers. At least one is needed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.KnockOut(es.Call(100), above=120)(paths)
+    array([0.])
     """
 
     payoff: PathFunction

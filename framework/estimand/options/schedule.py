@@ -15,9 +15,12 @@ from estimand.support.errors import InvalidInput
 Dates = int | tuple[float, ...] | None
 Steps = int | tuple[int, ...] | None
 
-_ROUNDING = 1e-12
-_KEPT = 16
-_FIRST_STEPS = (2, 512)
+_DATE_TOLERANCE = 1e-12  # Relative. Dates summed from fractions can miss the maturity by rounding.
+_STEP_TOLERANCE = 1e-9  # So that a gap of exactly k steps is not rounded up to k + 1.
+_CACHED_GRIDS = 16  # Enough for all the levels of one multilevel run.
+# With open steps, the first grid has at least two, since one shows nothing of a path. It has at
+# most 512, so that it can be halved four times within 8,192.
+_MIN_FIRST_STEPS, _MAX_FIRST_STEPS = 2, 512
 
 
 def checked_dates(dates: ArrayLike | None, maturity: float) -> Dates:
@@ -29,9 +32,9 @@ def checked_dates(dates: ArrayLike | None, maturity: float) -> Dates:
             "dates (a count, or a list of times)", dates, minimum=1, maximum=MAX_DIM
         )
     times = np.array(checks.reals("dates", dates, minimum=0))
-    if times.max() > maturity * (1 + _ROUNDING):
+    if times.max() > maturity * (1 + _DATE_TOLERANCE):
         raise InvalidInput(f"dates must not pass the maturity, {maturity}; got {times.max()}.")
-    times[times >= maturity * (1 - _ROUNDING)] = maturity
+    times[times >= maturity * (1 - _DATE_TOLERANCE)] = maturity
     if (backwards := np.flatnonzero(np.diff(times) <= 0)).size:
         first, second = times[backwards[0] : backwards[0] + 2]
         raise InvalidInput(
@@ -62,7 +65,7 @@ def date_times(dates: Dates, maturity: float) -> tuple[float, ...]:
     return tuple((np.arange(1, count + 1) / count * maturity).tolist())
 
 
-@lru_cache(maxsize=_KEPT)
+@lru_cache(maxsize=_CACHED_GRIDS)
 def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indices:
     """The equal steps that lead up to each date, shape (dates,): none longer than T / steps."""
     gaps = np.diff((0.0, *times))
@@ -74,13 +77,13 @@ def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indi
             )
         wanted: Array = np.array(steps, dtype=np.float64)
     else:
-        wanted = np.ceil(gaps * ((steps or 0) / (maturity or math.inf)) - 1e-9)
+        wanted = np.ceil(gaps * ((steps or 0) / (maturity or math.inf)) - _STEP_TOLERANCE)
     counts = np.where(gaps > 0, np.maximum(wanted, 1), 0).astype(np.int64)
     counts.flags.writeable = False  # Every caller gets the same array.
     return counts
 
 
-@lru_cache(maxsize=_KEPT)
+@lru_cache(maxsize=_CACHED_GRIDS)
 def grid(times: tuple[float, ...], maturity: float, steps: Steps, halvings: int) -> TimeGrid:
     """The grid of these dates and steps. Options that differ in nothing else share one."""
     return time_grid(times, step_counts(times, maturity, steps) << halvings)
@@ -88,8 +91,8 @@ def grid(times: tuple[float, ...], maturity: float, steps: Steps, halvings: int)
 
 def first_counts(times: tuple[float, ...], longest: float) -> Indices:
     """The coarsest grid to refine from, shape (dates,): with steps near `longest` or less."""
-    least, most = _FIRST_STEPS
-    steps = math.ceil(min(max(times[-1] / max(longest, 1e-300), least), most))
+    wanted = times[-1] / longest if longest > 0 else math.inf
+    steps = math.ceil(min(max(wanted, _MIN_FIRST_STEPS), _MAX_FIRST_STEPS))
     return step_counts(times, times[-1], steps)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import NamedTuple, Protocol, final, runtime_checkable
 
 import numpy as np
 from attrs import frozen
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from estimand.kernels.jit import Array
 from estimand.support import checks
 from estimand.support.errors import EvaluationError, InvalidInput
+from estimand.support.protocols import Capability
 from estimand.support.user_functions import call_on_points
 
 PathFunction = Callable[[Array], ArrayLike]
@@ -22,11 +23,21 @@ class LinearForm(NamedTuple):
     Attributes
     ----------
     weights : ndarray, shape (dates, assets)
+        The factor on each price, or on its logarithm.
     geometric : bool
+        Whether the form is ``exp(sum(weights * log(prices)))``, and not ``sum(weights * prices)``.
     """
 
     weights: Array
     geometric: bool = False
+
+
+@runtime_checkable
+class LinearUnderlying(Capability, Protocol):
+    """A function of paths that may be a weighted sum of the prices."""
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
+        """The function as a weighted sum over paths of this shape; None if it is not one."""
 
 
 class PathRule(ABC):
@@ -92,7 +103,16 @@ def apply_single(name: str, function: PathFunction, paths: Array) -> Array:
 @final
 @frozen
 class Average(_LinearRule):
-    """The arithmetic mean of the prices, over the dates and the assets."""
+    """The arithmetic mean of the prices, over the dates and the assets.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.Average()(paths)
+    array([110.5])
+    """
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths.sum(axis=(1, 2)) / paths[0].size)
@@ -111,6 +131,14 @@ class GeometricAverage(_LinearRule):
     """The geometric mean of the prices, over the dates and the assets.
 
     A price that Euler's rule has taken below zero counts as zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.GeometricAverage()(paths)
+    array([110.])
     """
 
     def __call__(self, paths: Array) -> Array:
@@ -137,6 +165,14 @@ class Basket(_LinearRule):
     ----------
     weights : array_like, shape (assets,)
         Any real numbers: ``[1, -1]`` is a spread.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[90.0, 120.0]]])  # One path of one date and two assets.
+    >>> es.Basket([-1, 1])(paths)
+    array([30.])
     """
 
     weights: tuple[float, ...]
@@ -163,7 +199,16 @@ class Basket(_LinearRule):
 @final
 @frozen
 class Best(PathRule):
-    """The highest of the final prices."""
+    """The highest of the final prices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[90.0, 120.0]]])  # One path of one date and two assets.
+    >>> es.Best()(paths)
+    array([120.])
+    """
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths[:, -1].max(axis=1))
@@ -172,7 +217,16 @@ class Best(PathRule):
 @final
 @frozen
 class Worst(PathRule):
-    """The lowest of the final prices."""
+    """The lowest of the final prices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[90.0, 120.0]]])  # One path of one date and two assets.
+    >>> es.Worst()(paths)
+    array([90.])
+    """
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths[:, -1].min(axis=1))

@@ -65,7 +65,10 @@ class OnPaths(Capability, Protocol):
 class Kink(Capability, Protocol):
     """A function ``max(phi, 0)``, or the indicator of ``phi > 0``.
 
-    Bayer, Ben Hammouda and Tempone (2022), equation (2.1).
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.1).
     """
 
     def moneyness(self, inputs: Array) -> Array:

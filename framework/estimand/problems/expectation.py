@@ -30,6 +30,14 @@ class Expectation(Problem):
         One law for each independent input, continuous or discrete.
     vectorized : bool, optional
         If False, `f` takes one point, shape (dim,).
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> product = es.Expectation(lambda x: x[:, 0] * x[:, 1], [stats.norm(2, 1), stats.gamma(3)])
+    >>> print(f"{es.estimate(product, atol=1e-6, seed=1):.4f}")
+    6.0000
     """
 
     f: Callable[[Array], ArrayLike]

@@ -31,12 +31,27 @@ class Integral(Problem):
     f : callable
         Takes shape (n, dim) and gives (n,) or (n, outputs).
     dim : int, optional
+        The dimension of the unit cube. Give it or `bounds`.
     bounds : array_like, shape (dim, 2), optional
         The limits of each coordinate. Reversed limits change the sign. An infinite range is
         mapped to (0, 1) by a rational function, which suits features of size 1 near the finite
         limit, or near 0.
     vectorized : bool, optional
         If False, `f` takes one point, shape (dim,).
+
+    Notes
+    -----
+    The integral is the mean of ``f(x(u)) * dx/du`` for uniform u. A finite range has
+    ``x = a + (b - a) u``, a half-line ``x = a + u / (1 - u)``, and the whole line
+    ``x = (u - 1/2) / (u (1 - u))``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> arch = es.Integral(lambda x: np.sin(x[:, 0]), bounds=[(0, np.pi)])
+    >>> print(f"{es.estimate(arch, atol=1e-8, seed=1):.6f}")
+    2.000000
     """
 
     f: Callable[[Array], ArrayLike]

@@ -17,9 +17,15 @@ from estimand.kernels.jit import Array, paths_last
 from estimand.models.covariance import principal_axes
 from estimand.support.errors import InvalidInput, Unsupported
 
-_MAX_ATOMS = 2**20
-_MAX_TABLE = 2**12
-_STEP = 1 / 128
+_MAX_ATOMS = 2**20  # For a discrete law's moments. More would take too long to orthogonalise on.
+_MAX_TABLE = 2**12  # Atoms on each side of the median. A wider table of the CDF is slow to build.
+_UNTABULATED_MASS = 1e-9  # Points outside the table are then too rare to cost time.
+_NEGLIGIBLE_TAIL = 1e-11  # The share of a moment in the outermost atoms, if it is to be trusted.
+
+# The tanh-sinh rule for a continuous law's moments. The step leaves only rounding error on a smooth
+# quantile function. A finite end is approached to a probability of about 1e-17, and an infinite one
+# to about 1e-167, where a high power of a heavy tail still counts.
+_TANH_SINH_STEP, _TANH_SINH_FINITE, _TANH_SINH_INFINITE = 1 / 128, 3.2, 5.5
 
 
 @frozen
@@ -73,22 +79,22 @@ class Quantile:
         return NormalScore(self, least) if all(least) else self
 
     @cached_property
-    def _steps(self) -> tuple[Array, Array] | None:
+    def _cdf_table(self) -> tuple[Array, Array] | None:
         """The likely atoms and their CDF; None if there are too many."""
         if not self.discrete or hasattr(getattr(self.law, "dist", None), "xk"):
             return None
         # The upper end is sought by doubling: SciPy's own search can exhaust memory on a long tail.
         middle, reach = float(self.quantile(np.array(0.5))), 16
-        while self.law.cdf(middle + reach) - self.law.cdf(middle - reach) < 1 - 1e-9:
+        while self.law.cdf(middle + reach) - self.law.cdf(middle - reach) < 1 - _UNTABULATED_MASS:
             if (reach := 2 * reach) > _MAX_TABLE:
                 return None
         atoms = middle + np.arange(-reach, reach + 1)
         return np.asarray(atoms, dtype=np.float64), np.maximum.accumulate(self.law.cdf(atoms))
 
     def from_noise(self, noise: Array) -> Array:
-        if noise.ndim == 0 or self._steps is None:
+        if noise.ndim == 0 or self._cdf_table is None:
             return self.quantile(noise)
-        atoms, levels = self._steps  # A search in this table is a hundred times SciPy's speed.
+        atoms, levels = self._cdf_table  # A search in this table is a hundred times SciPy's speed.
         places = np.searchsorted(levels, noise)
         x = atoms.take(places, mode="clip")
         if (beyond := (places == 0) | (places == atoms.size)).any():
@@ -105,7 +111,7 @@ class Quantile:
             points, weights, ends = self._lattice(degree) if self.discrete else self._tanh_sinh()
             spread = np.abs(points - self.from_noise(np.array(0.5)))
             terms = np.exp(np.log(weights) + max(degree, 1) * np.log(spread))
-        if not (np.isfinite(terms).all() and terms[ends].sum() <= 1e-11 * terms.sum()):
+        if not (np.isfinite(terms).all() and terms[ends].sum() <= _NEGLIGIBLE_TAIL * terms.sum()):
             raise Unsupported(
                 f"The moments of {describe(self.law)} up to order {degree} are infinite or out of "
                 "numerical reach. Lower the degree, or use Legendre, which works under any law."
@@ -113,24 +119,32 @@ class Quantile:
         return points, weights / weights.sum()
 
     def _tanh_sinh(self) -> tuple[Array, Array, list[int]]:
-        """A rule in the probability, on each side of the median, that reaches deep in the tails."""
+        """A rule in the probability, on each side of the median, that reaches deep in the tails.
+
+        Gives its points and weights, and the positions of the outermost two.
+        """
         sides = []
         quantiles = self.quantile, self.upper_quantile
         for quantile, end in zip(quantiles, self.law.support(), strict=True):
-            t = np.arange(-3.2 if np.isfinite(end) else -5.5, 3.2, _STEP)
+            start = _TANH_SINH_FINITE if np.isfinite(end) else _TANH_SINH_INFINITE
+            t = np.arange(-start, _TANH_SINH_FINITE, _TANH_SINH_STEP)
             tail = 0.5 * special.expit(np.pi * np.sinh(t))
-            weights = np.pi * _STEP * np.cosh(t) * tail * special.expit(-np.pi * np.sinh(t))
+            weights = (
+                np.pi * _TANH_SINH_STEP * np.cosh(t) * tail * special.expit(-np.pi * np.sinh(t))
+            )
             sides.append(np.array([quantile(tail), weights]))
         points, weights = np.hstack([sides[0], sides[1][:, ::-1]])
         known = np.isfinite(points)  # Some quantile functions give up far in a tail.
         return points[known], weights[known], [0, -1]
 
     def _lattice(self, degree: int) -> tuple[Array, Array, list[int]]:
+        """A discrete law's atoms and probabilities, and the positions where a tail was cut."""
         listed = getattr(getattr(self.law, "dist", None), "xk", None)
         first, last = self.law.support()
         if listed is not None:
             return listed - listed[0] + float(first), np.asarray(self.law.dist.pk, float), []
         low, middle, high = self.from_noise(np.array([1e-12, 0.5, 1 - 1e-12]))
+        # A higher moment lies further out, so the range is widened with the degree.
         reach = (2 + degree // 4) * (high - low) + 8 * degree
         low, high = max(first, middle - reach), min(last, middle + reach)
         if not high - low < _MAX_ATOMS:
@@ -167,12 +181,12 @@ class NormalScore:
 
 def _least_tail(quantile: Callable[[Array], Array]) -> float:
     """The least probability that a quantile function takes; 0 if it gives up early in its tail."""
-    for least in (1e-50, 1e-25, EDGE):
+    for least in (1e-50, 1e-25, EDGE):  # Far enough for a Gauss rule's outer nodes, or less so.
         with (
-            warnings.catch_warnings(record=True, action="always") as complaints,
+            warnings.catch_warnings(record=True, action="always") as caught,
             contextlib.suppress(ArithmeticError, RuntimeError, ValueError),
         ):
-            if np.isfinite(quantile(np.geomspace(least, 1e-6, 24))).all() and not complaints:
+            if np.isfinite(quantile(np.geomspace(least, 1e-6, 24))).all() and not caught:
                 return least
     return 0.0
 

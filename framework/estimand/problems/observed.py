@@ -18,6 +18,11 @@ from estimand.support.seeds import Seed
 
 _SAME_ARRAY = cmp_using(eq=np.array_equal, require_same_type=False)
 
+# Likelihood ratios average 1. From this many on, weights that plainly do not are refused: those
+# that add up to 1, equal ones that are far too small, and a mean so many standard errors above 1.
+_MIN_CHECKED_WEIGHTS, _FAR_BELOW_ONE, _Z_TOO_LARGE = 30, 1e-3, 10
+_SUM_TOLERANCE = 1e-9  # Well above the rounding of a sum of millions of weights.
+
 
 @final
 @frozen(init=False)
@@ -27,12 +32,24 @@ class Observed(Recorded):
     Parameters
     ----------
     x : array_like, shape (n, dim), or (n,) for one input
+        The points.
     y : array_like, shape (n,) or (n, outputs)
+        The function's values at them.
     laws : list of frozen scipy.stats laws, or a frozen multivariate normal
         The law under which the mean is wanted.
     weights : array_like, shape (n,), optional
         If `x` was drawn from another law, the density of `laws` over that law's, at each point.
         These are likelihood ratios, with mean 1: they are not rescaled.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> x = np.random.default_rng(1).normal(size=5000)
+    >>> sample = es.Observed(x, np.cos(x), [stats.norm()])
+    >>> print(f"{es.estimate(sample, es.MCLS(es.Hermite(4)), seed=1):.1f}")
+    0.6
     """
 
     x: Array = field(eq=_SAME_ARRAY, hash=False)
@@ -97,8 +114,10 @@ def _likelihood_ratios(weights: ArrayLike, count: int) -> Array:
         raise InvalidInput(f"weights must have shape ({count},), like x; got {ratios.shape}.")
     # A mean far below 1 is normal when the sample aims at a rare event, but then the ratios vary.
     mean, spread = ratios.mean(), ratios.std()
-    rescaled = abs(ratios.sum() - 1) < 1e-9 or (spread <= 1e-12 * mean and mean < 1e-3)
-    if count >= 30 and (rescaled or mean == 0 or mean - 1 > 10 * spread / count**0.5 + 1e-9):
+    rescaled = abs(ratios.sum() - 1) < _SUM_TOLERANCE
+    too_small = spread <= _SUM_TOLERANCE * mean and mean < _FAR_BELOW_ONE
+    too_large = mean - 1 > _Z_TOO_LARGE * spread / count**0.5 + _SUM_TOLERANCE
+    if count >= _MIN_CHECKED_WEIGHTS and (rescaled or too_small or too_large):
         raise InvalidInput(
             f"weights must be likelihood ratios, which average 1; these average {mean:.3g}. "
             "If they are known only up to a factor, divide them by their mean."

@@ -27,7 +27,7 @@ def checked_problem(name: str, value: object) -> Problem:
     return value
 
 
-@frozen
+@frozen(eq=False)  # Or a subclass that compares by identity would ignore its own fields.
 class Transformed(Problem):
     """The base of a problem that wraps another: write `evaluate`, and the rest is forwarded.
 

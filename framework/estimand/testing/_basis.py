@@ -14,11 +14,12 @@ from estimand.core.solver import MatrixFree
 from estimand.kernels.jit import Array
 from estimand.methods.pseudorandom import Random
 from estimand.support.errors import Unsupported
+from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 from estimand.testing._cases import NONE_TAKEN, Case
 from estimand.testing._verdicts import Trial, require, require_array, require_close, require_means
 
-_POINTS = 2**15
+_POINTS = 2**15  # Six standard errors are then 3% of a standard deviation.
 _LEADING = 8  # Products of later functions have tails too long for a sample of this size.
 
 _Bound = list[tuple[Any, Problem]]
@@ -37,8 +38,8 @@ def trials(basis: Basis, cases: tuple[Case, ...]) -> Iterator[Trial]:
         exact_means: bound,
         products_match_the_matrix: bound,
         orthonormal: [pair for pair in bound if pair[0].orthonormal],
-        nested: [pair for pair in bound if isinstance(pair[0], Nested)],
-        bounded: [pair for pair in bound if isinstance(pair[0], Bounded)],
+        nested: [pair for pair in bound if offers(pair[0], Nested)],
+        bounded: [pair for pair in bound if offers(pair[0], Bounded)],
     }
     yield from (partial(each, suited) for each, suited in suits.items() if suited)
     if type(basis).on_states is not Basis.on_states:
@@ -92,7 +93,7 @@ def exact_means(bound: _Bound) -> None:
 
 
 def products_match_the_matrix(bound: _Bound) -> None:
-    """Every short cut around the matrix gives what the matrix would."""
+    """Every shortcut around the matrix gives what the matrix would."""
     generator = Seed(("products",)).generator()
     for features, problem in bound:
         x = _arguments(features, problem)
@@ -102,7 +103,7 @@ def products_match_the_matrix(bound: _Bound) -> None:
             "combine": (features.combine(x.copy(), right), matrix @ right),
             "correlate": (features.correlate(x.copy(), left), matrix.T @ left),
         }
-        if isinstance(features, MatrixFree):
+        if offers(features, MatrixFree):
             odd = np.arange(matrix.shape[1])[::-2].copy()
             pairs["columns"] = features.columns(x, odd), matrix[:, odd]
             pairs["squared_norms"] = features.squared_norms(x), np.sum(matrix**2, axis=1)

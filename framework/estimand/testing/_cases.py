@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from attrs import frozen
 
 from estimand.closed_forms.exact import exact
 from estimand.core.problem import Problem
@@ -15,8 +16,10 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.options.bermudan import Bermudan
 from estimand.options.option import Option
-from estimand.options.payoffs import Call, Put
+from estimand.options.payoffs import Call, DigitalCall, Put
+from estimand.problems.combination import Combination
 from estimand.problems.integral import Integral
+from estimand.problems.transformed import Transformed
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
@@ -38,6 +41,14 @@ def smooth(x: Array) -> Array:
 SMOOTH = (math.e - 1) * math.sin(3) / 3
 
 
+@frozen
+class _Complement(Transformed):
+    """One less the inner problem: a wrapper that declares nothing of its own."""
+
+    def evaluate(self, noise: Array) -> Array:
+        return 1 - self.inner.evaluate(noise)
+
+
 @functools.cache
 def _own_cases() -> tuple[Case, ...]:
     model = BlackScholes(100, 0.2, rate=0.05)
@@ -46,11 +57,16 @@ def _own_cases() -> tuple[Case, ...]:
     stepped = Option(
         Diffusion(100, lambda t, x: 0 * x, lambda t, x: 0.2 * x), Call(0), 1.0, steps=2
     )
+    # The wrapped problems have open steps. One Euler step would be some 0.1 off in each.
+    euler = BlackScholes(1, 0.4, scheme="euler")
+    near, far = (Option(euler, DigitalCall(strike), 1.0) for strike in (1, 2))
     return (
         Case(Integral(smooth, 2), SMOOTH),
         Case(call, exact(call)),
         Case(stepped, 100.0),
         Case(put, exact(put)),
+        Case(_Complement(near), 1 - exact(near)),
+        Case(Combination((near, far), (1, -1)), exact(near) - exact(far)),
     )
 
 

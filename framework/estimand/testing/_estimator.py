@@ -13,21 +13,22 @@ import numpy as np
 from estimand.core.estimator import Estimator, Quadrature
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
+from estimand.core.stepping import stepping_of
 from estimand.kernels.jit import Array
 from estimand.methods.estimate import estimate
 from estimand.problems.integral import Integral
-from estimand.support.errors import AccuracyWarning, Unsupported
+from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.testing._cases import NONE_TAKEN, SMOOTH, Case, smooth
 from estimand.testing._verdicts import FALSE_ALARM, Trial, require
 
 _Method = Estimator | Quadrature
 
-_SIZE = 2**12
+_SIZE = 2**12  # Enough for a small fit, and quick enough for some hundred runs.
 _RUNS, _LEAST_COVERED = 40, 24  # A true coverage of 90% falls short once in a million.
 
 
 class _Elsewhere(Executor):
-    """Copies each task and its result as a journey to another process would."""
+    """Copies each task and its result as sending them to another process would."""
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         task = cloudpickle.loads(cloudpickle.dumps(partial(fn, *args, **kwargs)))
@@ -55,7 +56,10 @@ def _taken(
     method: _Method, cases: Iterable[Case], **settings: Any
 ) -> Iterator[tuple[Case, Estimate]]:
     for case in cases:
-        with contextlib.suppress(Unsupported):
+        # Open steps share n among several grids, which may leave a method too few points on each.
+        stepping = stepping_of(case.problem)
+        too_few = InvalidInput if stepping and stepping.open else Unsupported
+        with contextlib.suppress(Unsupported, too_few):
             yield case, _run(method, case.problem, **settings)
 
 
@@ -131,11 +135,13 @@ def counts_evaluations(method: _Method) -> None:
         return smooth(x)
 
     try:
-        told = _run(method, Integral(counting, 2)).evaluations
+        reported = _run(method, Integral(counting, 2)).evaluations
     except Unsupported:
         require(not sizes, f"It made {sum(sizes):,} evaluations, and then raised Unsupported.")
     else:
-        require(told == sum(sizes), f"It reports {told:,} evaluations, and made {sum(sizes):,}.")
+        require(
+            reported == sum(sizes), f"It reports {reported:,} evaluations, and made {sum(sizes):,}."
+        )
 
 
 def _two_outputs(x: Array) -> Array:

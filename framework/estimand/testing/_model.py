@@ -17,9 +17,11 @@ from estimand.models.capabilities import (
     LogNormal,
     PriceMoments,
 )
+from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
     FALSE_ALARM,
+    STANDARD_ERRORS,
     Trial,
     require,
     require_array,
@@ -27,9 +29,13 @@ from estimand.testing._verdicts import (
     require_means,
 )
 
-_TIME = 0.5
-_PATHS = 2**14
-_FINE_STEPS = 64
+_TIME = 0.5  # Years. Not 1, so that a missing factor of time or of its root shows.
+_LONG_TIME = 2.0  # Over which a step that is only nearly exact goes visibly wrong.
+_PATHS = 2**14  # Six standard errors are then 5% of a standard deviation.
+_FINE_STEPS = 64  # A scheme's bias is then below the sampling error, at moderate parameters.
+_SUBSTEPS = 16  # Against which one step is compared. They remove most of a first-order bias.
+_STATISTIC_ROUNDING = 1e-6  # A statistic of size 1 may differ this much by rounding alone.
+_COMPARED_VARIABLES = 4  # The leading ones whose joint law is compared; the pairs grow fast.
 _STEP_BIAS = 0.02  # Of a standard deviation: what a scheme may still lack at the fine steps.
 _UNEVEN = TimeGrid(np.array([0, 0.05, 0.15, 0.2, 0.35, _TIME]), np.array([0, 2, 3, 5]))
 
@@ -44,13 +50,12 @@ def trials(model: Model, cases: object) -> Iterator[Trial]:
         restarts: True,
         any_step_is_exact: model.weak_order is None,
         ignores_the_noise: model.deterministic,
-        log_normal_law: isinstance(model, LogNormal),
-        log_moments: isinstance(model, LogMoments),
-        price_moments: isinstance(model, PriceMoments),
-        characteristic_function: isinstance(model, CharacteristicFunction),
-        conditional_law: isinstance(model, ConditionallyLogNormal)
-        and model.conditionally_lognormal,
-        affine_factors: isinstance(model, AffineReturns) and model.affine_factors is not None,
+        log_normal_law: offers(model, LogNormal),
+        log_moments: offers(model, LogMoments),
+        price_moments: offers(model, PriceMoments),
+        characteristic_function: offers(model, CharacteristicFunction),
+        conditional_law: offers(model, ConditionallyLogNormal),
+        affine_factors: offers(model, AffineReturns),
     }
     return (partial(each, model) for each, suited in suits.items() if suited)
 
@@ -84,10 +89,10 @@ def _log_returns(model: Model) -> tuple[Array, float]:
     return np.log(prices / model.initial_state[: model.assets]), 0.0 if exact else _STEP_BIAS
 
 
-def _require_one_law(one: Array, other: Array, complaint: str) -> None:
+def _require_one_law(one: Array, other: Array, message: str) -> None:
     # Single precision, so that a variable without noise is not told apart by its rounding.
-    chances = stats.ks_2samp(one.astype(np.float32), other.astype(np.float32), method="asymp")
-    require(np.min(chances.pvalue) * one.shape[1] > FALSE_ALARM, complaint)
+    tests = stats.ks_2samp(one.astype(np.float32), other.astype(np.float32), method="asymp")
+    require(np.min(tests.pvalue) * one.shape[1] > FALSE_ALARM, message)
 
 
 def state_shapes(model: Model) -> None:
@@ -145,11 +150,41 @@ def restarts(model: Model) -> None:
 
 def any_step_is_exact(model: Model) -> None:
     """With no weak order, one long step has the law of many short ones."""
+    cure = "Make the step exact, or state weak_order: 1.0 for Euler's scheme."
     _require_one_law(
         _final(model, _even(1)),
-        _final(model, _even(16), "fine"),
-        "One step and 16 give different laws. Mend the step, or state weak_order.",
+        _final(model, _even(_SUBSTEPS), "fine"),
+        f"One step and {_SUBSTEPS} give different laws. {cure}",
     )
+    # A scheme's bias can hide in the noise of two independent samples. On one Brownian motion its
+    # long and short steps give nearly the same path, so a paired test sees a far smaller bias.
+    for time in (_TIME, _LONG_TIME):
+        short, long = _even(_SUBSTEPS, end=time), _even(1, end=time)
+        normals = _normals(model, _PATHS, _SUBSTEPS, "paired")
+        merged = normals.sum(axis=1, keepdims=True) / _SUBSTEPS**0.5
+        pilot = _final(model, short, "pilot")
+        fine = _bounded_statistics(model.simulate(_start(model), short, normals)[:, -1], pilot)
+        coarse = _bounded_statistics(model.simulate(_start(model), long, merged)[:, -1], pilot)
+        differences = fine - coarse
+        allowed = STANDARD_ERRORS * differences.std(axis=0) / _PATHS**0.5 + _STATISTIC_ROUNDING
+        require(
+            np.all(np.abs(differences.mean(axis=0)) <= allowed),
+            f"On the same Brownian motion, one step to t = {time:g} and {_SUBSTEPS} give different "
+            f"laws. {cure}",
+        )
+
+
+def _bounded_statistics(states: Array, pilot: Array) -> Array:
+    """Functions of the states, shape (n, terms), that tell laws apart and have no heavy tail."""
+    centre = np.median(pilot, axis=0)
+    # A variable without noise is scaled by its size, so that its rounding does not count.
+    scale = np.maximum(np.abs(pilot - centre).mean(axis=0), 1e-6 * np.abs(centre))
+    angles = np.arctan2(states - centre, 2 * np.where(scale > 0, scale, 1.0))
+    single = np.hstack([wave(k * angles) for wave in (np.sin, np.cos) for k in (2, 4)])
+    leading = angles[:, :_COMPARED_VARIABLES]
+    powers = np.hstack([leading, leading**2])
+    pairs = (powers[:, :, np.newaxis] * powers[:, np.newaxis]).reshape(len(states), -1)
+    return np.hstack([single, pairs])
 
 
 def ignores_the_noise(model: Model) -> None:
@@ -203,8 +238,8 @@ def characteristic_function(model: Any) -> None:
     real = [size * unit * directions for size in (0, 0.3, 1, 2)]
     for frequencies in (np.vstack(real), -1j * directions[:-1]):
         stated = model.characteristic_function(_TIME, frequencies)
-        waves = np.exp(1j * returns @ frequencies.T)
-        require_means("characteristic_function", waves, stated, slack=slack)
+        exponentials = np.exp(1j * returns @ frequencies.T)
+        require_means("characteristic_function", exponentials, stated, slack=slack)
 
 
 def conditional_law(model: Any) -> None:

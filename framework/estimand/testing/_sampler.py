@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from attrs import frozen
 from scipy import stats
 
+from estimand.core.capabilities import DrawsReplicates
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.methods.bases.classical import Legendre
+from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
     FALSE_ALARM,
@@ -24,7 +25,7 @@ from estimand.testing._verdicts import (
 )
 
 _NOISE = Noise((False, True, False))
-_COPIES = 200
+_COPIES = 200  # Enough to tell a variance from half or double itself at the kit's false-alarm rate.
 
 
 @frozen
@@ -125,10 +126,11 @@ def spans_agree(sampler: Sampler) -> None:
     cut, whole = span.size // 3, _numbers(draw(span))
     parts = [_numbers(draw(Span(0, *part))) for part in ((0, cut), (cut, span.size - cut))]
     require_close(np.vstack(parts), whole, "Two spans differ from the one that joins them.")
-    together: Any = getattr(draw, "side_by_side", None)
-    if together and sampler.replicates > 1:
+    if offers(draw, DrawsReplicates) and sampler.replicates > 1:
         both = np.vstack([whole, _numbers(draw(span._replace(replicate=1)))])
-        require_close(_numbers(together(span, 2)), both, "side_by_side differs from two calls.")
+        require_close(
+            _numbers(draw.side_by_side(span, 2)), both, "side_by_side differs from two calls."
+        )
 
 
 def preferred_sizes(sampler: Sampler) -> None:

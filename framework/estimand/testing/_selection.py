@@ -14,7 +14,7 @@ from estimand.core.sampler import Sampler
 from estimand.core.solver import Solver
 from estimand.support.component import Component
 from estimand.support.errors import InvalidInput
-from estimand.testing import _basis, _component, _estimator, _model, _sampler, _solver
+from estimand.testing import _basis, _component, _estimator, _model, _problem, _sampler, _solver
 from estimand.testing._cases import Case, cases_from
 from estimand.testing._verdicts import Trial
 
@@ -27,6 +27,7 @@ _CHOOSERS: dict[type, _Chooser] = {
     Solver: _solver.trials,
     Quadrature: _estimator.trials,
     Estimator: _estimator.trials,
+    Problem: _problem.trials,
 }
 
 
@@ -35,7 +36,7 @@ class _Check:
     """One named check of one component. Calling it raises `AssertionError` if it fails."""
 
     name: str
-    component: Component
+    component: Component | Problem
     trial: Trial
 
     def __call__(self) -> None:
@@ -52,10 +53,10 @@ def _checks(
 ) -> Iterator[_Check]:
     known = cases_from(cases)
     for component in components:
-        if not isinstance(component, Component):
+        if not isinstance(component, Component | Problem):
             cure = f" Call it: {component.__name__}(...)." if isinstance(component, type) else ""
             raise InvalidInput(
-                "A component must be an instance of an interface in estimand.plugin; "
+                "A component must be an instance of an interface in estimand.plugin, or a problem; "
                 f"got {component!r}.{cure}"
             )
         for interface, choose in _CHOOSERS.items():
@@ -64,7 +65,9 @@ def _checks(
                     yield _Check(trial.func.__name__, component, trial)
 
 
-def check(component: Component, *, cases: Iterable[tuple[Problem, Value]] | None = None) -> None:
+def check(
+    component: Component | Problem, *, cases: Iterable[tuple[Problem, Value]] | None = None
+) -> None:
     """Run every check that suits a component.
 
     The checks are seeded. A sound component of moderate degree and volatility fails a statistical
@@ -72,7 +75,9 @@ def check(component: Component, *, cases: Iterable[tuple[Problem, Value]] | None
 
     Parameters
     ----------
-    component : Component
+    component : Component or Problem
+        An instance, with moderate settings. A problem is checked as a function of its noise, and
+        for forwarding the time steps of any that it wraps.
     cases : list of (Problem, float), optional
         Problems with their true values, in place of the kit's own, for a basis, a quadrature or an
         estimator that takes only special ones.
@@ -81,6 +86,12 @@ def check(component: Component, *, cases: Iterable[tuple[Problem, Value]] | None
     ------
     AssertionError
         With a line for each check that failed, starting with its name.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand import testing
+    >>> testing.check(es.Random())
     """
     failures = []
     for each in _checks([component], cases):
@@ -94,7 +105,7 @@ def check(component: Component, *, cases: Iterable[tuple[Problem, Value]] | None
 
 
 def parametrize(
-    *components: Component, cases: Iterable[tuple[Problem, Value]] | None = None
+    *components: Component | Problem, cases: Iterable[tuple[Problem, Value]] | None = None
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """A pytest decorator that makes one test of each check of each component.
 
@@ -102,9 +113,18 @@ def parametrize(
 
     Parameters
     ----------
-    *components : Component
+    *components : Component or Problem
+        Instances, as for `check`.
     cases : list of (Problem, float), optional
-        As for `check`.
+        Problems with their true values, in place of the kit's own.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand import testing
+    >>> @testing.parametrize(es.Random(), es.QR())
+    ... def test_conforms(check):
+    ...     check()
     """
     import pytest
 

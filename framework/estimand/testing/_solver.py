@@ -22,8 +22,8 @@ from estimand.testing._verdicts import Trial, require, require_array, require_cl
 
 Result = TypeVar("Result")
 
-_ROWS, _BLOCK = 1000, 256
-_ROOM = 10  # Times the allowance, since an iterative solver can only estimate its own error.
+_ROWS, _BLOCK = 1000, 256  # Several blocks, the last of them short.
+_ALLOWANCE_FACTOR = 10  # An iterative solver can only estimate its own error.
 
 
 class _SmallBlocks(System):
@@ -77,7 +77,7 @@ def _require_best_fit(solver: Solver, system: _SmallBlocks) -> None:
     require(solution.converged, "It did not converge on a small, well-conditioned system.")
     excess = np.sum((matrix @ (solution.coefficients - best)) ** 2, axis=0)
     worst = np.max(excess / system.allowance(np.asarray(residual_squares)))
-    require(worst <= _ROOM, f"The fit is off by {worst:.3g} times System.allowance.")
+    require(worst <= _ALLOWANCE_FACTOR, f"The fit is off by {worst:.3g} times System.allowance.")
 
 
 def least_squares(solver: Solver) -> None:

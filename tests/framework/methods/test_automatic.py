@@ -181,15 +181,17 @@ class Oracle(Estimator):
 
 
 @contextmanager
-def proposing(method):
-    hook = hookimpl(lambda: [Proposal(method, "a stranger's method")])
+def proposing(method, **settings):
+    hook = hookimpl(lambda: [Proposal(method, "a stranger's method", **settings)])
     plugin = types.SimpleNamespace(estimand_propose_methods=hook)
     es.register(plugin)
-    yield
-    es.unregister(plugin)
+    try:
+        yield
+    finally:
+        es.unregister(plugin)
 
 
-@pytest.mark.parametrize("budget", [{"atol": 1e-6}, {"n": 2**16}])
+@pytest.mark.parametrize("budget", [{"atol": 1e-6}, {"n": 2**16}, {"n": 2048}])
 @pytest.mark.parametrize(("error", "wins"), [(1e-15, True), (1.0, False)])
 def test_a_strangers_method_wins_only_when_it_is_better(budget, error, wins):
     with proposing(Oracle(error)):
@@ -203,3 +205,32 @@ def test_a_problem_that_smoothing_solves_keeps_an_allowance_for_rounding(payoff)
     assert result.evaluations == 1
     assert 0 < result.error < 1e-10
     assert abs(result.value - es.exact(option)) <= result.error
+
+
+@attrs.frozen
+class Slow(Estimator):
+    """Plain Monte Carlo under another name."""
+
+    def estimate(self, problem, run):
+        return run.estimate(problem, es.MonteCarlo())
+
+
+ASIAN = es.Option(MODEL, es.Call(100, on=es.Average()), 1, dates=12)
+
+
+@pytest.mark.parametrize(
+    "budget", [{"n": 4096}, {"n": 2**16}, {"rtol": 0.2}, {"rtol": 0.02}, {"rtol": 1e-4}], ids=str
+)
+@pytest.mark.parametrize("problem", [ASIAN, SMOOTH], ids=["asian", "smooth"])
+def test_a_slow_proposal_at_the_default_priority_is_raced_and_loses(problem, budget):
+    alone = es.estimate(problem, seed=1, **budget)
+    with proposing(Slow()):
+        raced = es.estimate(problem, seed=1, **budget)
+    assert (raced.method, raced.value, raced.error) == (alone.method, alone.value, alone.error)
+    assert any("Slow" in repr(pilot["method"]) for pilot in raced.details["choice"]["pilots"])
+
+
+@pytest.mark.parametrize("budget", [{"n": 4096}, {"rtol": 0.2}], ids=str)
+def test_a_stated_priority_still_goes_first(budget):
+    with proposing(Slow(), priority=1):
+        assert es.estimate(SMOOTH, seed=1, **budget).method == Slow()

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import types
 
 import attrs
@@ -7,7 +9,7 @@ import pytest
 import estimand as es
 from estimand.core import hookspecs
 from estimand.plugin import Block, Sampler, hookimpl
-from estimand.support.registry import Registry
+from estimand.support.registry import Origin, Registry
 
 
 @attrs.frozen
@@ -101,3 +103,85 @@ def test_a_plugin_can_choose_the_solver():
     finally:
         es.unregister(plugin)
     assert result.method.solver == es.QR()
+
+
+def wrapping(change):
+    def estimand_components():
+        return change((yield))
+
+    return types.SimpleNamespace(estimand_components=hookimpl(wrapper=True)(estimand_components))
+
+
+def test_a_hook_wrapper_can_add_and_hide_components_until_it_is_removed():
+    def change(answers):
+        kept = [{k: v for k, v in answer.items() if k != "halton"} for answer in answers]
+        return [*kept, {"numpy": NumPySampler}]
+
+    es.register(wrapper := wrapping(change))
+    es.register(later := offering({"later": NumPySampler}))
+    try:
+        assert es.make("numpy") == es.make("later") == NumPySampler()
+        assert es.make("random") == es.Random()
+        with pytest.raises(es.InvalidInput, match="No component"):
+            es.make("halton")
+    finally:
+        es.unregister(wrapper)
+        es.unregister(later)
+    assert es.make("halton").kind == "sampler"
+    with pytest.raises(es.InvalidInput, match="No component"):
+        es.make("numpy")
+
+
+def test_an_old_style_hook_wrapper_works_too():
+    seen = []
+
+    def estimand_components():
+        outcome = yield
+        seen.extend(name for answer in outcome.get_result() for name in answer)
+
+    hook = hookimpl(hookwrapper=True)(estimand_components)
+    es.register(wrapper := types.SimpleNamespace(estimand_components=hook))
+    es.unregister(wrapper)
+    assert {"random", "sobol"} <= set(seen)
+
+
+def test_a_hook_wrapper_that_loses_the_answers_is_refused():
+    with pytest.raises(es.InvalidInput, match="list of dicts"):
+        es.register(wrapping(lambda answers: None))
+    assert es.make("random") == es.Random()
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_name_that_a_later_release_adds_gives_way_to_a_strangers(order):
+    registry = Registry()
+    registry.specify(hookspecs)
+    ours = offering({"importance": es.Random, "newer": es.Random}), Origin("new", "estimand", "9")
+    theirs = offering({"importance": NumPySampler}), Origin("theirs", "estimand-theirs", "1")
+    for plugin, origin in [ours, theirs][order]:
+        registry.add(plugin, origin)
+    assert (registry.lookup("importance"), registry.lookup("newer")) == (NumPySampler, es.Random)
+    with pytest.raises(es.InvalidInput, match="taken by the plugin 'theirs'"):
+        registry.add(offering({"importance": NumPySampler}), Origin("third"))
+    registry.remove(theirs[0])
+    assert registry.lookup("importance") is es.Random
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"),
+    [
+        ("Sobol", "from estimand_lattice_qmc import Sobol"),
+        ("LSM", "from estimand_lsm import LSM"),
+        ("cbc", "from estimand_lattice_qmc import cbc"),
+        ("Transformed", "from estimand.plugin import Transformed"),
+        ("sobol", r"estimand.make\('sobol'"),
+        ("Nothing", "has no attribute 'Nothing'$"),
+    ],
+)
+def test_a_name_from_elsewhere_is_answered_with_its_import(name, cure):
+    with pytest.raises(AttributeError, match=cure):
+        getattr(es, name)
+
+
+def test_asking_whether_a_name_exists_loads_no_plugin():
+    code = "import sys, estimand; hasattr(estimand, 'Sobol'); print('estimand_lsm' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -25,6 +25,7 @@ from estimand.plugin import (
     Sampler,
     Solution,
     Solver,
+    Transformed,
 )
 
 CALLS = itertools.count()
@@ -232,7 +233,92 @@ class Gauss(Flawed, Quadrature):
         return evolve(result, value=result.value + shift + self.has("wrong weights") * 0.01)
 
 
+@frozen
+class Sabr(Model):
+    """Euler's step of a price whose volatility is log-normal, with no `weak_order` stated."""
+
+    nu: float
+    rho: float
+    beta: float = 1.0
+    initial_state = property(lambda self: np.array([1.0, 0.2]))
+    factors, assets = 2, 1
+
+    def simulate(self, start, grid, normals):
+        states = [np.broadcast_to(start, (len(normals), 2))]
+        for (w, z), dt in zip(normals.transpose(1, 2, 0), grid.dt, strict=True):
+            price, vol = states[-1].T
+            local = vol * price ** (self.beta - 1) * dt**0.5
+            shock = self.rho * w + (1 - self.rho**2) ** 0.5 * z
+            growth = local * shock - local**2 / 2, self.nu * dt**0.5 * w - self.nu**2 * dt / 2
+            states.append(np.maximum(states[-1] * np.exp(growth).T, 1e-6))
+        return np.stack(states, axis=1)[:, grid.observed]
+
+
+@frozen
+class Reverting(Model):
+    """Exact Ornstein-Uhlenbeck steps, whose path is not that of shorter ones on the same noise."""
+
+    initial_state = property(lambda self: np.array([0.0]))
+    factors = 1
+
+    def simulate(self, start, grid, normals):
+        states = [np.broadcast_to(start, (len(normals), 1))]
+        for z, decay in zip(normals.transpose(1, 0, 2), np.exp(-grid.dt), strict=True):
+            states.append(decay * states[-1] + np.sqrt(1 - decay**2) * z)
+        return np.stack(states, axis=1)[:, grid.observed]
+
+
+OPEN = es.Option(es.BlackScholes(100, 0.2, scheme="euler"), es.Call(100), 1.0)
+
+
+@frozen
+class Doubled(Transformed):
+    inner: object = OPEN
+    flaw: str = ""
+
+    def evaluate(self, noise):
+        if self.flaw == "overwrites noise":
+            noise *= -1
+        values = 2 * self.inner.evaluate(noise)
+        if self.flaw == "holds a second option":
+            values += OPEN.evaluate(noise[:, :1])
+        if self.flaw == "centres the block":
+            values -= values.mean()
+        return values[np.newaxis] if self.flaw == "gives a row" else values
+
+    def arranged(self, *, ordered):
+        return (
+            self.inner if self.flaw == "arranges the inner" else super().arranged(ordered=ordered)
+        )
+
+    def on_grid(self, counts, halvings=0):
+        if self.flaw == "refines the inner":
+            return self.inner.on_grid(counts, halvings)
+        return super().on_grid(counts, 0 if self.flaw == "never halves" else halvings)
+
+
+@frozen
+class Forgetful(Estimator):
+    """Claims to choose the time steps, and samples the problem as it is."""
+
+    chooses_steps = True
+
+    def estimate(self, problem, run):
+        return es.MonteCarlo().estimate(problem, run)
+
+
 BROKEN = [
+    ("value_shapes", Doubled(flaw="gives a row")),
+    ("evaluation_is_pure", Doubled(flaw="overwrites noise")),
+    ("points_stand_alone", Doubled(flaw="centres the block")),
+    ("declares_open_steps", Doubled(flaw="holds a second option")),
+    ("arranging_keeps_the_mean", Doubled(flaw="arranges the inner")),
+    ("grids_keep_the_problem", Doubled(flaw="refines the inner")),
+    ("grids_keep_the_problem", Doubled(flaw="never halves")),
+    ("finds_the_value", Forgetful()),
+    ("any_step_is_exact", Sabr(nu=0.4, rho=-0.3)),
+    ("any_step_is_exact", Sabr(nu=0.1, rho=0.0)),
+    ("any_step_is_exact", Sabr(nu=0.0, rho=0.0, beta=0.9)),
     ("is_frozen", Mutable()),
     ("compares_by_value", Listed()),
     ("compares_by_value", Plain()),
@@ -290,7 +376,7 @@ BROKEN = [
 ]
 
 
-@pytest.mark.parametrize("kind", [Walk, Points, Lines, Lstsq, Mean, Gauss])
+@pytest.mark.parametrize("kind", [Walk, Reverting, Points, Lines, Lstsq, Mean, Gauss, Doubled])
 def test_the_sound_twin_passes(kind):
     testing.check(kind())
 
@@ -303,7 +389,7 @@ def test_the_check_fails(name, component):
 
 
 def test_every_check_is_shown_to_fail():
-    parts = ["component", "model", "sampler", "basis", "solver", "estimator"]
+    parts = ["component", "model", "sampler", "basis", "solver", "estimator", "problem"]
     modules = [importlib.import_module(f"estimand.testing._{part}") for part in parts]
     names = {
         name
