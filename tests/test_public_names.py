@@ -30,7 +30,17 @@ MODULES = {
     "estimand.plugin": "What [plugin authors](writing-plugins.md) build on.",
     "estimand.testing": "The conformance kit.",
 }
-HANDED_OUT = {"Discrepancy", "IndexSet", "LatticeRule", "Policy", "Results", "Row", "Rows", "Step"}
+HANDED_OUT = {
+    "Discrepancy",
+    "IndexSet",
+    "LatticeRule",
+    "Outputs",
+    "Policy",
+    "Results",
+    "Row",
+    "Rows",
+    "Step",
+}
 INTRODUCTION = """# Reference
 
 These names, their public members, the hooks and the flags of the `estimand` command are kept in

@@ -4,9 +4,20 @@ from estimand.plugin import Component, hookimpl
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq._grids.smolyak import Smolyak
 from estimand_smoothing_asgq._proposals import estimand_propose_methods as estimand_propose_methods
+from estimand_smoothing_asgq._smoothing.declarations import LinearKink, PaysOnPaths
+from estimand_smoothing_asgq._smoothing.rule import Outputs, Preintegral, Rule
 from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
 
-__all__ = ["AdaptiveSparseGrid", "Smolyak", "Smoothed"]
+__all__ = [
+    "AdaptiveSparseGrid",
+    "LinearKink",
+    "Outputs",
+    "PaysOnPaths",
+    "Preintegral",
+    "Rule",
+    "Smolyak",
+    "Smoothed",
+]
 
 
 @hookimpl

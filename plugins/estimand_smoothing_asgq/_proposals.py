@@ -5,31 +5,40 @@ from attrs import evolve
 import estimand as es
 from estimand.plugin import Problem, Proposal, hookimpl, proposals, stepping_of
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
-from estimand_smoothing_asgq._smoothing.problem import SmoothedProblem
+from estimand_smoothing_asgq._smoothing.declarations import declared_functions
+from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, weighted_terms
 from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
 
-_MOST_GRID_DIM = 256
+_MAX_GRID_DIM = 256  # Beyond it a pilot ends before it has looked far past the axes.
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
-_GRID_COST = 2.0
-_CHEAP = 3.0
-_LOOSE = 5e-3
+_GRID_COST = 2.0  # A grid's bookkeeping about doubles the cost of a cheap function.
+
+# Sobol' points have the priority -10. A grid goes before them only where it is likely to finish.
+_EARLY_GRID_PRIORITY, _GRID_PRIORITY = -5, -20
+# What is added to an inner method's priority, to put its smoothed form before or after all the
+# plain ones that are worth trying.
+_BEFORE_PLAIN, _AFTER_PLAIN = 4.0, -20.0
+_LOOSE_RTOL = 5e-3  # From here on, a first round of plain Sobol' points is often enough.
+# The cost for each output of the closed forms that remove most of the variance. A more expensive
+# one takes a single direction, which may hold little of it, so the plain methods must race it.
+_LOW_COST = 3.0
 
 
 @hookimpl
 def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Proposal]:
-    """Offer smoothing where a kink is declared, and a sparse grid where none is."""
-    return _smoothing(problem, budget) if problem.kinked else _grid(problem)
+    """Offer smoothing where a rule serves, and a sparse grid where no kink is declared."""
+    return _smoothing(problem, budget) or ([] if problem.kinked else _grid(problem))
 
 
 def _grid(problem: Problem) -> list[Proposal]:
-    # Schemes clip the variance, which leaves wrinkles that a grid converges on slowly.
-    if stepping_of(problem) is not None or problem.noise.dim > _MOST_GRID_DIM:
+    # Schemes clip the variance, which leaves small kinks that a grid converges on slowly.
+    if stepping_of(problem) is not None or problem.noise.dim > _MAX_GRID_DIM:
         return []
-    early = isinstance(problem, SmoothedProblem) and problem.noise.dim <= _FEW_DIM
+    early = smoothed_terms(problem) and problem.noise.dim <= _FEW_DIM
     proposal = Proposal(
         es.Cubature(AdaptiveSparseGrid()),
         "a sparse grid is fastest on a smooth function",
-        priority=-5 if early else -20,
+        priority=_EARLY_GRID_PRIORITY if early else _GRID_PRIORITY,
         cost=_GRID_COST,
         rate=1.0,
         speculative=True,
@@ -38,28 +47,32 @@ def _grid(problem: Problem) -> list[Proposal]:
 
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
+    """Each proposal for the smoothed problem, wrapped in `Smoothed`."""
+    if not all(declared_functions(term) for _, term in weighted_terms(problem)):
+        return []
     try:
-        smooth = Smoothed().transform(problem.arranged(ordered=True), budget)
+        smooth = Smoothed()._transform_terms(problem.arranged(ordered=True), budget)
+        terms = smoothed_terms(smooth)
+        closed_form = all(term.closed_form for term in terms)
     except es.Unsupported:
         return []
-    way = "in closed form" if smooth.closed_form else "numerically"
-    reason = f"the kink can be integrated out {way}"
+    reason = f"the kink can be integrated out {'in closed form' if closed_form else 'numerically'}"
     if smooth.constant:
         # Not handed on as prepared: a constant problem would get no allowance for its rounding.
         return [Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1)]
-    # The plain methods go first where their first round may do, or where smoothing is dear.
-    first = smooth.closed_form and (smooth.stepping is not None or (budget.rtol or 0) < _LOOSE)
-    # A dearer closed form takes one direction only, which may hold little of the variance.
-    sure = first and smooth.cost <= _CHEAP * smooth.outputs
-    lift = 4.0 if first else -20.0
+    cost = sum(term.cost for term in terms) / len(terms)
+    first = closed_form and (stepping_of(smooth) is not None or (budget.rtol or 0) < _LOOSE_RTOL)
+    # Smoothing can loosen the coupling between the terms of a combination, so there too they race.
+    beats_plain = first and len(terms) == 1 and cost <= _LOW_COST * terms[0].outputs
     return [
         evolve(
             inner,
             method=Smoothed(inner.method),
             reason=f"{reason}; {inner.reason}",
-            priority=inner.priority + lift,
-            cost=inner.cost * smooth.cost,
-            outranks=(*map(Smoothed, inner.outranks), *((inner.method,) * sure)),
+            # A proposal that claims no rank claims none when smoothed.
+            priority=inner.priority and inner.priority + (_BEFORE_PLAIN if first else _AFTER_PLAIN),
+            cost=inner.cost * cost,
+            outranks=(*map(Smoothed, inner.outranks), *([inner.method] if beats_plain else [])),
             prepared=smooth,
         )
         for inner in proposals(smooth, budget)

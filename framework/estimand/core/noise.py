@@ -80,6 +80,13 @@ class Noise:
         points[:, self.mask] = special.ndtr(noise[:, self.mask])
         return points
 
+    def leading(self, noise: Array, wanted: "Noise") -> Array:
+        """The first coordinates of noise, shape (n, dim), mapped to the laws that are `wanted`."""
+        laws, first = self.normal[: wanted.dim], noise[:, : wanted.dim]
+        if laws == wanted.normal:
+            return first
+        return wanted.from_unit_cube(Noise(laws).to_unit_cube(first))
+
     def mirror(self, noise: Array) -> Array:
         """The antithetic partner of each point, shape (n, dim)."""
         return 2 * self.centre - noise

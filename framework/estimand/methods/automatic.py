@@ -223,7 +223,8 @@ class _Race:
     def _run_round(self, running: list[_Candidate], work: int) -> Estimate | None:
         """Pilot each candidate in turn, until one meets the tolerance or nearly does.
 
-        An unranked candidate is not known to beat those after it, so it cannot end the round.
+        An unranked candidate is not known to beat those after it, so it cannot end the round. If it
+        meets the tolerance, the whole round is run, and it wins only by beating every other pilot.
         """
         converged: list[_Candidate] = []
         for candidate in running:
@@ -231,20 +232,20 @@ class _Race:
             pilot = self._run_pilot(candidate, self._capped(size))
             if pilot is None:
                 continue
-            if pilot.converged and candidate.ranked and not converged:
+            may_end = candidate.ranked and not converged
+            if pilot.converged and may_end:
                 return self._chosen(candidate, pilot, "its pilot met the tolerance")
             candidate.record(pilot, self._budget)
             if pilot.converged:
-                converged.insert(0, candidate)  # A ranked one comes last, and wins a tie.
+                converged.append(candidate)
             near = candidate.work() <= _NEARLY_DONE * work and size < self._budget.cap
-            near = near and not candidate.proposal.speculative
-            if candidate.ranked and (pilot.converged or near):
-                if converged:
-                    break
+            if near and may_end and not candidate.proposal.speculative:
                 return self._run_in_full(candidate, "its pilot nearly met the tolerance")
         if not converged:
             return None
-        best = min(converged, key=_Candidate.inefficiency)
+        best = min(converged, key=lambda each: (each.inefficiency(), not each.ranked))
+        if best.ranked:  # The ranks then decide, as they would without the others.
+            best = next(each for each in converged if each.ranked)
         return best.pilot and self._chosen(best, best.pilot, "its pilot met the tolerance")
 
     def _finish_with_leader(self, by_work: list[_Candidate], work: int) -> Estimate | None:

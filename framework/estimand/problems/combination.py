@@ -74,19 +74,11 @@ class Combination(Problem):
     def noise(self) -> Noise:
         return max((term.noise for term in self.terms), key=lambda noise: noise.dim)
 
-    def _noise_of(self, term: Problem, noise: Array) -> Array:
-        """The leading coordinates, mapped through their CDFs if the term wants other laws."""
-        wanted = term.noise
-        laws, leading = self.noise.normal[: wanted.dim], noise[:, : wanted.dim]
-        if laws == wanted.normal:
-            return leading
-        return wanted.from_unit_cube(Noise(laws).to_unit_cube(leading))
-
     def evaluate(self, noise: Array) -> Array:
         total = None
         for term, weight in zip(self.terms, self.weights, strict=True):
             with counting(len(noise)):
-                values = term.evaluate(self._noise_of(term, noise))
+                values = term.evaluate(self.noise.leading(noise, term.noise))
             if self.weights == (1.0,):
                 return values
             with np.errstate(over="ignore", invalid="ignore"):

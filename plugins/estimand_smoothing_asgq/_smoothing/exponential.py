@@ -5,16 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimand.plugin import Array, StrikePayoff, exp_in_place, kernel, normal_cdf
+from estimand.plugin import Array, exp_in_place, kernel, normal_cdf
+from estimand_smoothing_asgq._smoothing.declarations import LinearKink
 from estimand_smoothing_asgq._smoothing.normal import FAR, normal_mass
-from estimand_smoothing_asgq._smoothing.roots import positive_intervals, whole_line
+from estimand_smoothing_asgq._smoothing.roots import (
+    MAX_EXPONENT,
+    MAX_ITERATIONS,
+    positive_intervals,
+    whole_line,
+)
 
-_MOST_ITERATIONS = 100
-_LAST_STEP = 1e-7  # Newton's method squares it.
+_CONVERGED_STEP = 1e-7  # Newton's method squares it, so the root is then exact to rounding.
 
 
 def exponential_means(
-    logs: Array, signs: Array, rates: Array, payoffs: Sequence[StrikePayoff]
+    logs: Array, signs: Array, rates: Array, payoffs: Sequence[LinearKink]
 ) -> list[Array]:
     """The mean of each payoff on ``sum(signs * exp(logs + rates * y))``, for standard normal y.
 
@@ -23,7 +28,7 @@ def exponential_means(
     logs : ndarray, shape (terms, n)
     signs : ndarray, shape (terms,)
     rates : ndarray, shape (terms, n), or (terms, 1) if all points share them
-    payoffs : sequence of StrikePayoff
+    payoffs : sequence of LinearKink
 
     Returns
     -------
@@ -33,23 +38,23 @@ def exponential_means(
     exp_in_place(forwards.reshape(-1))
     if (rates.min() >= 0 or rates.max() <= 0) and signs.min() > 0:
         rates = np.abs(rates)  # The law of y is symmetric. A rate of -0.0 would misplace the root.
-        return [_increasing(logs, rates, forwards, payoff) for payoff in payoffs]
+        return [_one_root_mean(logs, rates, forwards, payoff) for payoff in payoffs]
     forwards *= signs[:, np.newaxis]
-    return [_any_shape(logs, signs, rates, forwards, payoff) for payoff in payoffs]
+    return [_several_roots_mean(logs, signs, rates, forwards, payoff) for payoff in payoffs]
 
 
-def _increasing(logs: Array, rates: Array, forwards: Array, payoff: StrikePayoff) -> Array:
+def _one_root_mean(logs: Array, rates: Array, forwards: Array, payoff: LinearKink) -> Array:
     """With one root, each term is a case of Black's formula."""
     root = _only_root(logs, rates, payoff)
-    chance = normal_cdf(-payoff.sign * root)
+    probability = normal_cdf(-payoff.sign * root)
     if payoff.digital:
-        return chance
+        return probability
     shares = normal_cdf(rates - root if payoff.sign > 0 else root - rates)
-    paid = np.einsum("tn,tn->n", forwards, shares) - payoff.strike * chance
+    paid = np.einsum("tn,tn->n", forwards, shares) - payoff.strike * probability
     return np.asarray(np.maximum(paid if payoff.sign > 0 else -paid, 0.0))
 
 
-def _only_root(logs: Array, rates: Array, payoff: StrikePayoff) -> Array:
+def _only_root(logs: Array, rates: Array, payoff: LinearKink) -> Array:
     """The logarithm of the sum is convex, so Newton's method on it converges from anywhere."""
     if payoff.strike <= 0:
         return np.full(logs.shape[1], -FAR)
@@ -61,25 +66,26 @@ def _only_root(logs: Array, rates: Array, payoff: StrikePayoff) -> Array:
         return np.asarray(root.clip(-far, far))
     logs, rates = np.ascontiguousarray(logs), np.ascontiguousarray(rates)
     root, terms = np.zeros(logs.shape[1]), np.empty(logs.shape)
-    for _ in range(_MOST_ITERATIONS):
-        _exponents(logs, rates, root, target, terms)
+    for _ in range(MAX_ITERATIONS):
+        _exponents(logs, rates, root, target, MAX_EXPONENT, terms)
         exp_in_place(terms.reshape(-1))
-        if _newton_step(terms, rates, far, root) < _LAST_STEP:
+        if _newton_step(terms, rates, far, root) < _CONVERGED_STEP:
             break
     return root
 
 
 @kernel
-def _exponents(logs: Array, rates: Array, y: Array, target: float, out: Array) -> None:
+def _exponents(logs: Array, rates: Array, y: Array, target: float, cap: float, out: Array) -> None:
+    """Write the logarithm of each term over the strike, at most `cap`."""
     for term in range(len(logs)):
         row, source, rate = out[term], logs[term], rates[term]
         if rate.size == 1:
             shared = rate[0]
             for i in range(y.size):
-                row[i] = min(source[i] + shared * y[i] - target, 600.0)
+                row[i] = min(source[i] + shared * y[i] - target, cap)
         else:
             for i in range(y.size):
-                row[i] = min(source[i] + rate[i] * y[i] - target, 600.0)
+                row[i] = min(source[i] + rate[i] * y[i] - target, cap)
 
 
 @kernel
@@ -107,10 +113,10 @@ def _newton_step(terms: Array, rates: Array, far: float, y: Array) -> float:
     return longest
 
 
-def _any_shape(
-    logs: Array, signs: Array, rates: Array, forwards: Array, payoff: StrikePayoff
+def _several_roots_mean(
+    logs: Array, signs: Array, rates: Array, forwards: Array, payoff: LinearKink
 ) -> Array:
-    """Spreads and opposed assets: add up the stretches on which the payoff pays (Remark 2.4)."""
+    """Spreads and opposed assets: add up the intervals on which the payoff pays (Remark 2.4)."""
     terms, count = logs.shape
     coefficients, exponents = np.empty((count, terms + 1)), np.zeros((count, terms + 1))
     coefficients[:, :-1] = np.exp(logs.T) * (payoff.sign * signs)

@@ -1,13 +1,16 @@
 """The normal density and the probability of an interval, accurate far into both tails."""
 
+import math
+
 import numpy as np
 
 from estimand.plugin import Array, exp_in_place, normal_cdf
 
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 FAR = 40.0  # The density underflows before this.
 
 
-def bell(x: Array) -> Array:
+def gaussian(x: Array) -> Array:
     """``exp(-x^2 / 2)``, entry by entry."""
     values = np.multiply(x, x, order="C")
     values *= -0.5

@@ -1,130 +1,153 @@
 """A problem with its kink integrated out."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from typing import Self
 
 import numpy as np
+from attrs import field, frozen
 
 import estimand as es
-from estimand.plugin import Array, Noise, Problem, Refinable, Stepping, stepping_of
-from estimand_smoothing_asgq._smoothing.part import Part
-from estimand_smoothing_asgq._smoothing.routes import Family, declared_kinks, parts_of
+from estimand.plugin import (
+    Array,
+    Combination,
+    Noise,
+    Problem,
+    Refinable,
+    Transformed,
+    counting,
+    offers,
+)
+from estimand_smoothing_asgq._smoothing.choice import Chooser, Part
+from estimand_smoothing_asgq._smoothing.declarations import on_paths
 
-Parts = Sequence[tuple[list[int], Part]]
 
-
-class SmoothedProblem(Problem):
+@frozen(eq=False, repr=False)
+class SmoothedProblem(Transformed):
     """The conditional mean of a problem along one direction: a smoother function, of equal mean.
 
-    Bayer, Ben Hammouda and Tempone (2022), equation (2.16). `Smoothed.transform` makes one. The
-    direction and the rule are chosen when they are first needed.
+    It is the integrand I of Bayer, Ben Hammouda and Tempone (2022), equation (2.16).
+    `Smoothed.transform` makes one. The direction and the rules are chosen when first needed.
 
     Attributes
     ----------
-    original : Problem
-    outputs : int
-    family : Family
+    inner : Problem
+        The original problem.
+    chooser : Chooser
         Shared with every other time grid that this problem is restated on.
+    outputs : int
     """
 
-    def __init__(self, original: Problem, family: Family, like: Parts = ()) -> None:
-        self.outputs, self._like = len(declared_kinks(original)), like
-        self.original, self.family = original, family
-        option = original if isinstance(original, es.Option) else None
-        self._scale = 1.0 if option is None else option.discount
-        self._several = option is not None and isinstance(option.payoff, tuple)
+    chooser: Chooser
+    _like: list[Part] = field(factory=list)
+    outputs: int = field(init=False)
+    # A field and not a cached property, so that a worker in another process need not choose again.
+    _chosen: list[Part] = field(init=False, factory=list)
 
-    @cached_property
-    def _parts(self) -> Parts:
-        problem, stepping = self.original, self.stepping
-        if stepping is not None and stepping.open:
-            problem = self._refinable.on_grid(stepping.counts)
-        problem = problem.arranged(ordered=True)
-        parts = _moved(self._like, problem) or parts_of(problem, self.family)
-        self.family.errors.append(self._scale * max(part.error for _, part in parts))
-        return parts
+    @outputs.default
+    def _count_outputs(self) -> int:
+        return len(self.chooser.functions(self.inner))
 
     @property
-    def _refinable(self) -> Refinable:
-        if not isinstance(self.original, Refinable):
-            raise es.Unsupported(f"{type(self.original).__name__} has no time steps to refine.")
-        return self.original
+    def original(self) -> Problem:
+        """The problem that was smoothed."""
+        return self.inner
 
-    @cached_property
+    @property
+    def _open(self) -> bool:
+        return (stepping := self.stepping) is not None and stepping.open
+
+    @property
+    def _discount(self) -> float:
+        return 1.0 if (paths := on_paths(self.inner)) is None else paths.discount
+
+    @property
+    def _parts(self) -> list[Part]:
+        if not self._chosen:
+            problem: Problem = self.inner
+            if offers(problem, Refinable) and (stepping := problem.stepping) and stepping.open:
+                problem = problem.on_grid(stepping.counts)
+            problem = problem.arranged(ordered=True)
+            self._chosen[:] = parts = self.chooser.parts(problem, self._like, open_steps=self._open)
+            error = max(part.preintegral.error for part in parts)
+            self.chooser.errors.append(abs(self._discount) * error)
+        return self._chosen
+
+    def with_inner(self, inner: Problem) -> Self:
+        return type(self)(inner, self.chooser, self._parts)
+
+    def arranged(self, *, ordered: bool) -> Self:
+        return self  # It is always ordered: the direction is sought among the leading coordinates.
+
+    @property
     def noise(self) -> Noise:
-        return max((part.noise for _, part in self._parts), key=lambda noise: noise.dim)
+        return max((part.preintegral.noise for part in self._parts), key=lambda noise: noise.dim)
 
     @property
     def width(self) -> int:
-        return max(part.width for _, part in self._parts) + self.outputs
+        widths = (each.width or each.noise.dim for _, each in self._parts)
+        return max(widths) + self.outputs
 
     @property
     def constant(self) -> bool:
-        stepping = self.stepping
-        return not (stepping is not None and stepping.open) and self.noise.dim == 0
+        return not self._open and self.noise.dim == 0
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return self.original.notes
+    def kinked(self) -> bool:
+        return False
 
     @property
     def rules(self) -> tuple[str, ...]:
         """How the kink is integrated out: one name for each way in use."""
-        return tuple(dict.fromkeys(part.name for _, part in self._parts))
+        return tuple(dict.fromkeys(part.preintegral.name for part in self._parts))
 
     @property
     def closed_form(self) -> bool:
         """Whether every output is integrated along its direction exactly."""
-        return all(part.error == 0 for _, part in self._parts)
+        return all(part.preintegral.error == 0 for part in self._parts)
 
     @property
     def cost(self) -> float:
         """Roughly how many evaluations of the original problem one point takes."""
-        return sum(part.cost for _, part in self._parts)
-
-    @property
-    def stepping(self) -> Stepping | None:
-        """The original problem's time steps."""
-        return stepping_of(self.original)
-
-    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "SmoothedProblem":
-        """The original problem on another time grid, smoothed in the same way."""
-        restated = self._refinable.on_grid(counts, halvings)
-        return SmoothedProblem(restated, self.family, self._parts)
-
-    def arranged(self, *, ordered: bool) -> "SmoothedProblem":
-        if (stepping := self.stepping) is not None and stepping.open:
-            self.original.arranged(ordered=True)  # It refuses, and says how to give the steps.
-        return self
-
-    def evaluate(self, noise: Array) -> Array:
-        values = np.empty((self.outputs, len(noise)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for places, part in self._parts:
-                values[places] = part.evaluate(noise[:, : part.noise.dim])
-            values *= self._scale
-        if not np.isfinite(values).all():
-            point = np.array2string(noise[np.argwhere(~np.isfinite(values))[0, 1]], threshold=24)
-            raise es.EvaluationError(
-                f"The smoothed problem overflows at the noise {point}. Check the model's "
-                "parameters, or use the inner method alone."
-            )
-        return values.T if self._several else values[0]
+        return sum(part.preintegral.cost for part in self._parts)
 
     @property
     def solved(self) -> list[int]:
         """The outputs that smoothing has left with nothing to integrate."""
         if self.stepping is not None:
             return []
-        return sorted(k for places, part in self._parts if not part.noise.dim for k in places)
+        return sorted(k for positions, each in self._parts if not each.noise.dim for k in positions)
+
+    def evaluate(self, noise: Array) -> Array:
+        values, whole, open_steps = np.empty((self.outputs, len(noise))), self.noise, self._open
+        with np.errstate(over="ignore", invalid="ignore"):
+            for positions, preintegral in self._parts:
+                with counting(len(noise), open_steps=open_steps):
+                    values[positions] = preintegral.evaluate(
+                        whole.leading(noise, preintegral.noise)
+                    )
+            values *= self._discount
+        if not np.isfinite(values).all():
+            point = np.array2string(noise[np.argwhere(~np.isfinite(values))[0, 1]], threshold=24)
+            raise es.EvaluationError(
+                f"The smoothed problem overflows at the noise {point}. Check the model's "
+                "parameters, or use the inner method alone."
+            )
+        paths = on_paths(self.inner)
+        return values.T if paths is not None and isinstance(paths.path_payoff, tuple) else values[0]
 
     def __repr__(self) -> str:
-        return f"<smoothed {self.original!r}>"
+        return f"<smoothed {self.inner!r}>"
 
 
-def _moved(parts: Parts, problem: Problem) -> Parts:
-    """Another grid's parts on this problem, if all of them carry over."""
-    if not isinstance(problem, es.Option):
-        return ()
-    moved = [(places, new) for places, part in parts if (new := part.on(problem))]
-    return moved if len(moved) == len(parts) else ()
+def weighted_terms(problem: Problem, weight: float = 1.0) -> list[tuple[float, Problem]]:
+    """The terms of a combination, to any depth, with their weights; any other problem by itself."""
+    if not isinstance(problem, Combination):
+        return [(weight, problem)]
+    pairs = zip(problem.terms, problem.weights, strict=True)
+    return [each for term, factor in pairs for each in weighted_terms(term, weight * factor)]
+
+
+def smoothed_terms(problem: Problem) -> list[SmoothedProblem]:
+    """The terms of a problem, if every one has been smoothed; otherwise none."""
+    terms = [term for _, term in weighted_terms(problem)]
+    smoothed = [term for term in terms if isinstance(term, SmoothedProblem)]
+    return smoothed if len(smoothed) == len(terms) else []

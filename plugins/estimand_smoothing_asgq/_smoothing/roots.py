@@ -9,15 +9,18 @@ import numpy as np
 from estimand.plugin import Array, Indices, exp_in_place, kernel
 from estimand_smoothing_asgq._smoothing.normal import FAR
 
-_MOST_ITERATIONS = 100
-_BISECTIONS = 24  # A dip narrower than 2^-24 of a cell holds next to no probability.
-_LAST_STEP = 1e-9  # Newton's method squares it.
-_MOST_EXPONENT = 600.0
+MAX_ITERATIONS = 100  # Even bisection alone reaches rounding error in fewer.
+_BISECTIONS = 24  # An interval narrower than 2^-24 of a cell holds next to no probability.
+_FINAL_NEWTON_STEP = (
+    1e-9  # Newton's method squares it, which leaves capacity for a root that is nearly double.
+)
+MAX_EXPONENT = 600.0  # Exponentials are capped here, so that their sums cannot overflow.
+_SCAN_REACH = 9.0  # Standard deviations scanned one by one. Beyond, one cell holds all the rest.
 _NO_RATES = np.empty((0, 0))
 
 
 class Intervals(NamedTuple):
-    """Stretches of a line, each of shape (count,), in the order of the rows that own them."""
+    """Intervals of a line, each array of shape (count,), in the order of the rows that own them."""
 
     owner: Indices
     low: Array
@@ -26,8 +29,8 @@ class Intervals(NamedTuple):
 
 def whole_line(least: float = 0.0, most: float = 0.0) -> Array:
     """Scan points for normal densities that are centred between `least` and `most`."""
-    inner = np.arange(math.floor(least) - 9.0, math.ceil(most) + 9.5)
-    return np.concatenate([[inner[0] - FAR + 9], inner, [inner[-1] + FAR - 9]])
+    inner = np.arange(math.floor(least) - _SCAN_REACH, math.ceil(most) + _SCAN_REACH + 0.5)
+    return np.concatenate([[inner[0] - FAR + _SCAN_REACH], inner, [inner[-1] + FAR - _SCAN_REACH]])
 
 
 def positive_intervals(
@@ -47,13 +50,13 @@ def positive_intervals(
     """
     coefficients, rates = np.ascontiguousarray(coefficients), np.ascontiguousarray(rates)
     table = _tabulated(coefficients, rates, scan)
-    room = 2 * len(coefficients)
+    capacity = 2 * len(coefficients)
     while True:
-        owner, ends = np.empty(room, np.int64), np.empty((2, room))
+        owner, ends = np.empty(capacity, np.int64), np.empty((2, capacity))
         count = _scan(coefficients, rates, scan, table, tolerance, owner, ends)
-        if count <= room:
+        if count <= capacity:
             return Intervals(owner[:count], ends[0, :count], ends[1, :count])
-        room = count
+        capacity = count
 
 
 def _tabulated(coefficients: Array, rates: Array, scan: Array) -> Array:
@@ -62,7 +65,7 @@ def _tabulated(coefficients: Array, rates: Array, scan: Array) -> Array:
         return coefficients @ _powers(scan.tobytes(), coefficients.shape[1])
     table = np.zeros((2, len(scan), len(coefficients)))
     for coefficient, rate in zip(coefficients.T, rates.T, strict=True):
-        term = np.minimum(np.outer(scan, rate), _MOST_EXPONENT)
+        term = np.minimum(np.outer(scan, rate), MAX_EXPONENT)
         exp_in_place(term.reshape(-1))
         term *= coefficient
         table[0] += term
@@ -82,7 +85,7 @@ def _at(coefficients: Array, rates: Array, row: int, y: float) -> tuple[float, f
     value = slope = 0.0
     if rates.size:
         for k in range(coefficients.shape[1]):
-            term = coefficients[row, k] * math.exp(min(rates[row, k] * y, _MOST_EXPONENT))
+            term = coefficients[row, k] * math.exp(min(rates[row, k] * y, MAX_EXPONENT))
             value, slope = value + term, slope + term * rates[row, k]
     else:
         for k in range(coefficients.shape[1] - 1, -1, -1):
@@ -96,14 +99,15 @@ def _root(
 ) -> float:
     """The root between a point where the function is not positive and one where it is."""
     y, last = (outside + inside) / 2, abs(inside - outside)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         value, slope = _at(coefficients, rates, row, y)
         if abs(value) <= tolerance:
             break
         outside, inside = (outside, y) if value > 0 else (y, inside)
         step = value / slope
-        if abs(step) < _LAST_STEP:
+        if abs(step) < _FINAL_NEWTON_STEP:
             return y - step
+        # Bisect if Newton's step leaves the bracket, or is not shrinking.
         if not ((y - step - outside) * (y - step - inside) < 0 and abs(step) < 0.9 * last):
             step = y - (outside + inside) / 2
         y, last = y - step, abs(step)
@@ -111,7 +115,9 @@ def _root(
 
 
 @kernel
-def _dip(coefficients: Array, rates: Array, row: int, low: float, high: float, up: bool) -> float:
+def _turning_point(
+    coefficients: Array, rates: Array, row: int, low: float, high: float, up: bool
+) -> float:
     """A point of the other sign, where a function turns back from zero within a cell; or NaN."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -146,7 +152,7 @@ def _scan(
                 edges[found] = _root(coefficients, rates, row, outside, inside, tolerance)
                 found, up = found + 1, not up
             elif entering * slope < 0 and (slope > 0) == up:
-                middle = _dip(coefficients, rates, row, low, high, up)
+                middle = _turning_point(coefficients, rates, row, low, high, up)
                 if not math.isnan(middle):
                     for end in (low, high):
                         outside, inside = (middle, end) if up else (end, middle)

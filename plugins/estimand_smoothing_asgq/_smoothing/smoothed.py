@@ -10,31 +10,37 @@ from numpy.typing import ArrayLike
 import estimand as es
 from estimand.plugin import (
     Array,
-    Combination,
+    Convergence,
     Estimator,
-    Indices,
     MethodLike,
-    Noise,
     Problem,
     Run,
+    Transformed,
     as_estimator,
     checks,
+    convergence_of,
     missed,
-    stepping_of,
     termwise,
 )
-from estimand_smoothing_asgq._smoothing.numerical import Accuracy
-from estimand_smoothing_asgq._smoothing.problem import SmoothedProblem
-from estimand_smoothing_asgq._smoothing.routes import Family
+from estimand_smoothing_asgq._smoothing.choice import Chooser, rules_for
+from estimand_smoothing_asgq._smoothing.problem import (
+    SmoothedProblem,
+    smoothed_terms,
+    weighted_terms,
+)
+from estimand_smoothing_asgq._smoothing.rule import Accuracy
 
 MAX_LAGUERRE = 180  # Beyond it the weights times exp(node) overflow.
-_PAPER_LAGUERRE = 128
-_RULE_SHARE = 0.01  # Of the tolerance, for the rule on each time grid.
-_RULE_TIMES_SIZE = 0.1  # Without one, the relative error is taken to fall no faster than 1 / n.
-_LOOSEST_RULE = 4e-6  # Small samples too should get control variates, which this accuracy asks for.
-_INNER_SHARE = 0.9
-_EXTRAPOLATION = 3.0  # The largest weight that a usual extrapolation gives to one grid.
-_ROUNDING = 1e-12
+_PAPER_LAGUERRE = 128  # The paper's M_Lag when it varies Newton's tolerance: Figures 4.5 and 4.6.
+
+# A rule that is not exact gets this share of the tolerance on each time grid, and the inner method
+# the second share. That leaves room for three grids at the largest weight.
+_RULE_SHARE, _INNER_SHARE = 0.01, 0.9
+_MAX_GRID_WEIGHT = 3.0  # The largest that a usual extrapolation gives to one grid.
+# Without a tolerance, the inner method's relative error is taken to fall no faster than 1 / n, and
+# the rule gets a tenth of that. It gets no less than an accuracy that asks for control variates.
+_RULE_ERROR_TIMES_SIZE, _LOOSEST_RULE_ERROR = 0.1, 4e-6
+_CLOSED_FORM_ROUNDING = 1e-12  # Relative: the normal CDF's accuracy in the far tail.
 
 
 @final
@@ -48,6 +54,7 @@ class Smoothed(Estimator):
     Parameters
     ----------
     method : Estimator, Sampler, Quadrature or str, optional
+        It integrates what remains.
     direction : {"auto", "gradient"} or array_like, optional
         For an option, shape (factors,): the weights of the Brownian factors' final values. For
         any other problem, shape (inputs,): a move of its normal inputs. ``"gradient"`` is where
@@ -63,6 +70,31 @@ class Smoothed(Estimator):
     controls : bool, optional
         Whether, with open time steps, a conditionally log-normal price takes control variates
         whose means come from the model's characteristic function.
+
+    Notes
+    -----
+    Rotate the noise so that y lies along the direction and z holds the rest. The inner method gets
+    ``I(z) = integral of G(y, z) * density(y) dy``, where G is the payoff. The integral is split at
+    the roots of phi, so I is smooth although G is not, and its mean is the same.
+
+    The rules are asked in turn, and the first that applies is used: any that a plugin has
+    registered (see `Rule`), the closed forms that the model and the payoff allow, and a table of
+    phi.
+
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.16).
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_smoothing_asgq import Smoothed
+    >>> model = es.BlackScholes([100] * 4, vol=0.4, corr=0.3)
+    >>> basket = es.Option(model, es.Call(100, es.Basket([0.25] * 4)), maturity=1.0)
+    >>> result = es.estimate(basket, Smoothed("asgq"), atol=1e-6)
+    >>> print(f"{result:.4f}", result.details["smoothing"]["rules"])
+    11.0460 ('exponential sum',)
     """
 
     method: Estimator
@@ -101,6 +133,16 @@ class Smoothed(Estimator):
     def chooses_steps(self) -> bool:
         return True  # The smooth problem's steps are open if the original's are.
 
+    @property
+    def convergence(self) -> Convergence:
+        """That of the inner method."""
+        return convergence_of(self.method)
+
+    @property
+    def consults_plugins(self) -> bool:
+        """Whether the settings admit the rules that plugins register."""
+        return self.direction == "auto" and self.laguerre is None and self.newton_tol is None
+
     def transform(self, problem: Problem, budget: es.Budget | None = None) -> SmoothedProblem:
         """The smooth problem that the inner method would get, or `Unsupported`.
 
@@ -110,73 +152,78 @@ class Smoothed(Estimator):
         Parameters
         ----------
         problem : Problem
+            One that declares its kink. For a `Combination`, apply this with `termwise`.
         budget : Budget, optional
             Its tolerance, or else its size, sets the accuracy of a numerical rule.
         """
-        return SmoothedProblem(problem, self._family(problem, budget or es.Budget()))
+        return SmoothedProblem(problem, self._chooser(budget or es.Budget()))
 
-    def _family(self, problem: Problem, budget: es.Budget) -> Family:
-        wanted = [0.0, min(_RULE_TIMES_SIZE / budget.cap, _LOOSEST_RULE)]
+    def _chooser(self, budget: es.Budget) -> Chooser:
+        wanted = [0.0, min(_RULE_ERROR_TIMES_SIZE / budget.cap, _LOOSEST_RULE_ERROR)]
         if budget.has_tolerance:
             wanted = [_RULE_SHARE * (each or 0.0) for each in (budget.atol, budget.rtol)]
-        # Rounded, so that a run which resumes on a similar budget keeps its rule.
+        # Rounded down to a power of 4, so that a run resumed on a similar budget keeps its rule.
         accuracy = Accuracy(*(each and 4.0 ** math.floor(math.log(each, 4)) for each in wanted))
         points = self.laguerre or (None if self.newton_tol is None else _PAPER_LAGUERRE)
-        stepping = stepping_of(problem)
-        controlled = self.controls and stepping is not None and stepping.open
-        return Family(
-            self.direction, points, self.newton_tol or 0.0, accuracy, {} if controlled else None
-        )
+        rules = rules_for(self.direction, points, self.newton_tol or 0.0)
+        return Chooser(rules, self.direction, self.controls, accuracy)
+
+    def _transform_terms(self, problem: Problem, budget: es.Budget) -> Problem:
+        """As `transform`, for each term of a combination too. One smoothed before is redone."""
+        chooser = self._chooser(budget)
+
+        def smooth(term: Problem) -> SmoothedProblem:
+            original = term.inner if isinstance(term, SmoothedProblem) else term
+            return SmoothedProblem(original, chooser)
+
+        return termwise(smooth, problem)
 
     def _smoothed(self, problem: Problem, run: Run) -> Problem:
         """The smooth problem; in a resumed run the same one, unless its rule no longer suits."""
-        family = self._family(problem, run.budget)
-        if isinstance(problem, SmoothedProblem):
-            if problem.family.serves(family, closed_form=problem.closed_form):
-                return problem
-            problem = problem.original
+        wanted = self._chooser(run.budget)
+
+        def suits(term: SmoothedProblem) -> bool:
+            if term.chooser == wanted:
+                return True
+            return evolve(term.chooser, accuracy=wanted.accuracy) == wanted and term.closed_form
 
         def build() -> Problem:
-            return termwise(lambda term: SmoothedProblem(term, family), problem)
+            return self._transform_terms(problem, run.budget)
 
+        if (prepared := smoothed_terms(problem)) and all(map(suits, prepared)):
+            return problem
         smooth = run.kept((self, problem), build)
-        finest = _terms(smooth)[-1][1]
-        if finest.family.serves(family, closed_form=finest.closed_form):
+        if all(map(suits, smoothed_terms(smooth))):
             return smooth
-        return run.kept((self, problem, family.accuracy), build)
+        return run.kept((self, problem, wanted.accuracy), build)
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         budget, smooth = run.budget, self._smoothed(problem, run)
-        terms = _terms(smooth)
-        finest = terms[-1][1]
-        inner = run if finest.closed_form else run.child(budget=_tightened(budget))
-        if smooth is finest and finest.solved and not smooth.constant:
-            result = _around_solved(smooth, finest.solved, self.method, inner)
-        elif self.method.chooses_steps and finest.stepping is not None and smooth.constant:
+        terms = smoothed_terms(smooth)
+        # The finest grid goes first, so that its choice of rule holds for the others.
+        exact_rules = all(term.closed_form for term in reversed(terms))
+        inner = run if exact_rules else run.child(budget=_tightened(budget))
+        solved = sorted(set.intersection(*(set(term.solved) for term in terms)))
+        if solved and not smooth.constant:
+            result = _estimate_unsolved(smooth, solved, self.method, inner)
+        elif self.method.chooses_steps and terms[-1].stepping is not None and smooth.constant:
             result = self.method.estimate(smooth, inner)  # It may refuse a single step.
         else:
             result = inner.estimate(smooth, self.method)
-        errors, weights = finest.family.errors, [abs(weight) for weight, _ in terms]
-        allowance = sum(errors) * max(*weights, _EXTRAPOLATION if errors[len(terms) :] else 0)
-        rounding = _ROUNDING * np.abs(result.value) if finest.noise.dim == 0 else 0.0
-        found = {"rules": finest.rules, "dim": finest.noise.dim, "error": allowance}
+        dim, rule_error = smooth.noise.dim, _rule_error(smooth, terms)
+        rounding = 0.0 if dim else _rounding(smooth, result.value)
+        rules = tuple(dict.fromkeys(rule for term in terms for rule in term.rules))
+        smoothing = {"rules": rules, "dim": dim, "error": rule_error}
         result = evolve(
             result,
-            bias=result.bias + allowance + rounding,
+            bias=result.bias + rule_error + rounding,
             method=evolve(self, method=result.method or self.method),
-            details={**result.details, "smoothing": found},
+            details={**result.details, "smoothing": smoothing},
         )
         if result.converged and not budget.met_by(result):
-            why = f"The rule along the direction may err by {np.max(allowance + rounding):.2g}."
+            why = f"The rule along the direction may err by {np.max(rule_error + rounding):.2g}."
             return missed(budget, result, f"{why} Is phi smooth, and are there enough nodes?")
         return result
-
-
-def _terms(smooth: Problem, weight: float = 1.0) -> list[tuple[float, SmoothedProblem]]:
-    if isinstance(smooth, Combination):
-        pairs = zip(smooth.terms, smooth.weights, strict=True)
-        return [each for term, share in pairs for each in _terms(term, weight * share)]
-    return [(weight, smooth)] if isinstance(smooth, SmoothedProblem) else []
 
 
 def _tightened(budget: es.Budget) -> es.Budget:
@@ -185,40 +232,50 @@ def _tightened(budget: es.Budget) -> es.Budget:
     return es.Budget(budget.n, atol=atol, rtol=rtol)
 
 
-@frozen(eq=False)
-class _Outputs(Problem):
+def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> float:
+    """A bound on the rules' error in the result: that of every grid, at the largest weight."""
+    choosers = {id(term.chooser): term.chooser for term in terms}
+    errors = [error for chooser in choosers.values() for error in chooser.errors]
+    weight = max(abs(weight) for weight, _ in weighted_terms(smooth))
+    refined = len(errors) > len(terms)  # The inner method has restated the terms on other grids.
+    return sum(errors) * weight * (_MAX_GRID_WEIGHT if refined else 1.0)
+
+
+def _rounding(smooth: Problem, value: Any) -> Any:
+    """The rounding error of closed forms that leave no noise. It adds up in a difference too."""
+    if len(pairs := weighted_terms(smooth)) > 1:
+        centres = (term.evaluate(term.noise.centre[np.newaxis])[0] for _, term in pairs)
+        value = sum(np.abs(w * centre) for (w, _), centre in zip(pairs, centres, strict=True))
+    return _CLOSED_FORM_ROUNDING * np.abs(value)
+
+
+@frozen
+class _Selected(Transformed):
     """Some of a problem's outputs."""
 
-    whole: Problem
-    places: Indices
-
-    @property
-    def noise(self) -> Noise:
-        return self.whole.noise
-
-    @property
-    def width(self) -> int:
-        return self.whole.width
+    positions: tuple[int, ...]
 
     def evaluate(self, noise: Array) -> Array:
-        return self.whole.evaluate(noise)[:, self.places]
+        return self.inner.evaluate(noise)[:, self.positions]
 
 
-def _around_solved(smooth: Problem, solved: list[int], method: Estimator, run: Run) -> es.Estimate:
+def _estimate_unsolved(
+    smooth: Problem, solved: list[int], method: Estimator, run: Run
+) -> es.Estimate:
     """Estimate the other outputs alone: a method would take a constant for a missed rare event."""
     exact = smooth.evaluate(smooth.noise.centre[np.newaxis])[0]
-    places = np.delete(np.arange(len(exact)), solved)
-    result = run.estimate(_Outputs(smooth, places), method)
+    others = [k for k in range(len(exact)) if k not in solved]
+    result = run.estimate(_Selected(smooth, tuple(others)), method)
 
     def merged(known: ArrayLike, estimated: Any) -> Array:
-        figures = np.full(len(exact), known)
-        figures[places] = estimated
-        return figures
+        every = np.full(len(exact), known)
+        every[others] = estimated
+        return every
 
     return evolve(
         result,
         value=merged(exact, result.value),
         stderr=None if result.stderr is None else merged(0.0, result.stderr),
         dof=merged(math.inf, result.dof),
-        bias=merged(_ROUNDING * np.abs(exact), result.bias),
+        bias=merged(_rounding(smooth, exact), result.bias),
     )

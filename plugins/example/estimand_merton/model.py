@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from estimand import Unsupported
-from estimand.plugin import Array, Model, TimeGrid, checks
+from estimand.plugin import AffineFactors, Array, Model, TimeGrid, checks
 
-_MOST_JUMPS = 1e6
+_MAX_JUMPS = 1e6  # In one step. The table of their CDF has an entry for each count.
 
 
 @final
@@ -25,11 +25,13 @@ class Merton(Model):
     Parameters
     ----------
     spot, vol : float
+        The price at time 0, and its volatility between jumps.
     intensity : float
         The mean number of jumps in a year.
     jump_mean, jump_vol : float
         The mean and the standard deviation of the logarithm of a jump.
     rate, dividend : float, optional
+        Continuously compounded, per year.
     """
 
     spot: float
@@ -90,6 +92,17 @@ class Merton(Model):
         means = self._drift * grid.dt + self.jump_mean * jumps
         return means, self.vol**2 * grid.dt + self.jump_vol**2 * jumps
 
+    # ConditionallyLogNormal and AffineReturns, for smoothing in closed form. Once the jumps are
+    # counted, the log-return is normal, and linear in factor 1.
+
+    conditionally_lognormal = True
+    affine_factors = AffineFactors(factors=(1,), logarithmic=True)
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The log-returns' mean and variance, each (n, dates), given the normals of the jumps."""
+        means, variances = self._step_laws(grid, normals[:, :, 0])
+        return _up_to_dates(means, grid), _up_to_dates(variances, grid)
+
     # LogMoments, for MCLS with Polynomials.
 
     def log_moments(
@@ -116,7 +129,7 @@ class Merton(Model):
 
 def _poisson(mean: float, normals: Array) -> NDArray[np.intp]:
     """Poisson counts, as an increasing function of standard normals."""
-    if mean > _MOST_JUMPS:
+    if mean > _MAX_JUMPS:
         raise Unsupported(f"A step would hold {mean:.3g} jumps. Lower intensity, or raise steps.")
     counts = np.arange(int(mean + 10 * math.sqrt(mean)) + 20)  # Less than 1e-20 lies beyond.
     return np.searchsorted(-special.ndtri(special.pdtrc(counts, mean)), normals)

@@ -67,3 +67,16 @@ def test_lsm_finds_a_premium_for_the_put():
 def test_bad_input_is_refused_by_name():
     with pytest.raises(es.InvalidInput, match="intensity"):
         Merton(100, 0.2, -1, 0, 0.1)
+
+
+def test_smoothing_takes_the_closed_forms():
+    result = es.estimate(CALL, es.make("smoothed", method="sobol"), **SETTINGS)
+    assert result.details["smoothing"]["rules"] == ("conditionally log-normal",)
+    assert abs(result.value - PRICE) <= result.error
+    assert result.calls < 1.01 * result.evaluations
+
+    asian = es.Option(MODEL, es.Call(105, on=es.Average()), maturity=1.5, dates=6)
+    smooth = es.estimate(asian, es.make("smoothed", method="sobol"), **SETTINGS)
+    plain = es.estimate(asian, "sobol", **SETTINGS | {"n": 2**17})
+    assert smooth.details["smoothing"]["rules"] == ("exponential sum",)
+    assert abs(smooth.value - plain.value) <= smooth.error + plain.error

@@ -92,7 +92,7 @@ def test_a_smoothed_line_is_one_evaluation_and_many_calls():
 
 
 def test_calls_are_the_same_on_any_workers():
-    problem, method = Mirrored(es.Integral(np.exp, 1)), es.MonteCarlo()
+    problem, method = Combination([es.Integral(np.exp, 1)] * 2, (1, 1)), es.MonteCarlo()
     with loky.ProcessPoolExecutor(1) as pool:
         workers = [{"threads": 1}, {"threads": 3}, {"executor": pool}]
         calls = [es.estimate(problem, method, n=2**18, **each).calls for each in workers]

@@ -215,12 +215,13 @@ class Slow(Estimator):
         return run.estimate(problem, es.MonteCarlo())
 
 
-ASIAN = es.Option(MODEL, es.Call(100, on=es.Average()), 1, dates=12)
+ASIAN = es.Option(MODEL, es.Call(100, on=es.Average()), 1, dates=50)
 
 
 @pytest.mark.parametrize(
     "budget", [{"n": 4096}, {"n": 2**16}, {"rtol": 0.2}, {"rtol": 0.02}, {"rtol": 1e-4}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:The variance rests on only a few")  # The Asian, at n=4096.
 @pytest.mark.parametrize("problem", [ASIAN, SMOOTH], ids=["asian", "smooth"])
 def test_a_slow_proposal_at_the_default_priority_is_raced_and_loses(problem, budget):
     alone = es.estimate(problem, seed=1, **budget)

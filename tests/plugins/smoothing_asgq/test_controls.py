@@ -3,7 +3,7 @@ import pytest
 
 import estimand as es
 from estimand_smoothing_asgq import Smoothed
-from estimand_smoothing_asgq._smoothing.controls import _features
+from estimand_smoothing_asgq._rules.controls import _features
 
 SMOOTH = es.Heston(100, 0.04, 1.5, 0.04, 0.3, -0.7, rate=0.03, dividend=0.01)
 ROUGH = es.Heston(100, 0.04, 1.5, 0.04, 0.9, -0.7)

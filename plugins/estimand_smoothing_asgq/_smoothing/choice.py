@@ -1,0 +1,139 @@
+"""Choosing, for each of a problem's outputs, the rule that integrates its kink out."""
+
+from typing import Any, NamedTuple
+
+from attrs import field, frozen
+
+import estimand as es
+from estimand.plugin import LinearForm, Problem, offers, registered
+from estimand_smoothing_asgq._rules.affine_line import AffineLineRule
+from estimand_smoothing_asgq._rules.conditional import ConditionalRule
+from estimand_smoothing_asgq._rules.joint_lognormal import JointLogNormalRule
+from estimand_smoothing_asgq._rules.laguerre import LaguerreRule
+from estimand_smoothing_asgq._rules.tabulated import TabulatedRule
+from estimand_smoothing_asgq._rules.terms import Terms
+from estimand_smoothing_asgq._smoothing.declarations import LinearKink, declared_functions, on_paths
+from estimand_smoothing_asgq._smoothing.rule import Accuracy, Outputs, Preintegral, Rule
+
+# From the one that asks most of the model and removes most, to the one that needs only phi.
+_BUILT_IN = (ConditionalRule(), JointLogNormalRule(), AffineLineRule(), TabulatedRule())
+
+
+def rules_for(
+    direction: str | tuple[float, ...], laguerre: int | None, newton_tol: float
+) -> tuple[Rule, ...]:
+    """The rules that these settings of `Smoothed` allow, in the order in which they are asked."""
+    if laguerre is not None:
+        return (LaguerreRule(laguerre, newton_tol),)
+    if direction != "auto":
+        return _BUILT_IN
+    return (*(rule() for rule in registered(Rule)), *_BUILT_IN)
+
+
+class Part(NamedTuple):
+    """The positions of some outputs, with what their rule made of them."""
+
+    positions: list[int]
+    preintegral: Preintegral
+
+
+@frozen
+class Chooser:
+    """Chooses the rules for one problem on any time grid, and for each term of a combination.
+
+    Attributes
+    ----------
+    rules : tuple of Rule
+    direction : str or tuple of float
+    controls : bool
+        These two as in `Smoothed`.
+    accuracy : Accuracy
+        What the budget asks of a rule that is not exact.
+    errors : list of float
+        The bound on the rules' error, for each grid or term so far.
+    """
+
+    rules: tuple[Rule, ...]
+    direction: str | tuple[float, ...]
+    controls: bool
+    accuracy: Accuracy
+    errors: list[float] = field(factory=list, eq=False)
+    _decisions: dict[int, dict[str, bool]] = field(factory=dict, eq=False)
+
+    def functions(self, problem: Problem) -> tuple[Any, ...]:
+        """Each output's declared function, or `Unsupported`. Nothing is evaluated."""
+        if not (functions := declared_functions(problem)):
+            raise es.Unsupported(
+                f"This {type(problem).__name__} declares no kink in normal inputs. Smoothed takes "
+                "an Option, or an Expectation of PositivePart(phi) or Indicator(phi) with a normal "
+                "law among its laws. Otherwise use the inner method alone."
+            )
+        if problem.constant:
+            raise es.Unsupported(
+                "The problem is constant, so it has no kink. Any method serves it."
+            )
+        for function in functions:
+            if not any(rule.accepts(problem, function) for rule in self.rules):
+                raise _not_smoothable(function)
+        return functions
+
+    def parts(self, problem: Problem, like: list[Part], *, open_steps: bool) -> list[Part]:
+        """Smooth every output of a problem whose steps are fixed.
+
+        Parameters
+        ----------
+        problem : Problem
+        like : list of Part
+            Those of the same problem on another grid, if any. They are carried over where they can
+            be, with their control variates.
+        open_steps : bool
+            Whether this is the first grid of a problem that leaves its steps open.
+        """
+        moved = {part.positions[0]: part.preintegral.moved_to(problem) for part in like}
+        functions, parts = declared_functions(problem), []
+        for positions, form in _by_underlying(problem, functions):
+            preintegral = moved.get(positions[0]) or self._first_answer(
+                Outputs(
+                    problem,
+                    tuple(functions[k] for k in positions),
+                    form,
+                    self.accuracy,
+                    self.direction,
+                    self.controls and open_steps,
+                    self._decisions.setdefault(positions[0], {}),
+                )
+            )
+            parts.append(Part(positions, preintegral))
+        return parts
+
+    def _first_answer(self, outputs: Outputs) -> Preintegral:
+        for rule in self.rules:
+            accepted = all(rule.accepts(outputs.problem, each) for each in outputs.functions)
+            if accepted and (preintegral := rule.integrate(outputs)) is not None:
+                return preintegral
+        raise _not_smoothable(outputs.functions[0])
+
+
+def _not_smoothable(function: object) -> es.Unsupported:
+    return es.Unsupported(
+        f"{function!r} is not the positive part or the indicator of one smooth function. Smoothed "
+        "takes calls, puts and digitals on a price, an average or a basket, and PositivePart(phi) "
+        "or Indicator(phi). Otherwise use the inner method alone."
+    )
+
+
+def _by_underlying(
+    problem: Problem, functions: tuple[Any, ...]
+) -> list[tuple[list[int], LinearForm | None]]:
+    """The positions of the outputs that share a linear underlying; each other output by itself."""
+    paths = on_paths(problem)
+    groups: dict[object, tuple[list[int], LinearForm | None]] = {}
+    for position, function in enumerate(functions):
+        form = None
+        if paths is not None and offers(function, LinearKink):
+            form = function.underlying_form(paths.grid.observed.size, paths.model.assets)
+            # An underlying that is always 0 has no terms for a closed form to sum.
+            form = form if form is not None and Terms(paths.model, form).signs.size else None
+        key = position if form is None else (form.weights.tobytes(), form.geometric)
+        groups.setdefault(key, ([], form))[0].append(position)
+    return list(groups.values())

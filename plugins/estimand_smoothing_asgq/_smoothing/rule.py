@@ -1,0 +1,134 @@
+"""The interface of a rule of preintegration: what it is asked, and what it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from attrs import field, frozen
+
+from estimand.plugin import Array, Component, Kink, LinearForm, Noise, Problem, counting, offers
+from estimand_smoothing_asgq._smoothing import direction as directions
+from estimand_smoothing_asgq._smoothing.declarations import PaysOnPaths, inputs_of, on_paths
+
+
+class Accuracy(NamedTuple):
+    """The one-dimensional rule may err by ``max(absolute, relative * abs(value))``."""
+
+    absolute: float
+    relative: float
+
+
+@frozen(eq=False)
+class Outputs:
+    """Some of a problem's outputs, for a `Rule` to smooth: one, or all that share an underlying.
+
+    Attributes
+    ----------
+    problem : Problem
+        Its time steps, if it has any, are fixed.
+    functions : tuple
+        The payoff, or the integrand, of each of these outputs.
+    form : LinearForm or None
+        Their underlying, if they are calls, puts or digitals on a weighted sum of the prices. Each
+        function is then a `LinearKink`.
+    """
+
+    problem: Problem
+    functions: tuple[Any, ...]
+    form: LinearForm | None
+    # The private members serve the built-in rules alone, and may change with them.
+    _accuracy: Accuracy
+    _direction_setting: str | tuple[float, ...]  # As in `Smoothed`.
+    # Whether the continuous-time value is wanted and may be used for control variates.
+    _continuous: bool
+    # What a rule has decided for these outputs on an earlier time grid, by a key of its own.
+    _decisions: dict[str, bool] = field(repr=False)
+
+    def tolerance(self, value: float) -> float:
+        """The error that a rule which is not exact may make in an output of this size."""
+        return max(self._accuracy.absolute, self._accuracy.relative * abs(value))
+
+    @cached_property
+    def _paths(self) -> PaysOnPaths | None:
+        return on_paths(self.problem)
+
+    def _phi(self, kink: Kink) -> Callable[[Array], Array]:
+        """Phi as a function of the noise, from shape (n, dim) to (n,)."""
+        return partial(_phi, self.problem, kink)
+
+    @cached_property
+    def _direction(self) -> Array:
+        """The direction of smoothing in the noise, shape (dim,)."""
+        weights = self._direction_setting
+        if isinstance(weights, str):
+            return directions.gradient(self.problem, self._phi(self.functions[0]))
+        if self._paths is not None:
+            return directions.along_end_points(self.problem, self._paths, weights)
+        return directions.along_inputs(self.problem, weights)
+
+
+def _phi(problem: Problem, kink: Kink, noise: Array) -> Array:
+    with counting(len(noise)):
+        return kink.moneyness(inputs_of(problem, noise))
+
+
+class Preintegral(ABC):
+    """Some outputs with their kink integrated out: a smoother function, of the same mean.
+
+    Attributes
+    ----------
+    name : str
+        How the kink is integrated, as ``details["smoothing"]["rules"]`` reports it.
+    noise : Noise
+        What remains to be integrated. It has no coordinates if the outputs are solved outright.
+        To keep time grids coupled, drop the same leading coordinates on each.
+    width : int
+        As `Problem.width`. By default 0, which stands for the dimension of `noise`.
+    cost : float
+        Roughly how many evaluations of the original problem one point takes.
+    error : float
+        A bound on the error of the mean, before discounting; 0 for a closed form.
+    """
+
+    name: str
+    noise: Noise
+    width: int = 0
+    cost: float = 1.0
+    error: float = 0.0
+
+    @abstractmethod
+    def evaluate(self, noise: Array) -> list[Array]:
+        """Map noise, shape (n, dim), to each output's values before discounting, shape (n,)."""
+
+    def moved_to(self, problem: Problem) -> "Preintegral | None":
+        """The same for `problem`, on another time grid; None if the rules must be asked again."""
+        return None
+
+
+class Rule(Component):
+    """A way to integrate a kink out, which `Smoothed` uses wherever it applies.
+
+    Register a subclass through ``estimand_components``. It is built without arguments, and is asked
+    before the built-in rules, unless the settings of `Smoothed` choose a direction or the paper's
+    rule. Registered rules are asked in the order of their names.
+
+    References
+    ----------
+    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
+    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.16).
+    """
+
+    __slots__ = ()
+    kind = "smoothing rule"
+
+    def accepts(self, problem: Problem, function: object) -> bool:
+        """Whether the rule might serve one payoff or integrand, judging by declarations alone.
+
+        By default it accepts a `Kink` with a smooth phi. Evaluate nothing here.
+        """
+        return offers(function, Kink) and function.smooth
+
+    @abstractmethod
+    def integrate(self, outputs: Outputs) -> Preintegral | None:
+        """The outputs, all accepted, with their kink integrated out; None to leave them."""
