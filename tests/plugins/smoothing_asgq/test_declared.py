@@ -151,7 +151,8 @@ def test_a_plugins_rule_smooths_what_no_built_in_one_can():
         assert es.estimate(other, rtol=1e-2, seed=1).converged
     plain = es.estimate(BARRIER, "sobol", n=2**20, **SURE)
     assert result.details["smoothing"]["rules"] == ("last step", "exponential sum")
-    assert np.all(np.abs(result.value - [plain.value, ASIAN]) <= result.error + [plain.error, 1e-9])
+    assert abs(result.value[0] - plain.value) <= result.error[0] + plain.error
+    assert abs(result.value[1] - ASIAN) <= result.error[1] + 1e-10
 
 
 def test_a_rule_that_declines_leaves_the_built_in_ones():
