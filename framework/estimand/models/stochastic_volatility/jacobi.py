@@ -2,55 +2,66 @@
 
 from typing import final
 
-import numpy as np
 from attrs import frozen
 
-from estimand.core.model import Model, TimeGrid
-from estimand.kernels.jit import Array, Indices
-from estimand.models.capabilities import AffineFactors
+from estimand.core.model import TimeGrid
+from estimand.kernels.jit import Array
+from estimand.kernels.variance import JACOBI
+from estimand.models.stochastic_volatility.base import StochasticVolatility, checked_parameters
 from estimand.models.stochastic_volatility.moments import VarianceDiffusion
-from estimand.models.stochastic_volatility.transforms import (
-    Complex,
-    jacobi_transform,
-    single_column,
+from estimand.models.stochastic_volatility.stepping import (
+    Dynamics,
+    conditional_law_of_scheme,
+    simulate_scheme,
 )
-from estimand.models.stochastic_volatility.variance import (
-    COORDINATES,
-    checked_parameters,
-    time_scale,
-    truncated_euler,
-    truncated_law,
-)
+from estimand.models.stochastic_volatility.transforms import Complex, jacobi_transform
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
 
 @final
 @frozen(init=False)
-class Jacobi(Model):
+class Jacobi(StochasticVolatility):
     """A price whose variance stays in a range: ``dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW``.
-
-    Here ``Q(v) = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))^2``: Filipović, Glau,
-    Nakatsukasa and Statti (2019), section 4.2.1, stepped by their Euler scheme with the variance
-    clipped to its range wherever it is used. A state is the price and the variance.
 
     Parameters
     ----------
-    spot, v0, kappa, theta, xi, rho : float
-        As for `Heston`.
+    spot, v0 : float
+        The price and the variance at time 0.
+    kappa, theta, xi : float
+        The variance's speed of mean reversion, long-run level and volatility, each at least 0.
+    rho : float
+        The correlation of the price's and the variance's noise is ``rho sqrt(Q(v) / v)``.
     v_min, v_max : float
         The variance's range, which holds `v0` and `theta`.
     rate, dividend : float, optional
+        The risk-free rate and the dividend yield, continuously compounded, per year.
     coordinates : {"log", "price"}, optional
         Whether the scheme steps the log-price or the price.
+
+    Notes
+    -----
+    With ``Q(v) = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))^2`` and B independent of W,
+    ``dS / S = (rate - dividend) dt + rho sqrt(Q(v)) dW + sqrt(v - rho^2 Q(v)) dB``. A state is the
+    price and the variance. The scheme is Euler's, with the variance clipped to its range wherever
+    it is used.
+
+    `price_moments` and `characteristic_function` sum a series. They raise `Unsupported` where it
+    does not converge, as when ``k^2 t (v_max - v_min)`` is large for the power k.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, section 4.2.1.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> model = es.Jacobi(1, 0.04, 0.5, 0.04, 0.15, -0.5, v_min=1e-4, v_max=0.08, rate=0.01)
+    >>> round(es.exact(es.Option(model, es.Call(1), maturity=1 / 12)), 5)
+    0.02342
     """
 
-    spot: float
-    v0: float
-    kappa: float
-    theta: float
-    xi: float
-    rho: float
     v_min: float
     v_max: float
     rate: float
@@ -73,12 +84,9 @@ class Jacobi(Model):
         coordinates: str = "log",
     ) -> None:
         self.__attrs_init__(
-            *checked_parameters(spot, v0, kappa, theta, xi, rho),
-            checks.real("v_min", v_min, minimum=0),
-            checks.real("v_max", v_max, minimum=0),
-            checks.real("rate", rate),
-            checks.real("dividend", dividend),
-            checks.one_of("coordinates", coordinates, COORDINATES),
+            **checked_parameters(spot, v0, kappa, theta, xi, rho, rate, dividend, coordinates),
+            v_min=checks.real("v_min", v_min, minimum=0),
+            v_max=checks.real("v_max", v_max, minimum=0),
         )
         if self.v_min >= self.v_max:
             raise InvalidInput(f"v_min must be below v_max; got {self.v_min} and {self.v_max}.")
@@ -86,87 +94,53 @@ class Jacobi(Model):
             checks.real(f"{name} (v_min to v_max)", level, minimum=self.v_min, maximum=self.v_max)
 
     @property
-    def initial_state(self) -> Array:
-        return np.array([self.spot, self.v0])
-
-    @property
-    def assets(self) -> int:
-        return 1
-
-    @property
     def factors(self) -> int:
         return 2
 
     @property
-    def weak_order(self) -> float | None:
-        return None if self.deterministic and self.coordinates == "log" else 1.0
-
-    @property
-    def deterministic(self) -> bool:
-        return self.spot == 0 or self.v0 == self.kappa * self.theta == 0
+    def _dynamics(self) -> Dynamics:
+        carry = self.rate - self.dividend
+        return carry, self.kappa, self.theta, self.xi, self.rho, self.v_min, self.v_max
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
-        dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
-        variance_range = self.v_min, self.v_max
-        return truncated_euler(start, grid, normals, dynamics, self.coordinates, variance_range)
-
-    @property
-    def conditionally_lognormal(self) -> bool:
-        """Whether the log-price is normal given the variance's noise."""
-        return self.coordinates == "log"
-
-    @property
-    def affine_factors(self) -> AffineFactors:
-        """The last factor, which is the price's own noise."""
-        return AffineFactors((1,), self.coordinates == "log")
+        return simulate_scheme(JACOBI, start, grid, normals, self._dynamics, self.coordinates)
 
     def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         """The log-returns' mean and variance, each (n, dates), given the variance's noise."""
-        dynamics = self.rate - self.dividend, self.kappa, self.theta, self.xi, self.rho
-        return truncated_law(start, grid, normals, dynamics, (self.v_min, self.v_max))
+        return conditional_law_of_scheme(JACOBI, start, grid, normals, self._dynamics)
 
     @property
     def transform_cost(self) -> float:
-        """How many times dearer the characteristic function is than a formula."""
-        return 30.0
-
-    @property
-    def time_scale(self) -> float:
-        """The longest step that resolves the variance's motion."""
-        return time_scale(self.v0, self.kappa, self.theta, self.xi)
+        """Roughly how many times more the characteristic function costs than a closed formula."""
+        return 30.0  # It takes matrix exponentials at each frequency.
 
     @property
     def _diffusion(self) -> VarianceDiffusion:
-        bend = (self.v_max**0.5 - self.v_min**0.5) ** -2
+        curvature = (self.v_max**0.5 - self.v_min**0.5) ** -2
         dynamics = self.kappa, self.theta, self.xi, self.rho, self.rate - self.dividend
-        slope = bend * (self.v_max - self.v_min)
-        return VarianceDiffusion(self.v0, *dynamics, self.v_min, slope, bend)
-
-    def log_moments(
-        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
-    ) -> Array:
-        """E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, shape (degree + 1,).
-
-        Filipović et al. (2019), equation (17). The degree is at most 64.
-        """
-        return self._diffusion.moments(time, degree, centre, scale)
+        slope = curvature * (self.v_max - self.v_min)
+        return VarianceDiffusion(self.v0, *dynamics, self.v_min, slope, curvature)
 
     def hermite_moments(self, time: float, degree: int, centre: float, scale: float) -> Array:
-        """As `log_moments`, with the monic Hermite polynomials in place of the powers."""
+        """The means of the monic Hermite polynomials of the standardised log-return.
+
+        Parameters
+        ----------
+        time : float
+            The horizon t, in years.
+        degree : int
+            The highest degree, at most 64.
+        centre, scale : float
+            The polynomials' argument is ``(log(S_t / S_0) - centre) / scale``.
+
+        Returns
+        -------
+        ndarray, shape (degree + 1,)
+        """
         return self._diffusion.moments(time, degree, centre, scale, hermite=True)
 
-    def price_moments(self, time: float, exponents: Indices) -> Array:
-        """E[(S_t / S_0)^k] for each row k of `exponents`, shape (terms, 1); gives (terms,).
+    def _price_moments(self, time: float, powers: Complex) -> Array:
+        return self._transform(time, powers).real
 
-        Raises `Unsupported` where ``k^2 t (v_max - v_min)`` is too large for full accuracy.
-        """
-        time, powers = checks.real("time", time, minimum=0), single_column("exponents", exponents)
-        return jacobi_transform(self._diffusion, time, powers).real
-
-    def characteristic_function(self, time: float, frequencies: Array | Complex) -> Complex:
-        """E[exp(i u log(S_t / S_0))] for each row u of `frequencies`, shape (terms, 1).
-
-        Raises `Unsupported` where its series in the variance does not converge.
-        """
-        time, u = checks.real("time", time, minimum=0), single_column("frequencies", frequencies)
-        return jacobi_transform(self._diffusion, time, 1j * u)
+    def _transform(self, time: float, z: Complex) -> Complex:
+        return jacobi_transform(self._diffusion, time, z)

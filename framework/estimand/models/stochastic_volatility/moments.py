@@ -13,10 +13,11 @@ from estimand.kernels.jit import Array
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
-MAX_DEGREE = 64
+MAX_DEGREE = 64  # The generator then has 2,145 rows, and its entries grow like degree^4.
 
-_TAYLOR_TERMS = 16
-_VECTOR_DOUBLINGS = 8
+_TAYLOR_TERMS = 16  # A step's diagonal is at most 1/2, and 2^-17 / 17! is below rounding.
+# Up to 2^8 steps are applied to the vector one by one. Beyond that, squaring the matrix costs less.
+_MOST_HALVINGS_ON_VECTOR = 8
 
 
 @frozen
@@ -24,7 +25,8 @@ class VarianceDiffusion:
     """A log-return x and its variance v, whose generator keeps the degree of a polynomial.
 
     ``dx = (carry - v / 2) dt + sqrt(v) dB`` and ``dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW``,
-    with covariation ``rho xi Q(v) dt`` and ``Q(v) = (v - floor) (slope - bend (v - floor))``.
+    with covariation ``rho xi Q(v) dt`` and ``Q(v) = (v - v_min) (slope - curvature (v - v_min))``.
+    The defaults give Heston's ``Q(v) = v``.
     """
 
     v0: float
@@ -33,14 +35,18 @@ class VarianceDiffusion:
     xi: float
     rho: float
     carry: float
-    floor: float = 0.0
+    v_min: float = 0.0
     slope: float = 1.0
-    bend: float = 0.0
+    curvature: float = 0.0
 
     def quadratic(self, level: float) -> tuple[float, float, float]:
         """The coefficients of Q in powers of ``v - level``."""
-        gap = level - self.floor
-        return gap * (self.slope - self.bend * gap), self.slope - 2 * self.bend * gap, -self.bend
+        gap = level - self.v_min
+        return (
+            gap * (self.slope - self.curvature * gap),
+            self.slope - 2 * self.curvature * gap,
+            -self.curvature,
+        )
 
     def moments(
         self, time: float, degree: int, centre: float, scale: float, *, hermite: bool = False
@@ -68,34 +74,34 @@ class VarianceDiffusion:
 def _moments(
     model: VarianceDiffusion, time: float, degree: int, centre: float, scale: float, hermite: bool
 ) -> Array:
-    """Carry the means of ``w^m y^n`` forward, where ``w = (v - level) / unit``.
+    """Solve the linear equations for the means of ``w^m y^n``, where ``w = (v - level) / unit``.
 
     The centre is taken off as a drift, so that raw moments are never subtracted. A Hermite
     polynomial is a power with one unit of variance taken off in the same way. From the lower of v0
-    and theta, w starts and is pulled upwards, so that its terms do not cancel either.
+    and theta, w starts at or above 0 and drifts upwards, so its terms do not cancel either.
     """
     level, unit = min(model.v0, model.theta), max(model.v0, model.theta) or 1.0
     n, m = np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
-    drift, spread = n / scale, n * (n - 1) / 2 / scale / scale
+    drift, diffusion = n / scale, n * (n - 1) / 2 / scale / scale
     # The generator times `time`, as (change in m, change in n, coefficient).
     terms = [
         (0, 0, -time * model.kappa * m),
         (-1, 0, time * model.kappa * (model.theta - level) / unit * m),
         (0, -1, (time * (model.carry - level / 2) - centre) * drift),
         (1, -1, -time * unit / 2 * drift),
-        (0, -2, (time * level - hermite * scale * scale) * spread),
-        (1, -2, time * unit * spread),
+        (0, -2, (time * level - hermite * scale * scale) * diffusion),
+        (1, -2, time * unit * diffusion),
     ]
     for power, coefficient in enumerate(model.quadratic(level)):
-        noise = time * model.xi * coefficient * unit ** (power - 1) * m
-        terms.append((power - 2, 0, noise * model.xi / unit * (m - 1) / 2))
-        terms.append((power - 1, -1, noise * model.rho * drift))
+        variance_noise = time * model.xi * coefficient * unit ** (power - 1) * m
+        terms.append((power - 2, 0, variance_noise * model.xi / unit * (m - 1) / 2))
+        terms.append((power - 1, -1, variance_noise * model.rho * drift))
 
-    first = np.flatnonzero(m == 0)
+    first = np.flatnonzero(m == 0)  # The row of each pure power y^n.
     generator = np.zeros((m.size, m.size))
-    for more_m, more_n, coefficients in terms:
+    for m_shift, n_shift, coefficients in terms:
         (rows,) = np.nonzero(coefficients)
-        generator[rows, first[n[rows] + more_n] + m[rows] + more_m] += coefficients[rows]
+        generator[rows, first[n[rows] + n_shift] + m[rows] + m_shift] += coefficients[rows]
     start = np.where(n == 0, ((model.v0 - level) / unit) ** m, 0.0)
     return _propagate(generator, start, depth=2 * degree)[first]
 
@@ -108,8 +114,8 @@ def _propagate(generator: Array, start: Array, depth: int) -> Array:
     """
     from scipy import sparse
 
-    doublings = math.ceil(math.log2(max(2 * np.abs(generator.diagonal()).max(), depth, 1)))
-    step = sparse.csr_array(generator * 0.5**doublings)
+    halvings = math.ceil(math.log2(max(2 * np.abs(generator.diagonal()).max(), depth, 1)))
+    step = sparse.csr_array(generator * 0.5**halvings)
 
     def change(state: Array) -> Array:
         total = np.zeros_like(state)
@@ -118,14 +124,15 @@ def _propagate(generator: Array, start: Array, depth: int) -> Array:
         return total
 
     state = start.copy()
-    if doublings <= _VECTOR_DOUBLINGS:
-        for _ in range(2**doublings):
+    if halvings <= _MOST_HALVINGS_ON_VECTOR:
+        for _ in range(2**halvings):
             state += change(state)
         return state
-    # A stiff generator is squared, less the identity, which would round its slow rates away.
-    leap = change(np.eye(start.size))
-    for _ in range(doublings - _VECTOR_DOUBLINGS):
-        leap = 2 * leap + leap @ leap
-    for _ in range(2**_VECTOR_DOUBLINGS):
-        state += leap @ state
+    # A stiff generator is squared. The identity is left out, since it would round away the slow
+    # rates: (I + D)^2 = I + (2 D + D^2).
+    increment = change(np.eye(start.size))
+    for _ in range(halvings - _MOST_HALVINGS_ON_VECTOR):
+        increment = 2 * increment + increment @ increment
+    for _ in range(2**_MOST_HALVINGS_ON_VECTOR):
+        state += increment @ state
     return state

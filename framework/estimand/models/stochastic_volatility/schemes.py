@@ -9,14 +9,20 @@ from attrs import frozen
 from scipy import special
 
 from estimand.core.model import TimeGrid
-from estimand.kernels import variance as rules
+from estimand.kernels import variance as kernels
 from estimand.kernels.jit import Array
-from estimand.models.stochastic_volatility.variance import Dynamics, law_of_rule, simulate_rule
+from estimand.models.stochastic_volatility.stepping import (
+    Dynamics,
+    conditional_law_of_scheme,
+    simulate_scheme,
+)
 from estimand.support.component import Component
 from estimand.support.errors import Unsupported
 
-MAX_PROCESSES = 256
-_ROUNDING = 1e-9  # A ratio this near to a whole number is taken for it.
+MAX_PROCESSES = 256  # Each of the 'ou' scheme's processes takes a normal at every step.
+# Parameters that are meant to give whole degrees of freedom miss by their rounding, as 0.1**2 does.
+_INTEGER_TOLERANCE = 1e-9
+_LEAST_ORDER = 0.02  # At order p the bias is bounded by a multiple of 1 / (2^p - 1), so p > 0.
 
 
 class HestonParameters(Protocol):
@@ -43,7 +49,37 @@ class HestonParameters(Protocol):
 
 
 class HestonScheme(Component):
-    """A way to step the Heston model."""
+    """A way to step the Heston model.
+
+    Write `weak_order` and `simulate`, and pass an instance or its registered name as the `scheme`
+    of `Heston`. Each method takes that model as `model`, and reads its parameters from it.
+
+    Examples
+    --------
+    Euler's rule with absorption, which sets a negative variance to 0:
+
+    >>> import attrs
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand.plugin import HestonScheme
+    >>> @attrs.frozen
+    ... class Absorption(HestonScheme):
+    ...     weak_order = 1.0
+    ...     def simulate(self, model, start, grid, normals):
+    ...         states = [np.broadcast_to(start, (len(normals), 2))]
+    ...         for dt, (z, w) in zip(grid.dt, normals.transpose(1, 2, 0)):
+    ...             price, v = states[-1].T
+    ...             drift = (model.rate - model.dividend - v / 2) * dt
+    ...             shock = model.rho * z + np.sqrt(1 - model.rho**2) * w
+    ...             price = price * np.exp(drift + np.sqrt(v * dt) * shock)
+    ...             v = v + model.kappa * (model.theta - v) * dt + model.xi * np.sqrt(v * dt) * z
+    ...             states.append(np.column_stack([price, np.maximum(v, 0)]))
+    ...         return np.stack(states, axis=1)[:, grid.observed]
+    >>> model = es.Heston(100, 0.04, 1.5, 0.04, 0.2, -0.7, scheme=Absorption())
+    >>> call = es.Option(model, es.Call(100), maturity=1.0, steps=16)
+    >>> abs(es.estimate(call, "sobol", n=2**14, seed=1).value - es.exact(call)) < 0.1
+    True
+    """
 
     __slots__ = ()
     kind = "scheme"
@@ -57,7 +93,24 @@ class HestonScheme(Component):
     def simulate(
         self, model: HestonParameters, start: Array, grid: TimeGrid, normals: Array
     ) -> Array:
-        """Run paths as `Model.simulate` does. A state is the price and the variance."""
+        """Run paths over a grid, in the model's `coordinates` if the scheme has both.
+
+        Parameters
+        ----------
+        model : Heston
+            It holds the parameters.
+        start : ndarray, shape (1, 2) or (n, 2)
+            The price and the variance at ``grid.times[0]``.
+        grid : TimeGrid
+            The times to step through, and those to report.
+        normals : ndarray, shape (n, steps, factors)
+            Independent standard normals.
+
+        Returns
+        -------
+        ndarray, shape (n, dates, 2)
+            The price and the variance at the grid's observed times.
+        """
 
     def factors(self, model: HestonParameters) -> int:
         """The number of normals that one step takes."""
@@ -67,7 +120,7 @@ class HestonScheme(Component):
         """Raise `Unsupported` if the scheme is not valid for the model's parameters."""
 
     def safe_order(self, model: HestonParameters) -> float:
-        """The order to rely on at these parameters, if it is below `weak_order`."""
+        """The weak order to rely on at these parameters; infinite if `weak_order` holds."""
         return math.inf
 
     def lasting_bias(self, model: HestonParameters) -> str | None:
@@ -87,10 +140,10 @@ class HestonScheme(Component):
 
 
 class _CompiledScheme(HestonScheme):
-    """A scheme that is one rule of the variance kernel. The last factor is the price's own."""
+    """A scheme that `kernels.variance` knows by `_code`. The last factor is the price's own."""
 
     __slots__ = ()
-    _rule: ClassVar[int]
+    _code: ClassVar[int]
 
     @property
     def weak_order(self) -> float:
@@ -110,12 +163,14 @@ class _CompiledScheme(HestonScheme):
         self, model: HestonParameters, start: Array, grid: TimeGrid, normals: Array
     ) -> Array:
         normals, dynamics = self._inputs(model, grid, normals)
-        return simulate_rule(self._rule, start, grid, normals, dynamics, model.coordinates)
+        return simulate_scheme(self._code, start, grid, normals, dynamics, model.coordinates)
 
     def conditional_law(
         self, model: HestonParameters, start: Array, grid: TimeGrid, normals: Array
     ) -> tuple[Array, Array]:
-        return law_of_rule(self._rule, start, grid, *self._inputs(model, grid, normals))
+        return conditional_law_of_scheme(
+            self._code, start, grid, *self._inputs(model, grid, normals)
+        )
 
 
 @final
@@ -127,7 +182,7 @@ class FullTruncation(_CompiledScheme):
     weight of the independent noise. Factor 0 drives the variance.
     """
 
-    _rule = rules.FULL_TRUNCATION
+    _code = kernels.FULL_TRUNCATION
 
 
 @final
@@ -138,7 +193,7 @@ class PartialTruncation(_CompiledScheme):
     Bayer, Ben Hammouda and Tempone (2022), Table C.1. The state keeps its sign between steps.
     """
 
-    _rule = rules.PARTIAL_TRUNCATION
+    _code = kernels.PARTIAL_TRUNCATION
 
 
 @final
@@ -150,11 +205,11 @@ class Reflection(_CompiledScheme):
     bias is large and falls far more slowly than at first order.
     """
 
-    _rule = rules.REFLECTION
+    _code = kernels.REFLECTION
 
     def safe_order(self, model: HestonParameters) -> float:
         # The share of time spent within one step's noise of zero falls at this order.
-        return max(_ratio(model) / 2, 0.02)
+        return max(_degrees_of_freedom(model) / 2, _LEAST_ORDER)
 
 
 @final
@@ -166,11 +221,11 @@ class ABR(_CompiledScheme):
     right to leading order. The price takes an Euler step.
     """
 
-    _rule = rules.ABR
+    _code = kernels.ABR
 
     def safe_order(self, model: HestonParameters) -> float:
         # A log-normal step fits badly once the variance piles up at zero.
-        return math.inf if _ratio(model) >= 1 else 0.5
+        return math.inf if _degrees_of_freedom(model) >= 1 else 0.5
 
 
 @final
@@ -182,35 +237,36 @@ class OrnsteinUhlenbeck(_CompiledScheme):
     factor, and enters the price with its sign. A restart from a state keeps the paths' law, though
     not the paths, since the state holds only the sum of squares.
 
-    For a fractional n, Remark C.1 interpolates between its neighbours: one further factor picks
+    For a fractional n, Remark C.1 interpolates between its neighbours: one extra factor picks
     either for each path. That leaves a bias which no number of steps removes.
     """
 
-    _rule = rules.OU
+    _code = kernels.OU
 
     def check(self, model: HestonParameters) -> None:
-        if not 1 <= (ratio := _ratio(model)) <= MAX_PROCESSES:
+        if not 1 <= (ratio := _degrees_of_freedom(model)) <= MAX_PROCESSES:
             raise Unsupported(
                 f"The 'ou' scheme needs 4 kappa theta / xi^2 from 1 to {MAX_PROCESSES}; got "
                 f"{ratio:.4g}. Use scheme='qe', which serves every ratio."
             )
 
     def factors(self, model: HestonParameters) -> int:
-        ratio = _ratio(model)
+        ratio = _degrees_of_freedom(model)
         return math.ceil(ratio) + (1 if ratio.is_integer() else 2)
 
     def lasting_bias(self, model: HestonParameters) -> str | None:
-        if (ratio := _ratio(model)).is_integer():
+        if (ratio := _degrees_of_freedom(model)).is_integer():
             return None
         return f"the 'ou' scheme is biased at the fractional 4 kappa theta / xi^2 = {ratio:.4g}"
 
     def _inputs(
         self, model: HestonParameters, grid: TimeGrid, normals: Array
     ) -> tuple[Array, Dynamics]:
-        ratio = _ratio(model)
+        ratio = _degrees_of_freedom(model)
         count = math.ceil(ratio)
         if count != ratio and grid.steps:
-            # The choice is the further factor's end point, which coupled grids share.
+            # The last process is kept with probability ratio % 1. The draw is the end point of the
+            # extra factor's Brownian motion, which coupled grids share.
             choice = normals[:, :, count] @ np.sqrt(grid.dt / grid.dt.sum())
             normals = normals.copy(order="K")
             normals[:, :, count - 1] *= (choice < special.ndtri(ratio % 1))[:, np.newaxis]
@@ -222,11 +278,12 @@ class OrnsteinUhlenbeck(_CompiledScheme):
 class QuadraticExponential(_CompiledScheme):
     """Andersen's QE scheme with its martingale correction, for every parameter set.
 
-    Andersen (2008), sections 3.2.4 and 4.3.2, with ``psi_c = 1.5`` and central weights. A step
-    that is too long for the price to have a mean, which takes a positive `rho`, is only centred.
+    Andersen (2008), sections 3.2.4 and 4.3.2, with ``psi_c = 1.5`` and central weights. With a
+    positive `rho`, a long step can leave the price without a finite mean. The correction is then
+    undefined, and the log-return's own mean is taken off in its place.
     """
 
-    _rule = rules.QE
+    _code = kernels.QE
 
     def check(self, model: HestonParameters) -> None:
         _require_log("qe", model)
@@ -244,14 +301,14 @@ class NinomiyaVictoir(_CompiledScheme):
     restart from a state keeps the paths' law, though not the paths.
     """
 
-    _rule = rules.SPLITTING
+    _code = kernels.SPLITTING
 
     @property
     def weak_order(self) -> float:
         return 2.0
 
     def check(self, model: HestonParameters) -> None:
-        if (ratio := _ratio(model)) < 1:
+        if (ratio := _degrees_of_freedom(model)) < 1:
             raise Unsupported(
                 "The 'ninomiya-victoir' scheme needs 4 kappa theta / xi^2 of at least 1; got "
                 f"{ratio:.4g}. Use scheme='qe', which serves every ratio."
@@ -261,28 +318,29 @@ class NinomiyaVictoir(_CompiledScheme):
     def _inputs(
         self, model: HestonParameters, grid: TimeGrid, normals: Array
     ) -> tuple[Array, Dynamics]:
-        excess = model.kappa * model.theta * (1 - 1 / _ratio(model))
+        # This is kappa theta - xi^2 / 4, and exactly 0 at one degree of freedom.
+        excess = model.kappa * model.theta * (1 - 1 / _degrees_of_freedom(model))
         return normals, (*_dynamics(model), excess)
 
 
 def best_scheme(model: HestonParameters) -> str:
-    """The name of the scheme that approaches continuous time fastest for these parameters."""
+    """The name of the scheme whose bias falls fastest for these parameters."""
     if model.coordinates != "log":
         return "full-truncation"
-    return "ninomiya-victoir" if _ratio(model) >= 1 else "qe"
+    return "ninomiya-victoir" if _degrees_of_freedom(model) >= 1 else "qe"
 
 
 def _dynamics(model: HestonParameters) -> Dynamics:
     return model.rate - model.dividend, model.kappa, model.theta, model.xi, model.rho
 
 
-def _ratio(model: HestonParameters) -> float:
+def _degrees_of_freedom(model: HestonParameters) -> float:
     """``4 kappa theta / xi^2``, the variance's degrees of freedom; infinite when xi is 0."""
     if (square := model.xi * model.xi) == 0:
         return math.inf
     ratio = 4 * model.kappa * model.theta / square
     whole = round(ratio, 0)
-    return whole if abs(ratio - whole) < _ROUNDING else ratio
+    return whole if abs(ratio - whole) < _INTEGER_TOLERANCE else ratio
 
 
 def _require_log(name: str, model: HestonParameters) -> None:

@@ -1,39 +1,31 @@
-"""E[exp(z x)] for the log-return x of the stochastic-variance models."""
+"""E[exp(z x)] for the log-return x of the stochastic-volatility models."""
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from estimand.kernels.jit import Array
 from estimand.kernels.riccati import Complex as Complex
 from estimand.kernels.riccati import explodes, variance_cumulants
 from estimand.models.stochastic_volatility.moments import VarianceDiffusion
-from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.errors import Unsupported
 
-_SIZES = (12, 18, 27, 40, 60, 90, 135)
-_AGREEMENT = 1e-11
-
-
-def single_column(name: str, values: ArrayLike) -> Complex:
-    """Return the arguments of a one-asset transform as shape (terms,), or raise `InvalidInput`."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "iufc" or array.shape[1:] not in ((), (1,)):
-        raise InvalidInput(
-            f"{name} must be numbers of shape (terms, 1); got {array.dtype} of shape {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        raise InvalidInput(f"{name} must be finite; got {array[~np.isfinite(array)][0]}.")
-    return array.astype(np.complex128).ravel()
+# Each is half as long again as the last. A matrix exponential costs the cube of the length.
+_SERIES_LENGTHS = (12, 18, 27, 40, 60, 90, 135)
+_SERIES_TOLERANCE = 1e-11  # Between two lengths: near the rounding of the matrix exponential.
+# Series that are too short damp a high frequency to nothing, and agree on that. So a small value
+# must also keep its first two digits from one length to the next.
+_MOST_RELATIVE_CHANGE = 0.01
 
 
-def _varies(model: VarianceDiffusion) -> bool:
+def _has_variance(model: VarianceDiffusion) -> bool:
     return model.v0 > 0 or model.kappa * model.theta > 0
 
 
 def heston_cumulants(model: VarianceDiffusion, time: float, z: Complex) -> Complex:
     """The logarithm of E[exp(z x)] under Heston, wherever it is finite; (terms,) to (terms,)."""
     cumulants = z * (model.carry * time)
-    if _varies(model):
+    if _has_variance(model):
         parameters = model.v0, model.kappa, model.theta, model.xi, model.rho
         cumulants += variance_cumulants(z, time, parameters)
     return cumulants
@@ -41,7 +33,7 @@ def heston_cumulants(model: VarianceDiffusion, time: float, z: Complex) -> Compl
 
 def heston_explodes(model: VarianceDiffusion, time: float, powers: Array) -> NDArray[np.bool_]:
     """Whether E[exp(power x)] is infinite by this time; (terms,) to (terms,)."""
-    return explodes(powers, time, model.kappa, model.xi, model.rho) & _varies(model)
+    return explodes(powers, time, model.kappa, model.xi, model.rho) & _has_variance(model)
 
 
 def jacobi_transform(model: VarianceDiffusion, time: float, z: Complex) -> Complex:
@@ -51,19 +43,18 @@ def jacobi_transform(model: VarianceDiffusion, time: float, z: Complex) -> Compl
     range converges quickly. The series is lengthened until two lengths agree.
     """
     values = np.ones_like(z)
-    (pending,) = np.nonzero((z != 0) & (z != 1) & _varies(model))
+    (pending,) = np.nonzero((z != 0) & (z != 1) & _has_variance(model))
     values[pending] = np.nan
     with np.errstate(over="ignore", invalid="ignore"):
-        for size in _SIZES:
+        for size in _SERIES_LENGTHS:
             if not pending.size:
                 break
             before = values[pending]
             values[pending] = after = _legendre_solution(model, time, z[pending], size)
             change, magnitude = np.abs(after - before), np.abs(after)
-            agreed = change < _AGREEMENT * np.maximum(magnitude, 1)
-            if size < _SIZES[-1]:
-                # Series that are too short damp a high frequency to nothing, and agree on that.
-                agreed &= change < magnitude / 100
+            agreed = change < _SERIES_TOLERANCE * np.maximum(magnitude, 1)
+            if size < _SERIES_LENGTHS[-1]:
+                agreed &= change < _MOST_RELATIVE_CHANGE * magnitude
             pending = pending[~agreed]
         if pending.size:
             raise Unsupported(
@@ -74,24 +65,29 @@ def jacobi_transform(model: VarianceDiffusion, time: float, z: Complex) -> Compl
 
 
 def _legendre_solution(model: VarianceDiffusion, time: float, z: Complex, size: int) -> Complex:
-    """Solve the backward equation of ``exp(z x) f(v)`` in `size` Legendre polynomials of v."""
+    """Solve the backward equation of ``exp(z x) f(v)`` in `size` Legendre polynomials of v.
+
+    The generator acts on f as ``(kappa (theta - v) + z rho xi Q) f' + xi^2 Q f'' / 2 +
+    z (z - 1) v f / 2``. Each operator is a matrix on the coefficients of f in the polynomials of
+    ``w = (v - middle) / radius``, which runs from -1 to 1.
+    """
     from scipy import linalg
 
-    radius = model.slope / model.bend / 2
-    middle = model.floor + radius
+    radius = model.slope / model.curvature / 2
+    middle = model.v_min + radius
     # One polynomial more than is kept makes the products of these matrices exact.
     identity, orders = np.eye(size + 1), np.arange(1, size + 1)
     times_w = np.diag(orders / (2 * orders - 1), -1) + np.diag(orders / (2 * orders + 1), 1)
     derivative = np.vstack([legendre.legder(identity), np.zeros(size + 1)]) / radius
     variance = middle * identity + radius * times_w
-    noise = model.xi * model.bend * radius**2 * (identity - times_w @ times_w)
-    tilt = model.rho * noise @ derivative
-    pull = model.kappa * (model.theta * identity - variance)
-    own = (pull + model.xi / 2 * noise @ derivative) @ derivative
+    xi_q = model.xi * model.curvature * radius**2 * (identity - times_w @ times_w)
+    covariation = model.rho * xi_q @ derivative
+    drift = model.kappa * (model.theta * identity - variance)
+    variance_generator = (drift + model.xi / 2 * xi_q @ derivative) @ derivative
     at_start = legendre.legvander((model.v0 - middle) / radius, size - 1)[0]
 
     def solve(power: complex) -> complex:
-        generator = own + power * tilt + power * (power - 1) / 2 * variance
+        generator = variance_generator + power * covariation + power * (power - 1) / 2 * variance
         return complex(at_start @ linalg.expm(time * generator[:size, :size])[:, 0])
 
     return np.array([solve(power) for power in z])

@@ -1,0 +1,196 @@
+"""What the Heston and Jacobi models share."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from estimand.core.model import Model
+from estimand.kernels.jit import Array, Indices
+from estimand.models.capabilities import AffineFactors
+from estimand.models.stochastic_volatility.moments import VarianceDiffusion
+from estimand.models.stochastic_volatility.transforms import Complex
+from estimand.support import checks
+from estimand.support.errors import InvalidInput
+
+# The noise takes a time of v / xi^2 to move the variance by its own size, and a step may be this
+# many times as long. It was measured with the QE scheme, at 4 kappa theta / xi^2 down to 0.08.
+_NOISE_TIMES_PER_STEP = 6
+
+
+@frozen
+class StochasticVolatility(Model):
+    """One price and its variance, which follows ``dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW``.
+
+    A subclass gives Q, the time stepping and the transform of the log-return. It declares again
+    any field that must follow its own, since the fields' order is that of the repr.
+    """
+
+    spot: float
+    v0: float
+    kappa: float
+    theta: float
+    xi: float
+    rho: float
+    rate: float
+    dividend: float
+    coordinates: str
+
+    @property
+    @abstractmethod
+    def _diffusion(self) -> VarianceDiffusion:
+        """The dynamics of the log-return and the variance, Q included."""
+
+    @abstractmethod
+    def _price_moments(self, time: float, powers: Complex) -> Array:
+        """E[(S_t / S_0)^k] for real powers k; (terms,) to (terms,)."""
+
+    @abstractmethod
+    def _transform(self, time: float, z: Complex) -> Complex:
+        """E[exp(z log(S_t / S_0))] where it is finite; (terms,) to (terms,)."""
+
+    @property
+    def _scheme_order(self) -> float:
+        return 1.0
+
+    @property
+    def _last_factor_is_the_prices(self) -> bool:
+        """Whether the scheme keeps its last factor for noise that only the price sees."""
+        return True
+
+    @property
+    def initial_state(self) -> Array:
+        return np.array([self.spot, self.v0])
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def deterministic(self) -> bool:
+        return self.spot == 0 or self.v0 == self.kappa * self.theta == 0
+
+    @property
+    def weak_order(self) -> float | None:
+        return None if self.deterministic and self.coordinates == "log" else self._scheme_order
+
+    @property
+    def conditionally_lognormal(self) -> bool:
+        """Whether the log-price is normal given every factor but the last."""
+        return self.coordinates == "log" and self._last_factor_is_the_prices
+
+    @property
+    def affine_factors(self) -> AffineFactors | None:
+        """The last factor, where the scheme keeps it for the price's own noise."""
+        if not self._last_factor_is_the_prices:
+            return None
+        return AffineFactors((self.factors - 1,), self.coordinates == "log")
+
+    @property
+    def time_scale(self) -> float:
+        """The longest step that resolves the variance's mean reversion and its noise.
+
+        On shorter steps the time-step bias has begun to fall steadily.
+        """
+        typical = (self.v0 + self.theta) / 2 if self.kappa else self.v0
+        noise = self.xi * self.xi / (_NOISE_TIMES_PER_STEP * typical) if typical else 0.0
+        speed = max(self.kappa, noise)
+        return 1 / speed if speed else math.inf
+
+    def log_moments(
+        self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0
+    ) -> Array:
+        """The moments of the log-return, exact in continuous time.
+
+        Parameters
+        ----------
+        time : float
+            The horizon t, in years.
+        degree : int
+            The highest power, at most 64.
+        centre, scale : float, optional
+            They standardise the log-return. Its mean and deviation keep high moments in range.
+
+        Returns
+        -------
+        ndarray, shape (degree + 1,)
+            E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, by the moment formula
+            of Filipović et al. (2019), equation (17).
+        """
+        return self._diffusion.moments(time, degree, centre, scale)
+
+    def price_moments(self, time: float, exponents: Indices) -> Array:
+        """The moments of the gross return, exact in continuous time.
+
+        Parameters
+        ----------
+        time : float
+            The horizon t, in years.
+        exponents : ndarray, shape (terms, 1)
+            The powers k.
+
+        Returns
+        -------
+        ndarray, shape (terms,)
+            E[(S_t / S_0)^k], with infinity for a moment that has exploded by this time.
+        """
+        time = checks.real("time", time, minimum=0)
+        return self._price_moments(time, _single_column("exponents", exponents))
+
+    def characteristic_function(self, time: float, frequencies: Array | Complex) -> Complex:
+        """The characteristic function of the log-return, exact in continuous time.
+
+        Parameters
+        ----------
+        time : float
+            The horizon t, in years.
+        frequencies : ndarray, shape (terms, 1)
+            The arguments u, whose imaginary parts may be from -1 to 0.
+
+        Returns
+        -------
+        ndarray of complex, shape (terms,)
+            E[exp(i u log(S_t / S_0))].
+        """
+        time = checks.real("time", time, minimum=0)
+        return self._transform(time, 1j * _single_column("frequencies", frequencies))
+
+
+def checked_parameters(
+    spot: float,
+    v0: float,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    rate: float,
+    dividend: float,
+    coordinates: str,
+) -> dict[str, Any]:
+    """The fields of `StochasticVolatility` by name, or `InvalidInput` for the first bad one."""
+    return {
+        "spot": checks.real("spot", spot, minimum=0),
+        "v0": checks.real("v0", v0, minimum=0),
+        "kappa": checks.real("kappa", kappa, minimum=0),
+        "theta": checks.real("theta", theta, minimum=0),
+        "xi": checks.real("xi", xi, minimum=0),
+        "rho": checks.real("rho", rho, minimum=-1, maximum=1),
+        "rate": checks.real("rate", rate),
+        "dividend": checks.real("dividend", dividend),
+        "coordinates": checks.one_of("coordinates", coordinates, ("log", "price")),
+    }
+
+
+def _single_column(name: str, values: ArrayLike) -> Complex:
+    """Return the arguments of a one-asset transform as shape (terms,), or raise `InvalidInput`."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc" or array.shape[1:] not in ((), (1,)):
+        raise InvalidInput(
+            f"{name} must be numbers of shape (terms, 1); got {array.dtype} of shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise InvalidInput(f"{name} must be finite; got {array[~np.isfinite(array)][0]}.")
+    return array.astype(np.complex128).ravel()
