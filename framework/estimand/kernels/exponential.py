@@ -16,46 +16,63 @@ _EVEN = (
     2.7620088445409746e-07, 2.4801521295954376e-05, 1.3888888917213717e-03, 0.04166666666662413,
     0.5000000000000001,
 )  # fmt: skip
-_LOG2_HEAD = 0.693147180369123816490  # Few enough bits that its multiples are exact.
+# log(2) in two parts. The first has few enough bits that its multiples are exact.
+_LOG2_HEAD = 0.693147180369123816490
 _LOG2_TAIL = 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _BITS_OF_ROUNDER = int(np.float64(_ROUNDER).view(np.int64))
-_MODERATE = 700.0
-_TILE = 512
+_MODERATE = 700.0  # Within this of 0, exp(x) neither overflows nor is subnormal.
+_SURELY_ZERO, _SURELY_INFINITE = -750.0, 710.0  # Just past where exp(x) rounds to these.
+_TILE = 512  # Paths stepped together: their state stays in the first-level cache.
 
 
 @kernel
-def _parts(x: float) -> tuple[float, np.int64]:
+def _split_exp(x: float) -> tuple[float, np.int64]:
     """exp(x) as a number near 1, and the power of 2 that it is to be multiplied by."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
-    doublings = rounded - _ROUNDER
-    rest = (x - doublings * _LOG2_HEAD) - doublings * _LOG2_TAIL
+    exponent = rounded - _ROUNDER
+    rest = (x - exponent * _LOG2_HEAD) - exponent * _LOG2_TAIL
     square, odd, even = rest * rest, _ODD[0], _EVEN[0]
     for k in range(1, len(_ODD)):
         odd, even = odd * square + _ODD[k], even * square + _EVEN[k]
-    whole = np.float64(rounded).view(np.int64) - _BITS_OF_ROUNDER
-    return 1 + (rest + square * (even + rest * odd)), whole
+    power = np.float64(rounded).view(np.int64) - _BITS_OF_ROUNDER
+    return 1 + (rest + square * (even + rest * odd)), power
 
 
 @kernel
 def _moderate_exp(x: float) -> float:
     """`_exp` in two thirds of the work, for x within `_MODERATE` of 0."""
-    series, whole = _parts(x)
-    return np.int64(np.float64(series).view(np.int64) + (whole << 52)).view(np.float64)
+    series, power = _split_exp(x)
+    return np.int64(np.float64(series).view(np.int64) + (power << 52)).view(np.float64)
 
 
 @kernel
 def _exp(x: float) -> float:
-    x = -750.0 if x < -750.0 else x
-    series, whole = _parts(710.0 if x > 710.0 else x)
-    half = whole >> 1  # Two factors reach the subnormals and infinity.
+    x = _SURELY_ZERO if x < _SURELY_ZERO else x
+    series, power = _split_exp(_SURELY_INFINITE if x > _SURELY_INFINITE else x)
+    half = power >> 1  # 2^power in two factors, so that the subnormals and infinity are reached.
     first = np.int64((half + 1023) << 52).view(np.float64)
-    return series * first * np.int64((whole - half + 1023) << 52).view(np.float64)
+    return series * first * np.int64((power - half + 1023) << 52).view(np.float64)
 
 
 @kernel
 def exp_in_place(values: Array) -> None:
-    """Replace each entry of a contiguous array, of any shape, by its exponential."""
+    """Replace each entry of a contiguous array, of any shape, by its exponential.
+
+    Parameters
+    ----------
+    values : ndarray of float64, C-contiguous
+        The exponents. The results are within two units in the last place, and NaN stays NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import exp_in_place
+    >>> values = np.array([-np.inf, 0.0, 1.0])
+    >>> exp_in_place(values)
+    >>> values.round(6).tolist()
+    [0.0, 1.0, 2.718282]
+    """
     wide_vectors()
     flat = values.reshape(-1)
     for i in range(flat.size):
@@ -73,6 +90,7 @@ def returns_to_prices(states: Array, start: Array, assets: int) -> None:
     start : ndarray, shape (variables, 1) or (variables, n)
         The state that the returns are measured from.
     assets : int
+        How many of the variables are prices.
     """
     wide_vectors()
     for date in range(states.shape[0]):
@@ -91,9 +109,10 @@ def returns_to_prices(states: Array, start: Array, assets: int) -> None:
 def lognormal_steps(
     normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, start: Array, out: Array
 ) -> None:
-    """Step log-returns exactly and write prices, as the kernels in `paths` do with their states.
+    """Step geometric Brownian motion exactly, and write its prices.
 
-    Here factors are assets, and `start` has shape (assets, 1) or (assets, n).
+    The arrays are laid out as in `paths`; this kernel is here because it calls `_exp`. The factors
+    are the assets, and `start` has shape (assets, 1) or (assets, n).
     """
     wide_vectors()
     steps, assets, count = normals.shape
@@ -111,9 +130,9 @@ def lognormal_steps(
             for time in range(steps + 1):
                 if time > 0:
                     z, step = normals[time - 1, asset, low:high], dt[time - 1]
-                    drift, spread = drifts[asset] * step, vols[asset] * math.sqrt(step)
+                    drift, deviation = drifts[asset] * step, vols[asset] * math.sqrt(step)
                     for i in range(x.size):
-                        x[i] += drift + spread * z[i]
+                        x[i] += drift + deviation * z[i]
                         moderate &= abs(x[i]) < _MODERATE
                 if slots[time] < 0:
                     continue

@@ -48,6 +48,7 @@ class _Compiler(Compiler):  # type: ignore[misc]
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
+    """`fastmath` holds LLVM's flags: fuse (contract), ignore the sign of 0 (nsz), reorder."""
     options = {
         "nogil": True,
         "error_model": "numpy",
@@ -63,14 +64,43 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
 def kernel(function: Function) -> Function:
     """Compile a function with numba: free of the GIL, cached on disk, NaN and infinity intact.
 
+    Parameters
+    ----------
+    function : callable
+        A function of numbers and arrays that numba can compile without Python objects. It is
+        compiled at its first call. Division by zero gives infinity or NaN, as in NumPy.
+
+    Notes
+    -----
     The cache watches only the function's own file. Call a kernel from another file from Python,
-    never from inside a kernel.
+    never from inside a kernel. A multiplication and an addition may be fused, so the last bits can
+    differ between processors, but not between processes on one machine.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import kernel
+    >>> @kernel
+    ... def running_maximum(values):
+    ...     for i in range(1, values.size):
+    ...         values[i] = max(values[i], values[i - 1])
+    >>> values = np.array([1.0, 3.0, 2.0])
+    >>> running_maximum(values)
+    >>> values.tolist()
+    [1.0, 3.0, 3.0]
     """
     return _compile(function, {"contract", "nsz"})
 
 
 def summing_kernel(function: Function) -> Function:
-    """Compile as `kernel` does, and let sums be reordered so that they vectorise."""
+    """Compile as `kernel` does, and let sums be reordered so that they vectorise.
+
+    Parameters
+    ----------
+    function : callable
+        A function that numba can compile. Anything that feeds a sum may be reordered with it, so
+        store first what must be exact, such as deviations from a mean.
+    """
     return _compile(function, {"contract", "nsz", "reassoc"})
 
 
@@ -79,7 +109,7 @@ def wide_vectors(_typing_context: object) -> Any:
     """Called within a kernel, lets its loops use the whole width of AVX-512.
 
     On Intel processors LLVM otherwise stops at 256 bits. Only loops bound by arithmetic gain from
-    more, so only they ask. Elsewhere it changes nothing.
+    more, so only they call it. On other processors it changes nothing.
     """
 
     def mark(context: Any, builder: Any, _signature: object, _arguments: object) -> Any:
@@ -94,11 +124,30 @@ def paths_last(array: ArrayLike) -> Array:
     """Move the first axis to the end and make it contiguous: ``(n, ...)`` to ``(..., n)``.
 
     Arrays that come from a sampler or a model are stored this way already, and are not copied.
+
+    Parameters
+    ----------
+    array : array_like, shape (n, ...)
+        Points or paths, as users see them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from estimand.plugin import paths_first, paths_last
+    >>> rows = paths_last(np.zeros((1000, 12, 2)))
+    >>> rows.shape, paths_first(rows).shape
+    ((12, 2, 1000), (1000, 12, 2))
     """
     values = np.asarray(array, dtype=np.float64)
     return np.ascontiguousarray(values.transpose(*range(1, values.ndim), 0))
 
 
 def paths_first(array: Array) -> Array:
-    """View ``(..., n)`` as ``(n, ...)``, the shape that users see."""
+    """View ``(..., n)`` as ``(n, ...)``, the shape that users see.
+
+    Parameters
+    ----------
+    array : ndarray, shape (..., n)
+        Points or paths as a kernel writes them. It is not copied.
+    """
     return array.transpose(array.ndim - 1, *range(array.ndim - 1))

@@ -4,13 +4,13 @@ import numpy as np
 
 from estimand.kernels.jit import Array, kernel, summing_kernel
 
-_TILE = 1024
-_EXPONENT = np.int64(0x7FF0000000000000)
+_TILE = 1024  # Deviations stored at a time: they stay in the first-level cache.
+_EXPONENT_BITS = np.int64(0x7FF0000000000000)  # All are set only in NaN and infinity.
 
 
 @kernel
 def _centred(values: Array, centre: float, scratch: Array) -> Array:
-    """Stored before they are summed, so that reordering the sum cannot undo the centring."""
+    """Store the deviations from `centre`, so that reordering their sum cannot undo the centring."""
     deviations = scratch[: values.size]
     for i in range(values.size):
         deviations[i] = values[i] - centre
@@ -44,35 +44,41 @@ def block_moments(values: Array) -> Array:
 
 @kernel
 def merge_moments(total: Array, part: Array) -> None:
-    """Fold `part` into `total`, both as `block_moments` gives them. `total` may count nothing."""
+    """Merge `part` into `total`, both as `block_moments` gives them. `total` may be empty."""
     for k in range(total.shape[1]):
         if total[0, k] == 0:
             for row in range(5):
                 total[row, k] = part[row, k]
             continue
         count = total[0, k] + part[0, k]
-        old, new = total[0, k] / count, part[0, k] / count
-        gap = part[1, k] - total[1, k]
-        between = count * old * new * gap * gap
+        old_share, new_share = total[0, k] / count, part[0, k] / count
+        delta = part[1, k] - total[1, k]
+        between = count * old_share * new_share * delta * delta
         total[4, k] += (
             part[4, k]
-            + between * gap * gap * (old * old - old * new + new * new)
-            + 6 * gap * gap * (old * old * part[2, k] + new * new * total[2, k])
-            + 4 * gap * (old * part[3, k] - new * total[3, k])
+            + between
+            * delta
+            * delta
+            * (old_share * old_share - old_share * new_share + new_share * new_share)
+            + 6
+            * delta
+            * delta
+            * (old_share * old_share * part[2, k] + new_share * new_share * total[2, k])
+            + 4 * delta * (old_share * part[3, k] - new_share * total[3, k])
         )
         total[3, k] += (
             part[3, k]
-            + between * gap * (old - new)
-            + 3 * gap * (old * part[2, k] - new * total[2, k])
+            + between * delta * (old_share - new_share)
+            + 3 * delta * (old_share * part[2, k] - new_share * total[2, k])
         )
         total[2, k] += part[2, k] + between
-        total[1, k] += gap * new
+        total[1, k] += delta * new_share
         total[0, k] = count
 
 
 @kernel
 def merge_each(totals: Array, parts: Array) -> None:
-    """Fold `parts`, shape (m, 5, outputs), into as many `totals`, or in order into a single one."""
+    """Merge `parts`, shape (m, 5, outputs), into as many `totals`, or in order into just one."""
     for k in range(len(parts)):
         merge_moments(totals[min(k, len(totals) - 1)], parts[k])
 
@@ -82,5 +88,5 @@ def all_finite(values: Array) -> bool:
     """Whether a contiguous array, shape (n,), is free of NaN and infinity."""
     bits, largest = values.view(np.int64), np.int64(0)
     for i in range(bits.size):
-        largest = max(largest, bits[i] & _EXPONENT)
-    return bool(largest != _EXPONENT)
+        largest = max(largest, bits[i] & _EXPONENT_BITS)
+    return bool(largest != _EXPONENT_BITS)

@@ -15,6 +15,7 @@ _TILE = 512  # Paths stepped together: their state stays in the first-level cach
 
 @kernel
 def _store(source: Array, target: Array) -> None:
+    """Copy by a plain loop, which numba compiles to faster code than a slice assignment."""
     for i in range(source.size):
         target[i] = source[i]
 
@@ -35,25 +36,26 @@ def euler_steps(
                 _store(x, out[slots[0], asset, low:high])
             for step in range(steps):
                 z = normals[step, asset, low:high]
-                drift, spread = drifts[asset] * dt[step], vols[asset] * math.sqrt(dt[step])
+                drift, deviation = drifts[asset] * dt[step], vols[asset] * math.sqrt(dt[step])
                 for i in range(x.size):
-                    x[i] += x[i] * (drift + spread * z[i])
+                    x[i] += x[i] * (drift + deviation * z[i])
                 if slots[step + 1] >= 0:
                     _store(x, out[slots[step + 1], asset, low:high])
 
 
 @kernel
 def _heston_step(
-    x: Array, v: Array, z: Array, w: Array, dt: float, model: tuple[float, ...], in_logs: bool
+    x: Array, v: Array, z: Array, w: Array, dt: float, dynamics: tuple[float, ...], in_logs: bool
 ) -> None:
-    carry, kappa, theta, xi, rho = model[0], model[1], model[2], model[3], model[4]
-    apart = math.sqrt(1 - rho * rho)
+    """Move the return `x` and the variance `v` by the variance's noise `z` and the price's `w`."""
+    carry, kappa, theta, xi, rho = dynamics[0], dynamics[1], dynamics[2], dynamics[3], dynamics[4]
+    independent = math.sqrt(1 - rho * rho)
     for i in range(x.size):
         variance = v[i] * dt if v[i] > 0 else 0.0
-        spread = math.sqrt(variance)
-        move = carry * dt + spread * (rho * z[i] + apart * w[i])
+        deviation = math.sqrt(variance)
+        move = carry * dt + deviation * (rho * z[i] + independent * w[i])
         x[i] += move - 0.5 * variance if in_logs else move * x[i]
-        v[i] += kappa * (theta * dt - variance) + xi * spread * z[i]
+        v[i] += kappa * (theta * dt - variance) + xi * deviation * z[i]
 
 
 @kernel
@@ -62,13 +64,13 @@ def full_truncation_steps(
     dt: Array,
     slots: Indices,
     start: Array,
-    model: tuple[float, ...],
+    dynamics: tuple[float, ...],
     in_logs: bool,
     out: Array,
 ) -> None:
-    """Step Heston's return and variance in one fused loop, for the default scheme's speed.
+    """Step Heston's default scheme in one fused loop, which is faster than `variance_steps`.
 
-    `start`, shape (1,) or (n,), is the variance. `model` is the carry, kappa, theta, xi and rho.
+    `start`, shape (1,) or (n,), is the variance. `dynamics` is the carry, kappa, theta, xi and rho.
     Factor 0 drives the variance. The return is logarithmic or gross.
     """
     steps, _, count = normals.shape
@@ -84,14 +86,14 @@ def full_truncation_steps(
         for time in range(steps + 1):
             if time > 0:
                 z, w = normals[time - 1, 0, low:high], normals[time - 1, 1, low:high]
-                _heston_step(x, v, z, w, dt[time - 1], model, in_logs)
+                _heston_step(x, v, z, w, dt[time - 1], dynamics, in_logs)
             if slots[time] >= 0:
                 _store(x, out[slots[time], 0, low:high])
                 _store(v, out[slots[time], 1, low:high])
 
 
 @kernel
-def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array) -> Array:
+def bridge_increments(noise: Array, links: Indices, weights: Array, root_dt: Array) -> Array:
     """Build Brownian motion by bisection, and return its standardised increments.
 
     Parameters
@@ -102,7 +104,7 @@ def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array
         The position of each point, then those of its left and right neighbours.
     weights : ndarray, shape (steps, 3)
         The weights of the noise and of the two neighbours.
-    roots : ndarray, shape (steps,)
+    root_dt : ndarray, shape (steps,)
         The root of each step's length.
 
     Returns
@@ -114,11 +116,11 @@ def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array
     motion[0] = 0.0
     for k in range(steps):
         new, left, right = motion[links[k, 0]], motion[links[k, 1]], motion[links[k, 2]]
-        z, spread, to_left, to_right = noise[k], weights[k, 0], weights[k, 1], weights[k, 2]
+        z, deviation, to_left, to_right = noise[k], weights[k, 0], weights[k, 1], weights[k, 2]
         for i in range(count):
-            new[i] = spread * z[i] + to_left * left[i] + to_right * right[i]
+            new[i] = deviation * z[i] + to_left * left[i] + to_right * right[i]
     for k in range(steps):
-        now, later, scale = motion[k], motion[k + 1], 1 / roots[k]
+        now, later, scale = motion[k], motion[k + 1], 1 / root_dt[k]
         for i in range(count):
             now[i] = (later[i] - now[i]) * scale
     return motion[:steps]
@@ -126,7 +128,7 @@ def bridge_increments(noise: Array, links: Indices, weights: Array, roots: Array
 
 @kernel
 def split_increments(coarse: Array, noise: Array) -> Array:
-    """Halve steps again and again by Brownian bridges, in standardised increments.
+    """Halve the steps k times by Brownian bridges, in standardised increments.
 
     `coarse` has shape (steps, m). `noise` has the result's shape, (steps * 2^k, m); its rows from
     `steps` on place the midpoints.

@@ -9,18 +9,25 @@ import numpy as np
 
 from estimand.kernels.jit import Array, Words, kernel, wide_vectors
 
-LANES = 256
+LANES = 256  # Streams side by side: enough for long vector loops, with a state of only 6 kB.
 EDGE = 2.0**-53  # The least distance from 1 that a double can keep.
 
-_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # The increment of SplitMix64.
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 _BITS_OF_ROOT_HALF = np.int64(0x3FE6A09E667F3BCD)
+# Taylor's series, highest power first, each long enough to reach rounding on its reduced range.
 _LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
-# Wichura (1988), algorithm AS241: numerator and denominator, highest power first.
-_CENTRE = (
+# Wichura (1988), algorithm AS241. It has one rational function for |p - 1/2| <= 0.425, and two in
+# r = sqrt(-log(p)) for the tails, which meet at r = 5. Each is a numerator and a denominator,
+# highest power first.
+_CENTRAL_HALF_WIDTH, _CENTRAL_HALF_WIDTH_SQUARED = 0.425, 0.180625
+_NEAR_TAIL_START, _FAR_TAIL_START = 1.6, 5.0
+_FAR_TAIL_PROBABILITY = 1.388e-11  # exp(-5^2)
+_QUANTILE_TILE = 1024  # Probabilities at a time: with their tails, they fit the first-level cache.
+_CENTRAL = (
     (2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4,
      4.5921953931549871457e4, 1.3731693765509461125e4, 1.9715909503065514427e3,
      1.3314166789178437745e2, 3.3871328727963666080),
@@ -58,11 +65,11 @@ def _polynomial(descending: tuple[float, ...], x: float) -> float:
 def _log(x: float) -> float:
     """The logarithm of a positive number that is not subnormal."""
     bits = np.float64(x).view(np.int64)
-    doublings = (bits - _BITS_OF_ROOT_HALF) >> 52
-    near_one = np.int64(bits - (doublings << 52)).view(np.float64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
+    near_one = np.int64(bits - (exponent << 52)).view(np.float64)
     ratio = (near_one - 1) / (near_one + 1)
-    whole = np.float64(np.int32(doublings))  # AVX2 converts only 32-bit integers.
-    return whole * math.log(2) + ratio * _polynomial(_LOG_SERIES, ratio * ratio)
+    power = np.float64(np.int32(exponent))  # AVX2 converts only 32-bit integers.
+    return power * math.log(2) + ratio * _polynomial(_LOG_SERIES, ratio * ratio)
 
 
 @kernel
@@ -88,8 +95,8 @@ def seed_lanes(key: Words, tile: int, state: Words) -> None:
 def _step(a: np.uint64, b: np.uint64, c: np.uint64, counter: int) -> tuple[np.uint64, ...]:
     """One step of SFC64: its word, and then the new state."""
     word = a + b + np.uint64(counter)
-    turned = (c << np.uint64(24)) | (c >> np.uint64(40))
-    return word, b ^ (b >> np.uint64(11)), c * np.uint64(9), word + turned
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return word, b ^ (b >> np.uint64(11)), c * np.uint64(9), word + rotated
 
 
 @kernel
@@ -110,7 +117,10 @@ def _unit(word: np.uint64) -> float:
 
 @kernel
 def _box_muller(words: Words, first: Array, second: Array) -> None:
-    """Dividing and taking roots share one unit of the processor, so each loop does only one."""
+    """Turn two rows of words into two rows of normals, by the Box-Muller method.
+
+    Dividing and taking roots share one unit of the processor, so each loop does only one of them.
+    """
     wide_vectors()
     radial, angular = words[0], words[1]
     for lane in range(first.size):
@@ -132,6 +142,7 @@ def _box_muller(words: Words, first: Array, second: Array) -> None:
 def _fill_pair(
     state: Words, counter: int, normal: bool, words: Words, first: Array, second: Array
 ) -> None:
+    """Advance the lanes by two steps, and write two rows of normals or uniforms."""
     next_words(state, counter, words)
     if normal:
         _box_muller(words, first, second)
@@ -149,9 +160,9 @@ def fill_random(key: Words, start: int, tile_size: int, normal: bool, out: Array
     and filled coordinate by coordinate. So a point does not depend on the range that asked for it.
     """
     dim, count = out.shape
-    room = np.empty(7 * LANES + 8, np.uint64)
-    offset = np.int64(-room.ctypes.data & 63) // 8  # To start on a cache line.
-    rows = room[offset : offset + 7 * LANES].reshape(7, LANES)
+    buffer = np.empty(7 * LANES + 8, np.uint64)
+    offset = np.int64(-buffer.ctypes.data & 63) // 8  # To start on a cache line.
+    rows = buffer[offset : offset + 7 * LANES].reshape(7, LANES)
     state, words, batch = rows[:3], rows[3:5], rows[5:].reshape(-1).view(np.float64)
     piece = min(tile_size, LANES)
     for tile in range(start // tile_size, (start + count - 1) // tile_size + 1):
@@ -166,6 +177,7 @@ def fill_random(key: Words, start: int, tile_size: int, normal: bool, out: Array
                     second = out[(k + 1) // pieces, later : later + LANES]
                 _fill_pair(state, k + 1, normal, words, first, second)
             continue
+        # Otherwise the tile is generated into `batch`, and the part that is asked for is copied.
         counter, used = 1, batch.size
         for coordinate in range(dim):
             for column in range(origin, origin + tile_size, piece):
@@ -187,27 +199,27 @@ def normal_quantile_in_place(values: Array) -> None:
     `values` is contiguous, of any shape. Wichura (1988), algorithm AS241.
     """
     flat = values.reshape(-1)
-    places = np.empty(4 * LANES + 1, np.uint64)
+    places = np.empty(_QUANTILE_TILE + 1, np.uint64)
     tails, quantiles = np.empty(places.size), np.empty(places.size)
-    for offset in range(0, flat.size, 4 * LANES):
-        part = flat[offset : offset + 4 * LANES]
+    for offset in range(0, flat.size, _QUANTILE_TILE):
+        part = flat[offset : offset + _QUANTILE_TILE]
         found = np.uint64(0)
-        for i in range(part.size):  # Gathered without a branch, which would be mispredicted.
+        for i in range(part.size):  # Gather the tails without a branch, which is slow here.
             places[found], tails[found] = i, part[i]
-            found += np.uint64(abs(part[i] - 0.5) > 0.425)
+            found += np.uint64(abs(part[i] - 0.5) > _CENTRAL_HALF_WIDTH)
         for i in range(part.size):
             centred = part[i] - 0.5
-            r = 0.180625 - centred * centred
-            part[i] = centred * _polynomial(_CENTRE[0], r) / _polynomial(_CENTRE[1], r)
+            r = _CENTRAL_HALF_WIDTH_SQUARED - centred * centred
+            part[i] = centred * _polynomial(_CENTRAL[0], r) / _polynomial(_CENTRAL[1], r)
         for i in range(np.int64(found)):
             quantiles[i] = math.sqrt(-_log(min(tails[i], 1 - tails[i])))
         for i in range(np.int64(found)):
-            r = quantiles[i] - 1.6
+            r = quantiles[i] - _NEAR_TAIL_START
             quantiles[i] = _polynomial(_NEAR_TAIL[0], r) / _polynomial(_NEAR_TAIL[1], r)
         for i in range(np.int64(found)):
-            size = quantiles[i]
-            if abs(tails[i] - 0.5) > 0.5 - 1.388e-11:
+            magnitude = quantiles[i]
+            if abs(tails[i] - 0.5) > 0.5 - _FAR_TAIL_PROBABILITY:
                 nearer = min(tails[i], 1 - tails[i])
-                r = math.sqrt(-math.log(EDGE if nearer == 0 else nearer)) - 5
-                size = _polynomial(_FAR_TAIL[0], r) / _polynomial(_FAR_TAIL[1], r)
-            part[places[i]] = math.copysign(size, tails[i] - 0.5)
+                r = math.sqrt(-math.log(EDGE if nearer == 0 else nearer)) - _FAR_TAIL_START
+                magnitude = _polynomial(_FAR_TAIL[0], r) / _polynomial(_FAR_TAIL[1], r)
+            part[places[i]] = math.copysign(magnitude, tails[i] - 0.5)

@@ -16,7 +16,7 @@ from estimand.models.covariance import correlation, principal_axes
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
-MAX_ASSETS = 4096
+MAX_ASSETS = 4096  # Factoring their covariance costs assets^3.
 
 PerAsset = float | tuple[float, ...]
 
@@ -34,13 +34,28 @@ class BlackScholes(Model):
     Parameters
     ----------
     spot, vol : float or array_like, shape (assets,)
-        One number serves every asset.
+        The prices at time 0, and the annual volatilities. One number serves every asset.
     rate : float, optional
+        The risk-free rate, continuously compounded, per year.
     dividend : float or array_like, shape (assets,), optional
+        The dividend yields, in the same units.
     corr : float or array_like, shape (assets, assets), optional
         The correlation of every pair, or a matrix, which may be singular. By default none.
     scheme : {"exact", "euler"}, optional
-        Euler's rule steps the price, and so has a time-step bias.
+        The exact step has no bias at any length. Euler's rule steps the price, and has one.
+
+    Notes
+    -----
+    The exact step is ``S exp((rate - dividend - vol^2 / 2) dt + vol sqrt(dt) Z)``. Correlated
+    assets are driven by the principal components of their covariance, the largest first, so a
+    singular matrix needs fewer factors than there are assets.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> model = es.BlackScholes(spot=[100, 90], vol=[0.2, 0.3], rate=0.05, corr=0.5)
+    >>> model.covariance.round(6).tolist()
+    [[0.04, 0.03], [0.03, 0.09]]
     """
 
     spot: PerAsset
@@ -84,7 +99,7 @@ class BlackScholes(Model):
         )
 
     @cached_property
-    def _columns(self) -> Array:
+    def _spots_vols_carries(self) -> Array:
         """The spots, volatilities and carries, shape (3, assets)."""
         listed = (self.spot, self.vol, self.dividend, self.corr)
         assets = max((len(each) for each in listed if isinstance(each, tuple)), default=1)
@@ -96,7 +111,7 @@ class BlackScholes(Model):
     @property
     def covariance(self) -> Array:
         """The covariance of the log-returns over one year, shape (assets, assets)."""
-        vols = self._columns[1]
+        vols = self._spots_vols_carries[1]
         matrix = np.outer(vols, vols) * np.asarray(self.corr or 0.0)
         np.fill_diagonal(matrix, vols**2)
         return np.asarray(matrix)
@@ -108,11 +123,11 @@ class BlackScholes(Model):
 
     @property
     def initial_state(self) -> Array:
-        return np.array(self._columns[0])
+        return np.array(self._spots_vols_carries[0])
 
     @cached_property
     def assets(self) -> int:
-        return int(self._columns.shape[1])
+        return int(self._spots_vols_carries.shape[1])
 
     @property
     def factors(self) -> int:
@@ -120,7 +135,7 @@ class BlackScholes(Model):
 
     @property
     def factor_variances(self) -> Array:
-        loadings = self._columns[1:2] if self._loadings is None else self._loadings
+        loadings = self._spots_vols_carries[1:2] if self._loadings is None else self._loadings
         return np.asarray(np.sum(loadings**2, axis=0))
 
     @property
@@ -130,13 +145,13 @@ class BlackScholes(Model):
     @property
     def time_scale(self) -> float:
         """The longest step over which Euler's rule is near the exponential."""
-        _, vols, carries = self._columns
+        _, vols, carries = self._spots_vols_carries
         speed = float(np.max(vols * vols + np.abs(carries)))
         return 1 / speed if speed else np.inf
 
     @cached_property
     def deterministic(self) -> bool:
-        return not np.any(self._columns[0] * self._columns[1])
+        return not np.any(self._spots_vols_carries[0] * self._spots_vols_carries[1])
 
     @property
     def affine_factors(self) -> AffineFactors:
@@ -144,7 +159,7 @@ class BlackScholes(Model):
         return AffineFactors(tuple(range(self.factors)), self.scheme == "exact")
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
-        shocks, (_, vols, carries) = paths_last(normals), self._columns
+        shocks, (_, vols, carries) = paths_last(normals), self._spots_vols_carries
         euler = self.scheme == "euler"
         drifts = carries if euler else carries - vols**2 / 2
         if self._loadings is not None:
@@ -159,7 +174,7 @@ class BlackScholes(Model):
 
     def log_normal_law(self, time: float) -> tuple[Array, Array]:
         """The mean, shape (assets,), and covariance, (assets, assets), of log(S_t / S_0)."""
-        _, vols, carries = self._columns
+        _, vols, carries = self._spots_vols_carries
         return (carries - vols**2 / 2) * time, self.covariance * time
 
     def _cumulants(self, time: float, exponents: NDArray[np.number]) -> NDArray[np.number]:

@@ -14,17 +14,19 @@ from estimand.support.errors import InvalidInput
 CONSTRUCTIONS = ("increments", "bridge", "pca")
 MAX_UNEVEN_PCA_STEPS = 4096  # Its eigenvectors cost steps^3.
 _DENSE_PCA_STEPS = 512  # Up to here a matrix product beats the cosine transform.
+_MAX_CACHED_DIM = 512  # A construction may hold a matrix of steps^2 numbers: here, up to 2 MB.
+_SPACING_TOLERANCE = 1e-9  # Relative to a step: above the rounding of times on a fine even grid.
 
 _Transform = Callable[[Array], Array]
 
 
-def _even(grid: TimeGrid) -> bool:
-    return bool(np.ptp(grid.dt) <= 1e-9 * grid.dt[0])
+def _evenly_spaced(grid: TimeGrid) -> bool:
+    return bool(np.ptp(grid.dt) <= _SPACING_TOLERANCE * grid.dt[0])
 
 
 def pca_fits(grid: TimeGrid) -> bool:
     """Whether the PCA can be built on this grid."""
-    return grid.steps <= MAX_UNEVEN_PCA_STEPS or _even(grid)
+    return grid.steps <= MAX_UNEVEN_PCA_STEPS or _evenly_spaced(grid)
 
 
 def require_pca(grid: TimeGrid) -> None:
@@ -44,7 +46,9 @@ class Construction:
     name : {"increments", "bridge", "pca"}
         Under the last two, the leading coordinates carry the most variance, across all factors.
     grid : TimeGrid
+        The steps that need normals.
     factor_variances : ndarray, shape (factors,)
+        How much each factor matters, for ranking the coordinates.
     """
 
     def __init__(self, name: str, grid: TimeGrid, factor_variances: Array) -> None:
@@ -68,13 +72,16 @@ class Construction:
 
 
 def _bridge(grid: TimeGrid) -> tuple[_Transform, Array]:
-    """The end point first, then midpoints, breadth first. Also gives each one's variance."""
+    """The Brownian bridge: the end point first, then midpoints, breadth first.
+
+    It also gives each coordinate's weight: its conditional variance times the steps that it moves.
+    """
     times = (grid.times - grid.times[0]).tolist()
     links, weights = [(grid.steps, 0, 0)], [(times[-1] ** 0.5, 0.0, 0.0)]
     variances = [times[-1] * grid.steps]
-    gaps = deque([(0, grid.steps)])
-    while gaps:
-        left, right = gaps.popleft()
+    intervals = deque([(0, grid.steps)])
+    while intervals:
+        left, right = intervals.popleft()
         if right - left > 1:
             middle = (left + right) // 2
             before, after = times[middle] - times[left], times[right] - times[middle]
@@ -82,16 +89,20 @@ def _bridge(grid: TimeGrid) -> tuple[_Transform, Array]:
             links.append((middle, left, right))
             weights.append(((before * after / length) ** 0.5, after / length, before / length))
             variances.append(before * after / length * (right - left))
-            gaps += [(left, middle), (middle, right)]
+            intervals += [(left, middle), (middle, right)]
     plan = np.array(links, dtype=np.int64), np.array(weights), np.sqrt(grid.dt)
     # Kept decreasing, so that each factor's coordinates stay in the order of the bisection.
     return lambda rows: bridge_increments(rows, *plan), np.minimum.accumulate(variances)
 
 
 def _pca(grid: TimeGrid) -> tuple[_Transform, Array]:
-    """The principal components of the motion at the grid's times, and their variances."""
+    """The principal components of the motion at the grid's times, and their variances.
+
+    On an even grid component k moves step j by ``cos((2 j + 1) (2 k + 1) pi / (4 steps + 2))``,
+    which is a cosine transform. On any other grid they come from an eigendecomposition.
+    """
     steps = grid.steps
-    if not _even(grid):
+    if not _evenly_spaced(grid):
         roots, position = np.sqrt(grid.dt), np.arange(steps)
         later_points = steps - np.maximum.outer(position, position)
         variances, vectors = np.linalg.eigh(np.outer(roots, roots) * later_points)
@@ -107,9 +118,6 @@ def _pca(grid: TimeGrid) -> tuple[_Transform, Array]:
     return lambda rows: fft.dct(rows, n=period, axis=0)[1::2] / period**0.5, variances
 
 
-_KEPT_DIM = 512
-
-
 class NestedConstruction:
     """A construction on a coarse grid, followed by bridges to the midpoints of every step.
 
@@ -119,9 +127,13 @@ class NestedConstruction:
     Parameters
     ----------
     name : {"increments", "bridge", "pca"}
+        The construction on the coarse grid.
     coarse : TimeGrid
+        The grid before any halving.
     factor_variances : ndarray, shape (factors,)
+        How much each factor matters, for ranking the coarse grid's coordinates.
     halvings : int
+        How many times every step is halved.
     """
 
     def __init__(self, name: str, coarse: TimeGrid, factor_variances: Array, halvings: int) -> None:
@@ -143,12 +155,13 @@ def nested(
     name: str, coarse: TimeGrid, factor_variances: tuple[float, ...], halvings: int
 ) -> NestedConstruction:
     """A `NestedConstruction`, built only once if it is small."""
-    build = _kept if coarse.steps * len(factor_variances) <= _KEPT_DIM else _kept.__wrapped__
+    small = coarse.steps * len(factor_variances) <= _MAX_CACHED_DIM
+    build = _cached_construction if small else _cached_construction.__wrapped__
     return build(name, coarse, factor_variances, halvings)
 
 
 @lru_cache(maxsize=16)
-def _kept(
+def _cached_construction(
     name: str, coarse: TimeGrid, factor_variances: tuple[float, ...], halvings: int
 ) -> NestedConstruction:
     return NestedConstruction(name, coarse, np.array(factor_variances), halvings)

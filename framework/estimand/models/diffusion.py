@@ -17,25 +17,46 @@ from estimand.support.user_functions import call_guarded, require_finite
 
 Coefficient = Callable[[float, Array], ArrayLike]
 
+# The step of the drift's finite differences: small enough to stay local, and far above rounding.
+_RELATIVE_BUMP = 1e-6
+_LEAST_SCALE = 1e-3  # It stands in for the size of a coordinate that starts at or near 0.
+
 
 @final
 @frozen(init=False)
 class Diffusion(Model):
     """``dX = drift(t, X) dt + diffusion(t, X) dW``, by the Euler-Maruyama scheme.
 
-    Filipović, Glau, Nakatsukasa and Statti (2019), equations (14) and (15). A payoff sees every
-    coordinate as an asset.
-
     Parameters
     ----------
     x0 : float or array_like, shape (d,)
+        The state at time 0. A payoff sees every coordinate as an asset.
     drift : callable
         Takes a time and states, shape (n, d), and gives (n, d).
     diffusion : callable
-        Gives (n, d) for one independent noise a coordinate, or (n, d, factors). Either function may
-        give one number where it is the same everywhere.
+        Takes the same, and gives (n, d) for one independent noise a coordinate, or (n, d, factors).
+        Either function may give one number where it is the same everywhere.
     rate : float, optional
         It discounts payoffs, and does not enter the drift.
+
+    Notes
+    -----
+    A step is ``X + drift(t, X) dt + diffusion(t, X) sqrt(dt) Z``, which has weak order 1.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, equations (14) and (15).
+
+    Examples
+    --------
+    An Ornstein-Uhlenbeck process, whose mean after a year is exp(-1):
+
+    >>> import estimand as es
+    >>> model = es.Diffusion(1.0, drift=lambda t, x: -x, diffusion=lambda t, x: 0.3)
+    >>> end = es.Option(model, lambda paths: paths[:, -1, 0], maturity=1.0)
+    >>> round(es.estimate(end, "sobol", atol=1e-3, seed=1).value, 2)
+    0.37
     """
 
     x0: tuple[float, ...]
@@ -75,16 +96,16 @@ class Diffusion(Model):
 
     @cached_property
     def time_scale(self) -> float:
-        """The longest step that resolves the drift, from its slopes at the start."""
+        """The longest step that resolves the drift, from its Jacobian at the start."""
         start = self.initial_state
-        nudges = 1e-6 * np.maximum(np.abs(start), 1e-3)
-        states = np.vstack([start, start + np.diag(nudges)])
+        bumps = _RELATIVE_BUMP * np.maximum(np.abs(start), _LEAST_SCALE)
+        states = np.vstack([start, start + np.diag(bumps)])
         try:
             drifts = _coefficient("drift", self.drift, 0.0, states, start.shape)
         except EvaluationError:  # The start may lie on the edge of the drift's domain.
             return math.inf
-        slopes = (drifts[1:] - drifts[0]) / nudges[:, np.newaxis]
-        speed = float(np.abs(np.linalg.eigvals(slopes)).max())
+        jacobian = (drifts[1:] - drifts[0]) / bumps[:, np.newaxis]
+        speed = float(np.abs(np.linalg.eigvals(jacobian)).max())
         return 1 / speed if speed else math.inf
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
@@ -114,6 +135,7 @@ class Diffusion(Model):
 def _coefficient(
     name: str, function: Coefficient, time: float, x: Array, shape: tuple[int, ...]
 ) -> Array:
+    """The drift or the diffusion at states `x`, checked to be finite and shaped (n, *shape)."""
     name, wanted = f"{name}({time:g}, x)", (len(x), *shape)
     values = call_guarded(name, partial(function, time), x)
     if values.ndim == 0 or (values.shape == wanted[:1] and shape == (1,)):

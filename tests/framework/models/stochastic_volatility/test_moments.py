@@ -5,6 +5,7 @@ from scipy import integrate, special
 
 import estimand as es
 from estimand.models.capabilities import CharacteristicFunction, LogMoments, PriceMoments
+from estimand.plugin import offers
 
 PAPER = es.Heston(1, 0.04, 0.5, 0.01, 0.15, -0.5, rate=0.01)
 JACOBI = es.Jacobi(1, 0.04, 0.5, 0.04, 0.15, -0.5, 1e-4, 0.08, rate=0.01)
@@ -38,7 +39,7 @@ def riccati_transform(model, time, z):
 @pytest.mark.parametrize("model", [PAPER, JACOBI])
 @pytest.mark.parametrize("protocol", [LogMoments, PriceMoments, CharacteristicFunction])
 def test_the_protocols_are_offered(model, protocol):
-    assert isinstance(model, protocol)
+    assert offers(model, protocol)
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_qe_follows_andersen(rho):
 
 
 @pytest.mark.parametrize("scheme", ["qe", "ninomiya-victoir"])
-def test_gathering_the_price_noise_between_dates_keeps_the_conditional_law(scheme):
+def test_taking_the_price_noise_once_a_date_keeps_the_conditional_law(scheme):
     model = es.Heston(100, 0.04, 1.5, 0.04, 0.4, -0.7, scheme=scheme)
     z = np.zeros((GRID.steps + 1, GRID.steps, 2))
     z[:, :, 0], z[1:, :, 1] = normals(model)[0, :, 0], np.eye(GRID.steps)
