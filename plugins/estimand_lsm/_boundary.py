@@ -13,7 +13,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices, Seed, TimeGrid, kernel, paths_last
+from estimand.plugin import Array, Indices, Seed, TimeGrid, counting, kernel, paths_last
 from estimand_lsm._hedge import period_shocks
 from estimand_lsm._lognormal import TINY, European
 from estimand_lsm._paths import random_normals
@@ -83,7 +83,8 @@ class BoundaryRule(Rule):
             else known
         )
         spots = np.append(np.full(_PILOT_PATHS, option.model.initial_state), np.exp(edges[later]))
-        dates, logs = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
+        with counting(spots.size):
+            dates, logs = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
         early = dates < len(option.times) - 1
         paid, controls = rule._paid(dates, logs), [(european.strike, 1.0)]
         flows = paid - european.portfolio(controls, dates, logs)

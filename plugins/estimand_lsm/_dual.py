@@ -27,6 +27,7 @@ from estimand.plugin import (
     Spans,
     Tally,
     block_size,
+    counting,
     paths_first,
     paths_last,
 )
@@ -115,7 +116,9 @@ def _waiting_values(rule: Rule, visits: _Visits, seed: Seed) -> Array:
         owners = np.repeat(np.arange(ends.size), shares)
         starts, dates = taken(visits.states, owners), visits.dates[owners]
         normals = partial(_paired_normals, rule.option, dates, seed.child(span.start))
-        totals += np.bincount(owners, rule.wait(rule.option, starts, dates, normals), ends.size)
+        with counting(span.size):
+            flows = rule.wait(rule.option, starts, dates, normals)
+        totals += np.bincount(owners, flows, ends.size)
     return totals / visits.inner
 
 

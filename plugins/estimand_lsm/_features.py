@@ -3,12 +3,13 @@
 import functools
 import heapq
 import math
+from typing import Protocol
 
 import numpy as np
 from attrs import frozen
 
 import estimand as es
-from estimand.plugin import Array, Features, Indices, kernel, paths_last, product_rows
+from estimand.plugin import Array, Features, Indices, Kink, kernel, offers, paths_last, product_rows
 from estimand_lsm._lognormal import yearly_law
 
 RANKED = 8  # Prices further down the order than this hardly move the value.
@@ -19,9 +20,16 @@ _SCALING_POINTS = 512
 _REACH = 3.0  # In standard deviations: where the squashing map starts to flatten.
 
 
+class _OnUnderlying(Protocol):
+    """A payoff that names the function of the prices that it is struck on."""
+
+    @property
+    def on(self) -> object: ...
+
+
 def ranking(option: es.Bermudan) -> int:
     """1 if the payoff reads the highest of several prices, -1 if the lowest, and else 0."""
-    on = getattr(option.payoff, "on", None)
+    on = option.payoff.on if offers(option.payoff, _OnUnderlying) else None
     several = option.model.assets > 1
     return several * (isinstance(on, es.Best) - isinstance(on, es.Worst))
 
@@ -94,20 +102,23 @@ class DefaultBasis:
     option: es.Bermudan
     costs: tuple[float, ...]
     leaders: int
+    sign: int
+    kink: Kink | None
 
     @classmethod
     def of(cls, option: es.Bermudan) -> "DefaultBasis":
         """Choose the variables for an option with one payoff."""
-        assets, leaders = option.model.assets, 0
+        assets, sign, leaders = option.model.assets, ranking(option), 0
         costs = [1.0]
-        if ranking(option):
+        if sign:
             costs += [1.0 + 0.4 * place for place in range(min(assets, RANKED) - 1)]
             if assets <= _MOST_LEADERS and not _exchangeable(option):
                 leaders = assets - 1
         elif assets > 1:
             costs += [1.9 if assets > 2 else 1.4] * assets
         costs += [1.3] * (option.model.initial_state.size - assets)
-        return cls(option, (*costs, *[1.1] * leaders), leaders)
+        kink = option.payoff if offers(option.payoff, Kink) else None
+        return cls(option, (*costs, *[1.1] * leaders), leaders, sign, kink)
 
     def size(self, points: int) -> int:
         """The number of functions to fit on so many points."""
@@ -119,7 +130,7 @@ class DefaultBasis:
     def variables(self, states: Array) -> Array:
         """The variables, then the payoff, for states (n, variables); shape (len(costs) + 1, n)."""
         option, given = self.option, paths_last(states)
-        assets, sign = option.model.assets, ranking(option)
+        assets, sign = option.model.assets, self.sign
         rows = np.empty((len(self.costs) + 1, len(states)))
         rows[-1] = option.exercise_value(-1, states)
         if sign:
@@ -130,8 +141,8 @@ class DefaultBasis:
             rows[marks:-1] = given[: self.leaders] == prices[0]
         elif assets > 1:
             # Unlike the payoff, the distance to the strike still varies out of the money.
-            moneyness = getattr(option.payoff, "moneyness", None)
-            rows[0] = moneyness(states[:, np.newaxis, :assets]) if moneyness else rows[-1]
+            paths = states[:, np.newaxis, :assets]
+            rows[0] = self.kink.moneyness(paths) if self.kink else rows[-1]
             rows[1:-1] = given
         else:
             rows[:-1] = given

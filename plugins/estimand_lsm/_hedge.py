@@ -10,7 +10,7 @@ import numpy as np
 from attrs import frozen
 
 import estimand as es
-from estimand.plugin import Array, TimeGrid, paths_last
+from estimand.plugin import Array, TimeGrid, counting, paths_last
 from estimand_lsm._features import RANKED, rank_in_place, ranking
 
 _MOST_FACTORS = 32
@@ -45,7 +45,9 @@ class Instruments:
             return cls(0, None)
         grid = TimeGrid(np.array([0.0, option.times[-1] * 1e-6]), np.array([1]))
         kicks = np.vstack([np.zeros(model.factors), np.eye(model.factors)])[:, np.newaxis]
-        prices = model.simulate(model.initial_state[np.newaxis], grid, kicks)[:, 0, : model.assets]
+        with counting(len(kicks)):
+            states = model.simulate(model.initial_state[np.newaxis], grid, kicks)
+        prices = states[:, 0, : model.assets]
         left, _, right = np.linalg.svd((prices[1:] - prices[0]).T)
         return cls(sign, left @ right)
 

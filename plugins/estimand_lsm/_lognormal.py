@@ -17,6 +17,7 @@ from estimand.plugin import (
     exp_in_place,
     kernel,
     normal_cdf,
+    offers,
 )
 
 TINY = float(np.finfo(float).tiny)  # Stands in for 0 under a logarithm or a division.
@@ -27,7 +28,7 @@ def yearly_law(model: Model, horizon: float) -> tuple[Array, Array] | None:
 
     None for any other model, and for one that is simulated with a bias.
     """
-    if not isinstance(model, LogNormal) or model.weak_order is not None:
+    if not offers(model, LogNormal) or model.weak_order is not None:
         return None
     if model.assets != model.initial_state.size:
         return None

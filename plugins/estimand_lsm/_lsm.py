@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import (
     Basis,
+    Convergence,
     Estimator,
     Problem,
     Run,
@@ -17,6 +18,7 @@ from estimand.plugin import (
     Solver,
     checked_solver,
     checks,
+    convergence_of,
     missed,
     resolve,
     until_accurate,
@@ -109,6 +111,16 @@ class LSM(Estimator):
         )
         if (outer or inner) and not upper:
             raise es.InvalidInput("outer and inner size the upper bound. Pass upper=True as well.")
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the sampler, which draws the pricing paths."""
+        return convergence_of(self.sampler)
+
+    @property
+    def consults_plugins(self) -> bool:
+        """Whether the solver is left to the installed plugins' proposals."""
+        return self.solver == "auto"
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         return bounds.for_each_payoff(self, problem, lambda one: _Job(self, one, run).estimate())
@@ -206,7 +218,11 @@ class _Job:
                 "basis or more training or inner paths."
             )
         result = self._priced(training, gap, budget, method)
-        doubts = tuple(each for each in result.warnings if not each.startswith(repr(budget)))
+        doubts = tuple(
+            each
+            for each in result.warnings
+            if es.Diagnostic.of(each) is not es.Diagnostic.TOLERANCE_MISSED
+        )
         result = evolve(result, warnings=doubts, converged=True)
         if not self.budget.met_by(result):
             return missed(self.budget, result, why)
@@ -278,14 +294,16 @@ class _Job:
         self, training: Training, gap: es.Estimate | None, budget: es.Budget, method: LSM
     ) -> es.Estimate:
         size = min(budget.cap, _USUAL_SIZE) if budget.has_tolerance else budget.cap
-        stopped = Stopped(training.rule.for_sample_of(size), self.option.european)
+        stopped = Stopped(self.option.european, training.rule.for_sample_of(size))
         run = self.run.child("pricing", budget=budget)
         lower = run.estimate(stopped, es.MonteCarlo(method.sampler))
         notes, warnings, upper = lower.notes, lower.warnings, None
         if (paying := training.exercised.sum()) < _FEW_PAYING:
             warnings += (
-                f"Of {training.paths:,} training paths, {paying} paid anything, so the "
-                "exercise policy is unreliable. Raise training.",
+                es.Diagnostic.POOR_FIT.warning(
+                    f"Of {training.paths:,} training paths, {paying} paid anything, so the "
+                    "exercise policy is unreliable. Raise training."
+                ),
             )
         if gap is None:
             notes = (_LOWER_BOUND, *notes)

@@ -16,6 +16,7 @@ from estimand.plugin import (
     Spans,
     TimeGrid,
     block_size,
+    counting,
     kernel,
     paths_first,
 )
@@ -44,7 +45,8 @@ def forwards(option: es.Bermudan, seed: Seed, count: int) -> Iterator[tuple[Arra
     states = np.tile(model.initial_state[:, np.newaxis], count).T
     for date, leg in enumerate(option.legs):
         normals = random_normals(seed.child(date), count, leg.steps, model.factors)
-        states = option.advance(date, states, normals)
+        with counting(0 if date else count):  # A path counts once, where it starts.
+            states = option.advance(date, states, normals)
         yield states, period_shocks(normals)
 
 
@@ -80,7 +82,8 @@ def _bridged(option: es.Bermudan, seed: Seed, count: int) -> Backwards:
     for date in reversed(range(len(times) - 1)):
         earlier, now = times[date : date + 2]
         grid = TimeGrid(np.array([0.0, now]), end)
-        states = model.simulate(start, grid, paths_first(motion[np.newaxis]))[:, 0]
+        with counting(0 if date else count):
+            states = model.simulate(start, grid, paths_first(motion[np.newaxis]))[:, 0]
         kept = math.sqrt(earlier / now) if now else 0.0
         shocks = draw(date)
         _rotate_in_place(motion.reshape(-1), shocks.reshape(-1), kept)

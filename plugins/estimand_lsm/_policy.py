@@ -11,10 +11,11 @@ import estimand as es
 from estimand.plugin import (
     Array,
     Indices,
-    Noise,
     Problem,
     Stepping,
+    Transformed,
     checks,
+    counting,
     paths_last,
 )
 from estimand_lsm._rule import Rule
@@ -46,7 +47,7 @@ class Policy:
     @property
     def problem(self) -> Problem:
         """The value of following this policy, as an ordinary problem for any method."""
-        return Stopped(self._rule, self._contract.european, self._now)
+        return Stopped(self._contract.european, self._rule, self._now)
 
     def __call__(self, paths: ArrayLike) -> Indices:
         """The date on which each path is exercised, as a position in `times`.
@@ -136,19 +137,16 @@ class Policy:
 
 @final
 @frozen
-class Stopped(Problem):
-    """The discounted cash flow of a rule, less its control variate, on an option's noise.
+class Stopped(Transformed):
+    """The discounted cash flow of a rule, less its control variate, on a European option's noise.
 
-    With `now` the option is exercised at time 0 instead.
+    That option, `inner`, gives the time grid and the path construction. With `now` the Bermudan is
+    exercised at time 0 instead.
     """
 
+    inner: es.Option
     rule: Rule = field(repr=False)
-    driver: es.Option
     now: bool = False
-
-    @property
-    def noise(self) -> Noise:
-        return self.driver.noise
 
     @property
     def width(self) -> int:
@@ -158,7 +156,7 @@ class Stopped(Problem):
 
     @property
     def constant(self) -> bool:
-        return self.now or self.driver.constant
+        return self.now or self.inner.constant
 
     @property
     def kinked(self) -> bool:
@@ -166,29 +164,27 @@ class Stopped(Problem):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*self.driver.notes, "the value of one exercise policy")
+        return (*self.inner.notes, "the value of one exercise policy")
 
     @property
     def stepping(self) -> Stepping | None:
         """The present time steps; None if the value does not depend on them."""
-        return None if self.now else self.driver.stepping
-
-    def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Stopped":
-        """The same rule on another time grid."""
-        return evolve(self, driver=self.driver.on_grid(counts, halvings))
-
-    def arranged(self, *, ordered: bool) -> "Stopped":
-        return evolve(self, driver=self.driver.arranged(ordered=ordered))
+        return None if self.now else self.inner.stepping
 
     @functools.cached_property
     def _option(self) -> es.Bermudan:
-        counts = np.diff(self.driver.grid.observed, prepend=0)
+        counts = np.diff(self.inner.grid.observed, prepend=0)
         return evolve(self.rule.option, steps=counts)
 
+    @functools.cached_property
+    def _open_steps(self) -> bool:
+        return self.inner.steps is None and self.stepping is not None
+
     def evaluate(self, noise: Array) -> Array:
-        if self.now:
-            initial = self.driver.model.initial_state
-            starts = np.broadcast_to(initial, (len(noise), initial.size))
-            return self._option.exercise_value(0, starts)
-        rows = paths_last(self.driver.normals(noise))
-        return self.rule.from_start(self._option, self.driver.grid, rows)
+        with counting(len(noise), open_steps=self._open_steps):
+            if self.now:
+                initial = self.inner.model.initial_state
+                starts = np.broadcast_to(initial, (len(noise), initial.size))
+                return self._option.exercise_value(0, starts)
+            rows = paths_last(self.inner.normals(noise))
+            return self.rule.from_start(self._option, self.inner.grid, rows)

@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import (
     Array,
+    Convergence,
     Estimator,
     Moments,
     Problem,
@@ -19,6 +20,7 @@ from estimand.plugin import (
     Tally,
     block_size,
     checks,
+    counting,
     missed,
     until_accurate,
 )
@@ -52,6 +54,11 @@ class RandomTree(Estimator):
 
     def __init__(self, branches: int) -> None:
         self.__attrs_init__(checks.whole("branches", branches, minimum=2, maximum=MAX_BRANCHES))
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of independent trees. The two biases fall with `branches` alone."""
+        return Convergence(0.5)
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
         return bounds.for_each_payoff(self, problem, lambda option: self._price(option, run))
@@ -152,7 +159,8 @@ def _successors(
     """
     count, shape = branches * len(parents), (branches, len(parents))
     normals = random_normals(seed, count, option.legs[date].steps, option.model.factors)
-    states = option.advance(date, np.tile(parents.T, branches).T, normals)
+    with counting(count):
+        states = option.advance(date, np.tile(parents.T, branches).T, normals)
     del normals
     paid = option.exercise_value(date, states)
     if date == len(option.times) - 1:
