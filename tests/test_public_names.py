@@ -15,6 +15,7 @@ import attrs
 
 from estimand import cli
 from estimand.core import hookspecs
+from estimand.plugin import checks
 
 PINNED = Path(__file__).with_name("public_names.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
@@ -142,12 +143,43 @@ def table(entries, signatures):
     )
 
 
+def groups(name):
+    """A module's exports under the comments that group its ``__all__``, in their order."""
+    module = importlib.import_module(name)
+    listed = inspect.getsource(module).partition("__all__ = [")[2].partition("]")[0]
+    for title, names in re.findall(r"^    # (.*)\n((?:    \".*\n)+)", listed, re.MULTILINE):
+        yield title, [(each, getattr(module, each)) for each in re.findall(r"\w+", names)]
+
+
+def section(name):
+    grouped = [f"### {title}\n\n{table(entries, False)}" for title, entries in groups(name)]
+    return "\n\n".join(grouped) or table(exports(name), True)
+
+
 def reference():
-    parts = [
-        f"## `{name}`\n\n{about}\n\n{table(exports(name), name != 'estimand.plugin')}\n"
-        for name, about in MODULES.items()
-    ]
+    parts = [f"## `{name}`\n\n{about}\n\n{section(name)}\n" for name, about in MODULES.items()]
     return "\n".join([INTRODUCTION, *parts, f"## Hooks\n\n{table(hooks(), True)}\n"])
+
+
+def undescribed(value):
+    """The parameters that have no description under Parameters or Attributes."""
+    text = inspect.getdoc(getattr(value, "py_func", value)) or ""
+    entries = re.findall(r"^([*\w, ]+?)(?: : .*)?\n    \S", text, re.MULTILINE)
+    described = set(re.findall(r"\w+", " ".join(entries)))
+    if not signature(value):
+        return []
+    names = inspect.signature(getattr(value, "py_func", value)).parameters
+    return [name for name in names if name not in described and not name.startswith("_")]
+
+
+def test_every_parameter_is_described():
+    public = [*(pair for name in MODULES for pair in exports(name)), *exports(checks.__name__)]
+    assert {name: missing for name, value in public if (missing := undescribed(value))} == {}
+
+
+def test_each_name_for_plugins_is_in_one_group():
+    grouped = [name for _, entries in groups("estimand.plugin") for name, _ in entries]
+    assert sorted(grouped) == [name for name, _ in exports("estimand.plugin")]
 
 
 def test_the_public_names_are_those_pinned():
