@@ -13,18 +13,29 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices, Seed, TimeGrid, counting, kernel, paths_last
-from estimand_lsm._hedge import period_shocks
+from estimand.plugin import (
+    Array,
+    Indices,
+    NormalEquations,
+    Seed,
+    TimeGrid,
+    counting,
+    kernel,
+    paths_last,
+)
 from estimand_lsm._lognormal import TINY, European
+from estimand_lsm._martingale import period_shocks
 from estimand_lsm._paths import random_normals
-from estimand_lsm._rule import Choices, Normals, Rule, Stage, clearance
+from estimand_lsm._rule import Choices, Normals, Rule, Stage, margin
 
 _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited, and a little past.
+# The log-price's density there, taking the range that training visited as six standard deviations.
 _DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
+# The sample that fits the five weights of the control variate: from time 0, and from the boundary.
 _PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
-_STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)
-_RIDGE = 0.003
-_FEW_EARLY = 200
+_STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)  # Of the prices at exercise: they span its range.
+_RIDGE = 0.003  # An option that varies less than this share of the cash flow gets little weight.
+_FEW_EARLY = 200  # Fewer early exercises than this can neither fit weights nor give a variance.
 _LEAST_LEFT = 0.002  # Of the cash flow. What a near-perfect control leaves has very heavy tails.
 
 
@@ -44,7 +55,7 @@ class BoundaryRule(Rule):
         How many of them, from the first, help a path that starts at time 0.
     early : float
         The share of paths that are exercised before the last date.
-    spread : float
+    deviation : float
         The standard deviation of the cash flow less the control variate.
     """
 
@@ -53,14 +64,14 @@ class BoundaryRule(Rule):
     controls: tuple[tuple[float, float], ...] = ()
     useful: int = 1
     early: float = 0.0
-    spread: float = 0.0
+    deviation: float = 0.0
     stretch: ClassVar[int] = 2
 
     @classmethod
     def of(
         cls, option: es.Bermudan, stages: tuple[Stage, ...], european: European, seed: Seed
     ) -> "BoundaryRule":
-        """Read the ranges off the fits, then weigh the controls on a small sample of their own."""
+        """Read the ranges off the fits, then fit the controls' weights on a pilot sample."""
         ranges = [_range(option, stages[k], european, k) for k in range(len(option.times) - 1)]
         table = np.array([*ranges, (-np.inf, np.inf)])
         if (sure := european.perpetual_boundary) is not None:
@@ -97,17 +108,17 @@ class BoundaryRule(Rule):
             others -= others.mean(axis=0)
             # Damped, since a large weight on a remote strike explodes on the rare path near it.
             ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
-            weights = np.linalg.lstsq(others.T @ others + ridge, flows @ others)[0]
+            weights = NormalEquations(others.T @ others + ridge).solve(flows @ others)
             flows = flows - others @ weights
             controls += zip(strikes, weights.tolist(), strict=True)
         least = _LEAST_LEFT * paid[:_PILOT_PATHS].std()
-        spread = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
+        deviation = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
         return evolve(
             rule,
             controls=tuple(controls),
             useful=len(controls) if flows[:_PILOT_PATHS].std() < alone else 1,
             early=float(early[:_PILOT_PATHS].mean()),
-            spread=math.hypot(spread, least),
+            deviation=math.hypot(deviation, least),
         )
 
     def for_sample_of(self, size: int) -> "BoundaryRule":
@@ -118,12 +129,14 @@ class BoundaryRule(Rule):
         return evolve(self, controls=controls[: self.useful])
 
     def choose(self, date: int, states: Array) -> Choices:
-        paid, gain, edge = _weigh(self.option, self.stages[date], self.european, date, states)
+        paid, gain, advantage = _compare(
+            self.option, self.stages[date], self.european, date, states
+        )
         low, high = np.exp(self.ranges[date])
         exercised = (low <= states[:, 0]) & (states[:, 0] <= high)
         paths = (exercised | (gain > 0)).nonzero()[0]
         return Choices(
-            paths, paid[paths], exercised[paths], clearance(edge[paths], 2 * self.spread)
+            paths, paid[paths], exercised[paths], margin(advantage[paths], 2 * self.deviation)
         )
 
     def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
@@ -221,17 +234,17 @@ def _walk(
     return stops, logs
 
 
-def _weigh(
+def _compare(
     option: es.Bermudan, stage: Stage, european: European, date: int, states: Array
 ) -> tuple[Array, Array, Array]:
     """What exercise pays, then that less the European value, and less the value of waiting."""
     paid = option.exercise_value(date, states)
-    edge = gain = paid - european.value(date, states[:, 0])
+    advantage = gain = paid - european.value(date, states[:, 0])
     if stage.whole is not None:
-        edge = paid - stage.whole(states)[0]
+        advantage = paid - stage.whole(states)[0]
     elif stage.inside is not None:
-        edge = gain - stage.inside(states)[0]
-    return paid, gain, np.minimum(edge, gain)
+        advantage = gain - stage.inside(states)[0]
+    return paid, gain, np.minimum(advantage, gain)
 
 
 def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> tuple[float, float]:
@@ -241,9 +254,9 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
     bottom, top = (math.log(max(price, TINY)) for price in stage.span)
     # From deep in the money outwards.
     logs = (bottom + (top - bottom) * _GRID)[:: -int(european.sign)]
-    edge = _weigh(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]
-    totals = np.zeros(edge.size + 1)
-    (edge * _DENSITY).cumsum(out=totals[1:])
+    advantage = _compare(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]
+    totals = np.zeros(advantage.size + 1)
+    (advantage * _DENSITY).cumsum(out=totals[1:])
     # Only when both rates are negative can waiting be best again, deep in the money.
     two_sided = european.rate < 0 and european.carry > european.rate
     stop = int((totals - np.minimum.accumulate(totals) if two_sided else totals).argmax())
@@ -252,7 +265,7 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
         return np.inf, -np.inf
 
     def crossing(after: int) -> float:
-        share = edge[after - 1] / (edge[after - 1] - edge[after])
+        share = advantage[after - 1] / (advantage[after - 1] - advantage[after])
         return float(logs[after - 1] + share * (logs[after] - logs[after - 1]))
 
     ends = (

@@ -58,20 +58,20 @@ def bounded(
     option: es.Bermudan, lower: es.Estimate, upper: es.Estimate | None, confidence: float
 ) -> es.Estimate:
     """The option's estimate, from bounds on the value of waiting at time 0."""
-    floor = immediate_value(option)
-    lower = _at_least(lower.at(confidence), floor)
+    immediate = immediate_value(option)
+    lower = _at_least(lower.at(confidence), immediate)
     details = {**lower.details, "lower": lower.value}
     if upper is None:
         return evolve(lower, details=details)
-    upper = _at_least(upper.at(confidence), floor)
+    upper = _at_least(upper.at(confidence), immediate)
     details["upper"] = upper.value
     return evolve(lower, upper=upper, details=details, notes=(BRACKET, *lower.notes))
 
 
-def _at_least(estimate: es.Estimate, floor: float) -> es.Estimate:
+def _at_least(estimate: es.Estimate, immediate: float) -> es.Estimate:
     """The larger of an estimate and a known value. The interval's upper end never falls."""
-    if not floor or estimate.value >= floor:
+    if not immediate or estimate.value >= immediate:
         return estimate
-    kept = 1 - (floor - estimate.value) / max(estimate.error, floor - estimate.value)
+    kept = 1 - (immediate - estimate.value) / max(estimate.error, immediate - estimate.value)
     stderr = None if estimate.stderr is None else kept * estimate.stderr
-    return evolve(estimate, value=floor, stderr=stderr, bias=kept * estimate.bias)
+    return evolve(estimate, value=immediate, stderr=stderr, bias=kept * estimate.bias)

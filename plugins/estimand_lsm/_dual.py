@@ -35,9 +35,9 @@ from estimand_lsm._paths import forwards, leg_width, random_normals
 from estimand_lsm._rule import Rule, taken
 from estimand_lsm._training import Training
 
-_OUTER_BLOCK = 256
-_LEAST_INNER = 8
-_CLEARANCE = 6.0  # Standard errors between an inner estimate and the exercise value.
+_OUTER_BLOCK = 256  # Each outer path starts many inner ones, so short blocks fill the threads.
+_LEAST_INNER = 8  # Four antithetic pairs, even where the decision looks clear.
+_MARGIN = 6.0  # Standard errors between an inner estimate and the exercise value.
 
 
 @frozen(eq=False)
@@ -74,8 +74,8 @@ class Gap:
         self._held = outer
         _, mean, squares, *_ = self._tally.pooled().table[:, 0].tolist()
         # Most paths show no gap, and a sample may miss the few that do. So the variance counts one
-        # more path, whose gap is as large as the spread of the cash flows.
-        stderr = math.sqrt(squares + self._training.spread**2) / outer
+        # more path, whose gap is as large as the cash flows' standard deviation.
+        stderr = math.sqrt(squares + self._training.deviation**2) / outer
         return es.Estimate(value=mean, stderr=stderr, evaluations=self._spent)
 
 
@@ -84,22 +84,23 @@ def _gaps(rule: Rule, inner: int, seed: Seed, count: int) -> tuple[Array, int]:
     visits = _visits(rule, inner, seed.child("outer"), count)
     if visits is None:
         return np.zeros(count), count
-    regret = visits.paid - _waiting_values(rule, visits, seed.child("inner"))
-    gaps, banked = np.full(count, -np.inf), np.zeros(count)
-    for here in np.split(np.arange(regret.size), np.flatnonzero(np.diff(visits.dates)) + 1):
+    # `excess` is h - C in the module's formula, and `accrued` its sum over earlier exercise dates.
+    excess = visits.paid - _waiting_values(rule, visits, seed.child("inner"))
+    gaps, accrued = np.full(count, -np.inf), np.zeros(count)
+    for here in np.split(np.arange(excess.size), np.flatnonzero(np.diff(visits.dates)) + 1):
         paths, exercised = visits.paths[here], visits.exercised[here]
-        gaps[paths] = np.maximum(gaps[paths], (1 - exercised) * regret[here] - banked[paths])
-        banked[paths] += exercised * regret[here]
-    return np.maximum(gaps, -banked), count + int(visits.inner.sum())
+        gaps[paths] = np.maximum(gaps[paths], (1 - exercised) * excess[here] - accrued[paths])
+        accrued[paths] += exercised * excess[here]
+    return np.maximum(gaps, -accrued), count + int(visits.inner.sum())
 
 
 def _visits(rule: Rule, inner: int, seed: Seed, count: int) -> _Visits | None:
     option, found = rule.option, []
     for date, (states, _) in enumerate(forwards(option, seed, count)):
         if 0 < option.times[date] < option.times[-1]:
-            paths, paid, exercised, clearance = rule.choose(date, states)
+            paths, paid, exercised, margin = rule.choose(date, states)
             # A clear decision needs few inner paths. Their number is set before they are drawn.
-            wanted = (_CLEARANCE / np.maximum(clearance, 1e-6)) ** 2
+            wanted = (_MARGIN / np.maximum(margin, 1e-6)) ** 2
             sizes = 2 * np.ceil(np.minimum(np.maximum(wanted, _LEAST_INNER), inner) / 2).astype(int)
             dates = np.full(paths.size, date)
             found.append((dates, paths, states[paths], paid, 1.0 * exercised, sizes))

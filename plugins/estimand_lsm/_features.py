@@ -13,10 +13,10 @@ from estimand.plugin import Array, Features, Indices, Kink, kernel, offers, path
 from estimand_lsm._lognormal import yearly_law
 
 RANKED = 8  # Prices further down the order than this hardly move the value.
-_MOST_FUNCTIONS = 256
-_MOST_LEADERS = 16
-_POINTS_PER_FUNCTION = 40
-_SCALING_POINTS = 512
+_MOST_FUNCTIONS = 256  # A date's regression costs the square of this for each path.
+_MOST_LEADERS = 16  # With more assets, too few paths are led by each to fit its own term.
+_PATHS_PER_TERM = 40  # The fit's own noise then adds about 1/40 to the residual variance.
+_SCALING_POINTS = 512  # They give a centre and a scale to 5%, which is all that conditioning needs.
 _REACH = 3.0  # In standard deviations: where the squashing map starts to flatten.
 
 
@@ -56,7 +56,7 @@ def rank_in_place(prices: Array, carried: Array, sign: int) -> None:
 
 @kernel
 def _centres_and_scales(rows: Array) -> tuple[Array, Array]:
-    """Each row's mean, and one over `_REACH` of its spreads: 0 if it varies by rounding alone."""
+    """Each row's mean, and 1 / (`_REACH` standard deviations): 0 if it varies by rounding."""
     centres, scales = np.empty(len(rows)), np.empty(len(rows))
     for variable in range(len(rows)):
         row, total, distance = rows[variable], 0.0, 0.0
@@ -65,6 +65,7 @@ def _centres_and_scales(rows: Array) -> tuple[Array, Array]:
         centre = total / row.size
         for value in row:
             distance += abs(value - centre)
+        # For a normal law, the standard deviation is 1.25 times the mean absolute deviation.
         reach = distance / row.size * (1.25 * _REACH)
         centres[variable] = centre
         scales[variable] = 1 / reach if reach > 1e-12 * abs(centre) else 0.0
@@ -125,7 +126,7 @@ class DefaultBasis:
         variables = len(self.costs)
         usual = 6 if variables == 1 else max(min(7 * variables, 48), variables + 8)
         wanted = round(usual * max(points / 2**13, 1.0) ** (0.25 if variables > 1 else 0.15))
-        return max(min(wanted, points // _POINTS_PER_FUNCTION, _MOST_FUNCTIONS), 2)
+        return max(min(wanted, points // _PATHS_PER_TERM, _MOST_FUNCTIONS), 2)
 
     def variables(self, states: Array) -> Array:
         """The variables, then the payoff, for states (n, variables); shape (len(costs) + 1, n)."""

@@ -27,23 +27,26 @@ from estimand_lsm import _bounds as bounds
 from estimand_lsm import _paths as paths
 from estimand_lsm._dual import Gap
 from estimand_lsm._features import DefaultBasis
-from estimand_lsm._hedge import Instruments
 from estimand_lsm._lognormal import European
+from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._policy import Policy, Stopped
 from estimand_lsm._regression import Regression
 from estimand_lsm._training import Training, train
 
 RULES = ("longstaff-schwartz", "tsitsiklis-van-roy")
-MAX_TRAINING_NUMBERS = 2**28
-MAX_NESTED = 2**24
+MAX_TRAINING_NUMBERS = 2**28  # 2 GiB: the training paths are held in memory together.
+MAX_NESTED = 2**24  # Outer or inner paths. Their product is the cost, so more is surely a slip.
 
-_USUAL_TRAINING_NUMBERS = 2**25
+_DEFAULT_TRAINING_NUMBERS = 2**25  # 256 MiB, unless the user sets `training`.
+# Below this range a policy is mostly noise; above it, the basis limits the policy more than noise.
 _LEAST_TRAINING, _MOST_TRAINING = 2**12, 2**17
-_EFFORTS = ((2**13, 2**7), (2**15, 2**9), (2**17, 2**11), (2**19, 2**12))  # Training, inner paths.
-_USUAL_SIZE = 2**16
-_MOST_OUTER = 2**15
+# The training and inner paths of each level that a tolerance tries. The duality gap falls about
+# as the inverse of each, so a level is four times the last.
+_SAMPLE_SIZES = ((2**13, 2**7), (2**15, 2**9), (2**17, 2**11), (2**19, 2**12))
+_TYPICAL_SIZE = 2**16  # The pricing paths that a control variate is set for, if not yet known.
+_MOST_OUTER = 2**15  # A gap that so many paths cannot resolve is lost in the inner paths' noise.
 _OPEN_STEPS = 16  # The least on the training grid, when the steps are ours to choose.
-_FEW_PAYING = 16
+_FEW_PAYING = 16  # Fewer paths that pay anything cannot fit even a small basis.
 
 _LOWER_BOUND = "a lower bound: the error leaves out the policy's shortfall, which upper=True bounds"
 
@@ -53,9 +56,8 @@ _LOWER_BOUND = "a lower bound: the error leaves out the policy's shortfall, whic
 class LSM(Estimator):
     """Fits an exercise policy by regression, and prices it on fresh paths: a lower bound.
 
-    Longstaff and Schwartz (2001); Tsitsiklis and Van Roy (2001); for the upper bound, Andersen and
-    Broadie (2004). The estimate's ``details`` hold the fitted ``policy``, the regression's
-    ``in_sample`` figure, and the ``lower`` and any ``upper`` bound.
+    The estimate's ``details`` hold the fitted ``policy``, the regression's ``in_sample`` estimate,
+    and the ``lower`` and any ``upper`` bound.
 
     Parameters
     ----------
@@ -76,6 +78,39 @@ class LSM(Estimator):
     outer, inner : int, optional
         The upper bound's paths, and the most that branch from one of them on a date. By default
         they follow from the budget.
+
+    Notes
+    -----
+    With f_i the discounted payoff and psi the basis, Algorithm 2.40 of the lecture notes, which is
+    ``rule="tsitsiklis-van-roy"``, starts from ``V_m = f_m(X_m)`` and goes backwards::
+
+        beta_i = argmin sum_j (V_(i+1,j) - beta . psi(X_i^j))^2
+        V_(i,j) = max(f_i(X_i^j), beta_i . psi(X_i^j))                          (2.24)
+
+    The mean of V_0 is ``in_sample``. It is biased high, unless the basis grows with the sample.
+    Longstaff and Schwartz regress the realised cash flow in place of V_(i+1), and only where
+    f_i > 0. Either way the policy exercises when ``f_i >= beta_i . psi``, and its value on fresh
+    paths is a lower bound. The upper bound adds the policy's duality gap.
+
+    References
+    ----------
+    F. Longstaff and E. Schwartz (2001). Valuing American options by simulation: a simple
+    least-squares approach. Review of Financial Studies 14.
+
+    J. Tsitsiklis and B. Van Roy (2001). Regression methods for pricing complex American-style
+    options. IEEE Transactions on Neural Networks 12.
+
+    L. Andersen and M. Broadie (2004). Primal-dual simulation algorithm for pricing
+    multidimensional American options. Management Science 50.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_lsm import LSM
+    >>> put = es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1.0, dates=10)
+    >>> low, high = es.estimate(put, LSM(upper=True), n=2**14, seed=1).interval
+    >>> bool(low < es.exact(put) < high < low + 0.02)
+    True
     """
 
     basis: Basis | None
@@ -132,7 +167,7 @@ class _Job:
     def __init__(self, method: LSM, option: es.Bermudan, run: Run) -> None:
         self.method, self.option, self.run, self.budget = method, option, run, run.budget
         self.european, self.default = European.of(option), DefaultBasis.of(option)
-        self.floor, self.spent = bounds.immediate_value(option), 0
+        self.immediate, self.spent = bounds.immediate_value(option), 0
         # The sampler and the basis refuse now, if they are going to.
         Sample(self._gridded(0).european, method.sampler, run.seed)
         state = option.model.initial_state
@@ -151,7 +186,10 @@ class _Job:
         return european.dominates or np.count_nonzero(self.option.times) == 1
 
     def _european(self, european: European) -> es.Estimate:
-        """The control variate is then the cash flow itself, and only rounding is left."""
+        """Price an option that is never exercised early.
+
+        The control variate is then the cash flow itself, and only rounding is left.
+        """
         training = self._train(_LEAST_TRAINING)
         spot = self.option.model.initial_state
         value = float(european.value(-1, spot)[0])
@@ -176,60 +214,63 @@ class _Job:
         return self._priced(training, gap, self.budget, method)
 
     def _for_lower_bound(self) -> es.Estimate:
-        training = self._train(_EFFORTS[0][0])
+        training = self._train(_SAMPLE_SIZES[0][0])
         allowed = self._allowed(training)
         wanted = _MOST_TRAINING
         if allowed and training.exercised.sum() >= _FEW_PAYING:
-            # The policy falls short by some tens of the cash flows' spread over the training size.
+            # The policy falls short by some tens of standard deviations over the training size.
             needed = 200 * training.stderr * training.paths**0.5 / allowed
             wanted = int(min(needed, _MOST_TRAINING))
         wanted = self._affordable(min(wanted, self.budget.cap))
         if wanted >= 2 * training.paths:
-            training = self._train(wanted, effort=1)
+            training = self._train(wanted, level=1)
         return self._priced(
             training, None, self.budget, evolve(self.method, training=training.paths)
         )
 
     def _for_whole_interval(self) -> es.Estimate:
         """Improve the policy until its gap leaves room in the tolerance, then price in the rest."""
-        efforts = [each for each in _EFFORTS if each[0] <= max(self.budget.cap, _EFFORTS[0][0])]
+        sizes = [
+            each for each in _SAMPLE_SIZES if each[0] <= max(self.budget.cap, _SAMPLE_SIZES[0][0])
+        ]
         before = math.inf
-        for effort, (size, inner) in enumerate(efforts):
-            training, left = self._train(size, effort), len(efforts) - 1 - effort
+        for level, (size, inner) in enumerate(sizes):
+            training, left = self._train(size, level), len(sizes) - 1 - level
             allowed = self._allowed(training)
-            gap = self._gap(training, self.method.inner or inner, allowed, effort)
-            reach = gap.value + gap.error
+            gap = self._gap(training, self.method.inner or inner, allowed, level)
+            bound = gap.value + gap.error
             if training.exercised.sum() < _FEW_PAYING:
                 continue
-            # A fourfold effort cuts the gap fourfold at best, and by little once the basis binds.
+            # Each level cuts the gap fourfold at best, and by little once the basis binds.
             hopeless = gap.value - gap.error > allowed * 4**left or gap.value > 0.75 * before
-            if reach <= 0.7 * allowed or hopeless:
+            if bound <= 0.7 * allowed or hopeless:
                 break
             before = gap.value + gap.error / 2
         method = evolve(self.method, training=training.paths)
-        if reach < 0.9 * allowed:
-            budget = self._share(0.97 - reach / allowed, training)
+        # The pricing paths get what the gap leaves of the tolerance, if that is a tenth or more.
+        if bound < 0.9 * allowed:
+            budget = self._share(0.97 - bound / allowed, training)
             why = "The pricing paths could not make up the rest; raise n or the tolerance."
         else:
-            budget = es.Budget(min(self.budget.cap, 2**20), atol=max(reach / 2, allowed) or 1.0)
+            budget = es.Budget(min(self.budget.cap, 2**20), atol=max(bound / 2, allowed) or 1.0)
             why = (
                 f"The lower and upper bounds lie {gap.value:.2g} apart, which more pricing paths "
                 "cannot close, so the run ended early. Loosen the tolerance, or give LSM a richer "
                 "basis or more training or inner paths."
             )
         result = self._priced(training, gap, budget, method)
-        doubts = tuple(
+        others = tuple(
             each
             for each in result.warnings
             if es.Diagnostic.of(each) is not es.Diagnostic.TOLERANCE_MISSED
         )
-        result = evolve(result, warnings=doubts, converged=True)
+        result = evolve(result, warnings=others, converged=True)
         if not self.budget.met_by(result):
             return missed(self.budget, result, why)
-        return evolve(result, converged=not doubts)
+        return evolve(result, converged=not others)
 
-    def _gap(self, training: Training, inner: int, allowed: float, effort: int) -> es.Estimate:
-        sample = Gap(training, inner, self.run.child("upper", effort))
+    def _gap(self, training: Training, inner: int, allowed: float, level: int) -> es.Estimate:
+        sample = Gap(training, inner, self.run.child("upper", level))
         if self.method.outer:
             gap = sample.advance(self.method.outer).at(self.run.confidence)
         else:
@@ -239,26 +280,29 @@ class _Job:
         self.spent += gap.evaluations
         return gap
 
-    def _slack(self, training: Training) -> float:
+    def _exercise_margin(self, training: Training) -> float:
         """How far waiting surely falls below exercise at time 0: an error that does not show."""
-        return max(self.floor - training.mean - 6 * training.stderr, 0.0)
+        return max(self.immediate - training.mean - 6 * training.stderr, 0.0)
 
     def _allowed(self, training: Training) -> float:
-        tolerance = float(self.budget.tolerance(max(training.mean, self.floor)))
-        return tolerance + self._slack(training) / 2
+        """The error that the tolerance allows in the value of waiting at time 0."""
+        tolerance = float(self.budget.tolerance(max(training.mean, self.immediate)))
+        return tolerance + self._exercise_margin(training) / 2
 
     def _share(self, share: float, training: Training) -> es.Budget:
+        """The budget with a share of the tolerance."""
         budget = self.budget
-        if self.floor > training.mean:
+        if self.immediate > training.mean:
             return es.Budget(budget.n, atol=share * self._allowed(training))
         atol, rtol = (None if each is None else share * each for each in (budget.atol, budget.rtol))
         return es.Budget(budget.n, atol=atol, rtol=rtol)
 
-    def _gridded(self, effort: int) -> es.Bermudan:
+    def _gridded(self, level: int) -> es.Bermudan:
+        """The option on the time grid of a level's training, if its steps are open."""
         stepping = self.option.european.stepping
         if stepping is None or not stepping.open:
             return self.option
-        wanted = math.ceil(math.log2((_OPEN_STEPS << effort) / sum(stepping.counts)))
+        wanted = math.ceil(math.log2((_OPEN_STEPS << level) / sum(stepping.counts)))
         halvings = _clipped(wanted, 0, stepping.most_halvings)
         stepped = self.option.european.on_grid(tuple(n << halvings for n in stepping.counts))
         return evolve(self.option, model=stepped.model, steps=stepped.steps)
@@ -268,7 +312,7 @@ class _Job:
         return paths.held_numbers(self._gridded(0)) + (self.size or self.default.size(count)) + 8
 
     def _affordable(self, wanted: int) -> int:
-        most = max(_USUAL_TRAINING_NUMBERS // self._numbers(wanted), _LEAST_TRAINING)
+        most = max(_DEFAULT_TRAINING_NUMBERS // self._numbers(wanted), _LEAST_TRAINING)
         count = self.method.training or min(wanted, most)
         if count > (limit := MAX_TRAINING_NUMBERS // self._numbers(count)):
             raise es.InvalidInput(
@@ -277,23 +321,23 @@ class _Job:
             )
         return count
 
-    def _train(self, wanted: int, effort: int = 0) -> Training:
+    def _train(self, wanted: int, level: int = 0) -> Training:
         method, count = self.method, self._affordable(wanted)
-        option, run = self._gridded(effort), self.run.child("training", count)
+        option, run = self._gridded(level), self.run.child("training", count)
         basis = method.basis or self.default
         self.spent += count
         return train(
             option,
             paths.backwards(option, run, count),
             Regression(basis.on_states, method.solver, run),
-            self.european or Instruments.of(option, ranked=method.basis is None),
+            self.european or MartingaleIncrements.of(option, ranked=method.basis is None),
             on_values=method.rule == "tsitsiklis-van-roy",
         )
 
     def _priced(
         self, training: Training, gap: es.Estimate | None, budget: es.Budget, method: LSM
     ) -> es.Estimate:
-        size = min(budget.cap, _USUAL_SIZE) if budget.has_tolerance else budget.cap
+        size = min(budget.cap, _TYPICAL_SIZE) if budget.has_tolerance else budget.cap
         stopped = Stopped(self.option.european, training.rule.for_sample_of(size))
         run = self.run.child("pricing", budget=budget)
         lower = run.estimate(stopped, es.MonteCarlo(method.sampler))
@@ -317,14 +361,14 @@ class _Job:
         return self._described(result, training, method)
 
     def _described(self, result: es.Estimate, training: Training, method: LSM) -> es.Estimate:
-        now = self.floor > 0 and result.value == self.floor
+        now = self.immediate > 0 and result.value == self.immediate
         shares = training.exercised / training.paths
         if now:
             shares = np.where(np.arange(shares.size) == 0, 1.0, 0.0)
         details = {
             **result.details,
-            "in_sample": max(training.in_sample, self.floor),
-            "policy": Policy(training.rule.for_sample_of(_USUAL_SIZE), self.option, now, shares),
+            "in_sample": max(training.in_sample, self.immediate),
+            "policy": Policy(training.rule.for_sample_of(_TYPICAL_SIZE), self.option, now, shares),
             "training": training.paths,
         }
         spent = result.evaluations + self.spent

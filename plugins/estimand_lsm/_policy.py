@@ -20,7 +20,7 @@ from estimand.plugin import (
 )
 from estimand_lsm._rule import Rule
 
-_BOUNDARY_POINTS = 513
+_BOUNDARY_POINTS = 513  # Three passes narrow a critical price to 1e-8 of the range.
 
 
 @final
@@ -32,6 +32,17 @@ class Policy:
     ----------
     probabilities : ndarray, shape (dates,)
         The share of the training paths that are exercised on each date. The rest lapse.
+
+    Examples
+    --------
+    A put is exercised once the price is low enough. Here the first path falls to 30 on the
+    second date, and the other never comes into the money:
+
+    >>> import estimand as es
+    >>> put = es.Bermudan(es.BlackScholes(40, 0.2, rate=0.06), es.Put(40), 1.0, dates=3)
+    >>> policy = es.estimate(put, "lsm", n=2**12, seed=1).details["policy"]
+    >>> policy([[41, 30, 30], [45, 45, 45]]).tolist()
+    [1, 3]
     """
 
     _rule: Rule

@@ -6,28 +6,36 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, ArraySystem, Features, Run, Solver, choose_solver
+from estimand.plugin import (
+    Array,
+    ArraySystem,
+    Features,
+    NormalEquations,
+    Run,
+    Solver,
+    choose_solver,
+)
 from estimand_lsm._features import Constant
+from estimand_lsm._lognormal import TINY
 
-_POINTS_PER_FUNCTION = 4
-_POINTS_PER_STAKE = 16
-_FOLDS = 6
-_LARGEST_STAKE = 3.0  # In units of the root mean square stake in the main instrument.
-_RIDGE = 30.0  # In paths: a stake that rests on fewer than this is damped.
-_CUTOFF = 1e-12  # Directions of the Gram matrix that are weaker than this hold only rounding.
+_POINTS_PER_FUNCTION = 4  # With fewer, a fit follows the noise, and a constant predicts better.
+_POINTS_PER_WEIGHT = 16  # A control's weights are covariances, which are noisier than means.
+_FOLDS = 6  # For cross-fitting the weights: each fold's come from five sixths of the paths.
+_LARGEST_WEIGHT = 3.0  # In units of the root mean square weight of the main increment.
+_RIDGE = 30.0  # In paths: a weight that rests on fewer than this is damped.
 
 
 @frozen(eq=False)
 class Fit:
-    """A fitted function of the state, and the hedge that was fitted with it.
+    """A fitted function of the state, and the weights of the martingale control fitted with it.
 
     Attributes
     ----------
     features : Features
-    coefficients : ndarray, shape (1 + instruments, size)
-        The function's, then those of the stake in each instrument.
+    coefficients : ndarray, shape (1 + increments, size)
+        The function's, then those of each increment's weight.
     limit : float
-        The largest stake. A fit can run away on a state unlike any that it has seen.
+        The largest weight. A fit can run away on a state unlike any that it has seen.
     """
 
     features: Features
@@ -35,7 +43,7 @@ class Fit:
     limit: float
 
     def __call__(self, states: Array) -> Array:
-        """The function and the stakes at states, giving shape (1 + instruments, n)."""
+        """The function and the weights at states, giving shape (1 + increments, n)."""
         fitted = self.coefficients @ self.features.matrix(states).T
         if len(fitted) > 1:
             fitted[1:].clip(-self.limit, self.limit, out=fitted[1:])
@@ -47,7 +55,7 @@ class Regression:
     """Fits values on a basis, through the normal equations unless there is a solver.
 
     A policy needs few digits of its coefficients, and one product of the matrix with itself serves
-    the value and the hedge alike.
+    the value and the control variate alike.
     """
 
     on_states: Callable[[Array], Features]
@@ -55,7 +63,7 @@ class Regression:
     run: Run
 
     def fit(
-        self, date: int, states: Array, values: Array, instruments: Array | None = None
+        self, date: int, states: Array, values: Array, increments: Array | None = None
     ) -> tuple[Fit, Array, Array]:
         """Regress values, shape (n,), on states, shape (n, variables).
 
@@ -63,8 +71,8 @@ class Regression:
         -------
         fit : Fit
         fitted : ndarray, shape (n,)
-        hedged : ndarray, shape (n,)
-            The values less the gains of a hedge in the `instruments`, shape (instruments, n).
+        controlled : ndarray, shape (n,)
+            The values less a fitted combination of the `increments`, shape (increments, n).
         """
         features = self._features(states)
         rows = features.matrix(states).T
@@ -75,22 +83,21 @@ class Regression:
                 f"The basis is not finite on the states of date {date + 1}, which run from "
                 f"{states.min(axis=0)} to {states.max(axis=0)}. Check the model, or change basis."
             )
-        directions, strengths = _spectrum(gram)
-        inverse = directions / strengths @ directions.T
-        stakes, limit = np.zeros((0, features.size)), 0.0
-        if instruments is not None:
-            residuals = values - (inverse @ (rows @ values)) @ rows
-            stakes = np.zeros((len(instruments), features.size))
+        equations = NormalEquations(gram)
+        weights, limit = np.zeros((0, features.size)), 0.0
+        if increments is not None:
+            residuals = values - equations.solve(rows @ values) @ rows
+            weights = np.zeros((len(increments), features.size))
             noisy = residuals @ residuals > 1e-20 * (values @ values)
-            if noisy and len(states) >= _POINTS_PER_STAKE * features.size:
-                damped = directions / (strengths + _RIDGE / len(states)) @ directions.T
-                stakes, limit, gains = _hedge(rows, damped, residuals, instruments)
-                values = values - gains
+            if noisy and len(states) >= _POINTS_PER_WEIGHT * features.size:
+                damped = NormalEquations(gram, ridge=_RIDGE / len(states)).solve(np.eye(len(gram)))
+                weights, limit, control = _fit_control(rows, damped, residuals, increments)
+                values = values - control
         if self.solver is None or features.size == 1:
-            coefficients = inverse @ (rows @ values)
+            coefficients = equations.solve(rows @ values)
         else:
             coefficients = self._solved(date, features, states, values)
-        every = np.concatenate([coefficients[np.newaxis], stakes])
+        every = np.concatenate([coefficients[np.newaxis], weights])
         return Fit(features, every, limit), coefficients @ rows, values
 
     def _features(self, states: Array) -> Features:
@@ -111,37 +118,28 @@ def _vary(states: Array) -> bool:
     return bool(states[0, 0] != states[1, 0] or np.ptp(states, axis=0).any())
 
 
-def _spectrum(gram: Array) -> tuple[Array, Array]:
-    """Directions D and strengths s, for unit columns, that make ``D / s @ D.T`` the inverse."""
-    norms = np.sqrt(gram.diagonal())
-    scales = 1 / np.where(norms > 0, norms, np.inf)
-    strengths, directions = np.linalg.eigh(gram * scales * scales[:, np.newaxis])
-    weak = strengths.searchsorted(_CUTOFF * strengths[-1], side="right")  # They come in order.
-    return directions[:, weak:] * scales[:, np.newaxis], strengths[weak:]
-
-
-def _hedge(
-    rows: Array, inverse: Array, residuals: Array, instruments: Array
+def _fit_control(
+    rows: Array, inverse: Array, residuals: Array, increments: Array
 ) -> tuple[Array, float, Array]:
-    """Fit each instrument's covariance with the residuals, given the state.
+    """Fit each increment's covariance with the residuals, given the state.
 
-    Returns the coefficients, shape (instruments, size), the largest stake, and each path's gains,
-    shape (n,). A path's own stakes come from the other folds: fitted to its own noise, they would
-    bias the values low.
+    Returns the coefficients, shape (increments, size), the largest weight, and the control
+    variate on each path, shape (n,). A path's own weights come from the other folds: fitted to its
+    own noise, they would bias the values low.
     """
     size, count = rows.shape
-    products, gains = instruments * residuals, np.empty(count)
+    products, control = increments * residuals, np.empty(count)
     folds = [slice(k * count // _FOLDS, (k + 1) * count // _FOLDS) for k in range(_FOLDS)]
     parts = np.array([products[:, fold] @ rows[:, fold].T for fold in folds])
     moments = parts.sum(axis=0)
-    stakes = moments @ inverse
-    # James and Stein's shrinkage: a stake that is mostly noise would add variance, date on date.
-    explained = np.einsum("is,is->i", stakes, moments)
+    weights = moments @ inverse
+    # James and Stein's shrinkage: a weight that is mostly noise would add variance, date on date.
+    explained = np.einsum("is,is->i", weights, moments)
     by_chance = 1.5 * size / count * np.einsum("in,in->i", products, products)
-    trust = (1 - by_chance / np.maximum(explained, by_chance + np.finfo(float).tiny))[:, np.newaxis]
-    apart = (moments - parts) @ inverse * (trust * _FOLDS / (_FOLDS - 1))
-    limit = _LARGEST_STAKE * float(explained.max() / count) ** 0.5
+    shrinkage = (1 - by_chance / np.maximum(explained, by_chance + TINY))[:, np.newaxis]
+    apart = (moments - parts) @ inverse * (shrinkage * _FOLDS / (_FOLDS - 1))
+    limit = _LARGEST_WEIGHT * float(explained.max() / count) ** 0.5
     for fold, others in zip(folds, apart, strict=True):
-        placed = np.clip(others @ rows[:, fold], -limit, limit)
-        gains[fold] = np.einsum("in,in->n", placed, instruments[:, fold])
-    return stakes * trust, limit, gains
+        clipped = np.clip(others @ rows[:, fold], -limit, limit)
+        control[fold] = np.einsum("in,in->n", clipped, increments[:, fold])
+    return weights * shrinkage, limit, control

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import estimand as es
 from estimand.plugin import Array, Indices, TimeGrid, paths_first
-from estimand_lsm._hedge import Instruments, period_shocks
+from estimand_lsm._martingale import MartingaleIncrements, period_shocks
 from estimand_lsm._regression import Fit
 
 Normals = Callable[[int, Indices], Array]
@@ -29,11 +29,12 @@ class Stage:
     Attributes
     ----------
     inside, outside : Fit or None
-        The cash flows to come, and their hedge, where exercise could pay and where it could not.
-        They are net of the European value where that is known. None if no path was there.
+        The cash flows to come, and their control's weights, where exercise could pay and where it
+        could not. They are net of the European value where that is known. None if no path was
+        there.
     whole : Fit or None
         Under Tsitsiklis and Van Roy's rule, the continuation value that decides.
-    spread : float
+    deviation : float
         The standard deviation of the cash flows to come, around the fit inside.
     span : tuple of float
         The range of the first price on the training paths.
@@ -42,7 +43,7 @@ class Stage:
     inside: Fit | None = None
     outside: Fit | None = None
     whole: Fit | None = None
-    spread: float = 0.0
+    deviation: float = 0.0
     span: tuple[float, float] = (0.0, 0.0)
 
 
@@ -52,7 +53,7 @@ class Choices(NamedTuple):
     paths: Indices
     paid: Array
     exercised: NDArray[np.bool_]
-    clearance: Array
+    margin: Array
     """How far exercise is from the value of waiting, in standard deviations of one inner path."""
 
 
@@ -63,9 +64,9 @@ def complement(chosen: Indices, count: int) -> Indices:
     return left.nonzero()[0]
 
 
-def clearance(edge: Array, spread: float) -> Array:
-    """The size of an edge in units of a spread; 0 where either is unknown."""
-    return np.where(np.isfinite(edge), np.abs(edge), 0.0) / (spread or np.inf)
+def margin(advantage: Array, deviation: float) -> Array:
+    """The size of exercise's advantage over waiting, in standard deviations; 0 if unknown."""
+    return np.where(np.isfinite(advantage), np.abs(advantage), 0.0) / (deviation or np.inf)
 
 
 @frozen(eq=False)
@@ -87,7 +88,7 @@ class Rule(ABC):
 
     @abstractmethod
     def choose(self, date: int, states: Array) -> Choices:
-        """Weigh exercise at states, shape (n, variables), between time 0 and the last date."""
+        """Decide on exercise at states, shape (n, variables), between time 0 and the last date."""
 
     @abstractmethod
     def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
@@ -132,28 +133,31 @@ class Rule(ABC):
 
 @final
 @frozen(eq=False)
-class HedgedRule(Rule):
-    """Exercises where that pays more than the fitted value of waiting, and hedges until then."""
+class RegressionRule(Rule):
+    """Exercises where that pays more than the fitted continuation value.
 
-    instruments: Instruments
+    Its control variate is the martingale of `increments`, stopped at exercise.
+    """
+
+    increments: MartingaleIncrements
 
     def choose(self, date: int, states: Array) -> Choices:
-        inside, paid, edge, _ = self._weigh(date, states)
-        return Choices(inside, paid, edge >= 0, clearance(edge, self.stages[date].spread))
+        inside, paid, advantage, _ = self._compare(date, states)
+        return Choices(inside, paid, advantage >= 0, margin(advantage, self.stages[date].deviation))
 
-    def _weigh(self, date: int, states: Array) -> tuple[Indices, Array, Array, Array | None]:
-        """The paths in the money; on them, the payoff, its edge over waiting, and the stakes."""
+    def _compare(self, date: int, states: Array) -> tuple[Indices, Array, Array, Array | None]:
+        """The paths in the money; on them, the payoff, its advantage over waiting, and weights."""
         stage, paid = self.stages[date], exercise_after_start(self.option, date, states)
         inside = (paid > 0).nonzero()[0]
-        paid, edge, stakes = paid[inside], np.full(inside.size, -np.inf), None
+        paid, advantage, weights = paid[inside], np.full(inside.size, -np.inf), None
         if inside.size:
             near = taken(states, inside)
             if stage.inside is not None:
                 fitted = stage.inside(near)
-                edge, stakes = paid - fitted[0], fitted[1:]
+                advantage, weights = paid - fitted[0], fitted[1:]
             if stage.whole is not None:
-                edge = paid - stage.whole(near)[0]
-        return inside, paid, edge, stakes
+                advantage = paid - stage.whole(near)[0]
+        return inside, paid, advantage, weights
 
     def wait(self, option: es.Bermudan, starts: Array, dates: Indices, normals: Normals) -> Array:
         values, alive, states = np.zeros(len(starts)), np.arange(0), starts[:0]
@@ -164,22 +168,26 @@ class HedgedRule(Rule):
                 states = np.concatenate([states.T, starts.T[:, low:high]], axis=1).T
             if not alive.size or not option.legs[date + 1].steps:
                 continue
-            inside, paid, edge, stakes = self._weigh(date, states)
-            stopping = (edge >= 0) & (inside < held)
+            inside, paid, advantage, weights = self._compare(date, states)
+            stopping = (advantage >= 0) & (inside < held)
             stopped, staying = stopping.nonzero()[0], (~stopping).nonzero()[0]
             values[alive[inside[stopped]]] += paid[stopped]
-            # The paths that go on are regrouped, those in the money first, as their stakes are.
+            # The paths that go on are regrouped, those in the money first, as their weights are.
             order = np.concatenate([inside[staying], complement(inside, alive.size)])
             alive, states, split = alive[order], taken(states, order), staying.size
             if not alive.size:
                 continue
             drawn = normals(date + 1, alive)
-            bets, gains = self.instruments(states, period_shocks(drawn)), np.zeros(alive.size)
-            if stakes is not None:
-                gains[:split] = np.einsum("in,in->n", stakes.take(staying, axis=1), bets[:, :split])
+            terms, control = self.increments(states, period_shocks(drawn)), np.zeros(alive.size)
+            if weights is not None:
+                control[:split] = np.einsum(
+                    "in,in->n", weights.take(staying, axis=1), terms[:, :split]
+                )
             if (outside := self.stages[date].outside) is not None and split < alive.size:
-                gains[split:] = np.einsum("in,in->n", outside(states[split:])[1:], bets[:, split:])
-            values[alive] -= gains
+                control[split:] = np.einsum(
+                    "in,in->n", outside(states[split:])[1:], terms[:, split:]
+                )
+            values[alive] -= control
             states = option.advance(date + 1, states, drawn)
         if alive.size:
             values[alive] += option.exercise_value(-1, states)

@@ -8,13 +8,13 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import Array, Indices, kernel
 from estimand_lsm._boundary import BoundaryRule
-from estimand_lsm._hedge import Instruments
 from estimand_lsm._lognormal import European
+from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._paths import Backwards
 from estimand_lsm._regression import Fit, Regression
-from estimand_lsm._rule import HedgedRule, Rule, Stage, complement, exercise_after_start, taken
+from estimand_lsm._rule import RegressionRule, Rule, Stage, complement, exercise_after_start, taken
 
-_SUMMARY_POINTS = 4096
+_SUMMARY_POINTS = 4096  # Enough for a range or a standard deviation to two digits.
 
 
 @frozen(eq=False)
@@ -25,10 +25,10 @@ class Training:
     ----------
     rule : Rule
     in_sample : float
-        The regression's own figure for the value of waiting at time 0.
+        The regression's in-sample estimate of the value of waiting at time 0.
     mean, stderr : float
         The mean of the cash flows, and its standard error.
-    spread : float
+    deviation : float
         The standard deviation of the cash flows less the rule's control variate.
     exercised : ndarray, shape (dates,)
         How many paths were exercised on each date.
@@ -39,7 +39,7 @@ class Training:
     in_sample: float
     mean: float
     stderr: float
-    spread: float
+    deviation: float
     exercised: Indices
     paths: int
 
@@ -48,7 +48,7 @@ def train(
     option: es.Bermudan,
     walk: Backwards,
     regression: Regression,
-    control: European | Instruments,
+    control: European | MartingaleIncrements,
     *,
     on_values: bool,
 ) -> Training:
@@ -56,10 +56,13 @@ def train(
 
     Longstaff and Schwartz (2001) regress the cash flows that the later decisions realise, on the
     paths where exercise could pay. With `on_values`, Tsitsiklis and Van Roy (2001) regress the next
-    date's estimated value, on all paths.
+    date's estimated value, on all paths: Algorithm 2.40 of the lecture notes.
+
+    Below, `flows` holds each path's cash flow under the later decisions, less its control variate,
+    and `values` holds that algorithm's V_(i+1,j).
     """
     european = control if isinstance(control, European) else None
-    instruments = control if isinstance(control, Instruments) else None
+    increments = control if isinstance(control, MartingaleIncrements) else None
     last = len(option.times) - 1
     states, shocks = next(walk)
     values = option.exercise_value(last, states)
@@ -69,40 +72,44 @@ def train(
     start = np.tile(option.model.initial_state[:, np.newaxis], count).T
     for date in range(last - 1, -2, -1):
         later_shocks, (states, shocks) = shocks, next(walk, (start, shocks))
-        bets = None if instruments is None else instruments(states, later_shocks)
+        terms = None if increments is None else increments(states, later_shocks)
         paid = exercise_after_start(option, date, states)
         inside, gain = _candidates(paid, european, date, states)
         if inside.size:
-            fit, fitted = _fit_part(regression, date, states, flows, bets, inside)
-            spread = _spread(flows, inside, fitted)
-            stage, edge = Stage(fit, spread=spread, span=_span(states)), gain - fitted
+            fit, fitted = _fit_part(regression, date, states, flows, terms, inside)
+            deviation = _residual_deviation(flows, inside, fitted)
+            stage, advantage = Stage(fit, deviation=deviation, span=_span(states)), gain - fitted
         else:
-            stage, edge = Stage(span=_span(states)), gain
-        if bets is not None and inside.size < count and option.legs[date + 1].steps:
+            stage, advantage = Stage(span=_span(states)), gain
+        if terms is not None and inside.size < count and option.legs[date + 1].steps:
             outside = complement(inside, count)
             stage = evolve(
-                stage, outside=_fit_part(regression, date, states, flows, bets, outside)[0]
+                stage, outside=_fit_part(regression, date, states, flows, terms, outside)[0]
             )
         if date >= 0 and option.times[date] > 0:
             if on_values:
-                fit, fitted, _ = regression.fit(date, states, values)
-                stage, edge = evolve(stage, whole=fit), (paid - fitted)[inside]
-                values = np.maximum(paid, fitted)
-            stopping = (edge >= 0).nonzero()[0]
+                fit, fitted, _ = regression.fit(date, states, values)  # Steps (i) and (ii).
+                stage, advantage = evolve(stage, whole=fit), (paid - fitted)[inside]
+                values = np.maximum(paid, fitted)  # Step (iii): equation (2.24).
+            stopping = (advantage >= 0).nonzero()[0]
             stopped = inside[stopping]
             flows[stopped], stops[stopped] = gain[stopping], date
         stages.append(stage)
-    ordered, mean, spread = (*stages[-2::-1], stages[-1]), float(flows.mean()), float(flows.std())
+    ordered, mean, deviation = (
+        (*stages[-2::-1], stages[-1]),
+        float(flows.mean()),
+        float(flows.std()),
+    )
     if isinstance(control, European):
         boundary = BoundaryRule.of(option, ordered, control, regression.run.seed.child("controls"))
         rule: Rule = boundary
-        mean, spread = mean + float(control.value(-1, start[:1, 0])[0]), boundary.spread
+        mean, deviation = mean + float(control.value(-1, start[:1, 0])[0]), boundary.deviation
     else:
-        rule = HedgedRule(option, ordered, control)
+        rule = RegressionRule(option, ordered, control)
     in_sample = float(values.mean()) if on_values else mean
     exercised = np.bincount(stops, minlength=last + 2)[:-1]
     return Training(
-        rule, in_sample, mean, float(flows.std()) / count**0.5, spread, exercised, count
+        rule, in_sample, mean, float(flows.std()) / count**0.5, deviation, exercised, count
     )
 
 
@@ -141,7 +148,7 @@ def _extremes(prices: Array) -> tuple[float, float]:
 
 
 @kernel
-def _spread(flows: Array, inside: Indices, fitted: Array) -> float:
+def _residual_deviation(flows: Array, inside: Indices, fitted: Array) -> float:
     """The root mean square distance of the flows inside from their fit."""
     count, squares = min(inside.size, _SUMMARY_POINTS), 0.0
     for i in range(count):
@@ -154,13 +161,13 @@ def _fit_part(
     date: int,
     states: Array,
     flows: Array,
-    bets: Array | None,
+    terms: Array | None,
     part: Indices,
 ) -> tuple[Fit, Array]:
-    """Fit the flows of some of the paths, and take their hedge's gains off them, in place."""
-    if bets is None:
+    """Fit the flows of some of the paths, and subtract their control variate, in place."""
+    if terms is None:
         return regression.fit(date, taken(states, part), flows[part])[:2]
     fit, fitted, flows[part] = regression.fit(
-        date, taken(states, part), flows[part], bets.take(part, axis=1)
+        date, taken(states, part), flows[part], terms.take(part, axis=1)
     )
     return fit, fitted

@@ -27,12 +27,12 @@ from estimand.plugin import (
 from estimand_lsm import _bounds as bounds
 from estimand_lsm._paths import leg_width, random_normals
 
-MAX_NODES = 2**34
-MAX_BRANCHES = 2**20
+MAX_NODES = 2**34  # Some minutes of work. More is most likely a slip in `branches` or `n`.
+MAX_BRANCHES = 2**20  # The successors of one node are held in memory together.
 
-_USUAL_NODES = 2**24
-_TOLERANCE_NODES = 2**30
-_LEAST_TREES = 64
+_DEFAULT_NODES = 2**24  # With no budget, a run takes under a second.
+_TOLERANCE_NODES = 2**30  # With a tolerance and no n, it gives up within about a minute.
+_LEAST_TREES = 64  # Enough for a standard error that is itself good to 10%.
 
 
 @final
@@ -48,6 +48,26 @@ class RandomTree(Estimator):
     ----------
     branches : int
         The successors of each node, at least 2. Both biases fall as it grows.
+
+    Notes
+    -----
+    With h the exercise value and b the branches, the high estimator at a node is
+    ``max(h, mean of its b successors)``. The low estimator lets b - 1 successors decide whether
+    to exercise, takes h or the value of the one left out, and averages over which is left out.
+
+    References
+    ----------
+    M. Broadie and P. Glasserman (1997). Pricing American-style securities using simulation.
+    Journal of Economic Dynamics and Control 21.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> from estimand_lsm import RandomTree
+    >>> put = es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1.0, dates=3)
+    >>> low, high = es.estimate(put, RandomTree(20), n=500, seed=1).interval
+    >>> bool(low < es.exact(put) < high)
+    True
     """
 
     branches: int
@@ -74,7 +94,7 @@ class RandomTree(Estimator):
         if budget.has_tolerance:
             most = MAX_NODES if budget.n else _TOLERANCE_NODES
         else:
-            most = MAX_NODES if budget.n else _USUAL_NODES
+            most = MAX_NODES if budget.n else _DEFAULT_NODES
         most = max(most // nodes, _LEAST_TREES)
         forest = _Forest(option, self.branches, nodes, run)
         try:
@@ -138,9 +158,9 @@ class _Forest:
                 tally.add(moments)
         self._held = trees
         low, high = self._low.estimate(), self._high.estimate()
-        doubts = tuple(dict.fromkeys((*low.warnings, *high.warnings)))
+        warnings = tuple(dict.fromkeys((*low.warnings, *high.warnings)))
         low = evolve(
-            low, warnings=doubts, evaluations=trees * self._nodes, details={"trees": trees}
+            low, warnings=warnings, evaluations=trees * self._nodes, details={"trees": trees}
         )
         estimate = bounds.bounded(option, low, high, run.confidence)
         if run.budget.has_tolerance:

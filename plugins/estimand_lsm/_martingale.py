@@ -1,7 +1,9 @@
-"""A control variate for any model: bets on the noise of each period, placed at its start.
+"""A martingale control variate, for any model.
 
-The noise is independent of the past, so the gains have mean zero whatever the stakes. Stakes that
-are fitted to the option's cash flows cancel most of their variance, as a hedge does.
+The control is the sum over periods k of w_k(X_k) . h(Z_k), where X_k is the state at the start of
+the period, Z_k is its noise, and h are Hermite polynomials of mean 0. The noise is independent of
+the past, so the sum has mean 0 whatever the weights w_k are. Weights that are fitted to the
+option's cash flows cancel most of their variance, as a delta hedge does.
 """
 
 import math
@@ -13,7 +15,7 @@ import estimand as es
 from estimand.plugin import Array, TimeGrid, counting, paths_last
 from estimand_lsm._features import RANKED, rank_in_place, ranking
 
-_MOST_FACTORS = 32
+_MOST_FACTORS = 32  # Each needs its own regression, and further ones explain little apiece.
 
 
 def period_shocks(normals: Array) -> Array:
@@ -23,8 +25,10 @@ def period_shocks(normals: Array) -> Array:
 
 
 @frozen(eq=False)
-class Instruments:
-    """What can be bet on: uncorrelated functions of a period's noise, of mean 0 and variance 1.
+class MartingaleIncrements:
+    """Uncorrelated functions h of a period's noise, of mean 0 and variance 1.
+
+    They are the shocks, and the Hermite polynomials of degree two in the first two of them.
 
     Attributes
     ----------
@@ -38,21 +42,23 @@ class Instruments:
     rotation: Array | None
 
     @classmethod
-    def of(cls, option: es.Bermudan, *, ranked: bool) -> "Instruments":
-        """The instruments for an option, `ranked` if its basis orders the prices."""
+    def of(cls, option: es.Bermudan, *, ranked: bool) -> "MartingaleIncrements":
+        """The increments for an option, `ranked` if its basis orders the prices."""
         model, sign = option.model, ranking(option)
         if not (ranked and sign) or model.factors != model.assets:
             return cls(0, None)
+        # Over a very short step the prices are linear in the shocks. The orthogonal matrix nearest
+        # to that linear map is the rotation (the orthogonal Procrustes problem).
         grid = TimeGrid(np.array([0.0, option.times[-1] * 1e-6]), np.array([1]))
-        kicks = np.vstack([np.zeros(model.factors), np.eye(model.factors)])[:, np.newaxis]
-        with counting(len(kicks)):
-            states = model.simulate(model.initial_state[np.newaxis], grid, kicks)
+        impulses = np.vstack([np.zeros(model.factors), np.eye(model.factors)])[:, np.newaxis]
+        with counting(len(impulses)):
+            states = model.simulate(model.initial_state[np.newaxis], grid, impulses)
         prices = states[:, 0, : model.assets]
         left, _, right = np.linalg.svd((prices[1:] - prices[0]).T)
         return cls(sign, left @ right)
 
     def __call__(self, states: Array, shocks: Array) -> Array:
-        """Their values, shape (instruments, n), from starting states and `period_shocks`."""
+        """Their values, shape (increments, n), from starting states and `period_shocks`."""
         if self.rotation is not None:
             shocks = self.rotation @ shocks
             rank_in_place(states.T[: len(shocks)].copy(), shocks, self.sign)
