@@ -254,7 +254,8 @@ class _TruncatedLearner(Learner):
         totals = np.zeros(terms.size, dtype=np.int64)
         log_factorials = special.gammaln(orders + 1)
         log_scales = np.zeros(terms.size)
-        for _ in range(min(degree, terms.dim)):  # Each round reaches one more ancestor.
+        # A term is its parent times one factor, so each round sums one more link of that chain.
+        for _ in range(min(degree, terms.dim)):
             totals = totals[terms.parents] + terms.degrees
             log_scales = log_scales[terms.parents] + log_factorials[terms.degrees]
         below = hermite(degree).table(threshold[np.newaxis], degree)[0, :-1, 0]
@@ -262,6 +263,6 @@ class _TruncatedLearner(Learner):
         higher = below * _density(threshold) / np.sqrt(orders[1:])
         tails = np.append(special.ndtr(-threshold), higher)
         powers = terms.products((plane[1:, np.newaxis] ** orders)[..., np.newaxis])[:, 0]
-        return np.asarray(
+        return np.asarray(  # u^k sqrt(|k|! / k!) times the tail integral of degree |k|.
             powers * np.exp((log_factorials[totals] - log_scales) / 2) * tails[totals]
         )

@@ -184,7 +184,8 @@ class Stack:
                 else:
                     totals[fold] = summary
         by_fold = [totals[fold] for fold in sorted(totals)]
-        # Without orthonormality the evidence is a gap in the means, which time steps also make.
+        # Without orthonormality the evidence is a gap between the sample and the exact means. Means
+        # that are exact only in continuous time have such a gap anyway, from the time steps.
         testable = learner.features.orthonormal or not self._control.continuous_means
         self._extrapolates = testable and not system.weighted and learner.extrapolates(by_fold)
         return {fold: learner.fit(others) for fold, others in split.training_sets(by_fold)}
@@ -258,7 +259,7 @@ class Stack:
         return evolve(estimate, evaluations=self._evaluations, details=details)
 
     def _controlled(self, plain: Estimate) -> Estimate:
-        """Equation (13) for every output, with its error bar and its warnings."""
+        """The mean of the residuals, as in (13), with its error bar and its warnings."""
         values, residuals = self._plain.pooled(), self._stacked.pooled().table
         by_replicate = self._predictor.split.by_replicate
         if by_replicate:  # Judge the points themselves: replicates can agree although they vary.

@@ -76,7 +76,9 @@ class Stacked(Estimator):
     -----
     With g_k fitted to all the folds but the k-th, the estimate is the mean over the folds of
     ``f - alpha (g_k - E[g_k])`` on fold k. The coefficient ``alpha = cov(f, g) / var(g)`` comes
-    from the same out-of-fold predictions, which leaves a bias of order 1/n.
+    from the same out-of-fold predictions, which leaves a bias of order 1/n. The mean is over all
+    the points, so it is equation (13) when the folds are equal. Points past `training` all join
+    the last fold.
 
     References
     ----------

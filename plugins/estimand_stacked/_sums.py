@@ -54,6 +54,7 @@ def means_p_value(sums: Array, means: Array) -> float:
     """The p-value of a chi-square test that the terms' sample means agree with their exact ones.
 
     A sample that missed a term's tail has both a wrong mean and too small a variance there.
+    With the gaps g and the Gram matrix G of n points, ``n^2 g' G^-1 g`` is nearly chi-square.
     """
     terms = sums.shape[1]
     count = sums[0, 0]

@@ -31,7 +31,7 @@ def estimand_adapt(value: object) -> "Component | None":
 
 @hookspec
 def estimand_propose_methods(problem: "Problem", budget: "Budget") -> "Iterable[Proposal] | None":
-    """Capability methods to the automatic one, judging by what the problem declares."""
+    """Offer methods to the automatic one, judging by what the problem declares."""
 
 
 @hookspec(firstresult=True)

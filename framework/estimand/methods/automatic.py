@@ -1,10 +1,11 @@
 """The automatic method: a race among the plugins' proposals.
 
 Each proposal is a candidate. One that another outranks waits, and one that refuses the problem is
-set aside. What happens to the rest depends on the budget.
+set aside. A candidate is called ranked if its priority is not 0, the default, and so says how it
+compares with the others. What happens next depends on the budget.
 
 With a size alone, each runs a pilot on a share of it. The one whose error, projected at its
-declared rate, is least then gets the whole size.
+declared rate, is least then gets the whole size. An unranked one must win by a clear margin.
 
 With a tolerance, each runs in turn towards that tolerance under a cap on its work. One that gets
 there, or nearly, wins. Otherwise each one's work to finish is projected, those far behind drop out,
@@ -32,9 +33,11 @@ from estimand.support.errors import EstimandError, EvaluationError, InvalidInput
 
 _FIRST_PILOT_WORK = 2**13  # A few milliseconds, in which most loose tolerances are met outright.
 _PILOT_GROWTH = 8  # All the earlier rounds then add only a seventh to the last one.
-_SIZE_OVER_PILOT = 16  # With a size alone, four pilots then add at most a quarter to the work.
+_SIZE_OVER_PILOT = 16  # With a size alone, four such pilots add a quarter to the work.
 _NEARLY_DONE = 4  # Within this factor of its pilot's work, finishing beats trying other methods.
 _CLOSE_RACE = 2  # Projections of work are too rough to tell candidates apart within this factor.
+# A pilot's error from 16 replicates is uncertain by a fifth, and by more if it is skewed.
+_UNRANKED_HANDICAP = 1.5
 _MIN_RATE = 0.1  # An error that rose by chance must not project an infinite amount of work.
 _MAX_LOG_GROWTH = 200.0  # Far past any cap, and short of overflow.
 
@@ -136,7 +139,7 @@ class _Candidate:
             rate = max((rate + 2 * self.observed_rate) / 3, _MIN_RATE)
         if leader is not None and self.proposal.speculative:
             if self.observed_rate is not None:
-                rate = max(2 * self.observed_rate, rate)
+                rate = max(2 * self.observed_rate, rate)  # A grid's convergence accelerates.
             elif self.error_ratio > _FAR_BEHIND * leader.error_ratio:
                 rate = max(_RATE_WHEN_FAR_BEHIND, rate)
             else:
@@ -145,7 +148,7 @@ class _Candidate:
         return self.proposal.cost * self.evaluations * math.exp(min(log_growth, _MAX_LOG_GROWTH))
 
     def inefficiency(self) -> float:
-        """The pilot's work times its squared error ratio, to compare pilots that have converged."""
+        """The work that just meets the tolerance at the rate 1/2, to compare converged pilots."""
         return self.proposal.cost * self.evaluations * self.error_ratio**2
 
 
@@ -190,8 +193,11 @@ class _Race:
         for candidate in candidates:
             pilot = self._run_pilot(candidate, self._run.child("pilot", budget=Budget(size)))
             if pilot is not None:
-                decline = (size / cap) ** candidate.proposal.rate
-                penalty = _UNRELIABLE_PENALTY if pilot.warnings else 1.0
+                # A method may spend more than it was given, on the least size of each level.
+                decline = (max(size, pilot.evaluations) / cap) ** candidate.proposal.rate
+                unreliable = Diagnostic.UNRELIABLE_ERROR in pilot.diagnostics
+                penalty = _UNRELIABLE_PENALTY if unreliable else 1.0
+                penalty *= 1.0 if candidate.ranked else _UNRANKED_HANDICAP
                 errors[candidate] = float(np.max(pilot.error)) * decline * penalty
         if not errors:
             return None
@@ -216,7 +222,8 @@ class _Race:
             leader = candidates[0]
             running = [c for c in candidates if c.work(leader) < _CLOSE_RACE * leader.work()]
             work *= _PILOT_GROWTH
-            # Another round is no use with one runner, with the end in sight, or with no error bar.
+            # Another round is no use with one runner, with no error bar, or when finishing costs
+            # less than two such rounds.
             if len(running) == 1 or leader.work() < 2 * work or math.isinf(leader.error_ratio):
                 return self._finish_with_leader(candidates, work)
 
@@ -319,7 +326,10 @@ class _Race:
         self._remaining.remove(candidate)
 
     def _chosen(self, candidate: _Candidate, estimate: Estimate, why: str) -> Estimate:
-        """The race's result. Clearing `_reported` keeps the winner as its ``method``."""
+        """The race's result.
+
+        `Run.estimate` would name `Automatic` as its ``method``, unless `_reported` is cleared.
+        """
         choice = {"reason": f"{candidate.proposal.reason}; {why}", "pilots": tuple(self._log)}
         details = {**estimate.details, "choice": choice}
         return evolve(estimate, evaluations=self._evaluations, details=details, _reported=None)

@@ -78,5 +78,5 @@ def estimand_choose_solver(system: System) -> Solver:
 
 @hookimpl
 def estimand_propose_methods() -> list[Proposal]:
-    """Capability the method that asks nothing of a problem."""
+    """Offer the method that asks nothing of a problem."""
     return [Proposal(MonteCarlo(), "plain Monte Carlo suits any problem", priority=-100)]

@@ -12,6 +12,7 @@ from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, confidence_level
 from estimand.core.sampler import Sampler
+from estimand.core.stepping import stepping_of
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
 from estimand.methods.monte_carlo import MonteCarlo
@@ -32,6 +33,7 @@ _HIDDEN_STEPS = Diagnostic.TIME_STEP_BIAS.warning(
     "Derive the problem from estimand.plugin.Transformed, use estimand.plugin.Combination for a "
     "sum of options, or give the option its steps."
 )
+_HIDDEN_FIXED_STEPS = "the error leaves out the time-step bias of the option that is evaluated"
 
 
 def as_estimator(method: MethodLike, argument: str = "method") -> Estimator:
@@ -155,6 +157,8 @@ def estimate(
         converged = False if budget.has_tolerance else result.converged
         result = evolve(result, converged=converged, warnings=(*result.warnings, _HIDDEN_STEPS))
     notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
+    if count.met_fixed_steps and not notes and stepping_of(problem) is None:
+        notes = (_HIDDEN_FIXED_STEPS,)  # A wrapper has not passed on the option's own note.
     result = evolve(result, seed=number, notes=notes, seconds=time.perf_counter() - began)
     if result.warnings:
         warnings.warn(" ".join(dict.fromkeys(result.warnings)), AccuracyWarning, stacklevel=2)

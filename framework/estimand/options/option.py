@@ -32,7 +32,7 @@ from estimand.options import schedule
 from estimand.options.payoffs import KnockOut, Payoff
 from estimand.options.underlyings import PathFunction, PathRule, apply, path_function
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.call_counts import counting, present_count
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.registry import resolve
@@ -118,7 +118,7 @@ class Option(Problem):
                 each.check(self.model.assets)
         if abs(self.model.rate * maturity) > _MAX_LOG_DISCOUNT:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
-        total = int(self._counts.sum()) << self.halvings
+        total = sum(self._counts.tolist()) << self.halvings
         stored = len(self.times) * self.model.initial_state.size
         if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
             raise InvalidInput(
@@ -185,7 +185,7 @@ class Option(Problem):
                 )
             scale = model.time_scale if offers(model, HasTimeScale) else math.inf
             counts = schedule.first_counts(self.times, scale)
-        room = MAX_DIM // (int(counts.sum()) * model.factors)
+        room = MAX_DIM // (sum(counts.tolist()) * model.factors)
         scheme = model.scheme if offers(model, NamesScheme) else None
         return Stepping(
             tuple(counts.tolist()),
@@ -311,6 +311,8 @@ class Option(Problem):
 
     def inputs(self, noise: Array) -> Array:
         """The paths that this noise gives, shape (n, dates, assets)."""
+        if self._stepped and not self._open:
+            present_count().met_fixed_steps = True
         with counting(len(noise), open_steps=self._open):
             states = self.model.simulate(self._start, self.grid, self.normals(noise))
         return states[:, :, : self.model.assets]

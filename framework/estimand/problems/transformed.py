@@ -49,6 +49,9 @@ class Transformed(Problem):
     its inputs, its payoffs and its exact value. Bases are then functions of the noise. For a
     multiple or a sum of problems, use `Combination`, which can also be smoothed.
 
+    If `evaluate` calls a problem of your own more than once a point, report each call with
+    `counting`, so that ``Estimate.calls`` is right. The built-in problems report themselves.
+
     Examples
     --------
     The second moment of a Heston call's payoff, with the time steps left open:

@@ -105,7 +105,8 @@ class Tally:
     def _tables(self) -> Array:
         """The moments of each replicate that has points, shape (replicates, 5, outputs)."""
         counts = self._by_replicate[:, 0, 0]
-        return self._by_replicate if counts.all() else self._by_replicate[counts > 0]
+        filled = np.count_nonzero(counts) == len(counts)
+        return self._by_replicate if filled else self._by_replicate[counts > 0]
 
     def pooled(self) -> Moments:
         """The moments of all the points together."""

@@ -28,16 +28,20 @@ class CallCount:
     met_hidden_steps : bool
         Whether a problem with open time steps ran inside one that declares none. Nobody has then
         chosen those steps, and nobody bounds their bias.
+    met_fixed_steps : bool
+        Whether a model ran on time steps that its user chose, and that leave a bias.
     """
 
     expects_open_steps: bool = False
     calls: int = 0
     met_hidden_steps: bool = False
+    met_fixed_steps: bool = False
 
     def add(self, other: "CallCount") -> None:
         """Take in the count of a nested estimate or a task."""
         self.calls += other.calls
         self.met_hidden_steps |= other.met_hidden_steps
+        self.met_fixed_steps |= other.met_fixed_steps
 
     def run(self, function: Callable[..., Result], *arguments: object) -> Result:
         """Call a function with this as the present context's counter."""

@@ -1,7 +1,7 @@
 """Capabilities: what only some components or problems can do, and the one way to ask for it."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 if TYPE_CHECKING:
@@ -17,16 +17,22 @@ ProtocolClass = TypeVar("ProtocolClass", bound=type)
 _switches: dict[type, str] = {}
 
 
-@cache
 def _members(protocol: type) -> tuple[str, ...]:
     """The protocol's public names. Before Python 3.12, `typing` lists them anew at each check."""
     bases = (base for base in protocol.__mro__ if Protocol in base.__bases__)
     return tuple(name for base in bases for name in vars(base) if not name.startswith("_"))
 
 
+@lru_cache(maxsize=4096)  # Bounded, since it keeps the classes alive.
+def _not_in_class(kind: type, protocol: type) -> tuple[str, ...]:
+    """The members that an instance must hold itself. Asking its class computes no property."""
+    return tuple(name for name in _members(protocol) if not hasattr(kind, name))
+
+
 def _has_members(value: object, protocol: type) -> bool:
-    kind = type(value)  # Asked first, so that no property is computed.
-    return all(hasattr(kind, name) or hasattr(value, name) for name in _members(protocol))
+    kind: type = type(value)
+    missing = _not_in_class(kind, protocol)
+    return not missing or (hasattr(value, missing[0]) and all(hasattr(value, m) for m in missing))
 
 
 class _CapabilityMeta(_ProtocolMeta):

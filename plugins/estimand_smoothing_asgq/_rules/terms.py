@@ -15,6 +15,19 @@ def gross_returns(model: Model, grid: TimeGrid, normals: Array) -> Array:
         return paths_last(model.simulate(start[np.newaxis], grid, normals))[:, : model.assets]
 
 
+def _sizes(model: Model, form: LinearForm) -> Array:
+    """The underlying's terms at time 0, shape (terms,), with those that are 0."""
+    spots = model.initial_state[: model.assets]
+    if form.geometric:
+        return np.asarray(np.prod(spots ** form.weights.sum(axis=0), keepdims=True))
+    return np.asarray(form.weights * spots).ravel()
+
+
+def has_terms(model: Model, form: LinearForm) -> bool:
+    """Whether the underlying is ever anything but 0."""
+    return bool(np.count_nonzero(_sizes(model, form)))
+
+
 class Terms:
     """An underlying as ``sum(signs * exp(offsets + exponents))``.
 
@@ -28,15 +41,11 @@ class Terms:
     """
 
     def __init__(self, model: Model, form: LinearForm) -> None:
-        spots = model.initial_state[: model.assets]
         self._powers = form.weights.ravel() if form.geometric else None
-        if form.geometric:
-            sizes = np.prod(spots ** form.weights.sum(axis=0), keepdims=True)
-        else:
-            sizes = (form.weights * spots).ravel()
-        self._kept = np.flatnonzero(sizes)
-        self.signs = np.sign(sizes[self._kept])
-        self.offsets = np.log(np.abs(sizes[self._kept]))[:, np.newaxis]
+        sizes = _sizes(model, form)
+        self._kept = sizes.nonzero()[0]
+        sizes = sizes[self._kept]
+        self.signs, self.offsets = np.sign(sizes), np.log(np.abs(sizes))[:, np.newaxis]
 
     def exponents(self, returns: Array) -> Array:
         """Map `gross_returns`, shape (dates, assets, n), to exponents, shape (terms, n)."""

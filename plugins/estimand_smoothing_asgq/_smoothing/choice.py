@@ -11,7 +11,7 @@ from estimand_smoothing_asgq._rules.conditional import ConditionalRule
 from estimand_smoothing_asgq._rules.joint_lognormal import JointLogNormalRule
 from estimand_smoothing_asgq._rules.laguerre import LaguerreRule
 from estimand_smoothing_asgq._rules.tabulated import TabulatedRule
-from estimand_smoothing_asgq._rules.terms import Terms
+from estimand_smoothing_asgq._rules.terms import has_terms
 from estimand_smoothing_asgq._smoothing.declarations import LinearKink, declared_functions, on_paths
 from estimand_smoothing_asgq._smoothing.rule import Accuracy, Outputs, Preintegral, Rule
 
@@ -133,7 +133,7 @@ def _by_underlying(
         if paths is not None and offers(function, LinearKink):
             form = function.underlying_form(paths.grid.observed.size, paths.model.assets)
             # An underlying that is always 0 has no terms for a closed form to sum.
-            form = form if form is not None and Terms(paths.model, form).signs.size else None
+            form = form if form is not None and has_terms(paths.model, form) else None
         key = position if form is None else (form.weights.tobytes(), form.geometric)
         groups.setdefault(key, ([], form))[0].append(position)
     return list(groups.values())

@@ -1,5 +1,6 @@
 """A problem with its kink integrated out."""
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from estimand.plugin import (
     offers,
 )
 from estimand_smoothing_asgq._smoothing.choice import Chooser, Part
-from estimand_smoothing_asgq._smoothing.declarations import on_paths
+from estimand_smoothing_asgq._smoothing.declarations import PaysOnPaths, on_paths
 
 
 @frozen(eq=False, repr=False)
@@ -51,19 +52,24 @@ class SmoothedProblem(Transformed):
         """The problem that was smoothed."""
         return self.inner
 
-    @property
+    @cached_property
+    def _paths(self) -> PaysOnPaths | None:
+        return on_paths(self.inner)
+
+    @cached_property
     def _open(self) -> bool:
-        return (stepping := self.stepping) is not None and stepping.open
+        # One that has parts to go by was restated on a grid, so its steps need not be worked out.
+        return not self._like and (stepping := self.stepping) is not None and stepping.open
 
     @property
     def _discount(self) -> float:
-        return 1.0 if (paths := on_paths(self.inner)) is None else paths.discount
+        return 1.0 if self._paths is None else self._paths.discount
 
     @property
     def _parts(self) -> list[Part]:
         if not self._chosen:
             problem: Problem = self.inner
-            if offers(problem, Refinable) and (stepping := problem.stepping) and stepping.open:
+            if self._open and offers(problem, Refinable) and (stepping := problem.stepping):
                 problem = problem.on_grid(stepping.counts)
             problem = problem.arranged(ordered=True)
             self._chosen[:] = parts = self.chooser.parts(problem, self._like, open_steps=self._open)
@@ -77,7 +83,7 @@ class SmoothedProblem(Transformed):
     def arranged(self, *, ordered: bool) -> Self:
         return self  # It is always ordered: the direction is sought among the leading coordinates.
 
-    @property
+    @cached_property
     def noise(self) -> Noise:
         return max((part.preintegral.noise for part in self._parts), key=lambda noise: noise.dim)
 
@@ -125,13 +131,13 @@ class SmoothedProblem(Transformed):
                         whole.leading(noise, preintegral.noise)
                     )
             values *= self._discount
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < values.size:
             point = np.array2string(noise[np.argwhere(~np.isfinite(values))[0, 1]], threshold=24)
             raise es.EvaluationError(
                 f"The smoothed problem overflows at the noise {point}. Check the model's "
                 "parameters, or use the inner method alone."
             )
-        paths = on_paths(self.inner)
+        paths = self._paths
         return values.T if paths is not None and isinstance(paths.path_payoff, tuple) else values[0]
 
     def __repr__(self) -> str:

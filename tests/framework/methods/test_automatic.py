@@ -231,6 +231,14 @@ def test_a_slow_proposal_at_the_default_priority_is_raced_and_loses(problem, bud
     assert any("Slow" in repr(pilot["method"]) for pilot in raced.details["choice"]["pilots"])
 
 
+def test_a_slow_proposal_does_not_win_by_the_noise_of_its_pilot():
+    # Smoothed, it is only 1.5 times worse here. With no margin it won 6 runs of 10.
+    call = es.Option(es.Heston(100, 0.04, 1.5, 0.04, 0.3, -0.7, rate=0.03), es.Call(100), 1)
+    with proposing(Slow()):
+        chosen = [repr(es.estimate(call, n=2**14, seed=seed).method) for seed in range(10)]
+    assert sum("Slow" in each for each in chosen) <= 1
+
+
 @pytest.mark.parametrize("budget", [{"n": 4096}, {"rtol": 0.2}], ids=str)
 def test_a_stated_priority_still_goes_first(budget):
     with proposing(Slow(), priority=1):

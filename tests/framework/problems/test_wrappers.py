@@ -267,3 +267,22 @@ def test_an_estimator_may_still_name_another_method():
             return attrs.evolve(run.estimate(problem, es.MonteCarlo()), method=es.MonteCarlo())
 
     assert es.estimate(es.Integral(np.exp, 1), Preset()).method == es.MonteCarlo()
+
+
+@pytest.mark.parametrize(("scheme", "noted"), [("euler", True), ("exact", False)])
+def test_a_wrapper_that_forwards_nothing_cannot_hide_the_bias_of_fixed_steps(scheme, noted):
+    option = es.Option(es.BlackScholes(100, 0.4, scheme=scheme), es.Call(100), 1, steps=2)
+
+    class Plain(Problem):
+        noise = option.noise
+
+        def evaluate(self, noise):
+            return option.evaluate(noise)
+
+    assert ("time-step bias" in str(es.estimate(Plain(), seed=1))) == noted
+
+
+def test_a_sum_of_exact_options_is_refused_as_each_of_them_is():
+    call = es.Option(es.BlackScholes(100, 0.2), es.Call(100), 1)
+    with pytest.raises(es.Unsupported, match="has none that it can reach"):
+        es.estimate(Combination([call, call], [1, 1]), es.Richardson("sobol"))

@@ -145,7 +145,10 @@ def _decay(
 
 
 def _trusted_ratio(observed: float) -> float:
-    """The ratio that later halvings are trusted to keep, given the one just seen."""
+    """The ratio that later halvings are trusted to keep, given the one just seen.
+
+    With the observed order ``q = -log2(observed)``, it is ``2**-(share * q * min(q, 1))``.
+    """
     order = -math.log2(min(max(observed, _TINY), 1.0))
     # An order seen to be below one has usually further to fall, so it is squared.
     return min(float(2 ** -(_TRUSTED_SHARE_OF_ORDER * order * min(order, 1))), _MAX_RATIO)
@@ -192,11 +195,12 @@ def estimate_limit(
     if richardson_level or confirmed:
         # The geometric tail of the extrapolated value's last change. That change can vanish by
         # chance, so the next term of the bias is added: the last one cancelled, times the step.
+        # The step is measured against the coarsest grid's, where the terms are taken to be alike.
         factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
         return Limit(sums.extrapolated, sums.changes, factors, level, observed, converging)
     # The geometric tail alone fails at a turning point of the bias, where d_L vanishes. Fitting two
-    # terms, of orders p and p + 1, then gives a bias of c |d_(L-1)|. This bound is that much when
-    # d_L = 0, and is the geometric tail when d_L = rho d_(L-1).
+    # terms, P_l - P = a rho^l + b (rho / 2)^l, then gives a bias of c |d_(L-1)|. This bound is that
+    # much when d_L = 0, and is the geometric tail when d_L = rho d_(L-1).
     c = rho**2 / ((1 - rho) * (2 - rho))
     factors = _SAFETY_FACTOR * np.array([tail - c / rho, np.full(tail.size, c)])
     return Limit(sums.finest, sums.differences, factors, 0, observed, converging)

@@ -146,6 +146,7 @@ class GridSearch:
         self._start()
         if not budget.has_tolerance:
             # Two early looks let the grids and the shares be chosen before most of n is spent.
+            # The first is cheap enough to waste, and the second leaves two thirds to share out.
             for size in (budget.cap // 16, budget.cap // 3):
                 self._advance(size)
             return self._advance(budget.cap)
@@ -348,6 +349,7 @@ class GridSearch:
         error = _ErrorModel(summary, allowed, float(special.ndtri(0.5 + self._run.confidence / 2)))
         target = 0.0
         if budget.has_tolerance:
+            # Sampling gets what the bias leaves of the tolerance, but never much less than the bias.
             bias_share = float(np.max(summary.significant_bias / allowed))
             target = max(_TARGET_SHARE - bias_share, _MIN_SAMPLING_SHARE * bias_share)
             if not budget.met_by(summary.estimate) and bias_share < 1:
@@ -369,6 +371,7 @@ class _ErrorModel:
         # Each sum's weights, with the factors on its standard error and on its bias.
         sums = [(summary.weights.tolist(), z, 1.0)]
         if (limit := summary.limit) is not None:
+            # The bound takes a contrast's absolute value, which noise raises, and adds a margin.
             pairs = zip(limit.contrasts.tolist(), limit.factors.max(axis=1).tolist(), strict=True)
             sums += [
                 (row, factor * (_MEAN_ABSOLUTE_NORMAL + _Z_BIAS), factor * _Z_BIAS / Z_SIGNIFICANT)

@@ -137,7 +137,7 @@ class Levels:
                 before, recalled = level.estimate, level.run.recalled
                 run = level.run.child(budget=Budget(size))
                 level.estimate = run.estimate(level.problem, self.method)
-                if run.recalled == recalled:
+                if run.recalled == recalled:  # The method kept no sample, and so began again.
                     level.discarded += before.evaluations
                 level.size, level.stalled = size, _stalled(before, level.estimate, size)
 
@@ -159,7 +159,8 @@ class Levels:
                 continue
             if level.correction and estimate.stderr is not None and not unreliable:
                 # If no path has differed yet: the most that one could weigh. A sample of n with
-                # the standard error s has no value further than n s from its mean.
+                # the standard error s has no value further than n s from its mean, and the
+                # interval is two standard errors wide.
                 one_path = stderr[0] * (0.5 * first.size / level.size)
                 varied = np.isfinite(stderr[k])
                 stderr[k] = np.where(varied, _SPARSE_INFLATION * stderr[k], one_path)
@@ -195,7 +196,7 @@ class Levels:
             factors[k] *= (sizes[k] / size) ** rate
             sizes[k] = size
 
-        for k in 2 * [k for k in unreliable if k in growable]:
+        for k in 2 * [k for k in unreliable if k in growable]:  # Two doublings, if there is room.
             if sum(sizes) + sizes[k] <= most:
                 enlarge(k, 2 * sizes[k])
         growth = 2.0 if doubling else _FREE_GROWTH

@@ -13,7 +13,7 @@ from estimand.core.stepping import Stepping, stepping_of
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.time_steps.bias_bound import richardson_weights
 from estimand.methods.time_steps.grid_search import GridSearch
-from estimand.problems.combination import Combination, GridSum
+from estimand.problems.combination import GridSum
 from estimand.problems.transformed import restated
 from estimand.support import checks
 from estimand.support.errors import InvalidInput, Unsupported
@@ -89,7 +89,7 @@ class Richardson(Estimator):
         return convergence_of(self.method)
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
-        if isinstance(problem, Combination) and problem.stepping is None:
+        if isinstance(problem, GridSum):
             # An outer method has chosen the grids and their weights.
             estimate = run.estimate(problem, self.method)
             method = evolve(self, method=estimate.method or self.method)
