@@ -349,7 +349,7 @@ class GridSearch:
         error = _ErrorModel(summary, allowed, float(special.ndtri(0.5 + self._run.confidence / 2)))
         target = 0.0
         if budget.has_tolerance:
-            # Sampling gets what the bias leaves of the tolerance, but never much less than the bias.
+            # Sampling gets what the bias leaves of the tolerance, or else a share of the bias.
             bias_share = float(np.max(summary.significant_bias / allowed))
             target = max(_TARGET_SHARE - bias_share, _MIN_SAMPLING_SHARE * bias_share)
             if not budget.met_by(summary.estimate) and bias_share < 1:
