@@ -49,6 +49,7 @@ _RATE_WHEN_FAR_BEHIND = 1.5
 
 _CONTRADICTION = 2.5  # Error bars at 95%, so five standard errors: not a gap that chance makes.
 _UNRELIABLE_PENALTY = 10.0  # An unreliable error bar wins only if it is an order of magnitude less.
+_FEW_POINTS_PENALTY = 2.0  # That warning is common in a small pilot, and the full run clears it.
 # An unreliable bar that already meets the tolerance usually needs one more round, which is about
 # the work of a bar this many times too wide.
 _UNRELIABLE_RATIO = 2.5
@@ -195,9 +196,7 @@ class _Race:
             if pilot is not None:
                 # A method may spend more than it was given, on the least size of each level.
                 decline = (max(size, pilot.evaluations) / cap) ** candidate.proposal.rate
-                unreliable = Diagnostic.UNRELIABLE_ERROR in pilot.diagnostics
-                penalty = _UNRELIABLE_PENALTY if unreliable else 1.0
-                penalty *= 1.0 if candidate.ranked else _UNRANKED_HANDICAP
+                penalty = _penalty(pilot) * (1.0 if candidate.ranked else _UNRANKED_HANDICAP)
                 errors[candidate] = float(np.max(pilot.error)) * decline * penalty
         if not errors:
             return None
@@ -338,6 +337,14 @@ class _Race:
 def _safest(candidates: list[_Candidate]) -> _Candidate:
     """The first candidate that is not speculative, if there is one; a ranked one if possible."""
     return min(candidates, key=lambda each: (each.proposal.speculative, not each.ranked))
+
+
+def _penalty(pilot: Estimate) -> float:
+    """The factor on the error of a pilot of a fixed size, for its warnings."""
+    kinds = set(map(Diagnostic.of, pilot.warnings))
+    if kinds == {Diagnostic.FEW_POINTS}:
+        return _FEW_POINTS_PENALTY
+    return _UNRELIABLE_PENALTY if kinds else 1.0
 
 
 def _disagree(estimate: Estimate, check: Estimate, bars: float) -> bool:

@@ -181,7 +181,7 @@ def test_jacobi_with_a_wide_range_is_priced_where_the_series_is_slow():
 
 
 def test_jacobi_is_refused_where_nothing_converges(monkeypatch):
-    monkeypatch.setattr("estimand.models.stochastic_volatility.transforms._SIZES", (6, 9))
+    monkeypatch.setattr("estimand.models.stochastic_volatility.transforms._SERIES_LENGTHS", (6, 9))
     with pytest.raises(es.Unsupported, match=r"does not converge.*estimate"):
         value(es.Jacobi(1, 0.04, 0.5, 0.04, 1, -0.9, 0, 1), es.Call(1))
 
