@@ -23,5 +23,9 @@ class AccuracyWarning(UserWarning):
     """A tolerance was missed, or the error bar cannot be trusted."""
 
 
+class InputWarning(UserWarning):
+    """An argument is legal, but probably not what was meant. It is used as it was given."""
+
+
 class PluginWarning(UserWarning):
     """A plugin could not be loaded, and was left out."""
