@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, final
 
 import numpy as np
@@ -16,6 +17,7 @@ from estimand.core.sampler import Span
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import Array
 from estimand.methods.cubature import Cubature
+from estimand.sampling.head import MAX_UNSIZED_POINTS
 from estimand.sampling.sample import Spans, block_size
 from estimand.sampling.stopping import until_accurate
 from estimand.sampling.tally import NO_VARIATION
@@ -148,14 +150,24 @@ class _Rules:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
         self._computed: dict[int, _Sums] = {}
+        self._outputs = 0  # Until a block has been evaluated.
 
     def _sums(self, points: int) -> _Sums:
         if points not in self._computed:
-            problem = self._problem
-            spans = Spans(0, points**problem.noise.dim, block_size(problem.width))
-            blocks = self._run.map(lambda span: _block_sums(problem, points, span), spans)
-            self._computed[points] = functools.reduce(_Sums.merged, filter(None, blocks))
+            self._computed[points] = functools.reduce(_Sums.merged, self._blocks(points))
         return self._computed[points]
+
+    def _blocks(self, points: int) -> Iterator[_Sums]:
+        """The sums of a rule's blocks, which are short until one has shown the outputs."""
+        problem, start, nodes = self._problem, 0, points**self._problem.noise.dim
+        while start < nodes:
+            stop = nodes if self._outputs else min(start + MAX_UNSIZED_POINTS, nodes)
+            spans = Spans(start, stop, block_size(max(problem.width, self._outputs)))
+            for sums in self._run.map(lambda span: _block_sums(problem, points, span), spans):
+                if sums is not None:
+                    self._outputs = sums.value.size
+                    yield sums
+            start = stop
 
     def _error(self, points: int) -> Array:
         """The error of the rule with so many points, from its differences with smaller rules."""

@@ -1,5 +1,6 @@
 """A problem and a sampler, joined and cut into blocks."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
+from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.stopping import FIRST_SIZE, until_accurate
 from estimand.sampling.tally import Moments, Tally, moments_of_parts
 from estimand.support.call_counts import counting
@@ -91,6 +93,7 @@ class _RunningMean:
     tally: Tally
     size: int = 0
     evaluations: int = 0
+    outputs: int | None = None
 
 
 def _with_limited_decline(
@@ -136,6 +139,8 @@ class Sample:
         The basis that will be fitted. The sampler may adapt to it, and blocks leave room for it.
     copies : int, optional
         The evaluations that each point costs. Every size here counts evaluations.
+    outputs : int, optional
+        The problem's outputs, if an earlier sample has shown them. Blocks leave room for them.
 
     Examples
     --------
@@ -155,17 +160,40 @@ class Sample:
         features: Features | None = None,
         *,
         copies: int = 1,
+        outputs: int | None = None,
     ) -> None:
         self._copies = copies
         # One more point in every replicate costs this many evaluations.
         self._stride = copies * sampler.replicates
         self.problem, self.sampler, self.seed, self.features = problem, sampler, seed, features
-        self.block = block_size(problem.width + (features.size if features else 0))
+        self.outputs, self.block = outputs, self._block_for(outputs or 1)
+        self._head: Head | None = None
         self.recorded = problem if isinstance(problem, Recorded) else None
         if self.recorded is None:
             self._draw = sampler.bind(problem.noise, seed, features)
         elif sampler.weighted or not sampler.independent:
             raise self.recorded.refusal(sampler)
+
+    def _block_for(self, outputs: int) -> int:
+        terms = self.features.size if self.features else 0
+        return block_size(max(self.problem.width, outputs) + terms)
+
+    def _set_outputs(self, outputs: int) -> None:
+        self.outputs, self.block = outputs, self._block_for(outputs)
+
+    def find_outputs(self, run: Run, start: int, stop: int) -> int:
+        """The number of the problem's outputs, by which `block` is sized from now on.
+
+        Call it before `spans`, with the same sizes. If the number is not yet known, the first few
+        of those points are evaluated here, and their block does not evaluate them again.
+        """
+        if self.outputs is None:
+            first = start // self._stride
+            span = Span(0, first, max(min(HEAD_POINTS, stop // self._stride - first), 1))
+            (seen,) = run.map(self.observe, [span])
+            self._head = Head(first, np.array(seen.inputs), np.array(seen.values))
+            self._set_outputs(seen.values[0].size)
+        return self.outputs or 1
 
     def fit(self, size: int) -> int:
         """The largest usable size, all replicates together, that is at most `size`."""
@@ -187,7 +215,9 @@ class Sample:
             return self
         sampler = self.sampler.for_size(size // self._stride)
         seed = self.seed.child(size)
-        return Sample(self.problem, sampler, seed, self.features, copies=self._copies)
+        return Sample(
+            self.problem, sampler, seed, self.features, copies=self._copies, outputs=self.outputs
+        )
 
     def draw(self, span: Span, replicates: int = 1) -> Block:
         """The noise and weights of a block, and after it those of any further replicates."""
@@ -208,8 +238,11 @@ class Sample:
         if self.recorded is not None:
             return self.recorded.recorded(span.start, span.size)
         points, weights = self.draw(span, replicates)
-        with counting(len(points)):
-            seen = self.problem.observe(points)
+        if self._head is not None and self._head.begins(span):
+            seen = self._head.completed(self.problem, span, points)
+        else:
+            with counting(len(points)):
+                seen = self.problem.observe(points)
         return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
 
     def tally(self) -> Tally:
@@ -296,6 +329,8 @@ class Sample:
         Replicates too short to fill a block are evaluated together. `measure` says what is tallied,
         by default the problem's values.
         """
+        if min(stop - start, self.block) > MAX_UNSIZED_POINTS:
+            self.find_outputs(run, start, stop)
         spans = self.spans(start, stop)
         total, each = spans.replicates, spans.stop - spans.start
         if each <= 0:
@@ -317,11 +352,15 @@ class Sample:
 
         for moments, first in run.map(reduce, blocks):
             tally.add(moments, first)
+        if self.outputs is None:
+            self._set_outputs(math.prod(moments.shape))
 
     def mean(self, run: Run, measure: Measure | None = None) -> Estimate:
         """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
         key = measure, self.problem, self.sampler, self.seed
         kept = run.kept(key, lambda: _RunningMean(self.tally()))
+        if kept.outputs is not None:
+            self._set_outputs(kept.outputs)
 
         def advance(size: int) -> Estimate:
             sample = self.at_size(size)
@@ -329,6 +368,7 @@ class Sample:
                 kept.tally, kept.size = self.tally(), 0
             sample.accumulate(run, kept.tally, kept.size, size, measure)
             kept.evaluations, kept.size = kept.evaluations + size - kept.size, size
+            kept.outputs = self.outputs = sample.outputs
             estimate = kept.tally.estimate()
             if estimate.evaluations == kept.evaluations:
                 return estimate

@@ -205,7 +205,8 @@ class Grid:
                 return problem.evaluate(points.T).reshape(span.size, -1)
 
         self._values, filled = _with_capacity(self._values, stop), start
-        for block in run.map(values_at, Spans(0, stop - start, block_size(problem.width))):
+        width = max(problem.width, self._values.shape[1])
+        for block in run.map(values_at, Spans(0, stop - start, block_size(width))):
             self._values[filled : filled + len(block)] = block
             filled += len(block)
         self._summaries = _with_capacity(self._summaries, count)
