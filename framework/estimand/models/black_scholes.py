@@ -1,7 +1,8 @@
 """Geometric Brownian motion, for one asset or many."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from attrs import frozen
@@ -13,8 +14,17 @@ from estimand.kernels.jit import Array, Indices, paths_first, paths_last
 from estimand.kernels.paths import euler_steps
 from estimand.models.capabilities import AffineFactors
 from estimand.models.covariance import correlation, principal_axes
+from estimand.models.units import warn_of_percentages
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.labels import (
+    Labels,
+    aligned,
+    common_labels,
+    labelled,
+    labels_of,
+    square_labels_of,
+)
 
 MAX_ASSETS = 4096  # Factoring their covariance costs assets^3.
 
@@ -24,6 +34,23 @@ PerAsset = float | tuple[float, ...]
 def _per_asset(name: str, values: ArrayLike, minimum: float = -np.inf) -> PerAsset:
     numbers = checks.reals(name, values, minimum=minimum)
     return numbers if np.ndim(values) else numbers[0]
+
+
+def _in_one_order(**inputs: Any) -> tuple[list[Any], dict[str, Labels]]:
+    """The inputs in the order of the first with labels, and the labels that each then has."""
+    found = {
+        name: labels
+        for name, each in inputs.items()
+        if (labels := square_labels_of(each) if name == "corr" else labels_of(each)) is not None
+    }
+    if not found:
+        return list(inputs.values()), {}
+    order = common_labels(*found.values()) or next(iter(found.values()))
+    source = next(name for name, labels in found.items() if labels == order)
+    moved = [
+        aligned(name, each, order, source, square=name == "corr") for name, each in inputs.items()
+    ]
+    return moved, dict.fromkeys(found, order)
 
 
 @final
@@ -46,6 +73,9 @@ class BlackScholes(Model):
 
     Notes
     -----
+    Series, DataFrames and dicts are matched by label. The assets are in the order of the first of
+    `spot`, `vol`, `dividend` and `corr` that has labels.
+
     The exact step is ``S exp((rate - dividend - vol^2 / 2) dt + vol sqrt(dt) Z)``. Correlated
     assets are driven by the principal components of their covariance, the largest first, so a
     singular matrix needs fewer factors than there are assets.
@@ -67,18 +97,21 @@ class BlackScholes(Model):
 
     def __init__(
         self,
-        spot: ArrayLike,
-        vol: ArrayLike,
+        spot: ArrayLike | Mapping[Any, float],
+        vol: ArrayLike | Mapping[Any, float],
         *,
         rate: float = 0.0,
-        dividend: ArrayLike = 0.0,
+        dividend: ArrayLike | Mapping[Any, float] = 0.0,
         corr: ArrayLike | None = None,
         scheme: str = "exact",
     ) -> None:
+        (spots, vols, dividends, corr), labels = _in_one_order(
+            spot=spot, vol=vol, dividend=dividend, corr=corr
+        )
         given = {
-            "spot": _per_asset("spot", spot, 0),
-            "vol": _per_asset("vol", vol, 0),
-            "dividend": _per_asset("dividend", dividend),
+            "spot": _per_asset("spot", spots, 0),
+            "vol": _per_asset("vol", vols, 0),
+            "dividend": _per_asset("dividend", dividends),
         }
         sizes = {name: len(each) for name, each in given.items() if isinstance(each, tuple)}
         matrix = None if corr is None else checks.real_array("corr", corr)
@@ -90,13 +123,20 @@ class BlackScholes(Model):
         assets = max(sizes.values(), default=1)
         checks.whole("The number of assets", assets, minimum=1, maximum=MAX_ASSETS)
         self.__attrs_init__(
-            given["spot"],
-            given["vol"],
+            labelled(given["spot"], labels.get("spot")),
+            labelled(given["vol"], labels.get("vol")),
             checks.real("rate", rate),
-            given["dividend"],
-            None if matrix is None else correlation(matrix, assets),
+            labelled(given["dividend"], labels.get("dividend")),
+            None if matrix is None else labelled(correlation(matrix, assets), labels.get("corr")),
             checks.one_of("scheme", scheme, ("exact", "euler")),
         )
+        warn_of_percentages(vol=self.vol, rate=self.rate, dividend=self.dividend)
+
+    @property
+    def asset_labels(self) -> Labels | None:
+        """The assets' labels in the order of the paths, if any input had them."""
+        inputs = self.spot, self.vol, self.dividend, self.corr
+        return next(filter(None, map(labels_of, inputs)), None)
 
     @cached_property
     def _spots_vols_carries(self) -> Array:

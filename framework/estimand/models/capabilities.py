@@ -1,5 +1,6 @@
 """Every optional protocol of a model."""
 
+from collections.abc import Hashable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -122,6 +123,15 @@ class HasTimeScale(Capability, Protocol):
     @property
     def time_scale(self) -> float:
         """That length, in years."""
+
+
+@runtime_checkable
+class LabelsAssets(Capability, Protocol):
+    """A model whose assets may have labels, by which a payoff's own inputs are put in order."""
+
+    @property
+    def asset_labels(self) -> tuple[Hashable, ...] | None:
+        """One for each asset, if it was given any."""
 
 
 class AffineFactors(NamedTuple):

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, paths_first
+from estimand.models.units import warn_of_percentages
 from estimand.support import checks
 from estimand.support.errors import EvaluationError
+from estimand.support.labels import Labels, labelled_reals, labels_of
 from estimand.support.user_functions import call_guarded, require_finite
 
 Coefficient = Callable[[float, Array], ArrayLike]
@@ -68,11 +70,17 @@ class Diffusion(Model):
         self, x0: ArrayLike, drift: Coefficient, diffusion: Coefficient, *, rate: float = 0.0
     ) -> None:
         self.__attrs_init__(
-            checks.reals("x0", x0),
+            labelled_reals("x0", x0),
             checks.function("drift", drift),
             checks.function("diffusion", diffusion),
             checks.real("rate", rate),
         )
+        warn_of_percentages(rate=self.rate)
+
+    @property
+    def asset_labels(self) -> Labels | None:
+        """The labels of `x0`, if it had any."""
+        return labels_of(self.x0)
 
     @property
     def initial_state(self) -> Array:

@@ -92,14 +92,12 @@ class Bermudan(Problem):
     @cached_property
     def european(self) -> Option:
         """The same contract without early exercise. It holds the time grid and its noise."""
-        return Option(
-            self.model,
-            self.payoff,
-            self.maturity,
-            dates=self.dates,
-            steps=self.steps,
-            construction=self.construction,
+        # The settings were checked, and any slip was warned of, when this contract was made.
+        held = Option.__new__(Option)
+        held.__attrs_init__(
+            self.model, self.payoff, self.maturity, self.dates, self.steps, self.construction, 0
         )
+        return held
 
     @property
     def times(self) -> tuple[float, ...]:

@@ -26,14 +26,23 @@ from estimand.models.capabilities import (
     ConditionallyLogNormal,
     HasSafeOrder,
     HasTimeScale,
+    LabelsAssets,
     NamesScheme,
 )
 from estimand.options import schedule
 from estimand.options.payoffs import KnockOut, Payoff
-from estimand.options.underlyings import PathFunction, PathRule, apply, path_function
+from estimand.options.underlyings import (
+    PathFunction,
+    PathRule,
+    apply,
+    in_order,
+    needs_dates,
+    path_function,
+)
 from estimand.support import checks
 from estimand.support.call_counts import counting, present_count
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.input_warnings import warn_input
 from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
@@ -101,10 +110,11 @@ class Option(Problem):
         construction: str = "auto",
         halvings: int = 0,
     ) -> None:
-        maturity = checks.real("maturity", maturity, minimum=0)
+        maturity = schedule.checked_maturity(maturity)
+        model = resolve("model", model, Model)
         self.__attrs_init__(
-            resolve("model", model, Model),
-            _checked_payoff(payoff),
+            model,
+            _matched(_checked_payoff(payoff), model),
             maturity,
             schedule.checked_dates(dates, maturity),
             schedule.checked_steps(steps),
@@ -128,6 +138,24 @@ class Option(Problem):
             )
         if self.construction == "pca":
             require_pca(self._coarse_grid)
+        if dates is None or schedule.looks_like_days(maturity):
+            self._warn_of_slips()
+
+    def _warn_of_slips(self) -> None:
+        sentences = []
+        if schedule.looks_like_days(self.maturity):
+            sentences.append(
+                f"maturity={self.maturity:g} is read as years. If it counts days, divide it by 365."
+            )
+        if self.dates is None and self.maturity:
+            sentences += [
+                f"{each!r:.120} depends on the path, but without dates it sees only the price at "
+                "maturity. Give dates, such as dates=12, or dates=1 if that is meant."
+                for each in self.payoffs
+                if needs_dates(each, self.model.assets)
+            ][:1]
+        if sentences:
+            warn_input(" ".join(sentences))
 
     @property
     def payoffs(self) -> tuple[PathFunction, ...]:
@@ -331,6 +359,18 @@ class Option(Problem):
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values
+
+
+def _matched(
+    payoff: PathFunction | tuple[PathFunction, ...], model: Model
+) -> PathFunction | tuple[PathFunction, ...]:
+    """The payoff with its labelled inputs in the order of the model's assets."""
+    labels = model.asset_labels if offers(model, LabelsAssets) else None
+    if labels is None:
+        return payoff
+    if isinstance(payoff, tuple):
+        return tuple(in_order(each, labels) for each in payoff)
+    return in_order(payoff, labels)
 
 
 def _checked_payoff(

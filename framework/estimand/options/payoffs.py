@@ -4,7 +4,7 @@ from abc import abstractmethod
 from typing import ClassVar, final
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.kernels.jit import Array
 from estimand.options.underlyings import (
@@ -15,10 +15,13 @@ from estimand.options.underlyings import (
     PathRule,
     apply,
     apply_single,
+    in_order,
+    needs_dates,
     path_function,
 )
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.labels import Labels
 from estimand.support.protocols import offers
 
 
@@ -103,6 +106,13 @@ class StrikePayoff(_KinkPayoff):
     @property
     def last_date_only(self) -> bool:
         return self.on is None or (isinstance(self.on, PathRule) and self.on.last_date_only)
+
+    def _in_order(self, labels: Labels) -> "StrikePayoff":
+        on = None if self.on is None else in_order(self.on, labels)
+        return self if on is self.on else evolve(self, on=on)
+
+    def _needs_dates(self, assets: int) -> bool:
+        return needs_dates(self.on, assets)
 
 
 @final
@@ -219,6 +229,12 @@ class _DeclaredKink(_KinkPayoff):
     @property
     def smooth(self) -> bool:
         return _is_smooth(self.phi)
+
+    def _in_order(self, labels: Labels) -> "_DeclaredKink":
+        return evolve(self, phi=in_order(self.phi, labels))
+
+    def _needs_dates(self, assets: int) -> bool:
+        return needs_dates(self.phi, assets)
 
     @property
     def last_date_only(self) -> bool:
@@ -337,6 +353,9 @@ class KnockOut(Payoff):
     def check(self, assets: int) -> None:
         if isinstance(self.payoff, PathRule):
             self.payoff.check(assets)
+
+    def _in_order(self, labels: Labels) -> "KnockOut":
+        return evolve(self, payoff=in_order(self.payoff, labels))
 
     def void(self, spots: Array) -> bool:
         inner = isinstance(self.payoff, Payoff) and self.payoff.void(spots)

@@ -1,8 +1,8 @@
 """The numbers that a strike is compared with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, final, runtime_checkable
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol, final, runtime_checkable
 
 import numpy as np
 from attrs import frozen
@@ -11,6 +11,14 @@ from numpy.typing import ArrayLike
 from estimand.kernels.jit import Array
 from estimand.support import checks
 from estimand.support.errors import EvaluationError, InvalidInput
+from estimand.support.labels import (
+    Labels,
+    aligned,
+    common_labels,
+    labelled,
+    labelled_reals,
+    labels_of,
+)
 from estimand.support.protocols import Capability
 from estimand.support.user_functions import call_on_points
 
@@ -52,6 +60,14 @@ class PathRule(ABC):
     def check(self, assets: int) -> None:  # noqa: B027 - most rules fit any number.
         """Raise `InvalidInput` if the rule does not fit this many assets."""
 
+    def _in_order(self, labels: Labels) -> "PathRule":
+        """The rule with any labelled inputs in the order of these assets."""
+        return self
+
+    def _needs_dates(self, assets: int) -> bool:
+        """Whether the rule is known to have little point on a single date."""
+        return not self.last_date_only
+
     @property
     def last_date_only(self) -> bool:
         """Whether the rule reads nothing but the last date."""
@@ -73,6 +89,27 @@ class _LinearRule(PathRule):
     @property
     def smooth(self) -> bool:
         return True
+
+
+class _Mean(_LinearRule):
+    __slots__ = ()
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+    def _needs_dates(self, assets: int) -> bool:
+        return assets == 1  # With several, it is a basket of equal weights.
+
+
+def in_order(function: PathFunction, labels: Labels) -> PathFunction:
+    """A rule with its labelled inputs in the order of the assets; a user's function as it is."""
+    return function._in_order(labels) if isinstance(function, PathRule) else function
+
+
+def needs_dates(function: PathFunction | None, assets: int) -> bool:
+    """Whether a function of paths is known to have little point on a single date."""
+    return isinstance(function, PathRule) and function._needs_dates(assets)
 
 
 def path_function(name: str, value: PathFunction) -> PathFunction:
@@ -102,7 +139,7 @@ def apply_single(name: str, function: PathFunction, paths: Array) -> Array:
 
 @final
 @frozen
-class Average(_LinearRule):
+class Average(_Mean):
     """The arithmetic mean of the prices, over the dates and the assets.
 
     Examples
@@ -120,14 +157,10 @@ class Average(_LinearRule):
     def linear_form(self, dates: int, assets: int) -> LinearForm:
         return LinearForm(np.full((dates, assets), 1 / (dates * assets)))
 
-    @property
-    def last_date_only(self) -> bool:
-        return False
-
 
 @final
 @frozen
-class GeometricAverage(_LinearRule):
+class GeometricAverage(_Mean):
     """The geometric mean of the prices, over the dates and the assets.
 
     A price that Euler's rule has taken below zero counts as zero.
@@ -151,10 +184,6 @@ class GeometricAverage(_LinearRule):
     def linear_form(self, dates: int, assets: int) -> LinearForm:
         return LinearForm(np.full((dates, assets), 1 / (dates * assets)), geometric=True)
 
-    @property
-    def last_date_only(self) -> bool:
-        return False
-
 
 @final
 @frozen(init=False)
@@ -164,7 +193,8 @@ class Basket(_LinearRule):
     Parameters
     ----------
     weights : array_like, shape (assets,)
-        Any real numbers: ``[1, -1]`` is a spread.
+        Any real numbers: ``[1, -1]`` is a spread. A Series or a dict is matched to the model's
+        assets by label, if they have labels.
 
     Examples
     --------
@@ -177,8 +207,16 @@ class Basket(_LinearRule):
 
     weights: tuple[float, ...]
 
-    def __init__(self, weights: ArrayLike) -> None:
-        self.__attrs_init__(checks.reals("weights", weights))
+    def __init__(self, weights: ArrayLike | Mapping[Any, float]) -> None:
+        self.__attrs_init__(labelled_reals("weights", weights))
+
+    def _in_order(self, labels: Labels) -> "Basket":
+        own = labels_of(self.weights)
+        order = common_labels(labels, own)
+        if own is None or own == order:
+            return self
+        weights = aligned("weights", self.weights, order, "the model's assets")
+        return Basket(labelled(tuple(weights), order))
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths[:, -1] @ np.array(self.weights))

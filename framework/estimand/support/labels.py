@@ -9,11 +9,52 @@ from typing import Any
 
 import numpy as np
 
+from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
 Labels = tuple[Hashable, ...]
 
 _PLAIN = (float, int, tuple, list, np.ndarray, type(None))  # Most inputs: they skip the search.
+
+
+class Labelled(tuple[Any, ...]):
+    """A tuple that remembers its entries' labels, so a frozen component needs no field for them.
+
+    It equals a plain tuple of the same entries, and prints as the mapping that would make it again.
+    """
+
+    labels: Labels
+
+    def __eq__(self, other: object) -> bool:
+        relabelled = isinstance(other, Labelled) and other.labels != self.labels
+        return not relabelled and tuple.__eq__(self, other) is True
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+    def __repr__(self) -> str:
+        entries = dict(zip(self.labels, self, strict=True))
+        plain = are_positions(self.labels) or len(entries) < len(self)
+        return repr(tuple(self) if plain else entries)
+
+
+def labelled(values: Any, labels: Labels | None) -> Any:
+    """A tuple, and any tuples in it, with these labels. Anything else comes back as it is."""
+    if labels is None or not isinstance(values, tuple) or len(values) != len(labels):
+        return values
+    kept = Labelled(labelled(each, labels) for each in values)
+    kept.labels = labels
+    return kept
+
+
+def labelled_reals(name: str, values: object) -> tuple[float, ...]:
+    """As `checks.reals`, but with any labels kept."""
+    labels = labels_of(values)
+    numbers = checks.reals(name, list(values.values()) if isinstance(values, Mapping) else values)
+    kept: tuple[float, ...] = labelled(numbers, labels)
+    return kept
 
 
 def _axis(values: object, name: str) -> Labels | None:
@@ -25,6 +66,8 @@ def labels_of(values: object) -> Labels | None:
     """A table's columns, a Series' index or a mapping's keys; None for anything else."""
     if type(values) in _PLAIN:
         return None
+    if isinstance(values, Labelled):
+        return values.labels
     if isinstance(values, Mapping):
         return tuple(values)
     if not hasattr(values, "__array__"):
@@ -35,7 +78,7 @@ def labels_of(values: object) -> Labels | None:
 
 def row_labels_of(values: object) -> Labels | None:
     """A table's or a Series' index, or a mapping's keys; None for anything else."""
-    if type(values) in _PLAIN or isinstance(values, Mapping):
+    if type(values) in _PLAIN or isinstance(values, Mapping | Labelled):
         return labels_of(values)
     return _axis(values, "index") if hasattr(values, "__array__") else None
 

@@ -295,7 +295,7 @@ def test_a_geometric_average_that_is_certain():
 
 @pytest.mark.parametrize("on", [es.Average(), es.GeometricAverage(), es.Best(), es.Basket([1])])
 def test_other_names_for_the_last_price(on):
-    assert value(HESTON, es.Call(100, on)) == value(HESTON, es.Call(100))
+    assert value(HESTON, es.Call(100, on), dates=1) == value(HESTON, es.Call(100))
 
 
 def test_a_list_of_one_payoff_gives_an_array():
@@ -307,7 +307,7 @@ def test_a_list_of_one_payoff_gives_an_array():
     [
         es.Option(BS, es.Call(100, es.Average()), 1, dates=4),
         es.Option(BS, es.Call(100, es.Basket([2])), 1),
-        es.Option(BS, [es.Call(100), es.KnockOut(es.Call(100), above=130)], 1),
+        es.Option(BS, [es.Call(100), es.KnockOut(es.Call(100), above=130)], 1, dates=1),
         es.Option(BS, lambda paths: paths[:, -1, 0], 1),
         es.Option(HESTON, es.Call(100, es.GeometricAverage()), 1, dates=4),
         es.Option(es.BlackScholes([1, 1], 0.2), es.Call(1, es.Best()), 1),
@@ -323,7 +323,7 @@ def test_everything_else_is_unsupported(problem):
 @pytest.mark.parametrize("model", [BS, HESTON])
 @pytest.mark.parametrize("on", [None, es.GeometricAverage()])
 def test_a_forward_that_overflows_is_refused(model, on):
-    with pytest.raises(es.Unsupported):
+    with pytest.raises(es.Unsupported), pytest.warns(es.InputWarning):
         value(evolve(model, dividend=-2000), es.Call(100, on), dates=2)
 
 

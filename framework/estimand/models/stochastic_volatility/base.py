@@ -13,6 +13,7 @@ from estimand.kernels.jit import Array, Indices
 from estimand.models.capabilities import AffineFactors
 from estimand.models.stochastic_volatility.moments import VarianceDiffusion
 from estimand.models.stochastic_volatility.transforms import Complex
+from estimand.models.units import warn_of_percentages
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
@@ -51,6 +52,11 @@ class StochasticVolatility(Model):
     @abstractmethod
     def _transform(self, time: float, z: Complex) -> Complex:
         """E[exp(z log(S_t / S_0))] where it is finite; (terms,) to (terms,)."""
+
+    def _warn_of_units(self) -> None:
+        warn_of_percentages(
+            v0=self.v0, theta=self.theta, xi=self.xi, rate=self.rate, dividend=self.dividend
+        )
 
     @property
     def _scheme_order(self) -> float:

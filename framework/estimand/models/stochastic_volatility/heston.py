@@ -84,6 +84,7 @@ class Heston(StochasticVolatility):
         shared = checked_parameters(spot, v0, kappa, theta, xi, rho, rate, dividend, coordinates)
         self.__attrs_init__(**shared, scheme=scheme)
         self._scheme.check(self)
+        self._warn_of_units()
 
     @cached_property
     def _scheme(self) -> HestonScheme:

@@ -92,6 +92,7 @@ class Jacobi(StochasticVolatility):
             raise InvalidInput(f"v_min must be below v_max; got {self.v_min} and {self.v_max}.")
         for name, level in (("v0", self.v0), ("theta", self.theta)):
             checks.real(f"{name} (v_min to v_max)", level, minimum=self.v_min, maximum=self.v_max)
+        self._warn_of_units()
 
     @property
     def factors(self) -> int:
