@@ -27,6 +27,7 @@ _CACHED_NUMBERS = 2 * _MAX_DESIGN_NUMBERS  # Threads use two designs as they pas
 # A design's points if `bind` is called before any size is known. It suits a short sample, and a
 # long one still gains from the stratification within each design.
 _DEFAULT_DESIGN_POINTS = 2**12
+_SOBOL_BITS = 30  # The digits of each coordinate that SciPy's Sobol' engine gives by default.
 _SET_BY_THE_RUN = ("d", "rng", "seed")  # An engine's arguments that the problem and the run decide.
 
 
@@ -44,7 +45,8 @@ class SciPyEngine(CubeSampler):
     An engine given where a sampler goes is wrapped in this. It is rebuilt for each replicate, with
     the problem's dimension and the run's seed, and each size of sample is drawn afresh. Unless each
     point is known to be uniformly distributed, the points get a random shift modulo 1, which makes
-    the estimate unbiased.
+    the estimate unbiased. Scrambled Sobol' points lie on a grid of ``2**bits`` steps, so each is
+    moved to a random place in its cell, and a design has at most that many points.
 
     Parameters
     ----------
@@ -134,8 +136,18 @@ class SciPyEngine(CubeSampler):
             return next((root * root for root in roots if is_prime(root)), 0)
         return size
 
+    @property
+    def _grid_steps(self) -> int | None:
+        """The number of values that a coordinate of scrambled Sobol' points can take."""
+        from scipy.stats import qmc
+
+        if not (issubclass(self.engine, qmc.Sobol) and self.randomized):
+            return None
+        return 1 << int(dict(self.settings).get("bits") or _SOBOL_BITS)
+
     def _filler(self, dim: int, seed: Seed) -> Fill:
         most = min(self.size or _DEFAULT_DESIGN_POINTS, max(_MAX_DESIGN_NUMBERS // max(dim, 1), 1))
+        most = min(most, self._grid_steps or most)
         return _Designs(self, dim, self._valid_design_size(most) or most, seed)
 
     def _design(self, size: int, dim: int, seed: Seed) -> Array:
@@ -160,6 +172,9 @@ class SciPyEngine(CubeSampler):
         uniform = known and settings.get("scramble", True) and not settings.get("optimization")
         if self.randomized and not uniform:
             points = (points + generator.random(dim)) % 1
+        elif steps := self._grid_steps:
+            # SciPy gives each cell's lower corner, which is half a step too low on average.
+            points = np.minimum(points + generator.random(points.shape) / float(steps), 1.0)
         return points
 
 

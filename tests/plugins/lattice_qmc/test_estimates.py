@@ -190,6 +190,12 @@ def test_any_scipy_engine_is_a_sampler(engine):
     assert getattr(engine, "num_generated", 0) == 0
 
 
+@pytest.mark.parametrize(("bits", "n"), [(8, 4096), (8, 2**14), (2, 1024), (64, 1024)])
+def test_a_coarse_grid_of_points_leaves_no_bias(bits, n):
+    problem = es.Integral(lambda x: x[:, 0] ** 2 * x[:, 1], 2)
+    assert covers(es.estimate(problem, qmc.Sobol(2, bits=bits), n=n, seed=1), 1 / 6)
+
+
 def test_an_engines_settings_are_used():
     assert SciPyEngine(Clustered(1, power=3)).settings == (("power", 3),)
     assert SciPyEngine(qmc.LatinHypercube(2, strength=2)).balanced(100) == 49
