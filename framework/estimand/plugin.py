@@ -10,6 +10,7 @@ from estimand.core.capabilities import (
     ConsultsPlugins,
     Convergence,
     DeclaresConvergence,
+    Reviewable,
     convergence_of,
 )
 from estimand.core.estimator import Estimator, Quadrature, Run
@@ -113,6 +114,7 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "OnPaths",
     "KinkedProblem",
     "Kink",
+    "Reviewable",
     # Models and payoffs
     "Model",
     "TimeGrid",

@@ -1,7 +1,7 @@
 """What this plugin offers the automatic method."""
 
 import estimand as es
-from estimand.plugin import Problem, Proposal, hookimpl
+from estimand.plugin import Problem, Proposal, Recorded, hookimpl
 from estimand_lattice_qmc._sobol import Sobol
 
 _MIN_POINTS = 1024  # Below this, rounding n down to whole replicates loses more than it gains.
@@ -13,7 +13,7 @@ _SMOOTH_RATE, _KINKED_RATE = 1.0, 0.75
 @hookimpl
 def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Proposal]:
     """Offer scrambled Sobol' points, which are never much worse than random ones."""
-    if budget.cap < _MIN_POINTS:
+    if budget.cap < _MIN_POINTS or isinstance(problem, Recorded):
         return []
     reason = "Sobol' points converge at least as fast as random ones"
     method, rate = es.MonteCarlo(Sobol()), _KINKED_RATE if problem.kinked else _SMOOTH_RATE

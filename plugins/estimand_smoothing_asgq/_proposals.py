@@ -3,7 +3,7 @@
 from attrs import evolve
 
 import estimand as es
-from estimand.plugin import Problem, Proposal, hookimpl, proposals, stepping_of
+from estimand.plugin import Problem, Proposal, Recorded, hookimpl, proposals, stepping_of
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq._smoothing.declarations import declared_functions
 from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, weighted_terms
@@ -27,6 +27,8 @@ _LOW_COST = 3.0
 @hookimpl
 def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Proposal]:
     """Offer smoothing where a rule serves, and a sparse grid where no kink is declared."""
+    if isinstance(problem, Recorded):
+        return []
     return _smoothing(problem, budget) or ([] if problem.kinked else _grid(problem))
 
 

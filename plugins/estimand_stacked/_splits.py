@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from attrs import frozen
 
-from estimand.plugin import Array, Noise, Observation, Recorded, Seed, Span
+from estimand import Estimate
+from estimand.plugin import Array, Noise, Observation, Recorded, Reviewable, Seed, Span, offers
 
 
 @frozen
@@ -79,12 +80,12 @@ class Shuffled(Recorded):
     """The first `size` points of a record in a fixed random order, since it may be sorted."""
 
     def __init__(self, record: Recorded, size: int) -> None:
-        self._noise, self._all = record.noise, record.recorded(0, size)
+        self._record, self._all = record, record.recorded(0, size)
         self._order = Seed(("folds",)).generator().permutation(size)
 
     @property
     def noise(self) -> Noise:
-        return self._noise
+        return self._record.noise
 
     def __len__(self) -> int:
         return len(self._order)
@@ -93,3 +94,10 @@ class Shuffled(Recorded):
         seen, rows = self._all, self._order[start : start + count]
         weights: Array | None = None if seen.weights is None else seen.weights[rows]
         return Observation(seen.noise[rows], seen.inputs[rows], seen.values[rows], weights)
+
+    def review(
+        self, estimate: Estimate, size: int, control: Callable[[Observation], Array] | None = None
+    ) -> Estimate:
+        """Let the record check the estimate, on its rows in their own order."""
+        record = self._record
+        return record.review(estimate, size, control) if offers(record, Reviewable) else estimate

@@ -20,6 +20,7 @@ from estimand.plugin import (
     Array,
     FittedControl,
     Moments,
+    Observation,
     Problem,
     Rows,
     Run,
@@ -141,6 +142,13 @@ class Stack:
             self._stream(sample, run, size)
         return self._estimate(run.confidence)
 
+    def fitted(self, seen: Observation) -> Array:
+        """The latest control at a block's points, averaged over the folds; shape (n, outputs)."""
+        fit = self._fit
+        with np.errstate(over="ignore", invalid="ignore"):  # Such a control is not used.
+            fitted = fit.matrix(seen.noise if fit.on_noise else fit.select(seen.inputs))[:, 1:]
+            return np.where(self._used, self._alpha * fitted, 0.0)
+
     def _train(self, sample: Sample, run: Run, size: int) -> None:
         """Run steps 1 to 3 on the first `size` points, and start the tallies afresh."""
         if self._system is None:
@@ -240,7 +248,8 @@ class Stack:
             estimate = evolve(estimate, warnings=(*estimate.warnings, _WRONG_MEAN))
         elif self._contradicted:
             estimate = evolve(estimate, notes=(_CONTRADICTED_NOTE,))
-        fit = AveragedFit(features, tuple(self._predictor.controls.values()))
+        fit = self._fit = AveragedFit(features, tuple(self._predictor.controls.values()))
+        self._used = np.ravel(used)
         with np.errstate(over="ignore", invalid="ignore"):
             known = np.isfinite(plain.stderr) & np.isfinite(estimate.stderr)
             reduction = np.where(known, np.square(np.divide(plain.stderr, estimate.stderr)), 1.0)

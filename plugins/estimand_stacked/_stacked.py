@@ -133,6 +133,14 @@ class Stacked(Estimator):
         return convergence_of(self.sampler)
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
+        estimate = self._estimate(problem, run, shuffle=True)
+        if "variance_inflation" in estimate.details:
+            # The rows are dependent. Shuffled folds would share neighbours, so that each fit had
+            # as good as seen the points that test it.
+            return self._estimate(problem, run.resumable(), shuffle=False)
+        return estimate
+
+    def _estimate(self, problem: Problem, run: Run, *, shuffle: bool) -> Estimate:
         sampler, size = self.sampler, run.budget.cap
         # The fewest points or replicates. Under `share`, one trains and an error bar needs two.
         parts = self.folds if self.share is None else 3
@@ -144,7 +152,7 @@ class Stacked(Estimator):
         source = problem
         if isinstance(problem, Recorded) and sampler.independent:  # Sample refuses the others.
             size = min(run.budget.n or len(problem), len(problem))
-            source = Shuffled(problem, size)
+            source = Shuffled(problem, size) if shuffle else problem
         fitter = self.fitter
         if fitter is None:
             fitter = default_fitter(source, min(size, self.training or size))
@@ -159,7 +167,7 @@ class Stacked(Estimator):
         )
         advance = functools.partial(stack.advance, sample, run)
         first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * terms)
-        estimate = sample.grow(run, advance, first=first, least=least)
+        estimate = sample.grow(run, advance, first=first, least=least, control=stack.fitted)
         return evolve(estimate, method=method)
 
 

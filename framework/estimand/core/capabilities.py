@@ -1,11 +1,15 @@
-"""The optional protocols of a method: of an estimator, a sampler or a quadrature."""
+"""The optional protocols of an estimator, a sampler, a quadrature or a record."""
 
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 from attrs import frozen
 
 from estimand.core.estimator import Estimator, Quadrature
+from estimand.core.problem import Observation
+from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
+from estimand.kernels.jit import Array
 from estimand.support import checks
 from estimand.support.protocols import Capability, offers
 
@@ -95,3 +99,24 @@ class DrawsReplicates(Capability, Protocol):
 
     def side_by_side(self, span: Span, replicates: int) -> Block:
         """The points of `span` in that many consecutive replicates, one replicate after another."""
+
+
+@runtime_checkable
+class Reviewable(Capability, Protocol):
+    """A `Recorded` problem that checks what an estimate assumed of it. `Sample.grow` asks it to."""
+
+    def review(
+        self, estimate: Estimate, size: int, control: Callable[[Observation], Array] | None = None
+    ) -> Estimate:
+        """The estimate, with a wider error bar or a warning where the rows call for one.
+
+        Parameters
+        ----------
+        estimate : Estimate
+            It takes the first `size` rows to be independent.
+        size : int
+            How many rows it used.
+        control : callable, optional
+            If the estimate relies on the stated laws, the fit that it subtracts from the values.
+            It maps a block of rows to shape (n, outputs).
+        """

@@ -1,5 +1,6 @@
 """A sample that already exists."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, final
 
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from estimand.core.noise import Noise
 from estimand.core.problem import Observation, Recorded
+from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Marginal
 from estimand.problems.laws import Laws, Quantile, describe
-from estimand.support import checks
+from estimand.problems.review import reviewed
+from estimand.support import checks, labels
 from estimand.support.errors import InvalidInput
 from estimand.support.seeds import Seed
 
@@ -36,10 +39,17 @@ class Observed(Recorded):
     y : array_like, shape (n,) or (n, outputs)
         The function's values at them.
     laws : list of frozen scipy.stats laws, or a frozen multivariate normal
-        The law under which the mean is wanted.
+        The law under which the mean is wanted. A mapping gives the law of each column of `x`.
     weights : array_like, shape (n,), optional
         If `x` was drawn from another law, the density of `laws` over that law's, at each point.
         These are likelihood ratios, with mean 1: they are not rescaled.
+
+    Notes
+    -----
+    Labels are matched: the rows of `y` and `weights` to those of `x`, and `laws` to its columns.
+
+    Each estimate tests what it assumes. Dependent rows, such as a Markov chain's, get a wider error
+    bar and a warning. A method that fits the function warns if the points contradict `laws`.
 
     Examples
     --------
@@ -56,11 +66,18 @@ class Observed(Recorded):
     y: Array = field(eq=_SAME_ARRAY, hash=False)
     laws: Laws
     weights: Array | None = field(eq=_SAME_ARRAY, hash=False)
+    _columns: labels.Labels | None = field(default=None, init=False, eq=False, repr=False)
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, laws: Any, *, weights: ArrayLike | None = None
     ) -> None:
-        points, values, joint = checks.real_array("x", x), checks.real_array("y", y), Laws.of(laws)
+        points, rows = checks.real_array("x", x), labels.row_labels_of(x)
+        columns = labels.labels_of(x) if points.ndim == 2 else None
+        joint = Laws.of(_laws_by_column(laws, columns))
+        values = _in_order("y", y, rows, "x")
+        if weights is not None:
+            source = "y" if rows is None else "x"
+            weights = _in_order("weights", weights, rows or labels.row_labels_of(y), source)
         points = points[:, np.newaxis] if points.ndim == 1 else points
         if points.ndim != 2 or points.shape[1] != joint.size or len(points) == 0:
             raise InvalidInput(
@@ -77,6 +94,7 @@ class Observed(Recorded):
         self.__attrs_init__(
             points, values[:, 0] if values.shape[1:] == (1,) else values, joint, ratios
         )
+        object.__setattr__(self, "_columns", columns)
 
     @property
     def noise(self) -> Noise:
@@ -107,6 +125,46 @@ class Observed(Recorded):
         """The noise behind inputs, shape (n, dim), and the factor 1."""
         return self.laws.to_noise(inputs), 1.0
 
+    def review(
+        self, estimate: Estimate, size: int, control: Callable[[Observation], Array] | None = None
+    ) -> Estimate:
+        """Check that the rows are independent, and that they follow the laws if that matters."""
+        marginals, inputs = self.laws.marginals, range(self.laws.size)
+        if marginals is None:
+            return reviewed(self, estimate, size, control, continuous=inputs, names=None)
+        continuous = [k for k in inputs if not _is_discrete(marginals[k])]
+        names = [f"column {label!r}" for label in self._columns or inputs]
+        return reviewed(self, estimate, size, control, continuous=continuous, names=names)
+
+
+def points_in_order(problem: object, x: Any) -> Any:
+    """A table of points with its columns in the order of the problem's own, if both have labels."""
+    if not isinstance(problem, Observed) or np.ndim(x) != 2:
+        return x
+    return labels.aligned("x", x, labels.common_labels(problem._columns), "the recorded points")
+
+
+def _laws_by_column(laws: Any, columns: labels.Labels | None) -> Any:
+    """Laws that have labels as a list in the order of the columns; others as they are."""
+    named = labels.labels_of(laws)
+    if named is None:
+        return laws
+    listed = list(laws.values() if isinstance(laws, Mapping) else laws)
+    order = labels.common_labels(columns, named)
+    moved = labels.positions("laws", named, order, "the columns of x")
+    return listed if moved is None else [listed[k] for k in moved]
+
+
+def _in_order(name: str, values: ArrayLike, rows: labels.Labels | None, source: str) -> Array:
+    """Values as an array, with its rows in the order of the labels `rows`."""
+    array = checks.real_array(name, values)
+    moved = labels.positions(name, labels.row_labels_of(values), rows, f"the rows of {source}")
+    return array if moved is None else array[moved]
+
+
+def _is_discrete(marginal: object) -> bool:
+    return isinstance(marginal, Quantile) and marginal.discrete
+
 
 def _likelihood_ratios(weights: ArrayLike, count: int) -> Array:
     ratios = checks.real_array("weights", weights, minimum=0)
@@ -131,7 +189,7 @@ def _require_support(points: Array, laws: Laws) -> None:
     for column, (law, marginal) in enumerate(zip(laws.given, laws.marginals, strict=True)):
         x, (low, high) = points[:, column], law.support()
         outside = (x < low) | (x > high)
-        if isinstance(marginal, Quantile) and marginal.discrete:
+        if _is_discrete(marginal):
             outside |= law.pmf(x) == 0
         if outside.any():
             raise InvalidInput(

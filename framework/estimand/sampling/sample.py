@@ -7,7 +7,7 @@ import numpy as np
 from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
-from estimand.core.capabilities import DrawsReplicates, convergence_of
+from estimand.core.capabilities import DrawsReplicates, Reviewable, convergence_of
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
@@ -256,6 +256,7 @@ class Sample:
         *,
         first: int = FIRST_SIZE,
         least: int = 1,
+        control: Callable[[Observation], Array] | None = None,
     ) -> Estimate:
         """Apply the stopping rule with this sample's sizes and rate of convergence.
 
@@ -269,11 +270,16 @@ class Sample:
             The size of the first round under a tolerance.
         least : int, optional
             The fewest points that the estimator can work with.
+        control : callable, optional
+            The fit that the last estimate subtracts, if there is one; see `Reviewable`.
         """
         budget, sampler = run.budget, self.sampler
         if self.recorded is not None:
             # The points cost nothing, so all are used, whatever the tolerance.
-            return advance(self._usable_size(budget.n or len(self.recorded), least))
+            size = self._usable_size(budget.n or len(self.recorded), least)
+            if offers(self.recorded, Reviewable):
+                return self.recorded.review(advance(size), size, control)
+            return advance(size)
         if not budget.has_tolerance and budget.cap // self._stride >= 2 * sampler.max_points:
             raise InvalidInput(
                 f"n = {budget.cap:,} is past the {sampler.max_points:,} points a replicate that "

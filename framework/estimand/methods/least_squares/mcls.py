@@ -7,10 +7,11 @@ from attrs import evolve, frozen
 from estimand.core.basis import Basis, Features
 from estimand.core.capabilities import Convergence, convergence_of
 from estimand.core.estimator import Estimator, Run
-from estimand.core.problem import Problem
+from estimand.core.problem import Observation, Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Sampler
 from estimand.core.solver import Solver
+from estimand.kernels.jit import Array
 from estimand.methods.least_squares.choice import checked_solver, choose_solver
 from estimand.methods.least_squares.error_bar import INTERVALS, fit_estimate
 from estimand.methods.least_squares.surrogate import Surrogate
@@ -118,7 +119,7 @@ class MCLS(Estimator):
             )
         fit = _GrowingFit(self, sample, features, run)
         first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * size)
-        return sample.grow(run, fit.advance, first=first, least=size + 1)
+        return sample.grow(run, fit.advance, first=first, least=size + 1, control=fit.fitted)
 
 
 class _GrowingFit:
@@ -129,6 +130,12 @@ class _GrowingFit:
         self._system: SampledSystem | None = None
         self._solver = method.solver
         self._discarded = 0  # The evaluations of earlier samples that could not be extended.
+
+    def fitted(self, seen: Observation) -> Array:
+        """The latest fit at a block's points, shape (n, outputs)."""
+        features = self._features
+        arguments = seen.noise if features.on_noise else features.select(seen.inputs)
+        return features.combine(arguments, self._coefficients)
 
     def advance(self, size: int) -> Estimate:
         """Fit and integrate on `size` points, a usable size of the sample."""
@@ -143,6 +150,7 @@ class _GrowingFit:
         solution = solver.solve(system)
         if system.kept() is not system:
             self._solver = solver  # Another would have to evaluate the dropped rows again.
+        self._coefficients = solution.coefficients
         estimate = fit_estimate(system, solution, self._method.interval)
         coefficients = solution.coefficients.reshape(-1, *system.values.pooled().shape)
         details: dict[str, Any] = {

@@ -8,6 +8,7 @@ from estimand.core.basis import Features
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Invertible
+from estimand.problems.observed import points_in_order
 from estimand.sampling.sample import block_size
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
@@ -66,7 +67,8 @@ class Surrogate:
 
     def _checked(self, x: ArrayLike) -> Array:
         """The points as an array of the shape that the fit takes, or `InvalidInput`."""
-        points, problem, features = checks.real_array("x", x), self.problem, self.features
+        problem, features = self.problem, self.features
+        points = checks.real_array("x", points_in_order(problem, x))
         shape = problem.noise.centre.shape
         if not features.on_noise:
             example = problem.inputs(problem.noise.centre[np.newaxis])
