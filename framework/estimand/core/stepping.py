@@ -16,7 +16,7 @@ class Stepping:
     Attributes
     ----------
     counts : tuple of int
-        The equal steps that lead up to each date. When the steps are open, the coarsest grid that
+        The steps that lead up to each date. When the steps are open, the coarsest grid that
         is worth trying.
     order : float
         The bias is expected to fall like ``steps**-order``.
@@ -28,6 +28,8 @@ class Stepping:
         The scheme's name, if the model has several.
     safe_order : float
         A lower order, where `order` is known to fail. The bound on the bias trusts no more.
+    resolved : bool
+        False if the coefficients may change in time in ways that this grid does not follow.
     """
 
     counts: tuple[int, ...]
@@ -36,6 +38,7 @@ class Stepping:
     most_halvings: int
     scheme: str | None = None
     safe_order: float = math.inf
+    resolved: bool = True
 
     @property
     def coarsenings(self) -> int:

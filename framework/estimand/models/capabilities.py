@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, Indices
+from estimand.models.time_dependence import Knots
 from estimand.support.protocols import Capability, switched_by
 
 
@@ -123,6 +124,26 @@ class HasTimeScale(Capability, Protocol):
     @property
     def time_scale(self) -> float:
         """That length, in years."""
+
+
+@runtime_checkable
+class VariesInTime(Capability, Protocol):
+    """A model whose coefficients may change at times that an even grid would miss."""
+
+    def time_knots(self, horizon: float) -> Knots | None:
+        """The times before `horizon` that a grid must visit; None if nothing changes with time."""
+
+    def on_first_grid(self, times: tuple[float, ...]) -> Model:
+        """The same dynamics, as a model that `HasFirstGrid`."""
+
+
+@runtime_checkable
+class HasFirstGrid(Capability, Protocol):
+    """A model whose time grids are all made by cutting the steps of one uneven grid."""
+
+    @property
+    def first_grid(self) -> tuple[float, ...]:
+        """Its times, in years."""
 
 
 @runtime_checkable

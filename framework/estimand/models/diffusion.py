@@ -1,16 +1,18 @@
 """A stochastic differential equation of the user's own."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import final
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, paths_first
+from estimand.models.time_dependence import Knots, find_knots, ignores_time
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
 from estimand.support.errors import EvaluationError
@@ -21,7 +23,11 @@ Coefficient = Callable[[float, Array], ArrayLike]
 
 # The step of the drift's finite differences: small enough to stay local, and far above rounding.
 _RELATIVE_BUMP = 1e-6
-_LEAST_SCALE = 1e-3  # It stands in for the size of a coordinate that starts at or near 0.
+_LEAST_SHARE_OF_DRIFT = 1e-3  # A coordinate is at least as large as a few hours of its drift.
+_MAX_STABLE_STEPS = 512  # As for the first grid of any model.
+# The logarithms of the states at which time dependence is read, relative to the start.
+_PROBE_MOVES = (-1.0, -0.3, 0.3, 1.0)
+_MAX_SIGNALS = 64  # More numbers than this from one call are mixed down to as many, to save memory.
 
 
 @final
@@ -44,6 +50,9 @@ class Diffusion(Model):
     Notes
     -----
     A step is ``X + drift(t, X) dt + diffusion(t, X) sqrt(dt) Z``, which has weak order 1.
+    When the steps are open, both functions are first read at a few thousand times, and the grids
+    are fitted to any jumps, spikes and oscillation that they show. Each step then reads them at
+    its middle time.
 
     References
     ----------
@@ -105,16 +114,78 @@ class Diffusion(Model):
     @cached_property
     def time_scale(self) -> float:
         """The longest step that resolves the drift, from its Jacobian at the start."""
+        return self._time_scale_at(0.0)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """Each coordinate's order of magnitude, shape (d,), in the user's own units."""
         start = self.initial_state
-        bumps = _RELATIVE_BUMP * np.maximum(np.abs(start), _LEAST_SCALE)
+        try:
+            drift = _coefficient("drift", self.drift, 0.0, start[np.newaxis], start.shape)
+        except EvaluationError:
+            return np.where(start, np.abs(start), 1.0)
+        # A coordinate that starts at or near 0 is measured by its drift, or else by the others.
+        sizes = np.maximum(np.abs(start), _LEAST_SHARE_OF_DRIFT * np.abs(drift[0]))
+        return np.where(sizes, sizes, sizes.max() or 1.0)
+
+    def _time_scale_at(self, time: float) -> float:
+        start, bumps = self.initial_state, _RELATIVE_BUMP * self._sizes
         states = np.vstack([start, start + np.diag(bumps)])
         try:
-            drifts = _coefficient("drift", self.drift, 0.0, states, start.shape)
+            drifts = _coefficient("drift", self.drift, time, states, start.shape)
         except EvaluationError:  # The start may lie on the edge of the drift's domain.
             return math.inf
-        jacobian = (drifts[1:] - drifts[0]) / bumps[:, np.newaxis]
-        speed = float(np.abs(np.linalg.eigvals(jacobian)).max())
-        return 1 / speed if speed else math.inf
+        # In units of the bumps, which leaves the eigenvalues as they are.
+        speed = float(np.abs(np.linalg.eigvals((drifts[1:] - drifts[0]) / bumps)).max())
+        # Cut to the digits that are known, so that rounding does not decide the number of steps.
+        return (1 + _RELATIVE_BUMP) / float(f"{speed:.4g}") if speed else math.inf
+
+    @cached_property
+    def _knots_by_horizon(self) -> dict[float, Knots | None]:
+        return {}
+
+    def time_knots(self, horizon: float) -> Knots | None:
+        """The times before `horizon` that a grid must visit; None if nothing changes with time."""
+        if horizon not in self._knots_by_horizon:
+            self._knots_by_horizon[horizon] = self._found_knots(horizon)
+        return self._knots_by_horizon[horizon]
+
+    def _found_knots(self, horizon: float) -> Knots | None:
+        both = (self.drift, (len(self.x0),)), (self.diffusion, self._loading_shape)
+        functions = [each for each in both if not ignores_time(each[0])]
+        if not functions:
+            return None
+        # A change may not show at the start: a speed of mean reversion does not, at the mean.
+        start = self.initial_state
+        moves = np.array([np.roll(_PROBE_MOVES, k) for k in range(start.size)]).T
+        around = np.where(start, start * np.exp(moves), moves * self._sizes)
+        for states in (np.vstack([start, around]), start[np.newaxis]):
+            try:
+                with np.errstate(all="ignore"):
+                    knots = find_knots(partial(_readings, functions, states), horizon)
+            except Exception:  # These states may be outside the functions' domain.
+                continue
+            if knots is None or ignores_time(self.drift):
+                return knots
+            return self._with_stable_steps(knots, horizon)
+        return Knots((), complete=False)
+
+    def _with_stable_steps(self, knots: Knots, horizon: float) -> Knots:
+        """Cut further any piece on which the drift is faster than at the start."""
+        times: list[float] = []
+        for start, end in itertools.pairwise((0.0, *knots.times, horizon)):
+            scale = max(self._time_scale_at((start + end) / 2), horizon / _MAX_STABLE_STEPS)
+            count = math.ceil((end - start) / scale) if scale < self.time_scale else 1
+            times += [start + (end - start) * k / count for k in range(max(count, 1))]
+        return knots._replace(times=tuple(times[1:]))
+
+    def on_first_grid(self, times: tuple[float, ...]) -> Model:
+        """The same dynamics, with every time grid made by cutting the steps between these times."""
+        return _GriddedDiffusion(self.x0, self.drift, self.diffusion, self.rate, times)
+
+    def _reading_times(self, grid: TimeGrid) -> Array:
+        """The time at which each step reads the coefficients, shape (steps,)."""
+        return grid.times[:-1]
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         count, dim = len(normals), len(self.x0)
@@ -123,7 +194,8 @@ class Diffusion(Model):
         x[:] = start
         if grid.slots[0] >= 0:
             reported[:, 0] = x
-        for step, (time, dt) in enumerate(zip(grid.times.tolist(), grid.dt.tolist(), strict=False)):
+        times = self._reading_times(grid).tolist()
+        for step, (time, dt) in enumerate(zip(times, grid.dt.tolist(), strict=True)):
             drift = _coefficient("drift", self.drift, time, x, (dim,))
             loading = _coefficient("diffusion", self.diffusion, time, x, self._loading_shape)
             with np.errstate(over="ignore", invalid="ignore"):
@@ -138,6 +210,45 @@ class Diffusion(Model):
             if grid.slots[step + 1] >= 0:
                 reported[:, grid.slots[step + 1]] = x
         return reported
+
+
+@frozen
+class _GriddedDiffusion(Diffusion):  # type: ignore[misc]
+    """A diffusion whose grids follow its coefficients, as a method restates it."""
+
+    first_grid: tuple[float, ...] = field(repr=False)
+
+    def _reading_times(self, grid: TimeGrid) -> Array:
+        # At the middle, change in time adds a bias of the second order only, and it does not matter
+        # which side of a jump owns the instant itself.
+        return grid.times[:-1] + grid.dt / 2
+
+
+def _readings(
+    functions: list[tuple[Coefficient, tuple[int, ...]]], states: Array, times: list[float]
+) -> Array:
+    """Functions, each with its shape at one state, read at fixed states: (times, signals).
+
+    There are thousands of calls, so the guards of `_coefficient` are left to the simulation, and
+    what is not finite counts as 0.
+    """
+    columns = []
+    for function, shape in functions:
+        size = len(states) * math.prod(shape)
+        rows = np.empty((len(times), min(size, _MAX_SIGNALS)))
+        for k, time in enumerate(times):
+            answer = np.asarray(function(time, states.copy())).ravel()
+            rows[k] = answer if answer.size <= _MAX_SIGNALS else _mixed_down(answer)
+        columns.append(rows)
+    values = np.hstack(columns)
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _mixed_down(numbers: Array) -> Array:
+    """Sums of every `_MAX_SIGNALS`-th number, weighted unequally so that changes do not cancel."""
+    places = np.arange(numbers.size)
+    weighted = np.where(np.isfinite(numbers), numbers, 0.0) * (1 + places / numbers.size)
+    return np.asarray(np.bincount(places % _MAX_SIGNALS, weighted), dtype=np.float64)
 
 
 def _coefficient(

@@ -24,11 +24,14 @@ from estimand.models.brownian import (
 from estimand.models.capabilities import (
     ChoosesScheme,
     ConditionallyLogNormal,
+    HasFirstGrid,
     HasSafeOrder,
     HasTimeScale,
     LabelsAssets,
     NamesScheme,
+    VariesInTime,
 )
+from estimand.models.time_dependence import Knots
 from estimand.options import schedule
 from estimand.options.payoffs import KnockOut, Payoff
 from estimand.options.underlyings import (
@@ -184,19 +187,32 @@ class Option(Problem):
 
     @cached_property
     def _coarse_grid(self) -> TimeGrid:
-        return schedule.grid(self.times, self.maturity, self.steps, 0)
+        return schedule.grid(self.times, self.maturity, self.steps, 0, _first_grid(self.model))
 
     @cached_property
     def grid(self) -> TimeGrid:
         """The times that the simulation visits."""
-        return schedule.grid(self.times, self.maturity, self.steps, self.halvings)
+        return schedule.grid(
+            self.times, self.maturity, self.steps, self.halvings, _first_grid(self.model)
+        )
 
     @cached_property
     def _gridded_model(self) -> Model:
-        """The model that `on_grid` uses: open steps leave the scheme open too."""
-        if self.steps is None and offers(self.model, ChoosesScheme):
-            return self.model.for_refinement()
-        return self.model
+        """The model that `on_grid` uses: open steps leave its scheme and their spacing open too."""
+        model = self.model
+        if self.steps is None and offers(model, ChoosesScheme):
+            return model.for_refinement()
+        if self._knots is not None and offers(model, VariesInTime):
+            return model.on_first_grid(
+                schedule.first_grid(self.times, self._knots.times, _time_scale(model))
+            )
+        return model
+
+    @property
+    def _knots(self) -> Knots | None:
+        if self._open and offers(self.model, VariesInTime):
+            return self.model.time_knots(self.times[-1])
+        return None
 
     @cached_property
     def stepping(self) -> Stepping | None:
@@ -211,8 +227,10 @@ class Option(Problem):
                     f"The continuous-time value is out of reach: {self._lasting_bias}. Use "
                     "scheme='auto', or give steps and accept the bias."
                 )
-            scale = model.time_scale if offers(model, HasTimeScale) else math.inf
-            counts = schedule.first_counts(self.times, scale)
+            if first := _first_grid(model):
+                counts = np.diff(np.searchsorted(first, self.times), prepend=0)
+            else:
+                counts = schedule.first_counts(self.times, _time_scale(model))
         room = MAX_DIM // (sum(counts.tolist()) * model.factors)
         scheme = model.scheme if offers(model, NamesScheme) else None
         return Stepping(
@@ -222,6 +240,7 @@ class Option(Problem):
             room.bit_length() - 1,
             None if scheme is None else str(scheme),
             model.safe_order if offers(model, HasSafeOrder) else math.inf,
+            self._knots is None or self._knots.complete,
         )
 
     @property
@@ -359,6 +378,14 @@ class Option(Problem):
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values
+
+
+def _time_scale(model: Model) -> float:
+    return model.time_scale if offers(model, HasTimeScale) else math.inf
+
+
+def _first_grid(model: Model) -> tuple[float, ...]:
+    return model.first_grid if offers(model, HasFirstGrid) else ()
 
 
 def _matched(

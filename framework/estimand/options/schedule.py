@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from estimand.core.model import TimeGrid
 from estimand.core.noise import MAX_DIM
 from estimand.kernels.jit import Array, Indices
+from estimand.models.time_dependence import RESOLUTION
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
@@ -120,9 +121,54 @@ def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indi
 
 
 @lru_cache(maxsize=_CACHED_GRIDS)
-def grid(times: tuple[float, ...], maturity: float, steps: Steps, halvings: int) -> TimeGrid:
-    """The grid of these dates and steps. Options that differ in nothing else share one."""
-    return time_grid(times, step_counts(times, maturity, steps) << halvings)
+def grid(
+    times: tuple[float, ...],
+    maturity: float,
+    steps: Steps,
+    halvings: int,
+    first: tuple[float, ...] = (),
+) -> TimeGrid:
+    """The grid of these dates and steps. Options that differ in nothing else share one.
+
+    With the times of a `first` grid, the steps are parts of its steps, and need not be equal.
+    """
+    counts = step_counts(times, maturity, steps) << halvings
+    if not first:
+        return time_grid(times, counts)
+    known, points = np.array(first), [np.zeros(1)]
+    for start, end, count in zip((0.0, *times), times, counts.tolist(), strict=False):
+        if count:
+            inside = known[np.searchsorted(known, start, "right") : np.searchsorted(known, end)]
+            points.append(_cut_into(count, np.concatenate([[start], inside, [end]]))[1:])
+    return TimeGrid(np.concatenate(points), np.cumsum(counts))
+
+
+def _cut_into(count: int, edges: Array) -> Array:
+    """The times of `count` steps that visit all the `edges`, if there are enough steps for that.
+
+    Twice the count then gives the same steps, each halved, as coupled grids need.
+    """
+    pieces = edges.size - 1
+    if count < pieces:
+        return np.interp(np.linspace(0, pieces, count + 1), np.arange(pieces + 1), edges)
+    parts = 1
+    while count % (2 * parts) == 0 and count // (2 * parts) >= pieces:
+        parts *= 2
+    # Any steps to spare are shared out by length.
+    spare = np.rint((edges - edges[0]) / (edges[-1] - edges[0]) * (count // parts - pieces))
+    return np.interp(np.arange(count + 1), parts * (np.arange(pieces + 1) + spare), edges)
+
+
+def first_grid(
+    times: tuple[float, ...], knots: tuple[float, ...], longest: float
+) -> tuple[float, ...]:
+    """The times of the coarsest grid that visits the dates and the knots, as in `first_counts`."""
+    dates, found = np.array((0.0, *times)), np.array(knots)
+    after = np.searchsorted(dates, found)
+    apart = np.minimum(dates[after] - found, found - dates[after - 1])
+    # A jump on a date is found just beside it.
+    visited = tuple(np.union1d(times, found[apart > 2 * RESOLUTION * times[-1]]).tolist())
+    return tuple(time_grid(visited, first_counts(visited, longest)).times.tolist())
 
 
 def first_counts(times: tuple[float, ...], longest: float) -> Indices:

@@ -154,6 +154,7 @@ class Combination(Problem):
             most_halvings=min(halvings),
             scheme=", ".join(schemes) or None,
             safe_order=min(each.safe_order for each in every),
+            resolved=all(each.resolved for each in every),
         )
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> Self:

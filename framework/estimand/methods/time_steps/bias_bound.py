@@ -19,6 +19,9 @@ Z_SIGNIFICANT = 2.5  # Noise alone puts a difference this many standard errors f
 # The observed ratio is lowered by this many standard errors of each difference. With fewer, noise
 # would often pass for slow convergence, and call for needless grids.
 _Z_RATIO = 1.5
+# The bound on the bias adds this many of its own standard errors. A full margin would count twice,
+# since the interval already has one for the sampling error.
+Z_BIAS = 0.5
 _FIRST_ORDER_RATIO = 0.5  # What is assumed where noise hides the ratio.
 _MAX_RATIO = 0.9  # The bound is then nine times the last difference, and explodes beyond.
 _TRUSTED_SHARE_OF_ORDER = 0.8  # An observed order often falls on the next grids.
@@ -27,7 +30,7 @@ _TRUSTED_SHARE_OF_ORDER = 0.8  # An observed order often falls on the next grids
 # than the bias that it removes, whereas at a lower order it only falls short.
 _MIN_OBSERVED_ORDER, _ORDER_SLACK = 0.25, 0.6
 _SAFETY_FACTOR = 1.25  # Without extrapolation two terms are fitted, and this allows for the rest.
-_TINY = 1e-300  # It stands in for 0 in a ratio or a logarithm.
+_TINY = 1e-100  # It stands in for a ratio of 0, to keep its inverse and its logarithm finite.
 
 
 @cache
@@ -49,9 +52,9 @@ class Limit(NamedTuple):
     Attributes
     ----------
     weights : ndarray, shape (levels,)
-    contrasts : ndarray, shape (2, levels)
-        Two weighted sums that would vanish if there were no bias.
-    factors : ndarray, shape (2, outputs)
+    contrasts : ndarray, shape (sums, levels)
+        Weighted sums that would vanish if there were no bias.
+    factors : ndarray, shape (sums, outputs)
     richardson_level : int
         The number of terms of the bias that `weights` cancels.
     observed_order : ndarray, shape (outputs,)
@@ -108,7 +111,8 @@ def stderr_of_sums(weights: Array, stderr: Array, bias: Array) -> Array:
 
     A level's own `bias` is a bound, so it counts as `Z_SIGNIFICANT` standard errors.
     """
-    return np.asarray(np.sqrt(weights**2 @ stderr**2) + np.abs(weights) @ bias / Z_SIGNIFICANT)
+    random = np.hypot.reduce(weights[:, :, np.newaxis] * stderr, axis=1)  # Safe at any scale.
+    return np.asarray(random + np.abs(weights) @ bias / Z_SIGNIFICANT)
 
 
 class _Decay(NamedTuple):
@@ -129,7 +133,8 @@ def _decay(
     declared_ratio: float,
 ) -> _Decay:
     """Read the ratio r from d_L, d_(L-1) and d_(L-2)."""
-    last_size, previous_size = abs(last), abs(previous) or _TINY
+    last_size = abs(last)
+    previous_size = max(abs(previous), _TINY * (last_size + last_stderr), math.ulp(0.0))
     highest_ratio = (last_size + last_stderr) / previous_size
     ratio = max(declared_ratio, min(highest_ratio, _FIRST_ORDER_RATIO))
     if not last_size > Z_SIGNIFICANT * last_stderr:
@@ -198,9 +203,19 @@ def estimate_limit(
         # The step is measured against the coarsest grid's, where the terms are taken to be alike.
         factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
         return Limit(sums.extrapolated, sums.changes, factors, level, observed, converging)
-    # The geometric tail alone fails at a turning point of the bias, where d_L vanishes. Fitting two
-    # terms, P_l - P = a rho^l + b (rho / 2)^l, then gives a bias of c |d_(L-1)|. This bound is that
-    # much when d_L = 0, and is the geometric tail when d_L = rho d_(L-1).
+    # The geometric tail alone fails near a turning point of the bias, where d_L is small. Fitting
+    # two terms, P_l - P = a rho^l + b (rho / 2)^l, gives P - P_L = (t + c / rho) d_L - c d_(L-1),
+    # with t = rho / (1 - rho). The first bound is that much when d_L = 0, and is the geometric tail
+    # when d_L = rho d_(L-1). It holds between the two, where the fit itself may vanish by chance.
     c = rho**2 / ((1 - rho) * (2 - rho))
-    factors = _SAFETY_FACTOR * np.array([tail - c / rho, np.full(tail.size, c)])
-    return Limit(sums.finest, sums.differences, factors, 0, observed, converging)
+    between = _SAFETY_FACTOR * np.array([tail - c / rho, np.full(tail.size, c)])
+    # Outside, as when the differences change sign, the fit is the larger, and so it is the bound.
+    fit = np.array([rho / (1 - rho) + c / rho, -c]) @ sums.differences
+    contrasts = np.vstack([sums.differences, fit])
+    noise = stderr_of_sums(contrasts, stderr, bias)
+    sizes = np.abs(contrasts @ values) + Z_BIAS * noise
+    # Turning points are usual on the first three grids. Later, noise alone must not suggest one.
+    margin = _Z_RATIO * noise[2] if len(values) > 3 else 0.0
+    outside = sizes[2] - margin > (between * sizes[:2]).sum(axis=0)
+    factors = np.vstack([between * ~outside, _SAFETY_FACTOR * outside])
+    return Limit(sums.finest, contrasts, factors, 0, observed, converging)

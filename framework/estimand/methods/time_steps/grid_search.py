@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import evolve
 from scipy import special
 
 from estimand.core.capabilities import MONTE_CARLO
@@ -24,6 +25,7 @@ from estimand.core.result import Estimate
 from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
 from estimand.methods.time_steps.bias_bound import (
+    Z_BIAS,
     Z_SIGNIFICANT,
     Limit,
     estimate_limit,
@@ -61,15 +63,19 @@ _BIAS_SHARE = 0.5  # The error is split evenly between the bias and the sampling
 _TARGET_SHARE = 0.9  # Of the tolerance. Aiming below it makes another round rare.
 _MIN_SAMPLING_SHARE = 0.2  # Of a bias that takes the whole tolerance. Less would gain nothing.
 _MIN_PROGRESS = 0.95  # A round that has missed plans to cut the error at least to this share.
-# The bound on the bias adds this many of its own standard errors. A full margin would count twice,
-# since the interval already has one for the sampling error.
-_Z_BIAS = 0.5
 _MEAN_ABSOLUTE_NORMAL = 0.8  # sqrt(2 / pi): the size that noise alone gives a contrast.
+# Errors are divided by the error allowed, which may be 0. These floors keep the ratios finite.
+_LEAST_ALLOWED, _SMALLEST = 1e-100, math.ulp(0.0)
 _RELATIVE_ROUNDING = 1e-13  # Of the value, after thousands of steps. A smaller bias is not real.
 
 _NOT_CONVERGING = Diagnostic.TIME_STEP_BIAS.warning(
     "Halving the time steps does not yet shrink their effect, so the bias may be larger than the "
     "error allows. Use a better scheme, or raise n."
+)
+
+_UNRESOLVED = Diagnostic.TIME_STEP_BIAS.warning(
+    "The model's coefficients change too often in time for the grids to follow, or cannot be read "
+    "at all times, so the bias may be larger than the error allows. Smooth them, or give steps."
 )
 
 
@@ -142,6 +148,13 @@ class GridSearch:
 
     def estimate(self) -> Estimate:
         """Spend the run's budget, or meet its tolerance."""
+        result = self._search()
+        if self._stepping.resolved:
+            return result
+        converged = False if self._run.budget.has_tolerance else result.converged
+        return evolve(result, converged=converged, warnings=(*result.warnings, _UNRESOLVED))
+
+    def _search(self) -> Estimate:
         budget = self._run.budget
         self._start()
         if not budget.has_tolerance:
@@ -262,7 +275,7 @@ class GridSearch:
         )
         sizes = np.abs(limit.contrasts @ values)
         noise = stderr_of_sums(limit.contrasts, stderr, bias)
-        bound = limit.factors * (sizes + _Z_BIAS * noise)
+        bound = limit.factors * (sizes + Z_BIAS * noise)
         significant = limit.factors * np.where(sizes > Z_SIGNIFICANT * noise, sizes - noise, 0)
         return limit, limit.weights, bound.sum(axis=0), significant.sum(axis=0)
 
@@ -331,7 +344,8 @@ class GridSearch:
             allowed = budget.tolerance(np.abs(summary.estimate.value) + summary.significant_bias)
         else:
             allowed = self._sampling_error_at_cap(self._levels.convergence.rate)
-        return np.atleast_1d(np.maximum(allowed, 1e-150))  # Errors are divided by it, and squared.
+        largest = (summary.errors.stderr + summary.errors.bias).max(axis=0)
+        return np.asarray(np.maximum(allowed, np.maximum(_LEAST_ALLOWED * largest, _SMALLEST)))
 
     def _too_biased(self) -> bool:
         summary = self._summary
@@ -374,8 +388,9 @@ class _ErrorModel:
             # The bound takes a contrast's absolute value, which noise raises, and adds a margin.
             pairs = zip(limit.contrasts.tolist(), limit.factors.max(axis=1).tolist(), strict=True)
             sums += [
-                (row, factor * (_MEAN_ABSOLUTE_NORMAL + _Z_BIAS), factor * _Z_BIAS / Z_SIGNIFICANT)
+                (row, factor * (_MEAN_ABSOLUTE_NORMAL + Z_BIAS), factor * Z_BIAS / Z_SIGNIFICANT)
                 for row, factor in pairs
+                if factor
             ]
         self._stderr_terms = [
             [w * s * factor for w, s in zip(row, stderr, strict=True)] for row, factor, _ in sums
@@ -393,7 +408,7 @@ class _ErrorModel:
 
 def _pooled(weights: Array, stderr: Array, dof: Array) -> tuple[Array, Array]:
     """The standard error of a sum over the levels, with Satterthwaite's degrees of freedom."""
-    parts = (weights[:, np.newaxis] * stderr) ** 2
-    variance = parts.sum(axis=0)
-    shares = parts / np.maximum(variance, 1e-300)  # The floors only keep 0 out of the divisions.
-    return np.sqrt(variance), 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)
+    parts = np.abs(weights[:, np.newaxis] * stderr)
+    total = np.hypot.reduce(parts, axis=0)  # Squares would underflow or overflow at far scales.
+    shares = (parts / np.maximum(total, _SMALLEST)) ** 2  # The floors keep 0 out of the divisions.
+    return total, 1 / np.maximum((shares * shares / dof).sum(axis=0), 1e-12)

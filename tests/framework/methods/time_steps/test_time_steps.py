@@ -95,7 +95,8 @@ def test_richardson_couples_its_grids():
 
 def test_richardson_takes_the_order_that_it_is_given():
     option = es.Option(GROWTH, final_price, 1.0, steps=4, dates=[0, 1])
-    noisy = evolve(option, model=evolve(GROWTH, vol=1e-9))
+    with pytest.warns(es.InputWarning, match="rate=1"):
+        noisy = evolve(option, model=evolve(GROWTH, vol=1e-9))
     result = es.estimate(noisy, es.Richardson(order=2), n=256, seed=1)
     assert result.value == pytest.approx((4 * 1.25**4 - 1.5**2) / 3 / math.e)
 
