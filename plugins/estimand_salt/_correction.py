@@ -208,12 +208,13 @@ class Correction:
         return self._shaped(total / count)[()]
 
     def _estimate(self) -> Estimate:
-        residual, values = self._residuals.estimate(), self._values.pooled()
+        plain = self._values.estimate()
+        residual, values = self._residuals.estimate(plain), self._values.pooled()
         alpha_0 = np.broadcast_to(self._alpha[0], values.table[1].shape).reshape(values.shape)
         outliers = self.outliers if self._widens_error else None
         estimate, _ = FittedControl(self._sample.problem, self._features).error_bar(
             evolve(residual, value=alpha_0 + residual.value),
-            self._values.estimate(),
+            plain,
             residual_variance=self._squares[0] / self._size,
             plain_variance=values.table[2] / self._size,
             warn_of_residuals=outliers is None,

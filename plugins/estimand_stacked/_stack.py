@@ -276,7 +276,7 @@ class Stack:
             points.add(values)
             plain = points.estimate()
         estimate, exact = self._control.error_bar(
-            self._stacked.estimate(),
+            self._stacked.estimate(plain),
             plain,
             residual_variance=residuals[2] / residuals[0],
             plain_variance=values.table[2] / values.table[0],

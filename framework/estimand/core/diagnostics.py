@@ -21,6 +21,8 @@ class Diagnostic(enum.Enum):
         The method gives none here, as on points that are not random.
     FEW_POINTS
         The variance rests on a few points: a small sample, a rare event or a heavy tail.
+    HEAVY_TAIL
+        The largest values fall off so slowly that the mean may be infinite.
     POOR_FIT
         A fitted control variate or exercise policy cannot be trusted.
     NOT_SMOOTH
@@ -42,6 +44,7 @@ class Diagnostic(enum.Enum):
     NO_VARIATION = "no variation"
     NO_ERROR_BAR = "no error bar"
     FEW_POINTS = "few points"
+    HEAVY_TAIL = "heavy tail"
     POOR_FIT = "poor fit"
     NOT_SMOOTH = "not smooth"
     TIME_STEP_BIAS = "time-step bias"

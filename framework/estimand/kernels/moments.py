@@ -1,10 +1,14 @@
 """Central moments of blocks, merged by the pairwise formulas of Pebay."""
 
+import math
+
 import numpy as np
 
-from estimand.kernels.jit import Array, kernel, summing_kernel
+from estimand.kernels.jit import Array, Indices, kernel, summing_kernel
 
 _TILE = 1024  # Deviations stored at a time: they stay in the first-level cache.
+# Within 2^±180, the fourth power of a deviation is a normal double, even if it is one last bit.
+_ORDINARY = 2.0**180
 _EXPONENT_BITS = np.int64(0x7FF0000000000000)  # All are set only in NaN and infinity.
 
 
@@ -40,6 +44,20 @@ def block_moments(values: Array) -> Array:
         moments[0, output], moments[1, output] = count, mean
         moments[2, output], moments[3, output], moments[4, output] = squares, cubes, fourths
     return moments
+
+
+@kernel
+def scale_exponents(ordered: Array) -> Indices:
+    """The power of two to divide each sorted row by, so that its moments can be held.
+
+    It is 0 for a row of ordinary size. The result has shape (outputs,), or (0,) if all are so.
+    """
+    exponents, needed = np.zeros(len(ordered), dtype=np.int64), 0
+    for k in range(len(ordered)):
+        largest = max(-ordered[k, 0], ordered[k, -1])
+        if 0 < largest < 1 / _ORDINARY or _ORDINARY < largest < math.inf:
+            exponents[k], needed = int(math.log2(largest)), len(ordered)
+    return exponents[:needed]
 
 
 @kernel

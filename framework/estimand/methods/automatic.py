@@ -150,7 +150,8 @@ class _Candidate:
 
     def inefficiency(self) -> float:
         """The work that just meets the tolerance at the rate 1/2, to compare converged pilots."""
-        return self.proposal.cost * self.evaluations * self.error_ratio**2
+        ratio = self.error_ratio * (1.0 if self.ranked else _UNRANKED_HANDICAP)
+        return self.proposal.cost * self.evaluations * ratio**2
 
 
 class _Race:

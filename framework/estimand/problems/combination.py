@@ -16,6 +16,8 @@ from estimand.core.stepping import Stepping, stepping_of
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
 from estimand.problems.transformed import checked_problem, restated
+from estimand.sampling.jumps import Continuous
+from estimand.sampling.tails import FiniteVariance
 from estimand.support import checks
 from estimand.support.call_counts import counting
 from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
@@ -104,6 +106,16 @@ class Combination(Problem):
     @property
     def kinked(self) -> bool:
         return any(term.kinked for term in self.terms)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether every term is known to have no jump."""
+        return all(offers(term, Continuous) for term in self.terms)
+
+    @property
+    def finite_variance(self) -> bool:
+        """Whether every term is known to have a finite variance."""
+        return all(offers(term, FiniteVariance) for term in self.terms)
 
     @property
     def width(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 from attrs import define, evolve, frozen
@@ -14,8 +15,11 @@ from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
+from estimand.sampling.jumps import Continuous, JumpSearch
+from estimand.sampling.moments import Moments, moments_of_parts
 from estimand.sampling.stopping import FIRST_SIZE, until_accurate
-from estimand.sampling.tally import Moments, Tally, moments_of_parts
+from estimand.sampling.tails import FINITE_VARIANCE_INDEX, FiniteVariance
+from estimand.sampling.tally import Tally
 from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
@@ -247,7 +251,17 @@ class Sample:
 
     def tally(self) -> Tally:
         """An empty tally that knows how this sample's error is measured."""
-        return Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+        tally = Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+        tally._jumps = self._jumps
+        if offers(self.problem, FiniteVariance):
+            tally._max_index = FINITE_VARIANCE_INDEX
+        return tally
+
+    @cached_property
+    def _jumps(self) -> JumpSearch | None:
+        if self.sampler.independent or offers(self.problem, Continuous):
+            return None
+        return JumpSearch(self.problem, self.seed)
 
     def grow(
         self,
@@ -294,7 +308,7 @@ class Sample:
                 "with several replicates, or give n alone."
             )
         if not budget.has_tolerance:
-            return until_accurate(run, advance, fit=self.fit)
+            return until_accurate(run, self._minding_jumps(run, advance), fit=self.fit)
         cap = self.fit(budget.cap)
 
         def round_down_to_power_of_two(size: int) -> int:
@@ -311,12 +325,28 @@ class Sample:
         best_rate = convergence_of(sampler).best_rate
         return until_accurate(
             run,
-            _with_limited_decline(advance, best_rate),
+            self._minding_jumps(run, _with_limited_decline(advance, best_rate)),
             fit=round_down_to_power_of_two,
             first=max(first, least, _FIRST_POINTS_PER_REPLICATE * self._stride),
             rate=min(1.0, best_rate),
             best_rate=best_rate,
         )
+
+    def _minding_jumps(
+        self, run: Run, advance: Callable[[int], Estimate]
+    ) -> Callable[[int], Estimate]:
+        """Search for jumps in any round that would otherwise be the last."""
+        if (jumps := self._jumps) is None:
+            return advance
+
+        def checked(size: int) -> Estimate:
+            estimate = advance(size).at(run.confidence)
+            goes_on = run.budget.has_tolerance and not run.budget.met_by(estimate)
+            if goes_on:
+                return estimate
+            return jumps.widened(estimate, lambda span, many: self.at_size(size).draw(span, many))
+
+        return checked
 
     def _usable_size(self, size: int, least: int) -> int:
         usable = self.fit(size)
@@ -365,6 +395,7 @@ class Sample:
         """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
         key = measure, self.problem, self.sampler, self.seed
         kept = run.kept(key, lambda: _RunningMean(self.tally()))
+        kept.tally._jumps = self._jumps  # A resumed tally was made by an earlier sample.
         if kept.outputs is not None:
             self._set_outputs(kept.outputs)
 

@@ -20,6 +20,15 @@ _GROWTH_WITHOUT_ERROR_BAR = 4.0  # With nothing to project from, a middle way be
 # The estimated error is itself uncertain, so it must miss by this factor before a run gives up.
 _GIVE_UP_MARGIN = 2.0
 
+TAIL_INDEX = "tail_index"  # The key in `Estimate.details`, when the error allows for a heavy tail.
+# The error of a tail of index xi falls at the rate 1 - xi. A peak looks the same until it is
+# resolved, and then gives at least 1/2. Either may be underestimated by about a tenth.
+_HEAVY_TAIL_RATE, _RATE_MARGIN = 0.5, 0.1
+# As a sample grows eightfold, the index of a peak falls by more than a fifth, and a power law's
+# stays within that.
+_STEADY_GROWTH, _STEADY_INDEX = 8, 0.8
+_INFINITE_VARIANCE = 0.5  # The tail index from which it is so.
+
 
 def until_accurate(
     run: Run,
@@ -61,7 +70,8 @@ def until_accurate(
     Notes
     -----
     After a round of size n with error e, the next size is ``1.1 n (e / tolerance)**(1 / rate)``,
-    and at most about 16 n.
+    and at most about 16 n. Past `patience`, a heavy tail limits the rate that may be hoped for, and
+    one whose mean may be infinite ends the run.
 
     Examples
     --------
@@ -77,28 +87,48 @@ def until_accurate(
     if not budget.has_tolerance:
         return advance(cap).at(run.confidence)
     size = _usable_at_least(min(first, cap), fit, cap)
+    indices: dict[int, float] = {}
+    maybe_infinite = False
     while True:
         estimate = advance(size).at(run.confidence)
-        met = budget.met_by(estimate)
-        if met and not estimate.warnings:
+        met, fastest = budget.met_by(estimate), best_rate or rate
+        indices[size] = index = estimate.details.get(TAIL_INDEX, 0.0)
+        if index and size >= patience:
+            fastest = min(fastest, max(1 - index, _HEAVY_TAIL_RATE) + _RATE_MARGIN)
+            kinds = set(map(Diagnostic.of, estimate.warnings))
+            if Diagnostic.HEAVY_TAIL in kinds and _steady(indices, size):
+                return missed(budget, estimate, f"The tail is no lighter after {size:,} points.")
+            if met and kinds == {Diagnostic.FEW_POINTS}:
+                # A power law's variance always rests on a few points. Its fitted tail does not.
+                estimate = evolve(estimate, warnings=())
+        # A sample that has missed its largest values can make an infinite mean look finite once.
+        unconfirmed = index > _INFINITE_VARIANCE and maybe_infinite and size < cap
+        maybe_infinite = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
+        if met and not estimate.warnings and not unconfirmed:
             return evolve(estimate, converged=True)
         if size >= cap:
             why = f"The run stopped at its cap of {cap:,} evaluations; raise n or the tolerance."
             return missed(budget, estimate, why)
         if met or not np.all(np.isfinite(estimate.error)):
-            if size >= patience:
+            if size >= patience and (estimate.warnings or not met):
                 return missed(budget, estimate, f"{size:,} evaluations gave no reliable error bar.")
             growth = _GROWTH_WITHOUT_ERROR_BAR
         else:
             # The best case: the largest value in the interval, and the fastest rate up to the cap.
             least_ratio = error_ratio(budget, estimate, np.abs(estimate.value) + estimate.error)
-            out_of_reach = least_ratio > _GIVE_UP_MARGIN * (cap / size) ** (best_rate or rate)
+            out_of_reach = least_ratio > _GIVE_UP_MARGIN * (cap / size) ** fastest
             if budget.n is None and out_of_reach and (not estimate.warnings or size >= patience):
                 return missed(budget, estimate, _why_out_of_reach(budget, estimate, cap))
             ratio = min(error_ratio(budget, estimate, estimate.value), MAX_GROWTH**rate)
             growth = max(_OVERSHOOT * ratio ** (1 / rate), _MIN_GROWTH)
         wanted = min(math.ceil(size * growth), cap)
         size = max(fit(wanted), _usable_at_least(size + 1, fit, cap))
+
+
+def _steady(indices: dict[int, float], size: int) -> bool:
+    """Whether the tail index has held since the sample was much smaller."""
+    earlier = [index for then, index in indices.items() if then * _STEADY_GROWTH <= size]
+    return bool(earlier) and indices[size] >= _STEADY_INDEX * earlier[-1]
 
 
 def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:

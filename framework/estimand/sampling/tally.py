@@ -3,54 +3,30 @@
 import math
 
 import numpy as np
-from attrs import evolve, frozen
 
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
-from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.jit import Array, Indices
 from estimand.kernels.moments import block_moments, merge_each
+from estimand.sampling.jumps import MISPLACED, JumpSearch
+from estimand.sampling.moments import Moments, from_scaled, rescaled
+from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX
+from estimand.sampling.tails import KEPT, extremes_of, unseen_tails
 from estimand.support.errors import EvaluationError
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMMATION_ERROR = 1e-11  # Sums of the same numbers in another order differ by less, relatively.
 _TWO_VALUED_SLACK = 1e-6  # For the rounding of fourth moments, in the test for a two-valued law.
+_MERGED_AT = 3072  # Sorting so many extremes together costs little more than the call itself.
+_NEGLIGIBLE = 0.2  # An allowance below this share of the error is within that error's own noise.
+_HEAVY_INDEX = 0.25  # From here on the kurtosis is infinite.
+_INFINITE_INDEX = 0.9  # The estimate of a tail index of 1 is rarely lower than this.
 LEAST_DOF = 16.0  # Below this, the variance rests on fewer than about eight points.
 
 NO_VARIATION = Diagnostic.NO_VARIATION.warning(
     "The sample showed no variation, so its error is unknown: the function may be constant, or "
     "may differ only on a set too rare to have been hit. Raise n if it is not constant."
 )
-
-
-@frozen(eq=False)
-class Moments:
-    """The count, mean and central sums of a block of values.
-
-    Attributes
-    ----------
-    table : ndarray, shape (5, outputs)
-        The count, the mean, and the sums of the deviations' powers 2, 3 and 4. Those of
-        consecutive replicates may be stacked on a first axis.
-    shape : tuple of int
-        The shape of one value: () or (outputs,).
-    """
-
-    table: Array
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, values: Array, weights: Array | None = None) -> "Moments":
-        """Reduce values, shape (n,) or (n, outputs), each times its weight, shape (n,)."""
-        rows = paths_last(values).reshape(-1, len(values))
-        return cls(block_moments(rows if weights is None else rows * weights), values.shape[1:])
-
-
-def moments_of_parts(values: Array, weights: Array | None, parts: int) -> Moments:
-    """Reduce each of `parts` equal, consecutive runs of the values, for consecutive replicates."""
-    rows = paths_last(values)
-    rows = rows if weights is None else rows * weights
-    tables = block_moments(rows.reshape(-1, len(values) // parts)).reshape(5, -1, parts)
-    return Moments(tables.transpose(2, 0, 1).copy(), values.shape[1:])
 
 
 class Tally:
@@ -68,6 +44,8 @@ class Tally:
     For n independent points the standard error is ``s / sqrt(n)``, with Satterthwaite's
     ``2 n / (kurtosis - 1)`` degrees of freedom, so heavy tails widen the interval. For R replicates
     it is that of their means, with R - 1 degrees of freedom and an allowance for skewness.
+    Either is raised if the largest values show a heavy tail, whose index is then in the estimate's
+    ``details["tail_index"]``. The values may be of any size that a double can hold.
 
     Examples
     --------
@@ -84,6 +62,12 @@ class Tally:
         self._independent, self._randomized = independent, randomized
         self._by_replicate = np.zeros((0, 5, 0))
         self._shape: tuple[int, ...] | None = None
+        # The moments are those of the values over 2^exponents, if any are very large or small.
+        self._exponents: Indices | None = None
+        self._extremes: list[Array] | None = []  # None once a block has come without its own.
+        self._max_index = math.inf  # `Sample` lowers it if the problem has a finite variance.
+        self._jumps: JumpSearch | None = None  # `Sample` gives one if the points are stratified.
+        self._leading: dict[int, Array] = {}  # For it: the first values of each replicate.
 
     def add(self, moments: Moments, replicate: int = 0) -> None:
         """Take in one block. The order of the calls fixes the last bits of the result."""
@@ -93,13 +77,43 @@ class Tally:
                 f"{moments.shape} at others. Return shape (n,), or (n, outputs) with fixed outputs."
             )
         self._shape = moments.shape
-        parts = moments.table if moments.table.ndim == 3 else moments.table[np.newaxis]
+        table, exponents = moments._scaled or (moments.table, None)
+        parts = table if table.ndim == 3 else table[np.newaxis]
         end, held = replicate + len(parts), self._by_replicate
         if end > len(held):
             self._by_replicate = np.zeros((max(end, 2 * len(held)), *parts.shape[1:]))
             if len(held):
                 self._by_replicate[: len(held)] = held
+        if exponents is not None or self._exponents is not None:
+            parts = self._to_common_scale(parts, exponents)
         merge_each(self._by_replicate[replicate:end], parts)
+        if self._jumps is not None and moments._leading is not None:
+            for k, values in enumerate(moments._leading, replicate):
+                self._leading.setdefault(k, values)
+        if moments._extremes is None or self._extremes is None:
+            self._extremes = None
+        else:
+            self._extremes.append(moments._extremes)
+            width = sum(each.shape[1] for each in self._extremes)
+            if width >= max(_MERGED_AT // parts.shape[2], 4 * KEPT):
+                self._merged_extremes()
+
+    def _to_common_scale(self, parts: Array, exponents: Indices | None) -> Array:
+        """Bring the moments held, and these, to the larger of their scales. Zeros have none."""
+        ordinary = np.zeros(parts.shape[2], dtype=np.int64)
+        old = ordinary if self._exponents is None else self._exponents
+        new = ordinary if exponents is None else exponents
+        held, given = (each[:, 1:3].any(axis=(0, 1)) for each in (self._by_replicate, parts))
+        self._exponents = common = np.where(held & (~given | (old > new)), old, new)
+        self._by_replicate = rescaled(self._by_replicate, old - common)
+        return rescaled(parts, new - common)
+
+    def _merged_extremes(self) -> Array | None:
+        if not self._extremes:
+            return None
+        if len(self._extremes) > 1:
+            self._extremes = [extremes_of(np.concatenate(self._extremes, axis=1))]
+        return self._extremes[0]
 
     @property
     def _tables(self) -> Array:
@@ -110,16 +124,23 @@ class Tally:
 
     def pooled(self) -> Moments:
         """The moments of all the points together."""
-        total = np.zeros((1, *self._by_replicate.shape[1:]))
-        merge_each(total, self._tables)
-        return Moments(total[0], self._shape or ())
+        table = _pooled(self._tables)
+        return from_scaled(table, self._exponents, self._shape or (), self._merged_extremes())
 
-    def estimate(self) -> Estimate:
-        """The mean and its error bar, with a warning wherever the sample cannot support one."""
-        pooled, tables = self.pooled(), self._tables.T
-        replicates = tables.shape[2]
-        columns = pooled.table.T.tolist()
-        count, value = int(columns[0][0]), pooled.table[1].reshape(pooled.shape)
+    def estimate(self, plain: Estimate | None = None) -> Estimate:
+        """The mean and its error bar, with a warning wherever the sample cannot support one.
+
+        Parameters
+        ----------
+        plain : Estimate, optional
+            If the values are the residuals of a fit, the estimate from a tally of the function's
+            own values. Residuals often look heavy-tailed for a while, so their tails are allowed
+            for only if the function's are heavy too.
+        """
+        tables = self._tables
+        pooled, replicates = _pooled(tables), len(tables)
+        columns = pooled.T.tolist()
+        count, value = int(columns[0][0]), self._unscaled(pooled[1].tolist())
         if not self._randomized or (not self._independent and replicates < 2):
             cause = "One replicate gives" if self._randomized else "Points that are not random give"
             warning = Diagnostic.NO_ERROR_BAR.warning(
@@ -131,24 +152,73 @@ class Tally:
             variances = [squares / (n * max(n - 1, 1)) for n, _, squares, _, _ in columns]
             dof = point_dof
         else:
-            between = block_moments(np.ascontiguousarray(tables[:, 1])).T.tolist()
-            variances = list(map(_replicated_variance, columns, between, tables))
+            between = block_moments(np.ascontiguousarray(tables.T[:, 1])).T.tolist()
+            variances = list(map(_replicated_variance, columns, between, tables.T))
             dof = [replicates - 1.0] * len(columns)
         stderr = [
             max(math.sqrt(variance), _EPSILON * abs(mean)) if 0 < variance < math.inf else math.inf
             for variance, (_, mean, *_) in zip(variances, columns, strict=True)
         ]
-        estimate = Estimate(
-            value=value if pooled.shape else columns[0][1],
-            stderr=np.reshape(stderr, pooled.shape) if pooled.shape else stderr[0],
-            dof=np.reshape(dof, pooled.shape) if pooled.shape else dof[0],
-            evaluations=count,
-        )
+        index = self._allow_for_tails(stderr, pooled, plain is None or TAIL_INDEX in plain.details)
         if math.inf in stderr:
-            warning = _why_unknown([column[2] for column in columns])
-            return evolve(estimate, converged=False, warnings=(warning,))
-        warnings = few_points(min(point_dof), count)
-        return evolve(estimate, warnings=warnings) if warnings else estimate
+            warnings: tuple[str, ...] = (_why_unknown([column[2] for column in columns]),)
+        elif index >= _INFINITE_INDEX and count >= FIRST_SIZE:
+            warnings = (_heavy_tail(index, count), *few_points(min(point_dof), count))
+        else:
+            warnings = few_points(min(point_dof), count)
+        return Estimate(
+            value=value,
+            stderr=self._unscaled(stderr),
+            dof=np.reshape(dof, self._shape) if self._shape else dof[0],
+            evaluations=count,
+            converged=False if math.inf in stderr else None,
+            details={TAIL_INDEX: index} if index else {},
+            warnings=warnings,
+        )
+
+    def _unscaled(self, numbers: list[float]) -> Array | float:
+        """One number for each output, in the values' own scale and shape."""
+        if self._exponents is not None:
+            with np.errstate(over="ignore", under="ignore"):
+                numbers = np.ldexp(numbers, self._exponents).tolist()
+        return np.reshape(numbers, self._shape) if self._shape else numbers[0]
+
+    def _allow_for_tails(self, stderr: list[float], pooled: Array, heavy: bool) -> float:
+        """Raise the standard errors in place, for tails that all the points can miss.
+
+        Returns the largest index of a heavy tail, or 0. Unless `heavy`, no tail is taken to be.
+        """
+        if (extremes := self._merged_extremes()) is None:
+            return 0.0
+        count = float(pooled[0, 0])
+        if self._jumps is not None:
+            self._jumps.note_sample(int(count), extremes, self._leading)
+        if not heavy:
+            return 0.0
+        if self._exponents is not None:
+            extremes = np.ldexp(extremes, -self._exponents[:, np.newaxis])
+        errors, indices = unseen_tails(extremes, count, pooled[1], self._max_index).tolist()
+        for k, error in enumerate(errors):
+            # The allowance is for a 95% interval, which is about two standard errors.
+            if error / 2 > _NEGLIGIBLE * stderr[k]:
+                stderr[k] += error / 2
+        return largest if (largest := max(indices)) > _HEAVY_INDEX else 0.0
+
+
+def _pooled(tables: Array) -> Array:
+    """Merge the moments of replicates; (replicates, 5, outputs) to (5, outputs)."""
+    total = np.zeros((1, *tables.shape[1:]))
+    merge_each(total, tables)
+    return np.asarray(total[0])
+
+
+def _heavy_tail(index: float, count: int) -> str:
+    return Diagnostic.HEAVY_TAIL.warning(
+        f"The mean may be infinite: the largest of the {count:,} values have a tail index of about "
+        f"{index:.2g}, and from 1 on there is no mean. If it is finite, it rests on values rarer "
+        "than the sample can show, as at a singularity or a narrow peak. Change variables to "
+        "flatten them, or raise n."
+    )
 
 
 def few_points(dof: Array | float, count: int) -> tuple[str, ...]:
@@ -186,14 +256,13 @@ def _replicated_variance(points: list[float], means: list[float], tables: Array)
     if math.sqrt(variance) <= _SUMMATION_ERROR * deviation + rounding and _same_values(tables):
         # A step function: each replicate had as many points on either side of the jump, and their
         # agreement says little. Pearson's kurtosis >= skewness^2 + 1 is an equality just for a law
-        # with two values, whose jump is then deviation * sqrt(kurtosis + 3). By the rule of three,
-        # up to 3 points may be misplaced at 95%, which is two standard errors of 1.5 points.
+        # with two values, whose jump is then deviation * sqrt(kurtosis + 3).
         kurtosis = count * fourths / squares / squares
         skewness = cubes / squares / deviation
         two_valued = kurtosis - skewness**2 < 1 + _TWO_VALUED_SLACK
         if not two_valued and np.all(tables == tables[:, :1]):
             return 0.0
-        return (kurtosis + 3) * (1.5 * deviation / count) ** 2
+        return (kurtosis + 3) * (MISPLACED * deviation / count) ** 2
     if replicates > 2 and between_squares > 0 and math.isfinite(between_cubes):
         # Student's t alone covers about 92% on a call. The Edgeworth term for skewed means (Hall,
         # 1992) is 0.74 skewness / sqrt(replicates) at 95%, and is rounded up to 1 because a
@@ -225,7 +294,7 @@ def _why_unknown(squares: list[float]) -> str:
         return NO_VARIATION
     if not all(map(math.isfinite, squares)):
         return Diagnostic.NO_ERROR_BAR.warning(
-            "The variance overflows, so the error is unknown. Rescale the function."
+            "The values overflow, so the error is unknown. Rescale the function."
         )
     return Diagnostic.NO_VARIATION.warning(
         "Every replicate gave the same value, so the error is unknown: the rule may be exact "

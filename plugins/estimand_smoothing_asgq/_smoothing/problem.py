@@ -101,6 +101,16 @@ class SmoothedProblem(Transformed):
         return False
 
     @property
+    def continuous(self) -> bool:
+        """Always: smoothing takes the jump away, so samplers need not search for one."""
+        return True
+
+    @property
+    def finite_variance(self) -> bool:
+        """Whether that is known: the closed forms are those of log-normal prices."""
+        return self.closed_form
+
+    @property
     def rules(self) -> tuple[str, ...]:
         """How the kink is integrated out: one name for each way in use."""
         return tuple(dict.fromkeys(part.preintegral.name for part in self._parts))

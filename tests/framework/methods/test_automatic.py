@@ -129,10 +129,9 @@ def test_a_tolerance_below_rounding_still_gets_the_best_estimate():
     assert abs(result.value - math.expm1(1)) <= result.error < 1e-13
 
 
-def test_a_variance_that_overflows_gives_only_our_warning():
+def test_a_variance_that_a_double_cannot_hold_is_no_obstacle():
     huge = es.Integral(lambda x: 1e200 * np.abs(x[:, 0] - 0.3), 1)
-    with pytest.warns(es.AccuracyWarning, match="overflows"):
-        assert es.estimate(huge, rtol=1e-4, seed=1).value == pytest.approx(0.29e200, rel=1e-3)
+    assert es.estimate(huge, rtol=1e-4, seed=1).value == pytest.approx(0.29e200, rel=1e-3)
 
 
 @pytest.mark.parametrize(

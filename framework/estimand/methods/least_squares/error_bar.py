@@ -27,7 +27,7 @@ from estimand.methods.least_squares.choice import WELL_CONDITIONED
 from estimand.methods.least_squares.fitted_control import FittedControl
 from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
 from estimand.methods.least_squares.systems import SampledSystem
-from estimand.sampling.tally import Moments
+from estimand.sampling.moments import Moments
 from estimand.support.errors import InvalidInput
 
 INTERVALS = ("auto", "leave-one-out", "in-sample", "paper")
@@ -134,7 +134,8 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         tally.add(block.moments, block.replicate)
         totals += block.sums
         bias_rows, max_leverage = bias_rows + block.bias_rows, max(max_leverage, block.max_leverage)
-    sums, influence, plain = _Sums(*totals), tally.estimate(), system.values.estimate()
+    plain = system.values.estimate()
+    sums, influence = _Sums(*totals), tally.estimate(plain)
     variance = tally.pooled().table[2] / (kept.rows - 1)
     plain_variance = sums.squared_deviations / (kept.rows - 1)
     stderr, dof, bias = influence.stderr, influence.dof, influence.bias + np.zeros(value.size)

@@ -1,0 +1,191 @@
+"""A search for jumps that every replicate of a stratified sample can misplace alike.
+
+Replicates of a net or a lattice share their strata. If a jump in one coordinate lies near the edge
+of a stratum, they all put as many points on either side of it, and agree far better than they
+agree with the truth. So the sample's own values are screened for a jump. If they hint at one, the
+function is followed along a few lines, which measures it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from attrs import evolve
+from numpy.typing import NDArray
+
+from estimand.core.problem import Problem
+from estimand.core.result import Estimate
+from estimand.core.sampler import Block, Span
+from estimand.kernels.jit import Array, Indices
+from estimand.support.call_counts import counting
+from estimand.support.errors import EvaluationError
+from estimand.support.protocols import switched_by
+from estimand.support.seeds import Seed
+
+# By the rule of three, up to 3 points may lie on the wrong side of a jump at 95%. That is two
+# standard errors of this many points.
+MISPLACED = 1.5
+
+_ROUNDING = 1e-9  # Of the range. The screen's fit has no more digits than this.
+_LONE_GAP = 0.8  # Of the range of one tail's extremes. Only a very heavy tail has such a gap too.
+_SCREENED_REPLICATES, _SCREENED_DIM = 16, 32  # The screen then takes a millisecond at most.
+_DEGREE = 4  # Enough to take away most of a smooth term, and too low to follow a jump.
+# Among a thousand steps of a smooth residual, the largest is two to four times this quantile.
+_USUAL_QUANTILE, _SPIKE = 0.95, 6.0
+_OUTERMOST = 8  # Further in, neighbours among a thousand normal points are under 0.1 apart.
+
+_MAX_WIDTH = 2**16  # The lines' points then hold 100 MB. A wider problem is not searched.
+_LINES = 4  # Up to this dimension each coordinate has its own line. Beyond it they share.
+_POINTS = 48  # On a line. A smooth function's third differences are then under 1e-3 of its size.
+_SUSPECTS = 3  # The cells that are cut up at each step: a jump's neighbours look like jumps too.
+_CUTS = np.arange(-1, 18) / 16  # A cell in 16 parts, with one more on each side.
+_REACH = 4  # A line ends at the probability 1 / (4 n), a little past a sample of n points.
+
+
+@switched_by("continuous")
+class Continuous(Protocol):
+    """A problem that may be known to have no jump, and then needs no search."""
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the function is known to have no jump."""
+
+
+class _Seen(NamedTuple):
+    """What a tally has of its values: their sorted extremes, and each replicate's first few."""
+
+    extremes: Array
+    leading: dict[int, Array]
+
+
+class JumpSearch:
+    """Keeps a stratified sample's standard error above what one misplaced jump would cause."""
+
+    def __init__(self, problem: Problem, seed: Seed) -> None:
+        self._problem, self._seed = problem, seed
+        self._count, self._seen = 0, list[_Seen]()
+
+    def note_sample(self, count: int, extremes: Array, leading: dict[int, Array]) -> None:
+        """Take a tally's size, its extremes (outputs, kept), and its first values (outputs, few).
+
+        A method with a control variate has two tallies of the same points, and both are kept.
+        """
+        self._seen = [*(self._seen[-1:] if count == self._count else ()), _Seen(extremes, leading)]
+        self._count = count
+
+    def widened(self, estimate: Estimate, draw: Callable[[Span, int], Block]) -> Estimate:
+        """The estimate, with a standard error that allows for any jump. `draw` is the sample's."""
+        if estimate.stderr is None or not self._seen or self._problem.width > _MAX_WIDTH:
+            return estimate
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            # No jump within the sample is larger than its range, which mostly rules one out.
+            ranges = np.max([each[:, -1] - each[:, 0] for each, _ in self._seen], axis=0)
+            harmless = np.ravel(estimate.stderr) * (self._count / MISPLACED)
+            if ranges.shape != harmless.shape or not np.any(ranges > harmless):
+                return estimate
+            harmless = np.where(ranges > harmless, np.maximum(harmless, _ROUNDING * ranges), np.inf)
+            if not any(self._suspect(seen, harmless, draw) for seen in self._seen):
+                return estimate
+            try:
+                jumps = self._search(self._count, harmless)
+            except EvaluationError:  # The lines go where the sample need never go.
+                return estimate
+        least = np.minimum(jumps, ranges) * (MISPLACED / self._count)
+        stderr = np.maximum(estimate.stderr, least.reshape(np.shape(estimate.stderr)))
+        return evolve(estimate, stderr=stderr)
+
+    def _suspect(self, seen: _Seen, harmless: Array, draw: Callable[[Span, int], Block]) -> bool:
+        """Whether the sample's own values hint at a harmful jump. Nothing is evaluated."""
+        for tail in np.array_split(seen.extremes, 2, axis=1):
+            # A jump that few points have passed leaves one wide gap among the extremes.
+            gaps = np.diff(tail).max(axis=1, initial=0.0)
+            if np.any(gaps > np.maximum(harmless, _LONE_GAP * (tail[:, -1] - tail[:, 0]))):
+                return True
+        rows = [seen.leading[k] for k in range(_SCREENED_REPLICATES) if k in seen.leading]
+        if not rows or len({each.shape for each in rows}) > 1:
+            return False
+        points, values = draw(Span(0, 0, rows[0].shape[1]), len(rows)).points, np.hstack(rows)
+        # At a singular end the steps grow with the sample, like its root if the variance is finite.
+        # The first step there is often a small part of the singularity, hence the quarter.
+        units = harmless[: len(values), np.newaxis] * math.sqrt(len(points) / self._count) / 4
+        return _has_spike(self._problem.noise.mask, points, (values - values[:, :1]) / units)
+
+    def _search(self, count: int, harmless: Array) -> Array:
+        """The largest jump in each output, shape (outputs,), as `count` points would see it.
+
+        The search stops once none can be above `harmless`. A singular end counts as a jump, of as
+        much as the function gains just past the sample's reach.
+        """
+        # A place on a line is the logit of a probability, so the tails get their share of points.
+        dim, end = self._problem.noise.dim, math.log(_REACH * count)
+        lines = np.arange(min(dim, _LINES))
+        places = np.tile(np.linspace(-end, end, _POINTS), (lines.size, 1))
+        values = self._along(lines, places)
+        ends = np.zeros_like(harmless)
+        if dim <= _LINES:  # A line in several coordinates ends in a corner that no sample reaches.
+            back = max(round(math.log(_REACH) * (_POINTS - 1) / (2 * end)), 1)
+            ends = np.abs(values[:, [0, -1]] - values[:, [back, -1 - back]]).max(axis=(0, 1))
+        while True:
+            # This third difference is the size of a jump in the middle cell.
+            steps = np.diff(values, axis=1)
+            jumps = np.abs(steps[:, 1:-1] - (steps[:, :-2] + steps[:, 2:]) / 2)
+            largest, width = jumps.max(axis=(0, 1)), places[0, 1] - places[0, 0]
+            # The logistic function's slope is at most 1/4, and a stratum is 1 / count wide.
+            if np.all(largest <= harmless) or width * count <= 4:
+                return np.asarray(np.nan_to_num(np.maximum(largest, ends)))
+            harm = np.fmax.reduce(jumps / harmless, axis=2)
+            rows, cells = np.unravel_index(np.argsort(-harm, axis=None)[:_SUSPECTS], harm.shape)
+            lines, places = lines[rows], places[rows, cells + 1][:, np.newaxis] + width * _CUTS
+            values = self._along(lines, places)
+
+    @cached_property
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        """For each coordinate, its logit while others move, and its sense and lead as it moves.
+
+        The leads keep coordinates that share a line from being equal, where f may be singular.
+        """
+        generator = self._seed.child("jumps").generator()
+        base, turns = generator.logistic(size=(2, self._problem.noise.dim))
+        return base, np.copysign(1.0, turns), np.abs(turns) / 16
+
+    def _along(self, lines: Indices, places: Array) -> Array:
+        """The values, shape (m, n, outputs), on lines, shape (m,), at places, shape (m, n)."""
+        noise, (base, signs, leads) = self._problem.noise, self._geometry
+        moving = np.arange(noise.dim) % _LINES == lines[:, np.newaxis, np.newaxis]
+        logits = np.where(moving, places[..., np.newaxis] * signs + leads, base)
+        points = noise.from_unit_cube(1 / (1 + np.exp(-logits.reshape(-1, noise.dim))))
+        with counting(len(points)):
+            return self._problem.evaluate(points).reshape(*places.shape, -1)
+
+
+def _has_spike(normal: NDArray[np.bool_], points: Array, values: Array) -> bool:
+    """Whether, between neighbours in some coordinate, one step is over 1 and far above the rest.
+
+    A jump can hide only where the error is near 1 / n, and so where the function is nearly a sum
+    of functions of one coordinate. An additive polynomial fit then takes the other ones away.
+
+    Parameters
+    ----------
+    normal : ndarray of bool, shape (dim,)
+    points : ndarray, shape (n, dim)
+    values : ndarray, shape (outputs, n)
+    """
+    count, dim = len(points), min(points.shape[1], _SCREENED_DIM, len(points) // (8 * _DEGREE))
+    columns = points.T[:dim]
+    centred = np.where(normal[:dim, np.newaxis], columns / 3, 2 * columns - 1)
+    powers = np.cumprod(np.broadcast_to(centred, (_DEGREE, dim, count)), axis=0)
+    design = np.vstack([np.ones(count), powers.reshape(-1, count)])
+    gram = design @ design.T
+    gram.flat[:: len(gram) + 1] *= 1 + 1e-12  # Few distinct points must not make it singular.
+    residuals = values - np.linalg.solve(gram, design @ values.T).T @ design
+    usual = int(_USUAL_QUANTILE * count)
+    for column, far_apart in zip(columns, normal, strict=False):
+        steps = np.abs(np.diff(residuals[:, column.argsort()]))
+        if far_apart:  # The outermost normal points are no neighbours.
+            steps[:, :_OUTERMOST] = steps[:, -_OUTERMOST:] = 0.0
+        steps.sort()
+        if np.any(steps[:, -1] > np.maximum(_SPIKE * steps[:, usual], 1.0)):
+            return True
+    return False
