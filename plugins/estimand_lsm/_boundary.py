@@ -26,6 +26,7 @@ from estimand.plugin import (
 from estimand_lsm._lognormal import TINY, European
 from estimand_lsm._martingale import period_shocks
 from estimand_lsm._paths import random_normals
+from estimand_lsm._regression import unit_of
 from estimand_lsm._rule import Choices, Normals, Rule, Stage, margin
 
 _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited, and a little past.
@@ -98,27 +99,28 @@ class BoundaryRule(Rule):
             dates, logs = rule._stops(spots, np.append(np.full(_PILOT_PATHS, -1), later), normals)
         early = dates < len(option.times) - 1
         paid, controls = rule._paid(dates, logs), [(european.strike, 1.0)]
-        flows = paid - european.portfolio(controls, dates, logs)
+        unit = unit_of(np.array([european.strike]))
+        flows = (paid - european.portfolio(controls, dates, logs)) / unit
         alone = flows[:_PILOT_PATHS].std()
         if early.sum() >= _FEW_EARLY:
             strikes = np.quantile(np.exp(logs[early]), _STRIKE_QUANTILES).tolist()
             others = np.array(
                 [european.portfolio([(strike, 1.0)], dates, logs) for strike in strikes]
             ).T
-            others -= others.mean(axis=0)
+            others = (others - others.mean(axis=0)) / unit
             # Damped, since a large weight on a remote strike explodes on the rare path near it.
             ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
             weights = NormalEquations(others.T @ others + ridge).solve(flows @ others)
             flows = flows - others @ weights
             controls += zip(strikes, weights.tolist(), strict=True)
-        least = _LEAST_LEFT * paid[:_PILOT_PATHS].std()
+        least = _LEAST_LEFT * (paid[:_PILOT_PATHS] / unit).std()
         deviation = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
         return evolve(
             rule,
             controls=tuple(controls),
             useful=len(controls) if flows[:_PILOT_PATHS].std() < alone else 1,
             early=float(early[:_PILOT_PATHS].mean()),
-            deviation=math.hypot(deviation, least),
+            deviation=unit * math.hypot(deviation, least),
         )
 
     def for_sample_of(self, size: int) -> "BoundaryRule":

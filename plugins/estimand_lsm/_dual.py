@@ -8,6 +8,9 @@ option is worth at most L at time 0 plus the mean of
 
 Inner paths estimate each C without bias, which can only raise that mean. Dates on which exercise
 is surely wrong are left out of the maximum, as in Broadie and Cao (2008).
+
+If the outer paths are tilted, each rise of the running maximum is weighted by the likelihood ratio
+of its date. The inner paths start in the money, and need no tilt.
 """
 
 import math
@@ -32,6 +35,8 @@ from estimand.plugin import (
     paths_last,
 )
 from estimand_lsm._paths import forwards, leg_width, random_normals
+from estimand_lsm._rare.tilt import Tilt, drifting, random_legs
+from estimand_lsm._regression import unit_of
 from estimand_lsm._rule import Rule, taken
 from estimand_lsm._training import Training
 
@@ -50,6 +55,7 @@ class _Visits:
     paid: Array
     exercised: Array
     inner: Indices
+    ratios: Array
 
 
 class Gap:
@@ -63,10 +69,12 @@ class Gap:
         """The estimate from `outer` paths, more than at the last call."""
         rule, inner, seed = self._training.rule, self._inner, self._run.seed
         block = min(_OUTER_BLOCK, block_size(len(rule.stages) * leg_width(rule.option) // 16))
+        tilt, deviation = self._training.tilt, self._training.deviation
+        unit = unit_of(np.array([deviation, self._training.mean]))
 
         def measure(span: Span) -> tuple[Moments, int]:
-            gaps, spent = _gaps(rule, inner, seed.child(span.start), span.size)
-            return Moments.of(gaps), spent
+            gaps, spent = _gaps(rule, tilt, inner, seed.child(span.start), span.size)
+            return Moments.of(gaps / unit), spent
 
         for moments, spent in self._run.map(measure, Spans(self._held, outer, block)):
             self._tally.add(moments)
@@ -75,35 +83,46 @@ class Gap:
         _, mean, squares, *_ = self._tally.pooled().table[:, 0].tolist()
         # Most paths show no gap, and a sample may miss the few that do. So the variance counts one
         # more path, whose gap is as large as the cash flows' standard deviation.
-        stderr = math.sqrt(squares + self._training.deviation**2) / outer
-        return es.Estimate(value=mean, stderr=stderr, evaluations=self._spent)
+        stderr = math.hypot(unit * math.sqrt(squares), deviation) / outer
+        return es.Estimate(value=unit * mean, stderr=stderr, evaluations=self._spent)
 
 
-def _gaps(rule: Rule, inner: int, seed: Seed, count: int) -> tuple[Array, int]:
+def _gaps(rule: Rule, tilt: Tilt | None, inner: int, seed: Seed, count: int) -> tuple[Array, int]:
     """The gap on each of `count` outer paths, and the number of paths simulated in all."""
-    visits = _visits(rule, inner, seed.child("outer"), count)
+    visits = _visits(rule, tilt, inner, seed.child("outer"), count)
     if visits is None:
         return np.zeros(count), count
     # `excess` is h - C in the module's formula, and `accrued` its sum over earlier exercise dates.
     excess = visits.paid - _waiting_values(rule, visits, seed.child("inner"))
-    gaps, accrued = np.full(count, -np.inf), np.zeros(count)
+    # The maximum is at least 0, which it is on the first date of exercise or else the last date.
+    gaps, highest, accrued = np.zeros((3, count))
     for here in np.split(np.arange(excess.size), np.flatnonzero(np.diff(visits.dates)) + 1):
         paths, exercised = visits.paths[here], visits.exercised[here]
-        gaps[paths] = np.maximum(gaps[paths], (1 - exercised) * excess[here] - accrued[paths])
+        # Where the policy exercises, the next such date or the last one will show this term.
+        term = (1 - 2 * exercised) * excess[here] - accrued[paths]
+        rise = np.maximum(term - highest[paths], 0.0)
+        highest[paths] += rise
+        gaps[paths] += rise * visits.ratios[here]
         accrued[paths] += exercised * excess[here]
-    return np.maximum(gaps, -accrued), count + int(visits.inner.sum())
+    return gaps, count + int(visits.inner.sum())
 
 
-def _visits(rule: Rule, inner: int, seed: Seed, count: int) -> _Visits | None:
+def _visits(rule: Rule, tilt: Tilt | None, inner: int, seed: Seed, count: int) -> _Visits | None:
     option, found = rule.option, []
-    for date, (states, _) in enumerate(forwards(option, seed, count)):
+    if tilt is None:
+        walk = forwards(option, seed, count)
+    else:
+        walk = drifting(option, tilt.drawn(seed, count), random_legs(option, seed, count))
+    for date, (states, noise) in enumerate(walk):
         if 0 < option.times[date] < option.times[-1]:
             paths, paid, exercised, margin = rule.choose(date, states)
             # A clear decision needs few inner paths. Their number is set before they are drawn.
             wanted = (_MARGIN / np.maximum(margin, 1e-6)) ** 2
             sizes = 2 * np.ceil(np.minimum(np.maximum(wanted, _LEAST_INNER), inner) / 2).astype(int)
-            dates = np.full(paths.size, date)
-            found.append((dates, paths, states[paths], paid, 1.0 * exercised, sizes))
+            dates, ratios = np.full(paths.size, date), np.ones(paths.size)
+            if tilt is not None:
+                ratios = np.exp(tilt.log_ratios(noise[:, paths], option.times[date]))
+            found.append((dates, paths, states[paths], paid, 1.0 * exercised, sizes, ratios))
     if not any(columns[0].size for columns in found):
         return None
     return _Visits(*(np.concatenate(column) for column in zip(*found, strict=True)))

@@ -30,6 +30,7 @@ from estimand_lsm._features import DefaultBasis
 from estimand_lsm._lognormal import European
 from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._policy import Policy, Stopped
+from estimand_lsm._rare.search import Found, Search
 from estimand_lsm._regression import Regression
 from estimand_lsm._training import Training, train
 
@@ -47,6 +48,10 @@ _TYPICAL_SIZE = 2**16  # The pricing paths that a control variate is set for, if
 _MOST_OUTER = 2**15  # A gap that so many paths cannot resolve is lost in the inner paths' noise.
 _OPEN_STEPS = 16  # The least on the training grid, when the steps are ours to choose.
 _FEW_PAYING = 16  # Fewer paths that pay anything cannot fit even a small basis.
+# If a smaller share of the paths pays, importance sampling was measured to beat the martingale
+# control, and the European one. Its search is repaid in a run of this many plain paths.
+_RARE_SHARE, _RARE_SHARE_WITH_EUROPEAN, _LONG_RUN = 0.05, 0.02, 2**18
+_TILTED_PILOT = 2**12  # It values a policy to a few per cent, which is enough to plan by.
 
 _LOWER_BOUND = "a lower bound: the error leaves out the policy's shortfall, which upper=True bounds"
 
@@ -168,6 +173,8 @@ class _Job:
         self.method, self.option, self.run, self.budget = method, option, run, run.budget
         self.european, self.default = European.of(option), DefaultBasis.of(option)
         self.immediate, self.spent = bounds.immediate_value(option), 0
+        self.searched = False
+        self.found: Found | None = None
         # The sampler and the basis refuse now, if they are going to.
         Sample(self._gridded(0).european, method.sampler, run.seed)
         state = option.model.initial_state
@@ -190,10 +197,12 @@ class _Job:
 
         The control variate is then the cash flow itself, and only rounding is left.
         """
-        training = self._train(_LEAST_TRAINING)
+        training = self._fitted(_LEAST_TRAINING, 0)
         spot = self.option.model.initial_state
         value = float(european.value(-1, spot)[0])
-        rounding = 1e-14 * (float(spot[0]) + european.strike)
+        # Far out of the money the formula's two terms are small, and so is their rounding.
+        relative = 1e-10 / min(european.vol * math.sqrt(self.option.times[-1]), 1.0)
+        rounding = min(1e-14 * (float(spot[0]) + european.strike), relative * value or math.inf)
         exact = es.Estimate(value=value, stderr=rounding, details={"held_to_the_end": True})
         result = bounds.bounded(
             self.option, exact, exact if self.method.upper else None, self.run.confidence
@@ -254,7 +263,7 @@ class _Job:
         else:
             budget = es.Budget(min(self.budget.cap, 2**20), atol=max(bound / 2, allowed) or 1.0)
             why = (
-                f"The lower and upper bounds lie {gap.value:.2g} apart, which more pricing paths "
+                f"The lower and upper bounds lie up to {bound:.2g} apart, which more pricing paths "
                 "cannot close, so the run ended early. Loosen the tolerance, or give LSM a richer "
                 "basis or more training or inner paths."
             )
@@ -322,13 +331,42 @@ class _Job:
         return count
 
     def _train(self, wanted: int, level: int = 0) -> Training:
+        """Fit a policy; and if too few paths pay, look once for where they do, and fit it there."""
+        training = self._fitted(wanted, level)
+        if not self.searched and self._seldom_pays(training):
+            search = Search(self._gridded(0), self.run.seed.child("tilt"))
+            self.searched, self.found = True, search.run()
+            self.spent += search.spent
+            if self.found is not None:
+                training = self._fitted(wanted, level)
+        if self.found is None:
+            return training
+        self.spent += _TILTED_PILOT
+        seed = self.run.seed.child("tilted pilot", training.paths)
+        return training.under(self.found.tilt, self.european, seed, _TILTED_PILOT)
+
+    def _seldom_pays(self, training: Training) -> bool:
+        """Whether importance sampling is needed, or would repay the search for its drifts."""
+        if (paying := int(training.exercised.sum())) < _FEW_PAYING:
+            return True
+        share = paying / training.paths
+        if share >= (_RARE_SHARE if self.european is None else _RARE_SHARE_WITH_EUROPEAN):
+            return False
+        # A payoff that is exponential on a share p of the paths has a relative variance of 2 / p.
+        error = 2 * training.mean * math.sqrt(2 / share / _LONG_RUN)
+        return self.budget.cap >= _LONG_RUN and (
+            not self.budget.has_tolerance or error > self._allowed(training)
+        )
+
+    def _fitted(self, wanted: int, level: int) -> Training:
         method, count = self.method, self._affordable(wanted)
         option, run = self._gridded(level), self.run.child("training", count)
         basis = method.basis or self.default
         self.spent += count
         return train(
             option,
-            paths.backwards(option, run, count),
+            # A policy does not depend on where its paths start.
+            paths.backwards(option, run, count, self.found.states if self.found else None),
             Regression(basis.on_states, method.solver, run),
             self.european or MartingaleIncrements.of(option, ranked=method.basis is None),
             on_values=method.rule == "tsitsiklis-van-roy",
@@ -338,7 +376,9 @@ class _Job:
         self, training: Training, gap: es.Estimate | None, budget: es.Budget, method: LSM
     ) -> es.Estimate:
         size = min(budget.cap, _TYPICAL_SIZE) if budget.has_tolerance else budget.cap
-        stopped = Stopped(self.option.european, training.rule.for_sample_of(size))
+        stopped = Stopped(
+            self.option.european, training.rule.for_sample_of(size), tilt=training.tilt
+        )
         run = self.run.child("pricing", budget=budget)
         lower = run.estimate(stopped, es.MonteCarlo(method.sampler))
         notes, warnings, upper = lower.notes, lower.warnings, None
@@ -346,7 +386,7 @@ class _Job:
             warnings += (
                 es.Diagnostic.POOR_FIT.warning(
                     f"Of {training.paths:,} training paths, {paying} paid anything, so the "
-                    "exercise policy is unreliable. Raise training."
+                    "exercise policy is unreliable. Raise training, unless the option is worthless."
                 ),
             )
         if gap is None:
@@ -362,13 +402,15 @@ class _Job:
 
     def _described(self, result: es.Estimate, training: Training, method: LSM) -> es.Estimate:
         now = self.immediate > 0 and result.value == self.immediate
-        shares = training.exercised / training.paths
+        shares = training.probabilities
         if now:
             shares = np.where(np.arange(shares.size) == 0, 1.0, 0.0)
         details = {
             **result.details,
             "in_sample": max(training.in_sample, self.immediate),
-            "policy": Policy(training.rule.for_sample_of(_TYPICAL_SIZE), self.option, now, shares),
+            "policy": Policy(
+                training.rule.for_sample_of(_TYPICAL_SIZE), self.option, now, shares, training.tilt
+            ),
             "training": training.paths,
         }
         spent = result.evaluations + self.spent

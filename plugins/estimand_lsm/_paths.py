@@ -39,10 +39,12 @@ def random_normals(seed: Seed, count: int, steps: int, factors: int) -> Array:
     return paths_first(points.T.reshape(steps, factors, count))
 
 
-def forwards(option: es.Bermudan, seed: Seed, count: int) -> Iterator[tuple[Array, Array]]:
+def forwards(
+    option: es.Bermudan, seed: Seed, count: int, starts: Array | None = None
+) -> Iterator[tuple[Array, Array]]:
     """Yield each date's states, shape (count, variables), and the shocks that led to them."""
     model = option.model
-    states = np.tile(model.initial_state[:, np.newaxis], count).T
+    states = np.tile(model.initial_state[:, np.newaxis], count).T if starts is None else starts
     for date, leg in enumerate(option.legs):
         normals = random_normals(seed.child(date), count, leg.steps, model.factors)
         with counting(0 if date else count):  # A path counts once, where it starts.
@@ -62,18 +64,29 @@ def held_numbers(option: es.Bermudan) -> int:
     return each * (2 if _reversible(option) else len(option.times))
 
 
-def backwards(option: es.Bermudan, run: Run, count: int) -> Backwards:
-    """Walk `count` paths backwards, by a Brownian bridge if the model allows, else from a store."""
-    return _bridged(option, run.seed, count) if _reversible(option) else _stored(option, run, count)
+def backwards(option: es.Bermudan, run: Run, count: int, origins: Array | None = None) -> Backwards:
+    """Walk `count` paths backwards, by a Brownian bridge if the model allows, else from a store.
+
+    They start from the model's own state, or from the `origins`, shape (m, variables), in turn.
+    """
+    if _reversible(option):
+        return _bridged(option, run.seed, count, _in_turn(origins, 0, count))
+    return _stored(option, run, count, origins)
+
+
+def _in_turn(origins: Array | None, first: int, count: int) -> Array | None:
+    if origins is None:
+        return None
+    return origins.T.take(np.arange(first, first + count), axis=1, mode="wrap").T
 
 
 def _reversible(option: es.Bermudan) -> bool:
     return yearly_law(option.model, option.times[-1]) is not None
 
 
-def _bridged(option: es.Bermudan, seed: Seed, count: int) -> Backwards:
+def _bridged(option: es.Bermudan, seed: Seed, count: int, starts: Array | None) -> Backwards:
     model, times = option.model, (0.0, *option.times)
-    start, end = model.initial_state[np.newaxis], np.array([1])
+    start, end = model.initial_state[np.newaxis] if starts is None else starts, np.array([1])
 
     def draw(date: int) -> Array:
         return period_shocks(random_normals(seed.child(date), count, 1, model.factors))
@@ -99,13 +112,14 @@ def _rotate_in_place(motion: Array, fresh: Array, kept: float) -> None:
         motion[i], fresh[i] = kept * later + rest * noise, rest * later - kept * noise
 
 
-def _stored(option: es.Bermudan, run: Run, count: int) -> Backwards:
+def _stored(option: es.Bermudan, run: Run, count: int, origins: Array | None) -> Backwards:
     model, seed, dates = option.model, run.seed, len(option.times)
     variables = model.initial_state.size
     store = np.empty((dates, variables + model.factors, count))
 
     def simulate(span: Span) -> tuple[Span, Array]:
-        walk = forwards(option, seed.child(span.start), span.size)
+        starts = _in_turn(origins, span.start, span.size)
+        walk = forwards(option, seed.child(span.start), span.size, starts)
         return span, np.array([np.vstack([states.T, shocks]) for states, shocks in walk])
 
     block = block_size(max(leg_width(option), store[:, :, 0].size // 4))

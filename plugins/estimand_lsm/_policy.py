@@ -6,11 +6,13 @@ from typing import final
 import numpy as np
 from attrs import evolve, field, frozen
 from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
 import estimand as es
 from estimand.plugin import (
     Array,
     Indices,
+    Noise,
     Problem,
     Stepping,
     Transformed,
@@ -18,6 +20,8 @@ from estimand.plugin import (
     counting,
     paths_last,
 )
+from estimand_lsm._lognormal import European
+from estimand_lsm._rare.tilt import Tilt, drifting, follow
 from estimand_lsm._rule import Rule
 
 _BOUNDARY_POINTS = 513  # Three passes narrow a critical price to 1e-8 of the range.
@@ -49,6 +53,7 @@ class Policy:
     _contract: es.Bermudan
     _now: bool
     probabilities: Array
+    _tilt: Tilt | None = None
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -58,7 +63,7 @@ class Policy:
     @property
     def problem(self) -> Problem:
         """The value of following this policy, as an ordinary problem for any method."""
-        return Stopped(self._contract.european, self._rule, self._now)
+        return Stopped(self._contract.european, self._rule, self._now, self._tilt)
 
     def __call__(self, paths: ArrayLike) -> Indices:
         """The date on which each path is exercised, as a position in `times`.
@@ -152,12 +157,18 @@ class Stopped(Transformed):
     """The discounted cash flow of a rule, less its control variate, on a European option's noise.
 
     That option, `inner`, gives the time grid and the path construction. With `now` the Bermudan is
-    exercised at time 0 instead.
+    exercised at time 0 instead. With a `tilt`, one more coordinate comes first in the noise, and
+    chooses the path's drift.
     """
 
     inner: es.Option
     rule: Rule = field(repr=False)
     now: bool = False
+    tilt: Tilt | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        return self.inner.noise if self.tilt is None else Noise.normals(self.inner.noise.dim + 1)
 
     @property
     def width(self) -> int:
@@ -197,5 +208,18 @@ class Stopped(Transformed):
                 initial = self.inner.model.initial_state
                 starts = np.broadcast_to(initial, (len(noise), initial.size))
                 return self._option.exercise_value(0, starts)
+            if self.tilt is not None:
+                return self._tilted(self.tilt, noise)
             rows = paths_last(self.inner.normals(noise))
             return self.rule.from_start(self._option, self.inner.grid, rows)
+
+    @functools.cached_property
+    def _european(self) -> European | None:
+        return European.of(self.rule.option)
+
+    def _tilted(self, tilt: Tilt, noise: Array) -> Array:
+        normals, ends = self.inner.normals(noise[:, 1:]), [0, *self.inner.grid.observed]
+        chosen = (special.ndtr(noise[:, 0]) * len(tilt.drifts)).astype(np.int64)
+        drifts = tilt.drifts.T.take(chosen, axis=1, mode="clip")
+        walk = drifting(self._option, drifts, lambda date: normals[:, ends[date] : ends[date + 1]])
+        return follow(self.rule, self._option, tilt, self._european, walk, len(noise)).values

@@ -1,5 +1,6 @@
 """The least-squares fits of one date."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,6 +24,22 @@ _POINTS_PER_WEIGHT = 16  # A control's weights are covariances, which are noisie
 _FOLDS = 6  # For cross-fitting the weights: each fold's come from five sixths of the paths.
 _LARGEST_WEIGHT = 3.0  # In units of the root mean square weight of the main increment.
 _RIDGE = 30.0  # In paths: a weight that rests on fewer than this is damped.
+
+_ORDINARY = 1e50  # Within this factor of 1, even the fourth powers of cash flows are in range.
+
+
+def unit_of(values: Array) -> float:
+    """A power of two to divide values by before they are squared; 1 at ordinary scales."""
+    largest = max(float(values.max()), -float(values.min()))
+    if 1 / _ORDINARY < largest < _ORDINARY or not 0 < largest < math.inf:
+        return 1.0
+    return math.ldexp(0.5, math.frexp(largest)[1])
+
+
+def deviation_of(values: Array) -> float:
+    """The standard deviation, at any scale."""
+    unit = unit_of(values)
+    return unit * float((values if unit == 1 else values / unit).std())
 
 
 @frozen(eq=False)
@@ -61,6 +78,7 @@ class Regression:
     on_states: Callable[[Array], Features]
     solver: Solver | str | None
     run: Run
+    unit: float = 1.0  # Of the values, as `unit_of` gives it.
 
     def fit(
         self, date: int, states: Array, values: Array, increments: Array | None = None
@@ -74,6 +92,12 @@ class Regression:
         controlled : ndarray, shape (n,)
             The values less a fitted combination of the `increments`, shape (increments, n).
         """
+        if (unit := self.unit) != 1:
+            fit, fitted, values = evolve(self, unit=1.0).fit(
+                date, states, values / unit, increments
+            )
+            fit = Fit(fit.features, unit * fit.coefficients, unit * fit.limit)
+            return fit, unit * fitted, unit * values
         features = self._features(states)
         rows = features.matrix(states).T
         with np.errstate(over="ignore", invalid="ignore"):

@@ -6,12 +6,13 @@ import numpy as np
 from attrs import evolve, frozen
 
 import estimand as es
-from estimand.plugin import Array, Indices, kernel
+from estimand.plugin import Array, Indices, Seed, kernel
 from estimand_lsm._boundary import BoundaryRule
 from estimand_lsm._lognormal import European
 from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._paths import Backwards
-from estimand_lsm._regression import Fit, Regression
+from estimand_lsm._rare.tilt import Tilt, drifting, follow, random_legs
+from estimand_lsm._regression import Fit, Regression, deviation_of, unit_of
 from estimand_lsm._rule import RegressionRule, Rule, Stage, complement, exercise_after_start, taken
 
 _SUMMARY_POINTS = 4096  # Enough for a range or a standard deviation to two digits.
@@ -33,6 +34,10 @@ class Training:
     exercised : ndarray, shape (dates,)
         How many paths were exercised on each date.
     paths : int
+    probabilities : ndarray, shape (dates,)
+        The probability of exercise on each date.
+    tilt : Tilt or None
+        The drifts under which to price the rule, if the option seldom pays.
     """
 
     rule: Rule
@@ -42,6 +47,27 @@ class Training:
     deviation: float
     exercised: Indices
     paths: int
+    probabilities: Array
+    tilt: Tilt | None = None
+
+    def under(self, tilt: Tilt, european: European | None, seed: Seed, count: int) -> "Training":
+        """The same rule, fitted on paths from other states, as `count` tilted paths value it."""
+        option = self.rule.option
+        walk = drifting(option, tilt.drawn(seed, count), random_legs(option, seed, count))
+        values, probabilities = follow(self.rule, option, tilt, european, walk, count)
+        mean, deviation = float(values.mean()), deviation_of(values)
+        stderr = deviation / math.sqrt(min(count, self.paths))
+        return Training(
+            self.rule,
+            mean,
+            mean,
+            stderr,
+            deviation,
+            self.exercised,
+            self.paths,
+            probabilities,
+            tilt,
+        )
 
 
 def train(
@@ -68,16 +94,18 @@ def train(
     values = option.exercise_value(last, states)
     count, stops = len(values), np.where(values > 0, last, last + 1)
     flows = values.copy() if european is None else np.zeros(count)
-    stages = [Stage(span=_span(states))]
+    stages, scaled = [Stage(span=_span(states))], False
     start = np.tile(option.model.initial_state[:, np.newaxis], count).T
     for date in range(last - 1, -2, -1):
         later_shocks, (states, shocks) = shocks, next(walk, (start, shocks))
         terms = None if increments is None else increments(states, later_shocks)
         paid = exercise_after_start(option, date, states)
         inside, gain = _candidates(paid, european, date, states)
+        if not scaled and (scaled := bool(paid.any() or values.any())):
+            regression = evolve(regression, unit=unit_of(np.maximum(paid, values)))
         if inside.size:
             fit, fitted = _fit_part(regression, date, states, flows, terms, inside)
-            deviation = _residual_deviation(flows, inside, fitted)
+            deviation = _residual_deviation(flows, inside, fitted, regression.unit)
             stage, advantage = Stage(fit, deviation=deviation, span=_span(states)), gain - fitted
         else:
             stage, advantage = Stage(span=_span(states)), gain
@@ -98,8 +126,9 @@ def train(
     ordered, mean, deviation = (
         (*stages[-2::-1], stages[-1]),
         float(flows.mean()),
-        float(flows.std()),
+        deviation_of(flows),
     )
+    stderr = deviation / count**0.5
     if isinstance(control, European):
         boundary = BoundaryRule.of(option, ordered, control, regression.run.seed.child("controls"))
         rule: Rule = boundary
@@ -108,9 +137,7 @@ def train(
         rule = RegressionRule(option, ordered, control)
     in_sample = float(values.mean()) if on_values else mean
     exercised = np.bincount(stops, minlength=last + 2)[:-1]
-    return Training(
-        rule, in_sample, mean, float(flows.std()) / count**0.5, deviation, exercised, count
-    )
+    return Training(rule, in_sample, mean, stderr, deviation, exercised, count, exercised / count)
 
 
 def _candidates(
@@ -148,12 +175,12 @@ def _extremes(prices: Array) -> tuple[float, float]:
 
 
 @kernel
-def _residual_deviation(flows: Array, inside: Indices, fitted: Array) -> float:
+def _residual_deviation(flows: Array, inside: Indices, fitted: Array, unit: float) -> float:
     """The root mean square distance of the flows inside from their fit."""
     count, squares = min(inside.size, _SUMMARY_POINTS), 0.0
     for i in range(count):
-        squares += (flows[inside[i]] - fitted[i]) ** 2
-    return math.sqrt(squares / count)
+        squares += ((flows[inside[i]] - fitted[i]) / unit) ** 2
+    return unit * math.sqrt(squares / count)
 
 
 def _fit_part(

@@ -158,11 +158,10 @@ def test_the_price_scales_with_spot_and_strike(scale):
 
 
 @pytest.mark.parametrize("method", [LSM(), LSM(training=1000), BOTH], ids=str)
-def test_a_put_that_hardly_ever_pays_is_flagged(method):
+def test_a_put_that_hardly_ever_pays_is_priced(method):
     option = es.Bermudan(es.BlackScholes(100, 0.2, rate=0.05), es.Put(50), 1, 10)
-    with pytest.warns(es.AccuracyWarning, match="unreliable"):
-        result = es.estimate(option, method, n=1000, seed=1)
-    assert np.isfinite(result.value)
+    result = es.estimate(option, method, n=1000, seed=1)
+    assert result.error < 0.1 * result.value
     assert holds(result, 3.3598e-4)
 
 

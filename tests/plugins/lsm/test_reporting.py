@@ -101,7 +101,7 @@ def test_a_policy_hidden_in_a_problem_without_steps_is_flagged():
 
 
 def test_warnings_carry_their_kinds():
-    rare = es.Bermudan(es.BlackScholes(100, 0.2, rate=0.05), [es.Put(50), es.Put(100)], 1, 10)
+    rare = es.Bermudan(es.BlackScholes(100, 0.2, rate=0.05), [es.Put(0), es.Put(100)], 1, 10)
     with pytest.warns(es.AccuracyWarning):
         assert es.Diagnostic.POOR_FIT in es.estimate(rare, LSM(), n=1000, seed=1).diagnostics
     # The pricing paths miss their own share of the tolerance too, which must not be said twice.
