@@ -43,6 +43,7 @@ from estimand.methods.least_squares.cg import probe_condition
 from estimand.methods.least_squares.choice import checked_solver, choose_solver, default_solver
 from estimand.methods.least_squares.fitted_control import FittedControl
 from estimand.methods.least_squares.normal_equations import NormalEquations
+from estimand.methods.least_squares.scaling import column_norms, unit_of
 from estimand.methods.least_squares.surrogate import Surrogate
 from estimand.methods.least_squares.systems import ArraySystem, SampledSystem
 from estimand.models.capabilities import (
@@ -191,6 +192,8 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "NormalEquations",
     "FittedControl",
     "Surrogate",
+    "column_norms",
+    "unit_of",
     # Compiled kernels
     "kernel",
     "summing_kernel",

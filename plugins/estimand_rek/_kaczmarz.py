@@ -87,7 +87,7 @@ class REK(Solver):
         self.__attrs_init__(_tolerance(tolerance), _count("max_iterations", max_iterations))
 
     def solve(self, system: System) -> Solution:
-        matrix, seed = matrix_of(system), system.run.seed.child("rek")
+        (matrix, unit), seed = matrix_of(system), system.run.seed.child("rek")
         row_squares, column_squares = matrix.squared_norms()
         stop = _StoppingRule(system, matrix, column_squares, self.tolerance)
         pick_rows = _IndexSampler(row_squares, seed.child("rows").generator())
@@ -111,7 +111,7 @@ class REK(Solver):
             converged = stop(c.T, z.T)
         details = {"row_picks": "uniform" if pick_rows.uniform else "by squared norm"}
         return Solution(
-            coefficients=c.T,
+            coefficients=c.T * unit,
             converged=converged,
             iterations=iterations,
             condition=stop.condition,
@@ -180,7 +180,7 @@ class BlockREK(Solver):
         )
 
     def solve(self, system: System) -> Solution:
-        matrix, random = matrix_of(system), system.run.seed.child("block-rek").generator()
+        (matrix, unit), random = matrix_of(system), system.run.seed.child("block-rek").generator()
         (rows, columns), z = matrix.shape, matrix.target.copy()
         stop = _StoppingRule(system, matrix, matrix.squared_norms()[1], self.tolerance)
         block_rows = min(self.block_rows or max(_ROWS_PER_COLUMN * columns, _MIN_BLOCK_ROWS), rows)
@@ -190,7 +190,7 @@ class BlockREK(Solver):
             converged = stop(c, z, gradient)
             if converged or iterations == self.max_iterations:
                 return Solution(
-                    coefficients=c,
+                    coefficients=c * unit,
                     converged=converged,
                     iterations=iterations,
                     condition=stop.condition,

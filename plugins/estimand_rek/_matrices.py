@@ -16,7 +16,9 @@ from estimand.plugin import (
     Rows,
     System,
     checks,
+    column_norms,
     paths_last,
+    unit_of,
 )
 
 Result = TypeVar("Result")
@@ -192,8 +194,12 @@ class GivenRows(Features):
         raise Unsupported("A given matrix has no law, and its columns have no means.")
 
 
-def matrix_of(system: System) -> Matrix:
-    """Evaluate a system's rows once, and keep the point, weight and value of each."""
+def matrix_of(system: System) -> tuple[Matrix, Array]:
+    """Evaluate a system's rows once, and keep the point, weight and value of each.
+
+    The values are divided by a unit for each output, shape (outputs,), which is returned too. The
+    squares that the iterations take of them are then in range at any scale.
+    """
     system.retain()
     # Copied, because a view would keep whole paths alive.
     blocks = list(system.sweep(lambda rows: evolve(rows, arguments=rows.arguments.copy("K"))))
@@ -204,8 +210,10 @@ def matrix_of(system: System) -> Matrix:
         values=np.concatenate([rows.values for rows in blocks]),
         weights=np.concatenate([np.asarray(rows.weights) for rows in blocks]) if weighted else None,
     )
+    unit = unit_of(column_norms(all_rows.values))
+    all_rows = evolve(all_rows, values=all_rows.values / unit)
     if isinstance(system.features, GivenRows) and not callable(system.features.source):
-        return Stored(system.features.source, all_rows.values)
+        return Stored(system.features.source, all_rows.values), unit
     if system.rows * system.columns <= _BATCH_NUMBERS:  # No larger than one batch of columns.
-        return Stored(all_rows.matrix(), all_rows.target())
-    return Regenerated(all_rows, system)
+        return Stored(all_rows.matrix(), all_rows.target()), unit
+    return Regenerated(all_rows, system), unit

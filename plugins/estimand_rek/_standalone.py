@@ -67,7 +67,6 @@ def lstsq(
             f"target must have shape (rows,) or (rows, outputs), and not be empty; got "
             f"{values.shape}."
         )
-    _check_scale("target", values)
     run = Run(Budget(), Seed((seed_number(seed),)))
     row_numbers = np.arange(len(values), dtype=np.float64)
     solution = solver.solve(

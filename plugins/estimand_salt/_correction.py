@@ -27,6 +27,8 @@ from estimand.plugin import (
     Span,
     Surrogate,
     Tally,
+    column_norms,
+    unit_of,
 )
 from estimand_salt._outliers import Outliers
 
@@ -53,7 +55,7 @@ class _BlockSums(NamedTuple):
     replicate: int
     values: Moments
     residuals: Moments
-    squares: Array  # Shape (2, outputs): of the residuals, and of the values about the fit's mean.
+    norms: Array  # Shape (2, outputs): of the residuals, and of the values about the fit's mean.
     products: Array | float  # Shape (terms, outputs): of the residuals with each function.
     validation: _Validation | None
     outliers: Outliers | None
@@ -74,8 +76,11 @@ def _block_sums(
         products = matrix.T @ (weights[:, np.newaxis] * residuals)
     else:
         residuals = values - features.combine(arguments, alpha)
-    with np.errstate(over="ignore"):  # The tally reports a variance that overflows.
-        squares = np.array([weights @ residuals**2, weights @ (values - alpha[0]) ** 2])
+    deviations = residuals, values - alpha[0]
+    if seen.weights is not None:
+        roots = np.sqrt(weights)[:, np.newaxis]
+        deviations = roots * deviations[0], roots * deviations[1]
+    norms = np.array([column_norms(each) for each in deviations])
     validation = None
     if (kept := validated - span.start) > 0:
         validation = _Validation(*(each[:kept].copy() for each in (arguments, residuals, weights)))
@@ -83,7 +88,7 @@ def _block_sums(
     plain_points = sample.sampler.independent and seen.weights is None
     outliers = Outliers.among(arguments, values, residuals) if plain_points else None
     return _BlockSums(
-        span.replicate, Moments.of(seen.values), moments, squares, products, validation, outliers
+        span.replicate, Moments.of(seen.values), moments, norms, products, validation, outliers
     )
 
 
@@ -127,7 +132,7 @@ class Correction:
     def _clear(self) -> None:
         self._size = 0
         self._values, self._residuals = Tally(), self._sample.tally()
-        self._squares, self._products = np.zeros((2, 1)), np.zeros_like(self._alpha)
+        self._norms, self._products = np.zeros((2, 1)), np.zeros_like(self._alpha)
         self._validation: list[_Validation] = []
 
     def extend(self, run: Run, size: int) -> Estimate:
@@ -135,15 +140,15 @@ class Correction:
         sample = self._sample.at_size(size)
         if sample is not self._sample:
             self._clear()
-        validated = 0
+        outputs, validated = sample.find_outputs(run, self._size, size), 0
         if self._learn and sample.sampler.independent:
-            width = max(sample.problem.width, 1)
+            width = max(sample.problem.width, outputs)
             validated = min(_VALIDATION_POINTS, _VALIDATION_NUMBERS // width + 1)
         task = partial(_block_sums, self._features, self._alpha, self._learn, validated, sample)
         for block in run.map(task, sample.spans(self._size, size)):
             self._values.add(block.values)
             self._residuals.add(block.residuals, block.replicate)
-            self._squares = self._squares + block.squares
+            self._norms = np.hypot(self._norms, block.norms)
             self._products = self._products + block.products
             if block.validation is not None:
                 self._validation.append(block.validation)
@@ -174,16 +179,21 @@ class Correction:
     @property
     def exact(self) -> bool:
         """Whether the function varies, and the residual is rounding error alone."""
-        count, mean, squares = self._values.pooled().table[:3]
-        floor = _RESIDUAL_FLOOR * np.hypot(mean, np.sqrt(squares / count))
-        return bool(squares.any() and np.all(np.sqrt(self._squares[0] / self._size) <= floor))
+        values = self._values.pooled()
+        floor = _RESIDUAL_FLOOR * np.hypot(values.table[1], values.deviation)
+        return bool(values.deviation.any() and np.all(self._residual_size <= floor))
+
+    @property
+    def _residual_size(self) -> Array:
+        """The residuals' root mean square, shape (outputs,)."""
+        return np.asarray(self._norms[0] / math.sqrt(self._size))
 
     @property
     def variance_reduction(self) -> Array:
         """The function's variance over the residual's, shape () or (outputs,)."""
-        residual, plain = self._squares
+        residual, plain = self._norms
         with np.errstate(all="ignore"):
-            return self._shaped(np.where(plain == residual, 1.0, plain / residual))[()]
+            return self._shaped(np.where(plain == residual, 1.0, (plain / residual) ** 2))[()]
 
     def surrogate(self) -> Surrogate:
         """The approximation, corrected if this pass learns."""
@@ -193,12 +203,13 @@ class Correction:
     def squared_error(self) -> Array:
         """An estimate of the surrogate's squared L2 error (2.5), shape () or (outputs,)."""
         if not self._learn:
-            return self._shaped(self._squares[0] / self._size)[()]
+            with np.errstate(over="ignore"):
+                return self._shaped(self._residual_size**2)[()]
         if not self._validation or self._size < 2:
-            return self._shaped(np.full_like(self._squares[0], math.inf))[()]
+            return self._shaped(np.full_like(self._norms[0], math.inf))[()]
         # Each point's residual is taken under the correction that the other points give. Its own
         # share of ``matrix @ products`` is its weight times |phi|^2 times its residual.
-        total, count = np.zeros_like(self._squares[0]), 0
+        total, count = np.zeros_like(self._norms[0]), 0
         for arguments, residuals, weights in self._validation:
             matrix = self._features.matrix(arguments)
             with np.errstate(over="ignore", invalid="ignore"):
@@ -212,11 +223,13 @@ class Correction:
         residual, values = self._residuals.estimate(plain), self._values.pooled()
         alpha_0 = np.broadcast_to(self._alpha[0], values.table[1].shape).reshape(values.shape)
         outliers = self.outliers if self._widens_error else None
+        unit = unit_of(np.maximum(self._residual_size, np.hypot(values.table[1], values.deviation)))
         estimate, _ = FittedControl(self._sample.problem, self._features).error_bar(
             evolve(residual, value=alpha_0 + residual.value),
             plain,
-            residual_variance=self._squares[0] / self._size,
-            plain_variance=values.table[2] / self._size,
+            residual_variance=(self._residual_size / unit) ** 2,
+            plain_variance=(values.deviation / unit) ** 2,
+            unit=unit,
             warn_of_residuals=outliers is None,
         )
         if outliers is None:

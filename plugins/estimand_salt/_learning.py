@@ -76,6 +76,11 @@ class Learner:
         return self.last.evaluations if self.last else 0
 
     @property
+    def outputs(self) -> int | None:
+        """The number of the problem's outputs, once a step has shown it."""
+        return self.last.coefficients[0].size if self.last else None
+
+    @property
     def _next_index(self) -> int:
         return self.last.index + 1 if self.last else 0
 
@@ -88,7 +93,7 @@ class Learner:
         """The next step, before it has any points."""
         features = self.leading(terms)
         seed = self._run.seed.child("step", self._next_index)
-        sample = Sample(self.problem, self._random, seed, features)
+        sample = Sample(self.problem, self._random, seed, features, outputs=self.outputs)
         return self.correction(sample, features, learn=True)
 
     def correction(self, sample: Sample, features: Features, *, learn: bool) -> Correction:

@@ -240,7 +240,7 @@ class SALT(Estimator):
         dry_run.grow(run.child(budget=planned), lambda size: es.Estimate(value=0.0))
         steps = self._train(learner, sizes, run.budget)
         features = steps[-1].surrogate.features
-        sample = Sample(problem, self.sampler, seed, features)
+        sample = Sample(problem, self.sampler, seed, features, outputs=learner.outputs)
         correction = learner.correction(sample, features, learn=False)
         budget = self._remaining(run.budget, learner.evaluations)
         estimate = correction.grow(run.child(budget=budget))

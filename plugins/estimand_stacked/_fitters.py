@@ -27,6 +27,7 @@ from estimand_stacked._sums import leverage_ratio, means_p_value, normal_sums, s
 # is for any other, and is the share of sound runs that may get the warning by chance.
 _MAX_LEVERAGE_RATIO = 2.0
 _MIN_P_VALUE = 1e-3
+_MAX_DENSE_OUTPUTS = 1024  # An identity matrix for more would take over 8 MB.
 
 
 @runtime_checkable
@@ -235,6 +236,14 @@ class AveragedFit(Features):
     @property
     def on_noise(self) -> bool:
         return self.source.on_noise
+
+    def selection(self, shape: tuple[int, ...]) -> Any:
+        """The coefficients, shape (size, *shape), that give each output its own fit."""
+        if self.size <= _MAX_DENSE_OUTPUTS:
+            return np.eye(self.size)[:, 1:].reshape(-1, *shape)
+        from scipy import sparse
+
+        return sparse.csr_array(sparse.eye(self.size, self.size - 1, k=-1))
 
     def select(self, inputs: Array) -> Array:
         return self.source.select(inputs)

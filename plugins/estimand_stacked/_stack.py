@@ -30,6 +30,7 @@ from estimand.plugin import (
     Surrogate,
     Tally,
     few_points,
+    unit_of,
 )
 from estimand_stacked._alpha import estimate_alpha
 from estimand_stacked._fitters import AveragedFit, Control, Learner
@@ -46,6 +47,10 @@ _DOF_MARGIN = 5
 # rest on few replicates, and simply taking the smaller would select underestimates.
 _MAX_REPLICATED_ERROR_RATIO = 0.5
 
+# Training holds several copies of its values, so with many outputs it is cut to 64 MB of them, but
+# not below the points that a fit of a few terms needs.
+_TRAINING_VALUES, _MIN_TRAINING = 2**23, 512
+
 _CONTRADICTED_NOTE = "the sample contradicts the fit's exact mean, so the fit was not used"
 _WRONG_MEAN = Diagnostic.POOR_FIT.warning(
     "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
@@ -55,6 +60,18 @@ _EXTRAPOLATES = Diagnostic.POOR_FIT.warning(
     "The fit has terms that are large where the sample has not been, so the interval may be too "
     "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
 )
+
+
+def max_training(outputs: int) -> int:
+    """The most points that are trained on by default."""
+    return max(_TRAINING_VALUES // outputs, _MIN_TRAINING)
+
+
+class ManyOutputs(Exception):
+    """The first points show more outputs than the training sample was planned for."""
+
+    def __init__(self, outputs: int) -> None:
+        self.outputs = outputs
 
 
 class _Piece(NamedTuple):
@@ -114,8 +131,15 @@ class Stack:
     """
 
     def __init__(
-        self, problem: Problem, learner: Learner, folds: int, share: float | None, training: int
+        self,
+        problem: Problem,
+        learner: Learner,
+        folds: int,
+        share: float | None,
+        training: int,
+        outputs: int | None,
     ) -> None:
+        self.outputs = outputs  # None until the first points have shown them.
         self._problem, self._learner = problem, learner
         self._folds, self._share, self._training = folds, share, training
         self._control = FittedControl(problem, learner.features)
@@ -130,7 +154,11 @@ class Stack:
         if size < self._size or not extensible:
             self._system, self._trained = None, 0
         sample = sample.at_size(size)
-        terms, width = self._learner.features.size, sample.problem.width
+        outputs = sample.find_outputs(run, 0, size)
+        if self.outputs is None and max_training(outputs) < min(self._training, run.budget.cap):
+            raise ManyOutputs(outputs)
+        self.outputs = outputs
+        terms, width = self._learner.features.size, max(sample.problem.width, outputs)
         rows = min(_BLOCK_ROWS_PER_TERM * terms, _MAX_BLOCK_NUMBERS // (terms + width))
         sample.block = max(sample.block, 1 << rows.bit_length() >> 1)  # Down to a power of two.
         # Part of a rule that is not extensible is no sample of the law, so all of it is fitted.
@@ -261,7 +289,7 @@ class Stack:
             "plain_error": plain.at(confidence).error,
             "fold_values": fold_values.reshape(-1, *shape),
             "training": self._trained,
-            "surrogate": Surrogate(self._problem, fit, np.eye(fit.size)[:, 1:].reshape(-1, *shape)),
+            "surrogate": Surrogate(self._problem, fit, fit.selection(shape)),
         }
         if used.any():
             details |= self._control.details
@@ -269,17 +297,19 @@ class Stack:
 
     def _controlled(self, plain: Estimate) -> Estimate:
         """The mean of the residuals, as in (13), with its error bar and its warnings."""
-        values, residuals = self._plain.pooled(), self._stacked.pooled().table
+        values, residuals = self._plain.pooled(), self._stacked.pooled()
         by_replicate = self._predictor.split.by_replicate
         if by_replicate:  # Judge the points themselves: replicates can agree although they vary.
             points = Tally()
             points.add(values)
             plain = points.estimate()
+        unit = unit_of(np.hypot(values.table[1], np.maximum(values.deviation, residuals.deviation)))
         estimate, exact = self._control.error_bar(
             self._stacked.estimate(plain),
             plain,
-            residual_variance=residuals[2] / residuals[0],
-            plain_variance=values.table[2] / values.table[0],
+            residual_variance=(residuals.deviation / unit) ** 2,
+            plain_variance=(values.deviation / unit) ** 2,
+            unit=unit,
         )
         warnings = list(estimate.warnings)
         if self._extrapolates and not exact.all():

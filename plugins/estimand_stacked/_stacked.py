@@ -24,7 +24,7 @@ from estimand.plugin import (
 from estimand_stacked._default import default_fitter
 from estimand_stacked._fitters import Fitter, PlaneFitter, bind
 from estimand_stacked._splits import Shuffled
-from estimand_stacked._stack import Stack
+from estimand_stacked._stack import ManyOutputs, Stack, max_training
 from estimand_stacked._sums import require_memory
 
 # Limits against a mistyped setting: each fold costs a solve, and each training point is kept.
@@ -70,7 +70,7 @@ class Stacked(Estimator):
     training : int, optional
         The most points that are split and fitted. Later ones join the mean under the same fits, in
         flat memory. By default 2^17, or fewer if the fit or the problem is wide, but at least 200
-        for each term.
+        for each term unless the outputs are very many.
 
     Notes
     -----
@@ -140,7 +140,9 @@ class Stacked(Estimator):
             return self._estimate(problem, run.resumable(), shuffle=False)
         return estimate
 
-    def _estimate(self, problem: Problem, run: Run, *, shuffle: bool) -> Estimate:
+    def _estimate(
+        self, problem: Problem, run: Run, *, shuffle: bool, outputs: int | None = None
+    ) -> Estimate:
         sampler, size = self.sampler, run.budget.cap
         # The fewest points or replicates. Under `share`, one trains and an error bar needs two.
         parts = self.folds if self.share is None else 3
@@ -153,27 +155,32 @@ class Stacked(Estimator):
         if isinstance(problem, Recorded) and sampler.independent:  # Sample refuses the others.
             size = min(run.budget.n or len(problem), len(problem))
             source = Shuffled(problem, size) if shuffle else problem
-        fitter = self.fitter
+        fitter, most = self.fitter, max_training(outputs or 1)
         if fitter is None:
-            fitter = default_fitter(source, min(size, self.training or size))
+            fitter = default_fitter(source, min(size, self.training or most))
         method, learner = evolve(self, fitter=fitter), bind(fitter, problem)
         terms = learner.features.size
         require_memory(terms, self.folds + _WORKING_GRAM_MATRICES)
-        sample = Sample(source, sampler, run.seed, learner.features)
         least = parts * sampler.replicates if sampler.independent else sampler.replicates
-        training = max(self.training or _default_training(terms, problem.width), 2 * least)
-        stack = run.kept(
-            (method, problem), lambda: Stack(problem, learner, self.folds, self.share, training)
-        )
-        advance = functools.partial(stack.advance, sample, run)
         first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * terms)
-        estimate = sample.grow(run, advance, first=first, least=least, control=stack.fitted)
+        training = max(self.training or _default_training(terms, problem.width, most), 2 * least)
+        stack = run.kept(
+            (method, problem, outputs),
+            lambda: Stack(problem, learner, self.folds, self.share, training, outputs),
+        )
+        sample = Sample(source, sampler, run.seed, learner.features, outputs=stack.outputs)
+        advance = functools.partial(stack.advance, sample, run)
+        try:
+            estimate = sample.grow(run, advance, first=first, least=least, control=stack.fitted)
+        except ManyOutputs as found:  # Plan again, with a smaller fit on fewer points.
+            return self._estimate(problem, run, shuffle=shuffle, outputs=found.outputs)
         return evolve(estimate, method=method)
 
 
-def _default_training(terms: int, width: int) -> int:
+def _default_training(terms: int, width: int, most: int) -> int:
     affordable = min(_TRAINING_POINTS, _TRAINING_ENTRIES // terms, _TRAINING_INPUTS // width)
-    return max(affordable, _TRAINING_PER_TERM * terms)
+    wanted = max(affordable, _TRAINING_PER_TERM * terms)
+    return min(wanted, max(most, _FIRST_POINTS_PER_TERM * terms))
 
 
 def _checked_fitter(fitter: object) -> Basis | PlaneFitter | Fitter | None:

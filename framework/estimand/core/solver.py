@@ -184,6 +184,8 @@ class Solution:
         A matrix W that makes the columns of ``matrix @ W`` orthonormal. It gives the leverages.
     residual_squares : ndarray, shape (outputs,), or None
         The residuals' sum of squares. A solver that did not call `System.retain` should give it.
+    residual_norms : ndarray, shape (outputs,), or None
+        Its root, which serves as well, and can be held at any scale of the values.
     details : mapping
         Anything else to report in the estimate's details.
     """
@@ -194,6 +196,7 @@ class Solution:
     condition: float | None = None
     whitener: Array | None = None
     residual_squares: Array | None = None
+    residual_norms: Array | None = None
     details: Mapping[str, Any] = field(factory=dict)
 
 

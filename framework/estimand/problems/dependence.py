@@ -23,6 +23,9 @@ _MAX_CORRELATION, _LONG_BATCHES = 0.3, 5
 _MIN_ROWS = 2 * _BATCHES
 # A chain moves all its coordinates, so the tests read only so many columns of x and of y.
 _MAX_COLUMNS = 8
+# Of a long record, this many leading rows are tested for short memory, and as many evenly spaced
+# ones for long memory. A correlation that they cannot show is below 0.02.
+_TESTED_ROWS = 2**16
 _SUMMARY_ROWS = 1024  # Enough for a column's median and spread, which only standardise it.
 # A series whose kurtosis is above the root of this share of its length is a few rare events. Two of
 # those may be neighbours by chance, which the test's law does not allow for.
@@ -88,9 +91,16 @@ def serial_inflation(x: Array, y: Array) -> float | None:
     Both have shape (n, columns). For batches of 2, 4, 8, ... rows, the share of a series' variance
     that lies between the batches has a beta law if the rows are independent.
     """
+    if len(x) <= 2 * _TESTED_ROWS:
+        return _tested_inflation(x, y, _FALSE_ALARMS) if len(x) >= _MIN_ROWS else None
+    step = len(x) // _TESTED_ROWS
+    near = _tested_inflation(x[:_TESTED_ROWS], y[:_TESTED_ROWS], _FALSE_ALARMS / 2)
+    far = _tested_inflation(x[::step], y[::step], _FALSE_ALARMS / 2)
+    return near or (far and far * step)
+
+
+def _tested_inflation(x: Array, y: Array, level: float) -> float | None:
     size = len(x)
-    if size < _MIN_ROWS:
-        return None
     of_x = _bounded_series(x)
     series = np.concatenate([of_x, _bounded_series(y)])
     kurtosis = np.mean(np.square(series**2), axis=1)
@@ -100,7 +110,7 @@ def serial_inflation(x: Array, y: Array) -> float | None:
         sums, length = sums[:, : 2 * batches : 2] + sums[:, 1 : 2 * batches : 2], 2 * length
         share = min(np.max(sums.var(axis=1)) * batches / length / size, 1.0)
         p_values.append(special.betainc((size - batches) / 2, (batches - 1) / 2, 1 - share))
-    if not p_values or min(p_values) * len(p_values) * len(series) > _FALSE_ALARMS:
+    if not p_values or min(p_values) * len(p_values) * len(series) > level:
         return None
     if 0 < _by_batches(of_x).max() < _EVENLY_SPREAD:
         return None

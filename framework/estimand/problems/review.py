@@ -17,6 +17,7 @@ _BLOCK_ROWS = 2048  # A control is evaluated on so many rows at once, since it m
 # Below these inflations of the variance, dependent rows leave the usual error bar wide enough. The
 # estimate from 20 batches is rough, so it must be well below 1; that from clusters is sharp.
 _HARMLESS_BY_BATCHES, _HARMLESS_BY_CLUSTERS = 0.4, 1.1
+_MAX_ROUNDING = 0.02  # Of the points' spread. Data that keep two digits are rounded by less.
 
 _CHAIN = (
     "Nearby rows are alike, as in a Markov chain or in grouped data. The error bar allows for that "
@@ -71,9 +72,19 @@ def reviewed(
             estimate = _widened(estimate, [each[0] for each in found])
     if control is not None or in_order:
         misfit = worst_misfit(record.noise, seen.noise, seen.weights, inflation)
+        misfit = misfit or _off_the_subspace(record, seen)
         warnings += [] if misfit is None else [_contradiction(misfit, names, control is not None)]
     notes = (*estimate.notes, _SORTED_NOTE) if in_order else estimate.notes
     return evolve(estimate, warnings=(*estimate.warnings, *warnings), notes=notes)
+
+
+def _off_the_subspace(record: Recorded, seen: Observation) -> Misfit | None:
+    """Whether the points vary in a direction that a singular law rules out, and its noise hides."""
+    if record.noise.dim >= seen.inputs.shape[1]:
+        return None
+    gap = np.abs(record.inputs(seen.noise) - seen.inputs).mean()
+    spread = np.abs(seen.inputs - seen.inputs.mean(axis=0)).mean()
+    return Misfit(math.inf, "dependence", ()) if gap > _MAX_ROUNDING * spread else None
 
 
 def _residuals(

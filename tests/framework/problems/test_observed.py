@@ -46,6 +46,10 @@ WRONG_LAWS = {
     "shape of column 0": (np.c_[(NORMAL.cdf(Z[:, 0]) - 0.5) * 12**0.5, Z[:, 1]], [NORMAL] * 2),
     "dependence of column 0 and column 1": (Z @ [[1, 0.2], [0, 0.98]], [NORMAL] * 2),
     "of the inputs": (Z, stats.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]])),
+    "dependence of the inputs": (
+        Z * 2**0.5,
+        stats.multivariate_normal([0, 0], np.ones((2, 2)), allow_singular=True),
+    ),
 }
 
 
@@ -126,6 +130,12 @@ def test_the_inflation_of_a_chain_is_its_autocorrelation_time():
     result = quietly(es.Observed(x, x, [NORMAL]), "random")
     # (1 + 0.95) / (1 - 0.95), times a chi-square ratio that leaves this range in 0.2% of runs.
     assert 0.28 < result.details["variance_inflation"] / 39 < 2.3
+
+
+def test_a_drift_that_starts_late_in_a_long_record_is_seen():
+    x = normals(6, 300_000, 1)
+    with pytest.warns(es.AccuracyWarning, match="Nearby rows"):
+        es.estimate(es.Observed(x, x[:, 0] + 0.1 * (np.arange(len(x)) > 200_000), [NORMAL]))
 
 
 def test_the_automatic_method_fits_under_the_right_laws():

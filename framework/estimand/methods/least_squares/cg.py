@@ -1,17 +1,18 @@
 """Least squares by conjugate gradients on the normal equations."""
 
+import functools
 import math
-import operator
 from collections.abc import Callable
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import linalg
 
 from estimand.core.solver import STORABLE_ENTRIES, MatrixFree, Rows, Solution, Solver, System
 from estimand.kernels.jit import Array
 from estimand.methods.least_squares.normal_equations import NormalEquations
+from estimand.methods.least_squares.scaling import column_norms, squares_in_range, unit_of
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.protocols import offers
@@ -109,25 +110,26 @@ class CG(Solver):
         return system.solved.pop((self, system.rows), None) or self._solve_by_passes(system)
 
     def _solve_from_gram(self, system: System) -> Solution:
-        columns, products = system.columns, system.fold(_inner_products, operator.add)
-        gram, right = products[:columns, :columns], products[:columns, columns:]
+        gram, values = system.fold(_inner_products, _merge_products)
+        unit, right, value_squares = values.in_units()
         equations = NormalEquations(gram)
         # Jacobi's preconditioner. A dependent column gets the scale 0, and so the coefficient 0.
-        scale = np.zeros((columns, 1))
+        scale = np.zeros((system.columns, 1))
         scale[equations.kept, 0] = 1 / np.sqrt(gram.diagonal()[equations.kept])
         scaled = self._iterate((gram * scale * scale.T).__matmul__, right * scale)
         coefficients = scaled.coefficients * scale
         # |f - V c|^2 = f.f - c.(2 V'f - V'V c), which cancels when the fit is nearly exact.
-        value_squares = np.diag(products)[columns:]
         squares = value_squares - np.sum(coefficients * (2 * right - gram @ coefficients), axis=0)
         accurate = np.all(squares > _MIN_RESIDUAL_SHARE * value_squares)
+        residual_norms = unit * np.sqrt(squares) if accurate else None
         return Solution(
-            coefficients=coefficients,
+            coefficients=coefficients * unit,
             converged=scaled.converged,
             iterations=scaled.iterations,
             condition=_condition_from_gram(gram),
             whitener=equations.whitener(),
-            residual_squares=squares if accurate else None,
+            residual_squares=None if residual_norms is None else squares_in_range(residual_norms),
+            residual_norms=residual_norms,
         )
 
     def _solve_by_passes(self, system: System, max_condition: float = math.inf) -> Solution:
@@ -137,8 +139,8 @@ class CG(Solver):
                 f"{system.rows * system.columns:,}. Pass store=False."
             )
         system.retain()
-        sums = _sum_over_blocks(system, _right_side_and_squares)
-        right, value_squares = sums[:-1], sums[-1]
+        values = functools.reduce(_ValueSums.merged, system.sweep(_value_sums))
+        unit, right, value_squares = values.in_units()
         stored = self.store
         if stored is None:
             stored = system.storable and not offers(system.features, MatrixFree)
@@ -149,7 +151,8 @@ class CG(Solver):
 
         normal = _stored_product(system) if stored else _regenerated_product(system)
         stop_early = allowance if self.tolerance is None else None
-        return self._iterate(normal, right, stop_early, max_condition)
+        solution = self._iterate(normal, right, stop_early, max_condition)
+        return evolve(solution, coefficients=solution.coefficients * unit)
 
     def _iterate(
         self,
@@ -228,8 +231,8 @@ def is_well_conditioned(system: System, max_condition: float) -> bool:
     estimate, a bound from below, passes the limit.
     """
     if forms_gram(system):
-        columns, products = system.columns, system.pilot().fold(_inner_products, operator.add)
-        return _condition_from_gram(products[:columns, :columns]) <= max_condition
+        gram, _ = system.pilot().fold(_inner_products, _merge_products)
+        return _condition_from_gram(gram) <= max_condition
     solution = CG()._solve_by_passes(system, max_condition)
     if not solution.converged or (solution.condition or 1.0) > max_condition:
         return False
@@ -262,16 +265,36 @@ def probe_condition(normal: Operator, columns: int, seed: Seed) -> float:
     return solver._iterate(normal, start).condition or math.inf
 
 
-def _right_side_and_squares(rows: Rows) -> Array:
-    """A block's ``V.T @ f``, with each output's sum of squares as one more row below it."""
+class _ValueSums(NamedTuple):
+    """``V.T @ f``, shape (columns, outputs), and the norms of f, shape (outputs,)."""
+
+    right: Array
+    norms: Array
+
+    def merged(self, other: "_ValueSums") -> "_ValueSums":
+        return _ValueSums(self.right + other.right, np.hypot(self.norms, other.norms))
+
+    def in_units(self) -> tuple[Array, Array, Array]:
+        """A unit for each output, with ``V.T @ f`` and ``f . f`` for the values f over it."""
+        unit = unit_of(self.norms)
+        return unit, self.right / unit, (self.norms / unit) ** 2
+
+
+_Products = tuple[Array, _ValueSums]  # The first is the Gram matrix, ``V.T @ V``.
+
+
+def _value_sums(rows: Rows) -> _ValueSums:
     target = rows.target()
-    return np.vstack([rows.correlate(target), np.sum(target**2, axis=0)])
+    return _ValueSums(rows.correlate(target), column_norms(target))
 
 
-def _inner_products(rows: Rows) -> Array:
-    """The Gram matrix of a block's ``[V, f]``."""
-    joined = np.vstack([rows.matrix().T, rows.target().T])
-    return np.asarray(joined @ joined.T)
+def _inner_products(rows: Rows) -> _Products:
+    matrix, target = rows.matrix(), rows.target()
+    return matrix.T @ matrix, _ValueSums(matrix.T @ target, column_norms(target))
+
+
+def _merge_products(first: _Products, second: _Products) -> _Products:
+    return first[0] + second[0], first[1].merged(second[1])
 
 
 def _condition_from_gram(gram: Array) -> float:

@@ -26,6 +26,7 @@ from estimand.kernels.jit import Array
 from estimand.methods.least_squares.choice import WELL_CONDITIONED
 from estimand.methods.least_squares.fitted_control import FittedControl
 from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
+from estimand.methods.least_squares.scaling import column_norms, squares_in_range, unit_of
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.moments import Moments
 from estimand.support.errors import InvalidInput
@@ -59,7 +60,7 @@ _NOT_CONVERGED = Diagnostic.POOR_FIT.warning(
 
 
 class _Sums(NamedTuple):
-    """Weighted sums over rows, each of shape (outputs,)."""
+    """Weighted sums over rows, each of shape (outputs,). Squares are in the outputs' units."""
 
     residuals: Array
     squared_residuals: Array
@@ -86,6 +87,7 @@ class _InfluenceFunction:
     rows: int
     inflation: float
     whitener: Array | None
+    unit: Array
 
     def __call__(self, block: Rows) -> _Influences:
         # The block's rows and residuals carry one root of each weight, and this is the other.
@@ -111,8 +113,8 @@ class _InfluenceFunction:
         deviations = roots * (block.values - self.means @ self.coefficients)
         sums = _Sums(
             np.sum(roots * residuals, axis=0),
-            np.sum(residuals**2, axis=0),
-            np.sum(deviations**2, axis=0),
+            (column_norms(residuals) / self.unit) ** 2,
+            (column_norms(deviations) / self.unit) ** 2,
             bias,
         )
         moments = Moments.of(influences)
@@ -125,7 +127,11 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
     interval = _choose_interval(interval, system, solution)
     inflation = ((rows - 1) / (rows - system.columns)) ** (0.5 if interval == "paper" else 1.0)
     whitener = _whitener(system, solution) if interval == "leave-one-out" else None
-    influences_of = _InfluenceFunction(solution.coefficients, means, rows, inflation, whitener)
+    values = system.values.pooled()
+    unit = unit_of(np.hypot(values.table[1], values.deviation))  # Every variance below is in it.
+    influences_of = _InfluenceFunction(
+        solution.coefficients, means, rows, inflation, whitener, unit
+    )
 
     value = means @ solution.coefficients
     tally, totals = system.sample.tally(), np.zeros((len(_Sums._fields), value.size))
@@ -136,18 +142,18 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         bias_rows, max_leverage = bias_rows + block.bias_rows, max(max_leverage, block.max_leverage)
     plain = system.values.estimate()
     sums, influence = _Sums(*totals), tally.estimate(plain)
-    variance = tally.pooled().table[2] / (kept.rows - 1)
+    variance = (tally.pooled().deviation / unit) ** 2 * kept.rows / (kept.rows - 1)
     plain_variance = sums.squared_deviations / (kept.rows - 1)
     stderr, dof, bias = influence.stderr, influence.dof, influence.bias + np.zeros(value.size)
 
     if kept is system:
         value = value + sums.residuals / rows  # Zero at the optimum: it absorbs a solver's error.
     else:  # Only the pilot's rows were kept, and they stand for the rest.
-        variance = _variance_of_all_rows(variance, sums, kept.rows, system, solution)
-        stderr = None if stderr is None else np.sqrt(variance / rows)
+        variance = _variance_of_all_rows(variance, sums, kept.rows, system, solution, unit)
+        stderr = None if stderr is None else unit * np.sqrt(variance / rows)
         dof = np.minimum(dof * rows / kept.rows, plain.dof)
         if not system.weighted:
-            plain_variance = system.values.pooled().table[2] / (rows - 1)
+            plain_variance = (values.deviation / unit) ** 2 * rows / (rows - 1)
     if system.sample.sampler.independent and interval == "paper":
         dof = np.full(value.size, math.inf)  # Formula (8) has the normal quantile.
     elif system.sample.sampler.independent:
@@ -171,6 +177,7 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         plain,
         residual_variance=variance,
         plain_variance=plain_variance,
+        unit=unit,
         condition=solution.condition or 1.0,
         warn_of_residuals=False,  # Their heavy tails raise the rows that are needed, below.
     )
@@ -218,14 +225,22 @@ def _whitener(system: SampledSystem, solution: Solution) -> Array | None:
 
 
 def _variance_of_all_rows(
-    variance: Array, sums: _Sums, pilot_rows: int, system: SampledSystem, solution: Solution
+    variance: Array,
+    sums: _Sums,
+    pilot_rows: int,
+    system: SampledSystem,
+    solution: Solution,
+    unit: Array,
 ) -> Array:
     """The solver's mean squared residual, times the pilot's ratio of `variance` to its own."""
-    if solution.residual_squares is None:
+    norms, squares = solution.residual_norms, solution.residual_squares
+    if norms is None and squares is not None and squares_in_range(unit) is not None:
+        norms = np.sqrt(squares)
+    if norms is None:
         return variance
     mean_square = sums.squared_residuals / pilot_rows
     ratio = np.divide(variance, mean_square, out=np.ones_like(mean_square), where=mean_square > 0)
-    return ratio * solution.residual_squares / system.rows
+    return ratio * (norms / unit) ** 2 / system.rows
 
 
 def _too_few_rows(system: SampledSystem, *, heavy_tails: bool) -> tuple[str, ...]:

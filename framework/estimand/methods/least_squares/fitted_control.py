@@ -24,7 +24,7 @@ _MAX_AMPLIFICATION = 1e4
 # stops some digits short. They must also be this factor below the values' standard deviation, or a
 # fit that explains nothing of a small variation about a large mean would pass for exact.
 _EXACT_FIT_MARGIN = 1e3
-# Below this size of the values, the squares of residuals may be zero by underflow alone.
+# Below this size of the values over their unit, squared residuals may be zero by underflow alone.
 _MIN_MAGNITUDE = 1e-130
 
 _MISSED_KINK = Diagnostic.POOR_FIT.warning(
@@ -98,6 +98,7 @@ class FittedControl:
         *,
         residual_variance: ArrayLike,
         plain_variance: ArrayLike,
+        unit: ArrayLike = 1.0,
         condition: float = 1.0,
         warn_of_residuals: bool = True,
     ) -> tuple[Estimate, NDArray[np.bool_]]:
@@ -117,6 +118,8 @@ class FittedControl:
             The mean of the values f at the same points, from a `Tally` of independent points.
         residual_variance, plain_variance : float or ndarray, shape (outputs,)
             The variance at one point, of ``f - g`` and of f. A mean square will do for the first.
+        unit : float or ndarray, shape (outputs,), optional
+            Both variances are of the values over this, so that they can be held at any scale.
         condition : float, optional
             The condition number of the fit, by which rounding errors grow.
         warn_of_residuals : bool, optional
@@ -131,16 +134,14 @@ class FittedControl:
             Whether each output's residuals are rounding error alone.
         """
         shape = np.shape(plain.value)
-        deviation = np.sqrt(plain_variance).reshape(shape)
+        deviation = (np.sqrt(plain_variance) * unit).reshape(shape)
+        residual_deviation = (np.sqrt(residual_variance) * unit).reshape(shape)
         magnitude = np.hypot(controlled.value, deviation)
         rounding = _RELATIVE_ROUNDING * min(condition, _MAX_AMPLIFICATION) * magnitude
         limit = np.minimum(rounding * _EXACT_FIT_MARGIN, deviation / _EXACT_FIT_MARGIN)
         varies = np.isfinite(plain.stderr)
-        exact = np.asarray(
-            varies
-            & (magnitude > _MIN_MAGNITUDE)
-            & (np.sqrt(residual_variance).reshape(shape) <= limit)
-        )
+        in_range = (np.ravel(magnitude) / unit > _MIN_MAGNITUDE).reshape(shape)
+        exact = np.asarray(varies & in_range & (residual_deviation <= limit))
         if controlled.stderr is None:  # The points give no error bar, as its warning says.
             return controlled, exact
 

@@ -1,7 +1,7 @@
 """Least squares by a QR factorisation that is streamed over the blocks."""
 
 import math
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
 from attrs import frozen
@@ -9,6 +9,7 @@ from scipy import linalg
 
 from estimand.core.solver import Rows, Solution, Solver, System
 from estimand.kernels.jit import Array
+from estimand.methods.least_squares.scaling import column_norms, squares_in_range
 from estimand.support.errors import InvalidInput
 
 MAX_QR_COLUMNS = 2**13  # The triangle then takes half a gigabyte, and a solve holds a few.
@@ -65,36 +66,57 @@ class QR(Solver):
         return _solve_factor(system.fold(_block_factor, _merge_factors), system.columns)
 
 
-def _block_factor(rows: Rows) -> Array:
-    """A factor of a block's ``[V, f]``: any matrix with the same Gram matrix, and few rows."""
-    joined = np.vstack([rows.matrix().T, rows.target().T]).T
-    tall = len(joined) > 2 * joined.shape[1]  # Otherwise factoring first would save no work.
-    return np.asarray(np.linalg.qr(joined, mode="r")) if tall else joined
+class _Factor(NamedTuple):
+    """A system with few rows that has the same solution and residuals as a larger one.
+
+    `matrix` has the shape (rows, columns), and `right` (rows, outputs). `residual_norms`, shape
+    (outputs,), are those of the part of the values that no combination of the columns can reach.
+    """
+
+    matrix: Array
+    right: Array
+    residual_norms: Array
 
 
-def _triangle(factor: Array) -> Array:
-    """The square upper triangle with the same Gram matrix as `factor`."""
-    width = factor.shape[1]
-    if len(factor) == width and linalg.bandwidth(factor)[0] == 0:
+def _block_factor(rows: Rows) -> _Factor:
+    """Reduce a block to a triangle, unless it is so short that this would save no work."""
+    matrix, target = rows.matrix(), rows.target()
+    (count, columns), outputs = matrix.shape, target.shape[1]
+    if count <= 2 * columns:
+        return _Factor(matrix, target, np.zeros(outputs))
+    if outputs > columns:  # Factoring the values too would cost the square of their number.
+        orthonormal, upper = np.linalg.qr(matrix)
+        right = orthonormal.T @ target
+        return _Factor(upper, right, column_norms(target - orthonormal @ right))
+    joined = np.asarray(np.linalg.qr(np.vstack([matrix.T, target.T]).T, mode="r"))
+    upper, right, rest = joined[:columns, :columns], joined[:columns, columns:], joined[columns:]
+    return _Factor(upper, right, column_norms(rest[:, columns:]))
+
+
+def _triangular(factor: _Factor) -> _Factor:
+    """The same factor with a square, upper triangular matrix."""
+    (rows, columns), outputs = factor.matrix.shape, factor.right.shape[1]
+    if rows == columns and linalg.bandwidth(factor.matrix)[0] == 0:
         return factor
-    return _add_rows(np.zeros((width, width)), factor)
+    empty = _Factor(np.zeros((columns, columns)), np.zeros((columns, outputs)), np.zeros(outputs))
+    return _merge_factors(empty, factor)
 
 
-def _add_rows(triangle: Array, rows: Array) -> Array:
-    """The triangular factor of `triangle` with `rows` stacked below it."""
-    merged: Array = linalg.lapack.dtpqrt(0, min(_PANEL_COLUMNS, len(triangle)), triangle, rows)[0]
-    return merged
+def _merge_factors(first: _Factor, second: _Factor) -> _Factor:
+    """The triangular factor of the rows of both."""
+    first = _triangular(first)
+    panel = min(_PANEL_COLUMNS, len(first.matrix))
+    upper, reflectors, blocks, _ = linalg.lapack.dtpqrt(0, panel, first.matrix, second.matrix)
+    right, rest, _ = linalg.lapack.dtpmqrt(
+        0, reflectors, blocks, first.right, second.right, trans="T"
+    )
+    earlier = np.hypot(first.residual_norms, second.residual_norms)
+    return _Factor(upper, right, np.hypot(earlier, column_norms(rest)))
 
 
-def _merge_factors(first: Array, second: Array) -> Array:
-    """The triangle whose Gram matrix is the sum of those of two factors."""
-    return _add_rows(_triangle(first), second)
-
-
-def _solve_factor(factor: Array, columns: int) -> Solution:
-    """Solve from a factor of ``[V, f]``, where V has `columns` columns."""
-    triangle = _triangle(factor)
-    upper, right = triangle[:columns, :columns], triangle[:columns, columns:]
+def _solve_factor(factor: _Factor, columns: int) -> Solution:
+    """Solve from a factor of a system with `columns` columns."""
+    upper, right, unreached = _triangular(factor)
     norms = np.linalg.norm(upper, axis=0)
     norms[norms == 0] = 1.0
     if linalg.lapack.dtrcon(upper / norms)[0] > _FULL_RANK_MARGIN * _RANK_TOLERANCE:
@@ -104,12 +126,13 @@ def _solve_factor(factor: Array, columns: int) -> Solution:
         whitener = _rank_deficient_whitener(upper, norms)
         coefficients = whitener @ ((upper @ whitener).T @ right)
         condition = _condition(upper, whitener) if whitener.shape[1] == columns else math.inf
-    residuals = np.vstack([right - upper @ coefficients, triangle[columns:, columns:]])
+    residual_norms = np.hypot(column_norms(right - upper @ coefficients), unreached)
     return Solution(
         coefficients=coefficients,
         condition=condition,
         whitener=whitener,
-        residual_squares=np.sum(residuals**2, axis=0),
+        residual_squares=squares_in_range(residual_norms),
+        residual_norms=residual_norms,
     )
 
 

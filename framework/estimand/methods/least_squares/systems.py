@@ -28,6 +28,9 @@ Result = TypeVar("Result")
 # well-conditioned Gram matrix, at a cost of a megabyte for each output.
 _PILOT_ROWS = 2**17
 _PILOT_ROWS_PER_COLUMN = 20
+# With many outputs the pilot is shorter, to hold 128 MB of values, but still enough for a variance.
+_PILOT_VALUES, _MIN_PILOT_ROWS = 2**24, 1024
+_MAX_RETAINED_VALUES = 2**27  # A gigabyte. The rows of a larger system are evaluated on each visit.
 # The features' arguments are kept too, to save drawing or simulating them again: up to 64 MB of
 # them, or any amount if each point has so few that they take little more room than its value.
 _KEPT_NUMBERS = 2**23
@@ -152,8 +155,8 @@ class SampledSystem(System):
     """The fit of a sample's features to its problem, which grows with `extend`.
 
     The problem is evaluated when a block is first visited. The values of the pilot, which is the
-    first 2^17 rows or so, are kept, and those of all the others once `retain` is called. The points
-    are regenerated from the seed.
+    first 2^17 rows or so, are kept, and those of all the others once `retain` is called, if they
+    fit in a gigabyte. The points are regenerated from the seed.
 
     Parameters
     ----------
@@ -194,37 +197,45 @@ class SampledSystem(System):
         self._kept: dict[Span, _Kept] = {}
         self._tallied: dict[int, int] = {}  # The points of each replicate that are in `values`.
         self._kept_numbers = 0
-        self._sweep_block = max(sample.block, _sweep_block(features, sample.problem.width))
-        stride = self._sweep_block * sample.sampler.replicates
-        least = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * features.size)
-        self._pilot_rows = stride * math.ceil(least / stride)
-        # Blocks that start below this index, within their replicate, are kept.
-        self._keep_below: float = self._pilot_rows // sample.sampler.replicates
+        self._retains = False
+        self._allow_for(1)
         self._pilot = _Pilot(self)
+
+    def _allow_for(self, outputs: int) -> None:
+        """Size the blocks and the pilot. They must not change once a row has been visited."""
+        sample, features, self._outputs = self.sample, self.features, outputs
+        width = max(sample.problem.width, outputs)
+        self._sweep_block = max(sample.block, _sweep_block(features, width))
+        stride = self._sweep_block * sample.sampler.replicates
+        affordable = min(_PILOT_ROWS, max(_PILOT_VALUES // outputs, _MIN_PILOT_ROWS))
+        least = max(affordable, _PILOT_ROWS_PER_COLUMN * features.size)
+        self._pilot_rows = stride * math.ceil(least / stride)
 
     @property
     def rows(self) -> int:
         return self._sizes[-1]
 
     def extend(self, rows: int) -> None:
-        """Grow the system. No point is evaluated until a solver visits it.
+        """Grow the system. Past a few that show the outputs, no point is evaluated until visited.
 
         Parameters
         ----------
         rows : int
             The new number of rows: a usable size of the sample, larger than the last.
         """
+        if self.rows == 0:
+            self._allow_for(self.sample.find_outputs(self.run, 0, rows))
         self._sizes.append(rows)
 
     def retain(self) -> None:
-        self._keep_below = math.inf
+        self._retains = True
 
     def pilot(self) -> System:
         return self if self.rows <= self._pilot_rows else self._pilot
 
     def kept(self) -> System:
-        """The rows that can be visited again without evaluating the problem."""
-        return self if self._keep_below == math.inf else self.pilot()
+        """The rows to visit again: all once `retain` has been called, and otherwise the pilot."""
+        return self if self._retains else self.pilot()
 
     def map(self, task: Callable[[Rows], Result], start: int = 0) -> Iterator[Result]:
         return self._visit(task, start, self.rows, self.sample.block)
@@ -244,7 +255,10 @@ class SampledSystem(System):
         self, task: Callable[[Rows], Result], start: int, stop: int, block: int
     ) -> Iterator[Result]:
         """Yield ``task(rows)`` for rows `start` to `stop`, evaluating those that are not kept."""
-        sample, features, keep_below = self.sample, self.features, self._keep_below
+        sample, features = self.sample, self.features
+        keeps_all = self._retains and self.rows * self._outputs <= _MAX_RETAINED_VALUES
+        # Blocks that start below this index, within their replicate, are kept.
+        keep_below = math.inf if keeps_all else self._pilot_rows // sample.sampler.replicates
 
         def visit(
             job: tuple[Span, _Kept | None],
