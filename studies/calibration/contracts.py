@@ -1,0 +1,73 @@
+"""Heston and `Diffusion` contracts with awkward parameters. No value here comes from simulation."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+import estimand as es
+
+
+def heston(payoff, maturity, *parameters):
+    """A contract on Heston's (v0, kappa, theta, xi, rho), valued by Fourier inversion."""
+    option = es.Option(es.Heston(100, *parameters, rate=0.02), payoff, maturity)
+    return option, es.exact(option)
+
+
+def lognormal(vol, variance, rate=0.03):
+    """A one-year call at the money, under a volatility whose square integrates to `variance`."""
+    model = es.Diffusion(100, lambda t, s: rate * s, lambda t, s: vol(t) * s, rate=rate)
+    deviation = math.sqrt(variance)
+    d1 = rate / deviation + deviation / 2
+    value = 100 * (stats.norm.cdf(d1) - math.exp(-rate) * stats.norm.cdf(d1 - deviation))
+    return es.Option(model, es.Call(100), 1.0), float(value)
+
+
+def square_root_put(strike, scale):
+    """A one-year put under ``dS = scale sqrt(S) dW``, by Schroder's (1989) formula for the CEV."""
+    model = es.Diffusion(100, lambda t, s: 0.0, lambda t, s: scale * np.sqrt(np.maximum(s, 0)))
+    x, y = 4 * 100 / scale**2, 4 * strike / scale**2
+    call = 100 * stats.ncx2.sf(y, 4, x) - strike * stats.ncx2.cdf(x, 2, y)
+    return es.Option(model, es.Put(strike), 1.0), float(call - 100 + strike)
+
+
+def cir_call(strike, start, kappa, theta, xi):
+    """A one-year call on a Cox-Ingersoll-Ross rate, whose law is a non-central chi-square."""
+    model = es.Diffusion(
+        start,
+        lambda t, r: kappa * (theta - np.maximum(r, 0)),
+        lambda t, r: xi * np.sqrt(np.maximum(r, 0)),
+    )
+    scale = xi**2 * -math.expm1(-kappa) / (4 * kappa)
+    law = stats.ncx2(4 * kappa * theta / xi**2, start * math.exp(-kappa) / scale, scale=scale)
+    return es.Option(model, es.Call(strike), 1.0), float(law.expect(lambda r: r - strike, lb=strike))
+
+
+def reverting_digital(strike, kappa):
+    """The chance that an Ornstein-Uhlenbeck process from 1 ends a year above the strike."""
+    model = es.Diffusion(1.0, lambda t, x: -kappa * x, lambda t, x: 1.0)
+    law = stats.norm(math.exp(-kappa), math.sqrt(-math.expm1(-2 * kappa) / (2 * kappa)))
+    return es.Option(model, es.DigitalCall(strike), 1.0), float(law.sf(strike))
+
+
+# Each contract with its value, then a loose and a tight relative tolerance.
+_CONTRACTS = {
+    "Heston, Feller broken": (heston(es.Call(100), 1, 0.04, 0.5, 0.04, 1, -0.9), 2e-2, 5e-3),
+    "Heston, rho = -0.99": (heston(es.Call(110), 1, 0.04, 2, 0.04, 0.5, -0.99), 1e-2, 2e-3),
+    "Heston, rho = 0.99": (heston(es.Put(95), 1, 0.04, 2, 0.04, 0.5, 0.99), 1e-2, 1e-3),
+    "Heston, one day": (heston(es.Call(101), 1 / 365, 0.04, 1.5, 0.04, 0.8, -0.7), 1e-2, 1e-3),
+    "Heston, 15 years": (heston(es.Call(100), 15, 0.04, 0.3, 0.04, 0.9, -0.5), 3e-2, 1.5e-2),
+    "Heston, volatility 100%": (heston(es.Call(100), 2, 1, 1, 1, 1.5, -0.3), 1e-2, 1e-3),
+    "Heston, far put": (heston(es.Put(50), 0.5, 0.04, 1.5, 0.04, 0.4, -0.7), 5e-2, 1e-2),
+    "Heston digital, Feller broken": (heston(es.DigitalCall(100), 1, 0.01, 1, 0.04, 0.8, -0.7), 2e-2, 5e-3),
+    "lognormal, turning bias": (lognormal(lambda t: 0.4, 0.16, rate=0.05), 6e-3, 3e-3),
+    "lognormal, stepped": (lognormal(lambda t: 0.2 if t < 0.45 else 0.3, 0.0675), 1e-2, 2e-3),
+    "lognormal, one-day spike": (lognormal(lambda t: 2 if 0 < t - 0.3 < 1 / 365 else 0.2, 0.04 + 3.96 / 365), 1e-2, 2e-3),
+    "lognormal, oscillating": (lognormal(lambda t: 0.2 + 0.1 * math.cos(8 * math.pi * t), 0.045), 2e-2, 5e-3),
+    "CEV put": (square_root_put(80, 5), 2e-2, 1e-2),
+    "CIR call, Feller broken": (cir_call(0.05, 0.03, 1, 0.04, 0.4), 1e-1, 5e-2),
+    "Ornstein-Uhlenbeck digital": (reverting_digital(0.5, 5), 5e-2, 1e-2),
+}
+
+AWKWARD = {name: known for name, (known, *_) in _CONTRACTS.items()}
+TOLERANCES = {name: (loose, tight) for name, (_, loose, tight) in _CONTRACTS.items()}
