@@ -36,7 +36,6 @@ from estimand.plugin import (
 )
 from estimand_lsm._paths import forwards, leg_width, random_normals
 from estimand_lsm._rare.tilt import Tilt, drifting, random_legs
-from estimand_lsm._regression import unit_of
 from estimand_lsm._rule import Rule, taken
 from estimand_lsm._training import Training
 
@@ -70,21 +69,20 @@ class Gap:
         rule, inner, seed = self._training.rule, self._inner, self._run.seed
         block = min(_OUTER_BLOCK, block_size(len(rule.stages) * leg_width(rule.option) // 16))
         tilt, deviation = self._training.tilt, self._training.deviation
-        unit = unit_of(np.array([deviation, self._training.mean]))
 
         def measure(span: Span) -> tuple[Moments, int]:
             gaps, spent = _gaps(rule, tilt, inner, seed.child(span.start), span.size)
-            return Moments.of(gaps / unit), spent
+            return Moments.of(gaps), spent
 
         for moments, spent in self._run.map(measure, Spans(self._held, outer, block)):
             self._tally.add(moments)
             self._spent += spent
         self._held = outer
-        _, mean, squares, *_ = self._tally.pooled().table[:, 0].tolist()
+        pooled = self._tally.pooled()
         # Most paths show no gap, and a sample may miss the few that do. So the variance counts one
         # more path, whose gap is as large as the cash flows' standard deviation.
-        stderr = math.hypot(unit * math.sqrt(squares), deviation) / outer
-        return es.Estimate(value=unit * mean, stderr=stderr, evaluations=self._spent)
+        stderr = math.hypot(pooled.deviation[0] * math.sqrt(outer), deviation) / outer
+        return es.Estimate(value=pooled.table[1, 0], stderr=stderr, evaluations=self._spent)
 
 
 def _gaps(rule: Rule, tilt: Tilt | None, inner: int, seed: Seed, count: int) -> tuple[Array, int]:

@@ -40,7 +40,9 @@ def cir_call(strike, start, kappa, theta, xi):
     )
     scale = xi**2 * -math.expm1(-kappa) / (4 * kappa)
     law = stats.ncx2(4 * kappa * theta / xi**2, start * math.exp(-kappa) / scale, scale=scale)
-    return es.Option(model, es.Call(strike), 1.0), float(law.expect(lambda r: r - strike, lb=strike))
+    return es.Option(model, es.Call(strike), 1.0), float(
+        law.expect(lambda r: r - strike, lb=strike)
+    )
 
 
 def reverting_digital(strike, kappa):
@@ -59,11 +61,23 @@ _CONTRACTS = {
     "Heston, 15 years": (heston(es.Call(100), 15, 0.04, 0.3, 0.04, 0.9, -0.5), 3e-2, 1.5e-2),
     "Heston, volatility 100%": (heston(es.Call(100), 2, 1, 1, 1, 1.5, -0.3), 1e-2, 1e-3),
     "Heston, far put": (heston(es.Put(50), 0.5, 0.04, 1.5, 0.04, 0.4, -0.7), 5e-2, 1e-2),
-    "Heston digital, Feller broken": (heston(es.DigitalCall(100), 1, 0.01, 1, 0.04, 0.8, -0.7), 2e-2, 5e-3),
+    "Heston digital, Feller broken": (
+        heston(es.DigitalCall(100), 1, 0.01, 1, 0.04, 0.8, -0.7),
+        2e-2,
+        5e-3,
+    ),
     "lognormal, turning bias": (lognormal(lambda t: 0.4, 0.16, rate=0.05), 6e-3, 3e-3),
     "lognormal, stepped": (lognormal(lambda t: 0.2 if t < 0.45 else 0.3, 0.0675), 1e-2, 2e-3),
-    "lognormal, one-day spike": (lognormal(lambda t: 2 if 0 < t - 0.3 < 1 / 365 else 0.2, 0.04 + 3.96 / 365), 1e-2, 2e-3),
-    "lognormal, oscillating": (lognormal(lambda t: 0.2 + 0.1 * math.cos(8 * math.pi * t), 0.045), 2e-2, 5e-3),
+    "lognormal, one-day spike": (
+        lognormal(lambda t: 2 if 0 < t - 0.3 < 1 / 365 else 0.2, 0.04 + 3.96 / 365),
+        1e-2,
+        2e-3,
+    ),
+    "lognormal, oscillating": (
+        lognormal(lambda t: 0.2 + 0.1 * math.cos(8 * math.pi * t), 0.045),
+        2e-2,
+        5e-3,
+    ),
     "CEV put": (square_root_put(80, 5), 2e-2, 1e-2),
     "CIR call, Feller broken": (cir_call(0.05, 0.03, 1, 0.04, 0.4), 1e-1, 5e-2),
     "Ornstein-Uhlenbeck digital": (reverting_digital(0.5, 5), 5e-2, 1e-2),

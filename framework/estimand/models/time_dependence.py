@@ -21,6 +21,7 @@ from estimand.kernels.jit import Array
 # The readings in a year, and their limits in all. No gap is over 1.5 times the mean, so a spike
 # is seen if it lasts 1/1,300 of the horizon, or one day of up to thirty years.
 _READINGS_A_YEAR, _MIN_READINGS, _MAX_READINGS = 550, 2**11, 2**14
+_NEAR_ENDS = (1e-7, 1e-6, 1e-5)  # Shares of the horizon: today and expiry are where events gather.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples shift the readings, so no period can match them.
 _DEGREE = 4  # The first three grids read seven times of a piece: enough to show a quartic's shape.
 _PIECE_READINGS = 10  # Twice a quartic's terms, so that it cannot fit by chance.
@@ -64,12 +65,13 @@ def _ignores_first(code: types.CodeType) -> bool:
 def find_knots(signals: Signals, horizon: float) -> Knots | None:
     """Cut the time up to `horizon` into smooth pieces; None if nothing changes with time."""
     count = int(min(max(_READINGS_A_YEAR * horizon, _MIN_READINGS), _MAX_READINGS))
-    times = _spread(0.0, horizon, count)
+    ends = horizon * np.array(_NEAR_ENDS)
+    times = np.concatenate([ends, _spread(0.0, horizon, count), horizon - ends[::-1]])
     values = signals(times.tolist())
     varying = np.ptp(values, axis=0) > 0
     if not varying.any():
         return None
-    sizes = np.abs(values[:, varying]).mean(axis=0)
+    sizes = _shares(times) @ np.abs(values[:, varying])
 
     def read(at: list[float]) -> Array:
         return np.asarray(signals(at)[:, varying] / sizes)
@@ -91,6 +93,12 @@ def _spread(start: float, end: float, count: int) -> Array:
     """Times near the middles of `count` equal parts, but in no regular pattern."""
     k = np.arange(count)
     return np.asarray(start + (end - start) / count * (k + 0.25 + 0.5 * (k * k * _GOLDEN % 1)))
+
+
+def _shares(times: Array) -> Array:
+    """The share of their span that each of the times stands for."""
+    widths = np.gradient(times)
+    return np.asarray(widths / widths.sum())
 
 
 class _Piece(NamedTuple):
@@ -126,7 +134,9 @@ def _cut(piece: _Piece, read: Signals, horizon: float) -> float | None:
         return None
     powers = np.vander((2 * times - start - end) / (end - start), _DEGREE + 1)
     residuals = values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
-    misfit = float(np.abs(residuals).mean(axis=0).max())
+    # Where a function is larger than usual, as near a pole, it is measured against itself.
+    shares = _shares(times)
+    misfit = float((shares @ np.abs(residuals) / np.maximum(shares @ np.abs(values), 1.0)).max())
     if misfit < _ROUNDING:
         return None
     changes = np.abs(np.diff(residuals, axis=0))

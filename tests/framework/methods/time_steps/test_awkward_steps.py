@@ -39,6 +39,8 @@ CASES = {
     "step among dates": (call(stepped, dates=[0, 0.3, 1]), 11.728161),
     "step on a date": (call(lambda t: 0.2 if t <= 0.5 else 0.3, dates=2), black(0.065)),
     "one day": (call(lambda t: 2 if 0 < t - 0.3 < 1 / 365 else 0.2), black(0.04 + 3.96 / 365)),
+    "first hour": (call(lambda t: 10 if t < 1e-4 else 0.2), black(0.04 + 99.96e-4)),
+    "last hour": (call(lambda t: 10 if t > 1 - 1e-4 else 0.2), black(0.04 + 99.96e-4)),
     "bump": (
         call(lambda t: math.hypot(0.2, math.exp(-(((t - 0.61) / 0.01) ** 2) / 2))),
         black(0.04 + 0.01 * math.sqrt(math.pi)),
