@@ -26,8 +26,10 @@ class Expectation(Problem):
     ----------
     f : callable
         Takes shape (n, dim) and gives (n,) or (n, outputs).
-    laws : list of frozen scipy.stats laws, or a frozen multivariate normal
-        One law for each independent input, continuous or discrete.
+    laws : scipy.stats law, or a list, Series or dict of them
+        Independent laws, whose inputs are the columns of `f`'s argument in the order given. Each
+        is continuous or discrete, or a ``multivariate_normal`` or ``multivariate_t``, which takes
+        a column for each of its variables.
     vectorized : bool, optional
         If False, `f` takes one point, shape (dim,).
 
@@ -81,7 +83,7 @@ class Expectation(Problem):
         return self.observe(noise).values
 
     def marginals(self) -> tuple[Marginal, ...] | None:
-        """One law for each input; None for a multivariate normal."""
+        """One law for each input; None if some come from a multivariate law."""
         return self.laws.marginals
 
     def locate(self, inputs: Array) -> tuple[Array, float]:

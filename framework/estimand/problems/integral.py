@@ -1,6 +1,7 @@
 """The integral of a function over a box."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import final
@@ -13,12 +14,19 @@ from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.kernels.jit import Array, paths_last
 from estimand.problems.capabilities import Kink, Marginal
-from estimand.problems.laws import Affine
-from estimand.support import checks
+from estimand.problems.distributions.continuous import Affine
+from estimand.problems.laws import warn_if_renumbered
+from estimand.support import checks, labels
 from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.user_functions import call_on_points, call_point_by_point, require_finite
+
+# The words by which a table names the two limits, as in "lower", "x_min" or "Upper bound".
+_LOWER_WORDS = frozenset({"lower", "low", "lo", "lb", "min", "minimum", "left", "start", "from"})
+_UPPER_WORDS = frozenset(
+    {"upper", "high", "hi", "ub", "max", "maximum", "right", "end", "stop", "to"}
+)
 
 
 @final
@@ -35,7 +43,8 @@ class Integral(Problem):
     bounds : array_like, shape (dim, 2), optional
         The limits of each coordinate. Reversed limits change the sign. An infinite range is
         mapped to (0, 1) by a rational function, which suits features of size 1 near the finite
-        limit, or near 0.
+        limit, or near 0. In a DataFrame, columns or rows with names such as "lower" and "upper",
+        or "min" and "max", are read by name.
     vectorized : bool, optional
         If False, `f` takes one point, shape (dim,).
 
@@ -69,7 +78,7 @@ class Integral(Problem):
     ) -> None:
         limits = None
         if bounds is not None:
-            pairs = np.atleast_2d(checks.real_array("bounds", bounds, infinite=True))
+            pairs = _pairs(bounds)
             if pairs.ndim != 2 or pairs.shape[1] != 2:
                 raise InvalidInput(
                     f"bounds must be a list of (a, b) pairs; got shape {pairs.shape}."
@@ -139,6 +148,27 @@ class Integral(Problem):
             return inputs, 1.0
         noise = self._box.to_noise(inputs)
         return noise, self._box.jacobian(noise)
+
+
+def _lower_then_upper(names: labels.Labels | None) -> list[int] | None:
+    """The positions of the lower and the upper limit, if two labels name them."""
+    if names is None or len(names) != 2:
+        return None
+    words = [set(re.findall("[a-z]+", str(name).lower())) for name in names]
+    orders = [[k, 1 - k] for k in (0, 1) if words[k] & _LOWER_WORDS and words[1 - k] & _UPPER_WORDS]
+    return orders[0] if len(orders) == 1 else None
+
+
+def _pairs(bounds: ArrayLike) -> Array:
+    """The limits, with a row for each coordinate if they are well formed."""
+    pairs = np.atleast_2d(checks.real_array("bounds", bounds, infinite=True))
+    if order := _lower_then_upper(labels.labels_of(bounds)):
+        pairs = pairs[:, order]
+    elif order := _lower_then_upper(labels.row_labels_of(bounds)):
+        return pairs[order].T  # As from ``table.agg(["min", "max"])``.
+    if np.ndim(bounds) == 2:
+        warn_if_renumbered("bounds", bounds)
+    return pairs
 
 
 class _Box:

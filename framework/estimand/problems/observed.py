@@ -13,7 +13,8 @@ from estimand.core.problem import Observation, Recorded
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Marginal
-from estimand.problems.laws import Laws, Quantile, describe
+from estimand.problems.distributions.discrete import Discrete
+from estimand.problems.laws import Laws
 from estimand.problems.review import reviewed
 from estimand.support import checks, labels
 from estimand.support.errors import InvalidInput
@@ -38,7 +39,7 @@ class Observed(Recorded):
         The points.
     y : array_like, shape (n,) or (n, outputs)
         The function's values at them.
-    laws : list of frozen scipy.stats laws, or a frozen multivariate normal
+    laws : scipy.stats law, or a list of them, as for `Expectation`
         The law under which the mean is wanted. A mapping gives the law of each column of `x`.
     weights : array_like, shape (n,), optional
         If `x` was drawn from another law, the density of `laws` over that law's, at each point.
@@ -118,7 +119,7 @@ class Observed(Recorded):
         return self.laws.from_noise(noise)
 
     def marginals(self) -> tuple[Marginal, ...] | None:
-        """One law for each input; None for a multivariate normal."""
+        """One law for each input; None if some come from a multivariate law."""
         return self.laws.marginals
 
     def locate(self, inputs: Array) -> tuple[Array, float]:
@@ -132,7 +133,7 @@ class Observed(Recorded):
         marginals, inputs = self.laws.marginals, range(self.laws.size)
         if marginals is None:
             return reviewed(self, estimate, size, control, continuous=inputs, names=None)
-        continuous = [k for k in inputs if not _is_discrete(marginals[k])]
+        continuous = [k for k in inputs if not isinstance(marginals[k], Discrete)]
         names = [f"column {label!r}" for label in self._columns or inputs]
         return reviewed(self, estimate, size, control, continuous=continuous, names=names)
 
@@ -162,10 +163,6 @@ def _in_order(name: str, values: ArrayLike, rows: labels.Labels | None, source: 
     return array if moved is None else array[moved]
 
 
-def _is_discrete(marginal: object) -> bool:
-    return isinstance(marginal, Quantile) and marginal.discrete
-
-
 def _likelihood_ratios(weights: ArrayLike, count: int) -> Array:
     ratios = checks.real_array("weights", weights, minimum=0)
     if ratios.shape != (count,):
@@ -184,15 +181,8 @@ def _likelihood_ratios(weights: ArrayLike, count: int) -> Array:
 
 
 def _require_support(points: Array, laws: Laws) -> None:
-    if laws.marginals is None:
-        return
-    for column, (law, marginal) in enumerate(zip(laws.given, laws.marginals, strict=True)):
-        x, (low, high) = points[:, column], law.support()
-        outside = (x < low) | (x > high)
-        if _is_discrete(marginal):
-            outside |= law.pmf(x) == 0
-        if outside.any():
-            raise InvalidInput(
-                f"x holds {x[outside][0]} in column {column}, which {describe(law)} cannot give. "
-                "Check that laws are in the order of the columns."
-            )
+    for column, value, law in laws.impossible(points):
+        raise InvalidInput(
+            f"x holds {value} in column {column}, which {law} cannot give. "
+            "Check that laws are in the order of the columns."
+        )

@@ -1,0 +1,1 @@
+"""SciPy's distributions as maps from noise: their quantiles, their inverses and their moments."""
