@@ -1,26 +1,32 @@
 """The integral of a function over a box."""
 
-import math
+import copy
 import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import final
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
-from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.jit import Array
+from estimand.problems.box import Box, Places, find_mass
 from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.distributions.continuous import Affine
 from estimand.problems.laws import warn_if_renumbered
 from estimand.support import checks, labels
 from estimand.support.call_counts import counting
-from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
 from estimand.support.protocols import offers
-from estimand.support.user_functions import call_on_points, call_point_by_point, require_finite
+from estimand.support.user_functions import (
+    call_guarded,
+    call_on_points,
+    call_point_by_point,
+    require_finite,
+)
 
 # The words by which a table names the two limits, as in "lower", "x_min" or "Upper bound".
 _LOWER_WORDS = frozenset({"lower", "low", "lo", "lb", "min", "minimum", "left", "start", "from"})
@@ -42,9 +48,8 @@ class Integral(Problem):
         The dimension of the unit cube. Give it or `bounds`.
     bounds : array_like, shape (dim, 2), optional
         The limits of each coordinate. Reversed limits change the sign. An infinite range is
-        mapped to (0, 1) by a rational function, which suits features of size 1 near the finite
-        limit, or near 0. In a DataFrame, columns or rows with names such as "lower" and "upper",
-        or "min" and "max", are read by name.
+        mapped to (0, 1) by a rational function. In a DataFrame, columns or rows with names such as
+        "lower" and "upper", or "min" and "max", are read by name.
     vectorized : bool, optional
         If False, `f` takes one point, shape (dim,).
 
@@ -52,7 +57,9 @@ class Integral(Problem):
     -----
     The integral is the mean of ``f(x(u)) * dx/du`` for uniform u. A finite range has
     ``x = a + (b - a) u``, a half-line ``x = a + u / (1 - u)``, and the whole line
-    ``x = (u - 1/2) / (u (1 - u))``.
+    ``x = (u - 1/2) / (u (1 - u))``. Those suit features of size 1 near the finite limit, or near 0.
+    If 64 trial points show that they do not suit `f`, its mass is searched for, and the maps are
+    shifted and scaled to it.
 
     Examples
     --------
@@ -67,6 +74,7 @@ class Integral(Problem):
     dim: int
     bounds: tuple[tuple[float, float], ...] | None
     vectorized: bool
+    _places: Places | None = field(default=None, init=False, repr=False)  # None before the search.
 
     def __init__(
         self,
@@ -96,8 +104,8 @@ class Integral(Problem):
         )
 
     @cached_property
-    def _box(self) -> "_Box | None":
-        return None if self.bounds is None else _Box(self.bounds)
+    def _box(self) -> Box | None:
+        return None if self.bounds is None else Box(self.bounds, self._places or ())
 
     @cached_property
     def noise(self) -> Noise:
@@ -114,6 +122,39 @@ class Integral(Problem):
     @property
     def kinked(self) -> bool:
         return offers(self.f, Kink)
+
+    def arranged(self, *, ordered: bool) -> "Integral":
+        """The same integral, with any infinite ranges centred on its mass."""
+        if self._places is not None or self._box is None or not self._box.unbounded:
+            return self
+        try:
+            with np.errstate(all="ignore"):
+                places = find_mass(self._size_at, self._box)
+        except EvaluationError:  # If a method's own points fail too, it will say so.
+            places = ()
+        centred = copy.copy(self)
+        object.__setattr__(centred, "_places", places)
+        return centred
+
+    def _size_at(self, points: Array) -> Array:
+        """The largest absolute output, or 0 where `f` overflows, as it may far from its mass."""
+        with counting(len(points)):
+            if self.vectorized:
+                values = np.atleast_1d(call_guarded("f", self.f, points))
+            else:
+                values = np.array([self._size_at_one(point) for point in points])
+        if len(values) != len(points) or values.size == 0:
+            raise EvaluationError(f"f gave shape {values.shape} for {len(points)} points.")
+        sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+        return np.asarray(sizes.reshape(len(points), -1).max(axis=1))
+
+    def _size_at_one(self, point: Array) -> float:
+        try:
+            return float(np.abs(self.f(point.copy())).max())
+        except ArithmeticError:  # Python's floats raise where NumPy's overflow.
+            return 0.0
+        except Exception as error:
+            raise EvaluationError(f"f raised {type(error).__name__}: {error}.") from error
 
     def inputs(self, noise: Array) -> Array:
         return noise if self._box is None else self._box.from_noise(noise)
@@ -169,45 +210,3 @@ def _pairs(bounds: ArrayLike) -> Array:
     if np.ndim(bounds) == 2:
         warn_if_renumbered("bounds", bounds)
     return pairs
-
-
-class _Box:
-    """The map ``x = shift + scale * stretch(u)``, where only infinite ranges stretch."""
-
-    def __init__(self, bounds: tuple[tuple[float, float], ...]) -> None:
-        self.empty = any(a == b for a, b in bounds)
-        self.unbounded: dict[int, bool] = {}  # For each such coordinate: is it the whole line?
-        self._shift, self._scale = np.zeros((2, len(bounds), 1))
-        self._volume = 1.0
-        for k, (a, b) in enumerate(bounds):
-            if a == b or math.isfinite(b - a):
-                self._shift[k], self._scale[k] = (a, b - a) if math.isfinite(a) else (0, 0)
-                self._volume *= float(self._scale[k, 0])
-            else:
-                self.unbounded[k] = math.isinf(a) and math.isinf(b)
-                self._shift[k] = next((end for end in (a, b) if math.isfinite(end)), 0.0)
-                self._scale[k] = math.copysign(1, b if math.isinf(b) else a)
-                self._volume *= 1 if b > a else -1
-
-    def from_noise(self, noise: Array) -> Array:
-        rows = paths_last(noise)
-        inputs = rows * self._scale
-        for k, whole_line in self.unbounded.items():
-            u = rows[k]
-            inputs[k] = self._scale[k] * ((u - 0.5) / (u * (1 - u)) if whole_line else u / (1 - u))
-        inputs += self._shift
-        return inputs.T
-
-    def to_noise(self, inputs: Array) -> Array:
-        rows = (inputs.T - self._shift) / self._scale
-        for k, whole_line in self.unbounded.items():
-            t = rows[k]
-            rows[k] = 0.5 + t / (2 + 2 * np.hypot(1, t)) if whole_line else t / (1 + t)
-        return rows.T
-
-    def jacobian(self, noise: Array) -> Array | float:
-        factor: Array | float = self._volume
-        for k, whole_line in self.unbounded.items():
-            u = noise[:, k]
-            factor = factor * ((u**-2 + (1 - u) ** -2) / 2 if whole_line else (1 - u) ** -2)
-        return factor

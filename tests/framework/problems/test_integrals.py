@@ -1,4 +1,4 @@
-"""Four standard errors are exceeded 6e-5 of the time."""
+"""Four standard errors, or two error bars, are exceeded about 1e-4 of the time."""
 
 import math
 
@@ -32,6 +32,50 @@ def test_bounds_may_differ_be_reversed_or_be_infinite(f, bounds, truth):
     problem = es.Integral(f, bounds=bounds)
     assert es.estimate(problem, es.TensorGauss(), atol=1e-7).value == pytest.approx(truth, abs=1e-7)
     assert agrees(es.estimate(problem, "random", seed=1), truth)
+
+
+def normal_density(mean, deviation):
+    return lambda x: stats.norm.pdf(x, mean, deviation).prod(axis=1)
+
+
+LINE = [(-INF, INF)]
+OUT_OF_THE_WAY = {
+    "far": (normal_density([-18, 30], [0.2, 0.5]), LINE * 2, 1),
+    "correlated": (stats.multivariate_normal([50, -20], [[1, 0.9], [0.9, 1]]).pdf, LINE * 2, 1),
+    "wide": (normal_density(0, 1e3), LINE * 2, 1),
+    "narrow": (normal_density(0, 1e-6), LINE, 1),
+    "within a half-line": (normal_density(116, 3.81), [(0, INF)], 1),
+    "far from the limit": (normal_density(0, 1), [(1e3, -INF)], -1),
+    "Planck": (lambda x: (x / 6e12) ** 3 / np.expm1(x / 6e12), [(0, INF)], 6e12 * np.pi**4 / 15),
+    "power": (lambda x: x**-2, [(1e6, INF)], 1e-6),
+}
+
+
+@pytest.mark.parametrize("method", [None, "random", "asgq"])
+@pytest.mark.parametrize("kind", OUT_OF_THE_WAY)
+def test_mass_is_found_at_any_place_and_scale_of_an_infinite_range(kind, method):
+    f, bounds, truth = OUT_OF_THE_WAY[kind]
+    result = es.estimate(es.Integral(f, bounds=bounds), method, atol=0.01 * abs(truth), seed=1)
+    assert abs(result.value - truth) <= 2 * result.error
+
+
+def test_the_search_for_mass_survives_overflow_point_by_point():
+    problem = es.Integral(lambda x: 1 / math.cosh(x[0] - 90) ** 2, bounds=LINE, vectorized=False)
+    assert problem.arranged(ordered=False).inputs(np.array([[0.5]])) == pytest.approx(90, abs=0.5)
+
+
+def test_a_centred_map_is_inverted():
+    problem = es.Integral(normal_density(116, 3.81), bounds=[(0, INF)]).arranged(ordered=False)
+    noise = np.array([[1e-9], [0.3], [0.99]])
+    assert problem.locate(problem.inputs(noise))[0] == pytest.approx(noise)
+
+
+def test_one_of_two_far_peaks_is_not_taken_for_the_whole():
+    one, other = normal_density([-18, 30], 0.3), normal_density([18, -30], 0.3)
+    with pytest.warns(es.AccuracyWarning):
+        es.estimate(
+            es.Integral(lambda x: one(x) + other(x), bounds=LINE * 2), rtol=0.01, n=2**14, seed=1
+        )
 
 
 def test_an_empty_range_gives_exactly_zero():
