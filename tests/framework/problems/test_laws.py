@@ -98,6 +98,11 @@ class ScalarDensity(stats.rv_continuous):
         return 0.75 if x < 1 else 0.25
 
 
+class Smoothed(stats.rv_continuous):
+    def _pdf(self, x):
+        return stats.gaussian_kde([0.0, 1.0, 5.0])(x)
+
+
 def histogram(bins):
     counts, edges = np.histogram(SAMPLE, bins)
     mean = counts @ (edges[1:] + edges[:-1]) / 2 / counts.sum()
@@ -127,6 +132,7 @@ AWKWARD = {
     "wrong tail in SciPy": lambda: (stats.invgauss(0.145), 0.145),
     "no quantiles in SciPy": lambda: (stats.norminvgauss(200, -150), -150 / math.sqrt(17500)),
     "far mode": lambda: (Gapped(), 50.0),
+    "kernel density": lambda: (Smoothed(), 2.0),
     "only a CDF": lambda: (OnlyCdf(), 1.0),
     "scalar density": lambda: (ScalarDensity(a=0, b=2), 0.75),
 }

@@ -104,11 +104,16 @@ def _table(law: Standard) -> Table | None:
 
 
 def _rough_quartiles(law: Standard) -> Array:
-    try:
+    """A centre and a scale for a table, whose mass will show if they were too rough."""
+    with contextlib.suppress(*LAW_ERRORS):
         return law("ppf", _QUARTILES)
-    except LAW_ERRORS:  # SciPy's search fails on some narrow laws, whose moments it knows.
+    with contextlib.suppress(*LAW_ERRORS):  # SciPy's search fails on some narrow laws.
         mean, variance = law.law.dist.stats(*law.shapes or ())
         return np.asarray(mean + np.sqrt(variance) * special.ndtri(_QUARTILES))
+    low, high = law.support()  # Its quadrature fails on a density that always gives an array.
+    scale = min(1.0, (high - low) / 4)
+    centre = min(max(0.0, low + 2 * scale), high - 2 * scale)
+    return np.array([centre - scale, centre, centre + scale])
 
 
 def _bisection(law: Standard) -> Bisection | None:
