@@ -38,6 +38,7 @@ from estimand.kernels.polynomials import product_rows
 from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
+from estimand.methods.check_points import CheckPoints
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.least_squares.cg import probe_condition
 from estimand.methods.least_squares.choice import checked_solver, choose_solver, default_solver
@@ -137,6 +138,7 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     # Estimators and quadratures
     "Estimator",
     "Quadrature",
+    "CheckPoints",
     "Run",
     "MethodLike",
     "as_estimator",

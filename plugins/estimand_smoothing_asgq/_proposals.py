@@ -36,7 +36,9 @@ def _grid(problem: Problem) -> list[Proposal]:
     # Schemes clip the variance, which leaves small kinks that a grid converges on slowly.
     if stepping_of(problem) is not None or problem.noise.dim > _MAX_GRID_DIM:
         return []
-    early = smoothed_terms(problem) and problem.noise.dim <= _FEW_DIM
+    # What a user's own phi leaves may not be smooth, so a sampler goes first and checks the grid.
+    terms = smoothed_terms(problem)
+    early = terms and problem.noise.dim <= _FEW_DIM and not any(term.own_phi for term in terms)
     proposal = Proposal(
         es.Cubature(AdaptiveSparseGrid()),
         "a sparse grid is fastest on a smooth function",
@@ -56,7 +58,7 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
         smooth = Smoothed()._transform_terms(problem.arranged(ordered=True), budget)
         terms = smoothed_terms(smooth)
         closed_form = all(term.closed_form for term in terms)
-    except es.Unsupported:
+    except (es.Unsupported, es.EvaluationError):  # Phi need not be defined as far out as a line.
         return []
     reason = f"the kink can be integrated out {'in closed form' if closed_form else 'numerically'}"
     if smooth.constant:
@@ -66,6 +68,8 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     first = closed_form and (stepping_of(smooth) is not None or (budget.rtol or 0) < _LOOSE_RTOL)
     # Smoothing can loosen the coupling between the terms of a combination, so there too they race.
     beats_plain = first and len(terms) == 1 and cost <= _LOW_COST * terms[0].outputs
+    if any(term.has_far_mode and not term.common_event for term in terms):
+        first = beats_plain = True  # A plain sample could stop before it had met the far modes.
     return [
         evolve(
             inner,

@@ -11,8 +11,9 @@ With a tolerance, each runs in turn towards that tolerance under a cap on its wo
 there, or nearly, wins. Otherwise each one's work to finish is projected, those far behind drop out,
 the cap grows, and the round is repeated until one stands out.
 
-A speculative candidate, which assumes smoothness that the problem has not declared, is checked
-against one that assumes nothing, and is abandoned if it stalls.
+Every result is checked against the pilot of the safest other candidate that has an error bar. A
+speculative candidate, which assumes smoothness that the problem has not declared, is checked more
+strictly, and is abandoned if it stalls.
 """
 
 import math
@@ -28,7 +29,7 @@ from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.proposal import Proposal, proposals
 from estimand.core.result import Estimate
-from estimand.sampling.stopping import FIRST_SIZE, error_ratio
+from estimand.sampling.stopping import FIRST_SIZE, MAX_SIZE_WITH_WARNINGS, error_ratio
 from estimand.support.errors import EstimandError, EvaluationError, InvalidInput, Unsupported
 
 _FIRST_PILOT_WORK = 2**13  # A few milliseconds, in which most loose tolerances are met outright.
@@ -239,6 +240,8 @@ class _Race:
             pilot = self._run_pilot(candidate, self._capped(size))
             if pilot is None:
                 continue
+            if _hopeless(pilot):
+                return self._chosen(candidate, pilot, "it found that no method would do better")
             may_end = candidate.ranked and not converged
             if pilot.converged and may_end:
                 return self._chosen(candidate, pilot, "its pilot met the tolerance")
@@ -263,7 +266,7 @@ class _Race:
         size = max(safest.work(), work) / leader.proposal.cost
         run = self._run if size >= self._budget.cap else self._capped(int(size))
         estimate = self._attempt(leader, run)
-        if estimate is not None and estimate.converged:
+        if estimate is not None and (estimate.converged or _hopeless(estimate)):
             return self._chosen(leader, estimate, why)
         other = self._run_in_full(safest, f"{leader.proposal.method!r} stalled")
         if estimate is None or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
@@ -302,24 +305,35 @@ class _Race:
             self._first_refusal = self._first_refusal or error
             return None
         self._evaluations += estimate.evaluations
-        if proposal.speculative and self._contradicted(estimate):
+        if self._contradicted(candidate, estimate):
             self._set_aside(candidate, "another method's pilot contradicts its value")
             return None
         return estimate
 
-    def _contradicted(self, estimate: Estimate) -> bool:
+    def _contradicted(self, candidate: _Candidate, estimate: Estimate) -> bool:
         """Whether a method that assumes nothing sees a feature that this estimate missed.
 
         A gap of one error bar may be chance, so it is tested again on a larger, fresh sample.
         """
-        safest = _safest(self._remaining)
-        if safest.proposal.speculative or safest.pilot is None:
+        speculative = candidate.proposal.speculative
+        # A pilot that saw no variation agrees with anything, so it is no witness.
+        witnesses = [
+            each
+            for each in self._remaining
+            if not (each.proposal.speculative or each.pilot is None)
+            and np.isfinite(each.pilot.error).any()
+        ]
+        if not witnesses or (witness := _safest(witnesses)) is candidate or witness.pilot is None:
             return False
-        if not _disagree(estimate, safest.pilot, 1.0):
+        if not speculative and (candidate is _safest(self._remaining) or estimate.warnings):
             return False
-        budget = Budget(_PILOT_GROWTH * safest.pilot.evaluations)
-        check = self._attempt(safest, self._run.child("witness", budget=budget))
-        return check is not None and _disagree(estimate, check, _CONTRADICTION)
+        if not _disagree(estimate, witness.pilot, 1.0 if speculative else _CONTRADICTION):
+            return False
+        budget = Budget(_PILOT_GROWTH * witness.pilot.evaluations)
+        check = self._attempt(witness, self._run.child("witness", budget=budget))
+        if check is None or (check.warnings and not speculative):
+            return False
+        return _disagree(estimate, check, _CONTRADICTION)
 
     def _set_aside(self, candidate: _Candidate, why: str) -> None:
         self._log.append({"method": candidate.proposal.method, "set_aside": why})
@@ -338,6 +352,12 @@ class _Race:
 def _safest(candidates: list[_Candidate]) -> _Candidate:
     """The first candidate that is not speculative, if there is one; a ranked one if possible."""
     return min(candidates, key=lambda each: (each.proposal.speculative, not each.ranked))
+
+
+def _hopeless(estimate: Estimate) -> bool:
+    """Whether millions of points have shown an infinite mean, or no variation at all."""
+    kinds = estimate.diagnostics & {Diagnostic.HEAVY_TAIL, Diagnostic.NO_VARIATION}
+    return bool(kinds) and estimate.evaluations >= MAX_SIZE_WITH_WARNINGS
 
 
 def _penalty(pilot: Estimate) -> float:

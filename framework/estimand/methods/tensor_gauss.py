@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from attrs import frozen
@@ -11,11 +11,13 @@ from attrs import frozen
 from estimand.core.capabilities import QUADRATURE, Convergence
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Quadrature, Run
+from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Span
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import Array
+from estimand.methods.check_points import CheckPoints
 from estimand.methods.cubature import Cubature
 from estimand.sampling.head import MAX_UNSIZED_POINTS
 from estimand.sampling.sample import Spans, block_size
@@ -42,8 +44,22 @@ _GAIN_PER_POINT, _TOTAL_GAIN = 0.1, 1e-4
 # compared with one that is smaller by a further 1 in this many points.
 _LOOK_BACK = 8
 _SLOW_SAFETY_FACTOR = 2  # On a kink or a jump, the smaller rules may all err to the same side.
+# At a singular end the error falls like a small power of the points. It is then the sum of a
+# geometric series over the doublings, whose ratio is taken to be at most this. The sum is nearly
+# exact, so it needs little for safety.
+_MAX_DOUBLING_RATIO, _SERIES_SAFETY_FACTOR = 0.99, 1.25
+# A rule of up to so many nodes, in all and in one coordinate, is compared with the function at
+# check points. A larger one has looked in more places. With a size alone they add up to an eighth.
+_MAX_CHECKED_NODES, _MAX_CHECKED_POINTS = 2**16, 256
+_MAX_CHECKS, _MIN_CHECKS, _SHARE_OF_SIZE = 512, 64, 8
+# The rule has overlooked something if its interpolant's residual has this many times the mean
+# square of the change from the next smaller rule's. Above the second factor it converges as slowly
+# as on a kink. On a smooth function the change is far larger than the residual.
+_UNEXPLAINED_FACTOR, _ROUGH_FACTOR = 4.0, 0.25
+_RESIDUAL_ROUNDING = 1e-11  # Relative: that of an interpolant of high degree.
 _ROUNDING_ULPS = 8  # For the function, the nodes and the weights, each of which is rounded.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
+_TINY = float(np.finfo(float).tiny)
 _ONE_NODE = Diagnostic.NO_ERROR_BAR.warning("One node gives no error estimate. Raise points or n.")
 
 
@@ -52,7 +68,8 @@ _ONE_NODE = Diagnostic.NO_ERROR_BAR.warning("One node gives no error estimate. R
 class TensorGauss(Quadrature):
     """Gauss-Legendre in each uniform coordinate, and Gauss-Hermite in each normal one.
 
-    The error is estimated from smaller rules, whose nodes count in `evaluations`.
+    `n` caps the nodes of the rule that gives the value. Its error is estimated from smaller rules
+    and from up to 512 check points. They come on top, so `evaluations` may be several times `n`.
 
     Parameters
     ----------
@@ -67,7 +84,9 @@ class TensorGauss(Quadrature):
 
     If the rules converge geometrically, the error is the larger of ``|Q_p - Q_q|`` for q = p - 1
     and for q near 7 p / 8. If they do not, or the problem declares a kink, it is twice the largest
-    such difference for q = p - 1, p - 2, 3 p / 4 and p / 2. It is an estimate, not a bound.
+    such difference for q = p - 1, p - 2, 3 p / 4 and p / 2, and more if the differences shrink
+    slowly, as at a singular end. If the check points show variation that the rule's interpolant
+    lacks, the error is at least its root mean square residual. It is an estimate, not a bound.
 
     Examples
     --------
@@ -133,6 +152,7 @@ class _Sums(NamedTuple):
     minimum: Array
     maximum: Array
     evaluations: int
+    blocks: tuple[Array, ...]  # Of the values, each shape (n, outputs), if the rule is checked.
 
     def merged(self, other: "_Sums") -> "_Sums":
         return _Sums(
@@ -141,6 +161,7 @@ class _Sums(NamedTuple):
             np.minimum(self.minimum, other.minimum),
             np.maximum(self.maximum, other.maximum),
             self.evaluations + other.evaluations,
+            self.blocks + other.blocks,
         )
 
 
@@ -150,6 +171,7 @@ class _Rules:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
         self._computed: dict[int, _Sums] = {}
+        self._checks: CheckPoints | None = None
         self._outputs = 0  # Until a block has been evaluated.
 
     def _sums(self, points: int) -> _Sums:
@@ -169,9 +191,12 @@ class _Rules:
                     yield sums
             start = stop
 
-    def _error(self, points: int) -> Array:
-        """The error of the rule with so many points, from its differences with smaller rules."""
-        sums, kinked = self._sums(points), self._problem.kinked
+    def _error(self, points: int, rough: Any = False) -> Array:
+        """The error of the rule with so many points, from its differences with smaller rules.
+
+        `rough` says, for all outputs or for each, that convergence is known not to be geometric.
+        """
+        sums = self._sums(points)
 
         def difference(fewer: int) -> Array:
             return np.asarray(np.abs(sums.value - self._sums(max(fewer, 1)).value))
@@ -180,22 +205,58 @@ class _Rules:
         rounding = _ROUNDING_ULPS * np.finfo(float).eps * points**0.5 * sums.absolute
         gain = max(_GAIN_PER_POINT ** ((points - 2) / 2), _TOTAL_GAIN)
         geometric = previous <= np.maximum(rounding, half * gain)
+        geometric &= ~np.logical_or(rough, self._problem.kinked)
         # A smooth integrand gains digits with every node, so a slightly smaller rule bounds the
         # error. A kink converges slowly and erratically: there, take the largest of several.
         error = np.maximum(previous, difference(points - 1 - points // _LOOK_BACK))
-        if kinked or not np.all(geometric):
+        if not np.all(geometric):
             several = [previous, half, difference(points - 2), difference(3 * points // 4)]
             slow_error = _SLOW_SAFETY_FACTOR * np.max(several, axis=0)
-            error = np.where(geometric & (not kinked), error, slow_error)
+            if points >= _LOOK_BACK:
+                earlier = np.abs(self._sums(points // 2).value - self._sums(points // 4).value)
+                # Under a power law, and not at a kink, the differences are in these proportions.
+                middle = difference(3 * points // 4)
+                steady = (half / 4 < middle) & (middle < half / 2)
+                steady &= (half / 2 < points * previous) & (points * previous < 2 * half)
+                ratio = half / np.maximum(earlier, np.maximum(half / _MAX_DOUBLING_RATIO, _TINY))
+                tail = _SERIES_SAFETY_FACTOR * half * ratio / (1 - ratio)
+                slow_error = np.maximum(slow_error, np.where(steady, tail, 0.0))
+            error = np.where(geometric, error, slow_error)
         return np.asarray(np.maximum(error, rounding))
 
+    def _checked_error(self, points: int) -> Array | float:
+        """The least error that the check points allow; 0 if the rule is not checked."""
+        sums, budget, noise = self._sums(points), self._run.budget, self._problem.noise
+        size = _MAX_CHECKS if budget.has_tolerance else points**noise.dim // _SHARE_OF_SIZE
+        if size < _MIN_CHECKS or points == 1 or sum(map(len, sums.blocks)) < points**noise.dim:
+            return 0.0
+        checks = self._checks = self._checks or CheckPoints(self._problem, min(size, _MAX_CHECKS))
+        unit = np.maximum(np.abs(checks.values).max(axis=0), np.maximum(sums.absolute, _TINY))
+        fitted, coarser = (
+            _interpolant(np.concatenate(self._sums(p).blocks) / unit, p, noise, checks)
+            for p in (points, points - 1)
+        )
+        residuals, weights = np.abs(checks.values / unit - fitted), checks.weights
+        expected = weights @ np.square(fitted - coarser)
+        mean = unit * (weights @ residuals)
+        square = np.where(mean > _RESIDUAL_ROUNDING * sums.absolute, weights @ residuals**2, 0.0)
+        # The points may have touched only its fringe, so its root mean square counts, not its mean.
+        overlooked = np.where(square > _UNEXPLAINED_FACTOR * expected, unit * np.sqrt(square), 0)
+        shape = sums.value.shape
+        # Only small rules agree by chance. Larger ones integrate waves they cannot interpolate.
+        rough = (square > _ROUGH_FACTOR * expected).reshape(shape) & (points < _LOOK_BACK)
+        return np.asarray(np.maximum(overlooked.reshape(shape), self._error(points, rough)))
+
     def estimate(self, points: int) -> Estimate:
-        sums, error = self._sums(points), self._error(points)
+        sums, error, budget = self._sums(points), self._error(points), self._run.budget
         constant = sums.minimum == sums.maximum
+        if not budget.has_tolerance or np.all(error <= budget.tolerance(sums.value)):
+            error = np.maximum(error, self._checked_error(points))
+        checks = 0 if self._checks is None else len(self._checks.values)
         return Estimate(
             value=sums.value,
             bias=np.where(constant, math.inf, error),
-            evaluations=sum(each.evaluations for each in self._computed.values()),
+            evaluations=checks + sum(each.evaluations for each in self._computed.values()),
             converged=False if np.any(constant) else None,
             method=Cubature(TensorGauss(points)),
             details={"points": points, "nodes": points**self._problem.noise.dim},
@@ -219,6 +280,36 @@ def _block_sums(problem: Problem, points: int, span: Span) -> _Sums | None:
         return None
     with counting(weights.size):
         values = problem.evaluate(nodes.T)
-    return _Sums(
-        weights @ values, weights @ np.abs(values), values.min(0), values.max(0), weights.size
-    )
+    checked = points <= _MAX_CHECKED_POINTS and points**problem.noise.dim <= _MAX_CHECKED_NODES
+    blocks = (values.reshape(weights.size, -1).copy(),) if checked else ()
+    sums = weights @ values, weights @ np.abs(values)
+    return _Sums(*sums, values.min(0), values.max(0), weights.size, blocks)
+
+
+def _interpolant(values: Array, points: int, noise: Noise, checks: CheckPoints) -> Array:
+    """The polynomial through a rule's values, shape (nodes, outputs), at the check points."""
+    places, tensor = checks.places, values
+    for coordinate in reversed(range(noise.dim)):  # The last coordinate varies slowest.
+        normal = noise.normal[coordinate]
+        basis = _lagrange_basis(points, normal)[places[coordinate]]
+        if tensor is values:
+            tensor = basis @ values.reshape(points, -1)
+        else:
+            tensor = np.matmul(basis[:, np.newaxis], tensor.reshape(len(basis), points, -1))[:, 0]
+    return tensor
+
+
+@functools.lru_cache(maxsize=8)
+def _lagrange_basis(points: int, normal: bool) -> Array:
+    """Each node's cardinal polynomial at the abscissas of `CheckPoints`, shape (k, points).
+
+    By the first barycentric formula, in logarithms, since Hermite's span hundreds of decades.
+    """
+    nodes = gauss_rule(points, normal)[0]
+    gaps = np.subtract.outer(CheckPoints.abscissas[int(normal)], nodes)
+    between = np.abs(np.subtract.outer(nodes, nodes)) + np.eye(points)
+    logs = np.log(np.maximum(np.abs(gaps), _TINY))
+    sizes = np.exp(logs.sum(axis=1, keepdims=True) - logs - np.log(between).sum(axis=1))
+    signs = np.where(gaps < 0, -1.0, 1.0)
+    above = len(nodes) - 1 - nodes.argsort().argsort()
+    return np.asarray(sizes * signs.prod(axis=1, keepdims=True) * signs * (-1.0) ** above)

@@ -56,8 +56,8 @@ class AdaptiveSparseGrid(Quadrature):
     It suits smooth integrands in which a few coordinates matter most; put `Smoothed` around it for
     a kink or a jump. The result does not depend on the seed.
 
-    `n` caps the grid's points, of which it needs ``2 * dim + 1``. Another 64 evaluations check it.
-    It stops short of `n` once only rounding error is left.
+    `n` caps the grid's points, of which it needs ``2 * dim + 1``. Up to 1,088 more evaluations
+    check it. It stops short of `n` once only rounding error is left.
 
     Notes
     -----
@@ -68,7 +68,8 @@ class AdaptiveSparseGrid(Quadrature):
     can vanish by symmetry.
 
     The error is the sum of the unrefined differences, widened where they shrink slowly, plus a
-    term for that approximation's residual at the 64 check points. It is an estimate, not a bound.
+    term for that approximation's residual at 64 check points. Before the grid ends, up to 1,024
+    more, some far in the tails, look for what it has overlooked. It is an estimate, not a bound.
 
     References
     ----------
@@ -110,6 +111,9 @@ class AdaptiveSparseGrid(Quadrature):
 
         def advance(size: int) -> es.Estimate:
             state = _grow(grid, run, size)
+            if (checked := grid.checked(state, run.budget)) is not state:
+                lost = run.budget.has_tolerance and np.any(checked.error > state.error)
+                state = _grow(grid, run, size) if lost else checked
             estimate = grid.estimate(state)
             if run.budget.has_tolerance and not estimate.warnings:
                 return evolve(estimate, warnings=_irreducible_error_warnings(state, run.budget))

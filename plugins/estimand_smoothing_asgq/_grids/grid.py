@@ -11,6 +11,7 @@ import estimand as es
 from estimand.plugin import (
     NO_VARIATION,
     Array,
+    CheckPoints,
     Indices,
     Noise,
     Problem,
@@ -31,7 +32,8 @@ from estimand_smoothing_asgq._grids.kernels import (
     REFINED,
     Store,
 )
-from estimand_smoothing_asgq._grids.rules import CHECK_POINTS, rules
+from estimand_smoothing_asgq._grids.rules import CHECK_POINTS, at_abscissas, rules
+from estimand_smoothing_asgq._smoothing.problem import smoothed_terms
 
 MAX_DIM = 2**14  # The first 2 dim + 1 points alone have 2 dim^2 coordinates, 5e8 at this size.
 # Every value is kept, so memory limits the points, and the points times the outputs (512 MB).
@@ -48,8 +50,17 @@ _ROUNDING_FACTOR = 16  # A residual within this many rounding errors may be the 
 # The error is the residual's mean, which is at most its root mean square. The check points only
 # sample the latter, so it gets this safety factor when it caps the error.
 _RESIDUAL_FACTOR = 4.0
+# A grid that seems done is checked again, on more points and further out. Small grids, which miss
+# most, get the most. Each point costs some work for every index, which is limited to this in all.
+_MAX_FINAL_CHECKS, _MIN_FINAL_CHECKS, _FINAL_CHECK_WORK = 1024, 64, 2**17
+_SHARE_OF_SIZE = 8  # With a size alone, the final check adds at most one part in this many.
+_UNEXPLAINED_SAFETY = 2.0  # The mean absolute residual bounds the error, but is only sampled.
+# The first check points stay in the bulk, and may see this many times less of a smooth residual's
+# mean square. A margin that promises more than that has been resolved, and excuses nothing.
+_MAX_SHORTFALL = 256.0
+_MAX_RANGE = 2.0**200  # Values are kept in a unit within this factor of the largest of them.
 _OVERFLOW = es.Diagnostic.NO_ERROR_BAR.warning(
-    "The variance overflows, so the error is unknown. Rescale the function."
+    "The sums overflow, so the error is unknown. Rescale the function."
 )
 
 
@@ -100,6 +111,11 @@ def _with_capacity(array: NDArray[Any], length: int) -> NDArray[Any]:
     return larger
 
 
+def _power_of_two_below(sizes: Array) -> Array:
+    """Units that leave every digit of a value as it is."""
+    return np.asarray(np.ldexp(0.5, np.frexp(sizes)[1]))
+
+
 def check_dimension(noise: Noise) -> None:
     """Refuse more dimensions than a grid can hold."""
     if noise.dim > MAX_DIM:
@@ -114,7 +130,8 @@ class Grid:
 
     The package's docstring defines the terms. The value adds up the differences of all the indices,
     the margin's too. Index 0 is the origin, whose one point is the centre of the noise. The value
-    there is subtracted from the surrogate and from the values at the check points.
+    there is subtracted from the surrogate and from the values at the check points. All are kept in
+    a unit of their own size, so that no square overflows or underflows.
 
     Attributes
     ----------
@@ -141,12 +158,20 @@ class Grid:
         with counting(CHECK_POINTS + 1):
             values = np.concatenate([problem.evaluate(points[:, k : k + block].T) for k in starts])
         self._shape, values = values.shape[1:], values.reshape(CHECK_POINTS + 1, -1)
+        largest = np.abs(values).max(axis=0)
+        self._unit, self._all_zero = _power_of_two_below(largest), largest == 0
+        values = values / self._unit
         self._values, self._check_values = values[:1].copy(), (values[1:] - values[0]).T
+        # A closed form of smoothing is analytic and has no features of its own to be sought.
+        terms = smoothed_terms(problem)
+        self._trusted = bool(terms) and not any(term.own_phi for term in terms)
+        self._final: CheckPoints | None = None
+        self._final_surrogate: Array = np.zeros((values.shape[1], 0))
+        self._final_count = 1
         self._surrogate = np.zeros(self._check_values.shape)
         self._summaries = np.zeros((1, 3, values.shape[1]))
         # Taken from the differences, so that equal values give a deviation of exactly 0.
-        with np.errstate(over="ignore"):
-            self._sampled_deviation = (values - values[0]).std(axis=0)
+        self._sampled_deviation = (values - values[0]).std(axis=0)
         self._magnitude = np.abs(values).mean(axis=0)
         self._at_finest_level = np.zeros(0, np.int64)
         self.max_points = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
@@ -207,12 +232,11 @@ class Grid:
         self._values, filled = _with_capacity(self._values, stop), start
         width = max(problem.width, self._values.shape[1])
         for block in run.map(values_at, Spans(0, stop - start, block_size(width))):
-            self._values[filled : filled + len(block)] = block
+            self._fit_unit(block)
+            self._values[filled : filled + len(block)] = block / self._unit
             filled += len(block)
         self._summaries = _with_capacity(self._summaries, count)
-        tables = counts, rule.matrix_shapes, rule.column_nodes, rule.matrices, rule.at_checks
-        results = self._summaries, self._surrogate
-        kernels.summarise(store, *tables, self._check_strata, self._values, first, count, *results)
+        self._summarise(first, rule.at_checks, self._check_strata, self._surrogate)
         # Note the new indices that have a coordinate at its finest level.
         offsets = store.rows[first : count + 1, FIRST_ENTRY]
         axes, levels = store.entries[offsets[0] : offsets[-1]].T
@@ -220,14 +244,50 @@ class Grid:
             owners = first + offsets.searchsorted(offsets[0] + last, "right") - 1
             self._at_finest_level = np.union1d(self._at_finest_level, owners)
 
-    @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports a variance that overflows.
+    def _summarise(self, first: int, polynomials: Array, places: Indices, surrogate: Array) -> None:
+        rule = self._rules
+        tables = rule.counts, rule.matrix_shapes, rule.column_nodes, rule.matrices, polynomials
+        results = self._summaries, surrogate
+        kernels.summarise(self._store, *tables, places, self._values, first, self.count, *results)
+
+    def _fit_unit(self, values: Array) -> None:
+        """Change the unit of each output for which these values, shape (n, outputs), need it."""
+        largest = np.abs(values).max(axis=0)
+        changed = np.where(self._all_zero, largest > 0, largest / _MAX_RANGE > self._unit)
+        if changed.any():
+            unit = np.where(changed, _power_of_two_below(largest), self._unit)
+            factor = np.where(self._all_zero, unit, self._unit) / unit
+            self._unit, self._all_zero = unit, self._all_zero & ~changed
+            for held in (self._values, self._summaries, self._sampled_deviation, self._magnitude):
+                held *= factor
+            for held in (self._check_values, self._surrogate, self._final_surrogate):
+                held *= factor[:, np.newaxis]
+            self._summaries[:, MEAN_SQUARE] *= factor
+
+    def _final_residual(self) -> tuple[Array, Array]:
+        """The residual's mean square and mean absolute value at the final check points."""
+        if (final := self._final) is None:
+            return np.zeros(len(self._unit)), np.zeros(len(self._unit))
+        if self._final_count < self.count:
+            store = self._store
+            level = store.entries[: store.rows[self.count, FIRST_ENTRY], 1].max()
+            degrees = int(self._rules.matrix_shapes[:, : level + 1, 0].max())
+            polynomials = at_abscissas(1 << degrees.bit_length())
+            self._summarise(self._final_count, polynomials, final.places, self._final_surrogate)
+            self._final_count = self.count
+        residuals = np.abs((final.values / self._unit - self._values[0]).T - self._final_surrogate)
+        return np.square(residuals) @ final.weights, residuals @ final.weights
+
+    @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports sums that overflow.
     def assess(self) -> Assessment:
         """The value, and the error that the margin and the check points indicate."""
+        final_square, final_absolute = self._final_residual()
         summaries, margin = self._summaries[: self.count], self.margin()
         mean_squares, errors = summaries[:, MEAN_SQUARE], summaries[:, ERROR]
         totals = summaries.sum(axis=0)
         value = self._values[0] + totals[DIFFERENCE]
         deviation = np.maximum(np.sqrt(totals[MEAN_SQUARE]), self._sampled_deviation)
+        deviation = np.where(deviation > 0, deviation, np.sqrt(final_square))
         scale = np.where(deviation > 0, deviation, 1.0)
         # A few units in the last place from the function, and a random walk over the differences.
         rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._magnitude + deviation)
@@ -248,11 +308,22 @@ class Grid:
         # The residual of a smooth function counts to second order, doubled for safety. Where the
         # function is not known to be smooth, it counts in full.
         error = errors[margin].sum(axis=0) + exhausted_error + 2 * residual_square / scale
-        error = np.minimum(error, _RESIDUAL_FACTOR * residual)
+        error = np.minimum(error, _RESIDUAL_FACTOR * np.maximum(residual, final_absolute))
         error = np.maximum(error, np.where(unexplained | self._problem.kinked, residual, 0.0))
+        # What the final points add is rare or narrow, so its mean square would overstate it.
+        usual = np.clip(expected_square, residual_square, _MAX_SHORTFALL * residual_square)
+        overlooked = final_square > _UNEXPLAINED_FACTOR * usual
+        overlooked &= final_absolute > _ROUNDING_FACTOR * rounding
+        counted = overlooked | self._problem.kinked
+        error = np.maximum(error, np.where(counted, _UNEXPLAINED_SAFETY * final_absolute, 0.0))
+        # If they alone show it, they may have touched only its fringe.
+        unsuspected = overlooked & (final_square > _MAX_SHORTFALL**2 * residual_square)
+        error = np.maximum(error, np.where(unsuspected, np.sqrt(final_square), 0.0))
         error = np.maximum(error, rounding)
         error[(deviation == 0) | ~np.isfinite(deviation)] = math.inf
-        unexplained |= deviation == 0
+        unexplained |= overlooked | (deviation == 0)
+        sizes = self._unit * np.array([value, error, rounding, exhausted_error, deviation])
+        value, error, rounding, exhausted_error, deviation = sizes
         return Assessment(
             value,
             error,
@@ -261,8 +332,23 @@ class Grid:
             deviation,
             unexplained,
             margin,
-            indicators[margin],
+            self._unit * indicators[margin],
         )
+
+    def checked(self, state: Assessment, budget: es.Budget) -> Assessment:
+        """The present `state` with the final check, if the grid may end here; it then stays in."""
+        unmet = budget.has_tolerance and np.any(state.error > budget.tolerance(state.value))
+        if unmet or self._final is not None or self._trusted:
+            return state
+        size = min(max(_FINAL_CHECK_WORK // self.count, _MIN_FINAL_CHECKS), _MAX_FINAL_CHECKS)
+        if not budget.has_tolerance:
+            size = min(size, budget.cap // _SHARE_OF_SIZE)
+        if size < _MIN_FINAL_CHECKS:
+            return state
+        final = CheckPoints(self._problem, 1 << (size.bit_length() - 1))
+        self._fit_unit(final.values)
+        self._final, self._final_surrogate = final, np.zeros_like(final.values.T, order="C")
+        return self.assess()
 
     def estimate(self, state: Assessment) -> es.Estimate:
         """The result so far, without `details`."""
@@ -274,7 +360,7 @@ class Grid:
         return es.Estimate(
             value=state.value.reshape(self._shape),
             bias=state.error.reshape(self._shape),
-            evaluations=self.size + CHECK_POINTS,
+            evaluations=self.size + CHECK_POINTS + self._final_surrogate.shape[1],
             converged=False if warnings else None,
             warnings=tuple(warnings),
         )
@@ -287,7 +373,7 @@ class Grid:
         axes, levels = self._store.entries[: offsets[-1]].T.copy()
         differences = self._summaries[: self.count, DIFFERENCE].copy()
         differences[0] = self._values[0]
-        differences = differences.reshape(self.count, *self._shape)
+        differences = (self._unit * differences).reshape(self.count, *self._shape)
         starts, lengths = offsets[:-1], np.diff(offsets)
         single, pairs = np.flatnonzero(lengths == 1), np.flatnonzero(lengths == 2)
         # Keep the pairs that are at level 1 in both coordinates.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import legroots, legvander
 from scipy import special
 
-from estimand.plugin import Array, Indices, gauss_rule, hermite, legendre
+from estimand.plugin import Array, CheckPoints, Indices, gauss_rule, hermite, legendre
 
 # More check points would measure the residual more closely, but every run pays for them, in
 # evaluations and for each index. These give its mean square to about a fifth, if it is normal.
@@ -127,6 +127,13 @@ def _difference(levels: list[_Level], level: int, normal: bool) -> tuple[list[in
         weights = [rule.weights.get(source, 0 * levels[source].nodes) for source in sources]
         matrix[: rule.degrees] += sign * table[: rule.degrees] * np.concatenate(weights)
     return sources, matrix
+
+
+@functools.cache
+def at_abscissas(degrees: int) -> Array:
+    """The polynomials at the abscissas of `CheckPoints`, shape (2, degrees, abscissas)."""
+    uniform, normal = CheckPoints.abscissas
+    return np.array([_polynomials(uniform, degrees, False), _polynomials(normal, degrees, True)])
 
 
 @functools.cache

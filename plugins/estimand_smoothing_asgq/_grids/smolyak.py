@@ -100,7 +100,7 @@ class Smolyak(Quadrature):
                 margin, first, level = grid.margin(), grid.count, level + 1
                 grid.refine(margin, len(margin), stop_size=int(sizes[level]) + 1, max_size=size)
                 grid.evaluate(run, first)
-            return grid.estimate(grid.assess())
+            return grid.estimate(grid.checked(grid.assess(), budget))
 
         if self.level is not None and not budget.has_tolerance:
             result = advance(fit(min(int(sizes[first_level]), budget.n or MAX_POINTS)))

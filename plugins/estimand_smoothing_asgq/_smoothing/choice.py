@@ -7,6 +7,7 @@ from attrs import field, frozen
 import estimand as es
 from estimand.plugin import LinearForm, Problem, offers, registered
 from estimand_smoothing_asgq._rules.affine_line import AffineLineRule
+from estimand_smoothing_asgq._rules.any_phi import AnyPhiRule
 from estimand_smoothing_asgq._rules.conditional import ConditionalRule
 from estimand_smoothing_asgq._rules.joint_lognormal import JointLogNormalRule
 from estimand_smoothing_asgq._rules.laguerre import LaguerreRule
@@ -16,7 +17,13 @@ from estimand_smoothing_asgq._smoothing.declarations import LinearKink, declared
 from estimand_smoothing_asgq._smoothing.rule import Accuracy, Outputs, Preintegral, Rule
 
 # From the one that asks most of the model and removes most, to the one that needs only phi.
-_BUILT_IN = (ConditionalRule(), JointLogNormalRule(), AffineLineRule(), TabulatedRule())
+_BUILT_IN = (
+    ConditionalRule(),
+    JointLogNormalRule(),
+    AffineLineRule(),
+    AnyPhiRule(),
+    TabulatedRule(),
+)
 
 
 def rules_for(
@@ -31,10 +38,11 @@ def rules_for(
 
 
 class Part(NamedTuple):
-    """The positions of some outputs, with what their rule made of them."""
+    """The positions of some outputs, what their rule made of them, and if they have a `form`."""
 
     positions: list[int]
     preintegral: Preintegral
+    linear: bool
 
 
 @frozen
@@ -103,7 +111,7 @@ class Chooser:
                     self._decisions.setdefault(positions[0], {}),
                 )
             )
-            parts.append(Part(positions, preintegral))
+            parts.append(Part(positions, preintegral, form is not None))
         return parts
 
     def _first_answer(self, outputs: Outputs) -> Preintegral:

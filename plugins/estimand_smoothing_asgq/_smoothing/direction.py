@@ -28,16 +28,21 @@ class Rotation:
     direction : ndarray, shape (dim,)
         Not zero, but zero in the coordinates that are not normal.
     normal : tuple of bool
+    keep_sign : bool, optional
+        Whether the attribute `direction` must point the same way as the one given.
     """
 
-    def __init__(self, direction: Array, normal: tuple[bool, ...]) -> None:
+    def __init__(
+        self, direction: Array, normal: tuple[bool, ...], *, keep_sign: bool = False
+    ) -> None:
         self._pivot = pivot = normal.index(True)
         unit = direction / np.abs(direction).max()
         unit /= np.linalg.norm(unit)
-        self.direction: Array = -unit if unit[pivot] < -_SIGN_TOLERANCE else unit
+        upright = -unit if unit[pivot] < -_SIGN_TOLERANCE else unit
+        self.direction: Array = unit if keep_sign else upright
         self.remaining = normal[:pivot] + normal[pivot + 1 :]
         self._support = int(np.flatnonzero(unit)[-1]) + 1
-        self._householder = self.direction[: self._support].copy()
+        self._householder = upright[: self._support].copy()
         self._householder[pivot] += 1
 
     def across(self, noise: Array) -> Array:

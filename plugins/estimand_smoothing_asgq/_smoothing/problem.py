@@ -17,6 +17,7 @@ from estimand.plugin import (
     counting,
     offers,
 )
+from estimand_smoothing_asgq._rules.any_phi import AnyPhi
 from estimand_smoothing_asgq._smoothing.choice import Chooser, Part
 from estimand_smoothing_asgq._smoothing.declarations import PaysOnPaths, on_paths
 
@@ -72,9 +73,8 @@ class SmoothedProblem(Transformed):
             if self._open and offers(problem, Refinable) and (stepping := problem.stepping):
                 problem = problem.on_grid(stepping.counts)
             problem = problem.arranged(ordered=True)
-            self._chosen[:] = parts = self.chooser.parts(problem, self._like, open_steps=self._open)
-            error = max(part.preintegral.error for part in parts)
-            self.chooser.errors.append(abs(self._discount) * error)
+            self._chosen[:] = self.chooser.parts(problem, self._like, open_steps=self._open)
+            self.chooser.errors.append(self.rule_error)
         return self._chosen
 
     def with_inner(self, inner: Problem) -> Self:
@@ -89,7 +89,7 @@ class SmoothedProblem(Transformed):
 
     @property
     def width(self) -> int:
-        widths = (each.width or each.noise.dim for _, each in self._parts)
+        widths = (each.width or each.noise.dim for _, each, _ in self._parts)
         return max(widths) + self.outputs
 
     @property
@@ -121,6 +121,59 @@ class SmoothedProblem(Transformed):
         return all(part.preintegral.error == 0 for part in self._parts)
 
     @property
+    def rule_error(self) -> float:
+        """A bound on the error that the rules make in any output's mean."""
+        return abs(self._discount) * max(part.preintegral.error for part in self._parts)
+
+    @property
+    def listed(self) -> bool:
+        """Whether the values have an axis of outputs."""
+        return self._paths is not None and isinstance(self._paths.path_payoff, tuple)
+
+    @property
+    def own_phi(self) -> bool:
+        """Whether some output is tabulated from a phi of which nothing is known."""
+        return any(not part.linear and part.preintegral.error > 0 for part in self._parts)
+
+    @property
+    def _searched(self) -> list[AnyPhi]:
+        return [each for _, each, _ in self._parts if isinstance(each, AnyPhi)]
+
+    @property
+    def blind(self) -> bool:
+        """Whether some such phi has no mode that the search could find."""
+        seen = [each for each in self._searched if each.survey and each.survey.modes]
+        return self.own_phi and len(seen) < sum(not part.linear for part in self._parts)
+
+    @property
+    def common_event(self) -> bool:
+        """Whether every output is the indicator of an event that is not rare."""
+        common = [e for e in self._searched if e.digital and e.survey and e.survey.common]
+        return len(common) == len(self._parts)
+
+    @property
+    def has_far_mode(self) -> bool:
+        """Whether some event has a mode that matters, and that a first plain sample would miss."""
+        return any(each.has_far_mode for each in self._searched)
+
+    @property
+    def hidden_mass(self) -> float:
+        """Roughly the least that a mode weighs, of those that needed cells; 0 without cells."""
+        masses = [each.hidden_mass for each in self._searched if each.hidden_mass]
+        return abs(self._discount) * min(masses, default=0.0)
+
+    def undivided(self) -> Self | None:
+        """The same along the gradient alone, with no cells; None if it has none."""
+        if not self.hidden_mass or self.stepping is not None:
+            return None
+        plain = type(self)(self.inner, self.chooser)
+        plain._chosen[:] = (
+            Part(positions, each.undivided.checked() if isinstance(each, AnyPhi) else each, linear)
+            for positions, each, linear in self._parts
+        )
+        return plain
+
+    @property
     def cost(self) -> float:
         """Roughly how many evaluations of the original problem one point takes."""
         return sum(part.preintegral.cost for part in self._parts)
@@ -130,12 +183,14 @@ class SmoothedProblem(Transformed):
         """The outputs that smoothing has left with nothing to integrate."""
         if self.stepping is not None:
             return []
-        return sorted(k for positions, each in self._parts if not each.noise.dim for k in positions)
+        return sorted(
+            k for positions, each, _ in self._parts if not each.noise.dim for k in positions
+        )
 
     def evaluate(self, noise: Array) -> Array:
         values, whole, open_steps = np.empty((self.outputs, len(noise))), self.noise, self._open
         with np.errstate(over="ignore", invalid="ignore"):
-            for positions, preintegral in self._parts:
+            for positions, preintegral, _ in self._parts:
                 with counting(len(noise), open_steps=open_steps):
                     values[positions] = preintegral.evaluate(
                         whole.leading(noise, preintegral.noise)
@@ -147,8 +202,7 @@ class SmoothedProblem(Transformed):
                 f"The smoothed problem overflows at the noise {point}. Check the model's "
                 "parameters, or use the inner method alone."
             )
-        paths = self._paths
-        return values.T if paths is not None and isinstance(paths.path_payoff, tuple) else values[0]
+        return values.T if self.listed else values[0]
 
     def __repr__(self) -> str:
         return f"<smoothed {self.inner!r}>"

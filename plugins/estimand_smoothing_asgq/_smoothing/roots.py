@@ -151,7 +151,7 @@ def _scan(
                 outside, inside = (high, low) if up else (low, high)
                 edges[found] = _root(coefficients, rates, row, outside, inside, tolerance)
                 found, up = found + 1, not up
-            elif entering * slope < 0 and (slope > 0) == up:
+            elif (entering < 0 < slope or slope < 0 < entering) and (slope > 0) == up:
                 middle = _turning_point(coefficients, rates, row, low, high, up)
                 if not math.isnan(middle):
                     for end in (low, high):

@@ -1,7 +1,7 @@
 """The estimator that smooths a problem and hands it on."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from attrs import evolve, frozen
@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike
 
 import estimand as es
 from estimand.plugin import (
-    Array,
     Convergence,
     Estimator,
     MethodLike,
     Problem,
     Run,
-    Transformed,
     as_estimator,
     checks,
     convergence_of,
@@ -28,6 +26,7 @@ from estimand_smoothing_asgq._smoothing.problem import (
     smoothed_terms,
     weighted_terms,
 )
+from estimand_smoothing_asgq._smoothing.remainder import estimate_remainder, rounding_error
 from estimand_smoothing_asgq._smoothing.rule import Accuracy
 
 MAX_LAGUERRE = 180  # Beyond it the weights times exp(node) overflow.
@@ -40,7 +39,12 @@ _MAX_GRID_WEIGHT = 3.0  # The largest that a usual extrapolation gives to one gr
 # Without a tolerance, the inner method's relative error is taken to fall no faster than 1 / n, and
 # the rule gets a tenth of that. It gets no less than an accuracy that asks for control variates.
 _RULE_ERROR_TIMES_SIZE, _LOOSEST_RULE_ERROR = 0.1, 4e-6
-_CLOSED_FORM_ROUNDING = 1e-12  # Relative: the normal CDF's accuracy in the far tail.
+_WITNESS_SIZE = 1024  # Lines towards every mode give a few percent from this many points.
+_CONTRADICTION = 2.5  # Error bars at 95%, so five standard errors: not a gap that chance makes.
+_MISSED_MODE = es.Diagnostic.UNRELIABLE_ERROR.warning(
+    "The event has a mode that lines along this direction do not reach. Leave direction, laguerre "
+    "and newton_tol at their defaults, which follow every mode."
+)
 
 
 @final
@@ -203,15 +207,15 @@ class Smoothed(Estimator):
         # The finest grid goes first, so that its choice of rule holds for the others.
         exact_rules = all(term.closed_form for term in reversed(terms))
         inner = run if exact_rules else run.child(budget=_tightened(budget))
-        solved = sorted(set.intersection(*(set(term.solved) for term in terms)))
-        if solved and not smooth.constant:
-            result = _estimate_unsolved(smooth, solved, self.method, inner)
-        elif self.method.chooses_steps and terms[-1].stepping is not None and smooth.constant:
-            result = self.method.estimate(smooth, inner)  # It may refuse a single step.
-        else:
-            result = inner.estimate(smooth, self.method)
+        result = estimate_remainder(smooth, self.method, inner)
+        if (
+            not self.consults_plugins
+            and terms[-1].stepping is None
+            and any(t.own_phi for t in terms)
+        ):
+            result = _checked_for_modes(smooth, result, run)
         dim, rule_error = smooth.noise.dim, _rule_error(smooth, terms)
-        rounding = 0.0 if dim else _rounding(smooth, result.value)
+        rounding = 0.0 if dim else rounding_error(smooth, result.value)
         rules = tuple(dict.fromkeys(rule for term in terms for rule in term.rules))
         smoothing = {"rules": rules, "dim": dim, "error": rule_error}
         result = evolve(
@@ -221,6 +225,8 @@ class Smoothed(Estimator):
             details={**result.details, "smoothing": smoothing},
         )
         if result.converged and not budget.met_by(result):
+            if _MISSED_MODE in result.warnings:
+                return missed(budget, result, "More points on the same lines would not meet it.")
             why = f"The rule along the direction may err by {np.max(rule_error + rounding):.2g}."
             return missed(budget, result, f"{why} Is phi smooth, and are there enough nodes?")
         return result
@@ -241,41 +247,18 @@ def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> float:
     return sum(errors) * weight * (_MAX_GRID_WEIGHT if refined else 1.0)
 
 
-def _rounding(smooth: Problem, value: Any) -> Any:
-    """The rounding error of closed forms that leave no noise. It adds up in a difference too."""
-    if len(pairs := weighted_terms(smooth)) > 1:
-        centres = (term.evaluate(term.noise.centre[np.newaxis])[0] for _, term in pairs)
-        value = sum(np.abs(w * centre) for (w, _), centre in zip(pairs, centres, strict=True))
-    return _CLOSED_FORM_ROUNDING * np.abs(value)
-
-
-@frozen
-class _Selected(Transformed):
-    """Some of a problem's outputs."""
-
-    positions: tuple[int, ...]
-
-    def evaluate(self, noise: Array) -> Array:
-        return self.inner.evaluate(noise)[:, self.positions]
-
-
-def _estimate_unsolved(
-    smooth: Problem, solved: list[int], method: Estimator, run: Run
-) -> es.Estimate:
-    """Estimate the other outputs alone: a method would take a constant for a missed rare event."""
-    exact = smooth.evaluate(smooth.noise.centre[np.newaxis])[0]
-    others = [k for k in range(len(exact)) if k not in solved]
-    result = run.estimate(_Selected(smooth, tuple(others)), method)
-
-    def merged(known: ArrayLike, estimated: Any) -> Array:
-        every = np.full(len(exact), known)
-        every[others] = estimated
-        return every
-
-    return evolve(
-        result,
-        value=merged(exact, result.value),
-        stderr=None if result.stderr is None else merged(0.0, result.stderr),
-        dof=merged(math.inf, result.dof),
-        bias=merged(_rounding(smooth, exact), result.bias),
-    )
+def _checked_for_modes(problem: Problem, result: es.Estimate, run: Run) -> es.Estimate:
+    """The result along a direction that the settings chose, with a warning if it lacks a mode."""
+    try:
+        every_mode = Smoothed()._transform_terms(problem, run.budget)
+        if not any(term.hidden_mass for term in smoothed_terms(every_mode)):
+            return result
+        witness = run.child("witness", budget=es.Budget(_WITNESS_SIZE))
+        check = estimate_remainder(every_mode, es.MonteCarlo(), witness)
+    except es.EvaluationError:
+        return result
+    gap = np.abs(result.value - check.value)
+    error = check.error + _rule_error(every_mode, smoothed_terms(every_mode))
+    if np.all(gap <= result.error + _CONTRADICTION * error):
+        return result
+    return evolve(result, bias=gap + error, warnings=(*result.warnings, _MISSED_MODE))

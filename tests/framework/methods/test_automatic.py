@@ -242,3 +242,17 @@ def test_a_slow_proposal_does_not_win_by_the_noise_of_its_pilot():
 def test_a_stated_priority_still_goes_first(budget):
     with proposing(Slow(), priority=1):
         assert es.estimate(SMOOTH, seed=1, **budget).method == Slow()
+
+
+@pytest.mark.parametrize(
+    ("problem", "cause"),
+    [
+        (es.Expectation(lambda x: x[:, 0], [stats.pareto(0.95)]), es.Diagnostic.HEAVY_TAIL),
+        (es.Integral(lambda x: np.zeros(len(x)), 2), es.Diagnostic.NO_VARIATION),
+    ],
+)
+def test_a_hopeless_problem_is_not_run_to_the_end_by_every_candidate(problem, cause):
+    with pytest.warns(es.AccuracyWarning):
+        result = es.estimate(problem, rtol=0.05, seed=1)
+    assert cause in result.diagnostics
+    assert result.evaluations < 2 * 10**7

@@ -195,10 +195,9 @@ def test_a_tolerance_below_rounding_says_so():
 
 
 @pytest.mark.parametrize("method", [GRID, Smolyak(2)])
-def test_a_variance_that_overflows_leaves_no_error_bar(method):
-    with pytest.warns(es.AccuracyWarning, match="overflows"):
-        result = es.estimate(es.Integral(lambda x: 1e200 * x[:, 0] ** 2, 2), method, n=500)
-    assert es.Diagnostic.NO_ERROR_BAR in result.diagnostics
+def test_a_variance_that_would_overflow_is_no_obstacle(method):
+    result = es.estimate(es.Integral(lambda x: 1e200 * x[:, 0] ** 2, 2), method, n=500)
+    assert abs(result.value - 1e200 / 3) <= result.error < 1e187
 
 
 @pytest.mark.parametrize("method", [GRID, Smolyak(2)])
@@ -291,3 +290,44 @@ def test_the_declared_rate_is_reached_on_a_smooth_function(rule):
     few, many = (es.estimate(Counted(), rule, n=n) for n in (100, 1000))
     gain = (many.details["points"] / few.details["points"]) ** convergence_of(rule).rate
     assert few.error / many.error > gain
+
+
+HIDDEN = {
+    "far jump": (
+        es.Expectation(lambda x: np.exp(0.3 * x[:, 0]) + 1e3 * (x[:, 2] > 4.5), [NORMAL] * 3),
+        math.exp(0.045) + 1e3 * special.ndtr(-4.5),
+    ),
+    "thin edge": (es.Integral(lambda x: 1 + x[:, 0] + 10 * (x[:, 4] < 1e-4), 5), 1.501),
+    "bump": (
+        es.Integral(lambda x: x[:, 0] + np.exp(-((x - [0.31, 0.63]) ** 2).sum(1) / 8e-4), 2),
+        0.5 + 8e-4 * math.pi,
+    ),
+    "singular end": (es.Integral(lambda x: x[:, 0] ** -0.9, 1), 10),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.parametrize("method", [GRID, Smolyak(), es.TensorGauss()])
+@pytest.mark.parametrize("rtol", [0.2, 1e-4])
+def test_no_rule_converges_on_what_its_nodes_miss(name, method, rtol):
+    problem, truth = HIDDEN[name]
+    with warnings.catch_warnings(action="ignore", category=es.AccuracyWarning):
+        result = es.estimate(problem, method, rtol=rtol, n=500)
+    assert result.warnings or abs(result.value - truth) <= 2 * result.error
+
+
+@pytest.mark.parametrize("method", [GRID, Smolyak(), es.TensorGauss(), None])
+@pytest.mark.parametrize("scale", [2.0**-830, 2.0**830])
+def test_the_scale_of_a_function_changes_nothing_else(method, scale):
+    plain, scaled = (
+        es.estimate(es.Integral(lambda x, c=c: c * np.exp(x.sum(1)), 3), method, rtol=1e-8, seed=1)
+        for c in (1.0, scale)
+    )
+    assert (scaled.method, scaled.evaluations) == (plain.method, plain.evaluations)
+    assert (scaled.value / scale, scaled.error / scale) == pytest.approx((plain.value, plain.error))
+
+
+def test_a_peak_far_above_the_first_values_does_not_overflow():
+    peak = es.Integral(lambda x: np.exp(-(((x[:, 0] - 0.93) / 0.012) ** 2) - 30 * x[:, 1]), 2)
+    result = es.estimate(peak, GRID, rtol=1e-6)
+    assert abs(result.value - 0.012 * math.pi**0.5 / 30) <= result.error
