@@ -26,7 +26,6 @@ from estimand.plugin import (
     Sample,
     Span,
     Surrogate,
-    Tally,
     column_norms,
     unit_of,
 )
@@ -131,7 +130,7 @@ class Correction:
 
     def _clear(self) -> None:
         self._size = 0
-        self._values, self._residuals = Tally(), self._sample.tally()
+        self._values, self._residuals = self._sample.tally(pointwise=True), self._sample.tally()
         self._norms, self._products = np.zeros((2, 1)), np.zeros_like(self._alpha)
         self._validation: list[_Validation] = []
 
@@ -225,12 +224,13 @@ class Correction:
         outliers = self.outliers if self._widens_error else None
         unit = unit_of(np.maximum(self._residual_size, np.hypot(values.table[1], values.deviation)))
         estimate, _ = FittedControl(self._sample.problem, self._features).error_bar(
-            evolve(residual, value=alpha_0 + residual.value),
+            evolve(residual, value=alpha_0 + residual.value, details=plain.details),
             plain,
             residual_variance=(self._residual_size / unit) ** 2,
             plain_variance=(values.deviation / unit) ** 2,
             unit=unit,
             warn_of_residuals=outliers is None,
+            weighted=self._sample.sampler.weighted,
         )
         if outliers is None:
             return estimate

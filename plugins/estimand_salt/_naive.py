@@ -77,4 +77,5 @@ class NaiveProjection(Estimator):
         features = orthonormal_features(self.basis, problem)
         sample = Sample(problem, self.sampler, run.seed, features)
         correction = Correction(sample, features, learn=True)
-        return evolve(correction.grow(run), details=correction.details())
+        estimate = correction.grow(run)
+        return evolve(estimate, details={**estimate.details, **correction.details()})

@@ -207,6 +207,7 @@ class SALT(Estimator):
         algorithm = self._algorithm_1 if self.algorithm == 1 else self._algorithm_2
         estimate, correction, steps = algorithm(run, learner, sizes)
         details = {
+            **estimate.details,
             **correction.details(),
             "steps": tuple(steps),
             "training": learner.evaluations,

@@ -29,6 +29,10 @@ _GAP_CONFIDENCE = 0.95
 # point reached. The standard error is at least that of one more point that is this many of the
 # values' deviations off, which is about the mean excess of a normal variable over a far threshold.
 _UNSEEN_DEVIATION = 1 / 3
+# Residuals lie mostly in the function's tail, so they are skewed, and Student's t covers too seldom
+# by a term in 1 / dof. A record cannot grow to mend that, so the standard error is raised: doubled
+# at this many degrees of freedom, which in simulations restores the coverage from 600 points on.
+_SKEWNESS_DOF = 12
 
 _RELIES_ON_LAWS = "the fit relies on laws, which the points do not contradict"
 
@@ -51,14 +55,16 @@ class _StackedIfSound(Estimator):
             if np.any(gap > _MAX_GAP * plain.at(_GAP_CONFIDENCE).error):
                 break
             if not stacked.warnings and np.any(stacked.details["alpha"]):
-                unseen = _UNSEEN_DEVIATION * plain.stderr / math.sqrt(plain.evaluations)
-                stderr, notes = (
-                    np.maximum(stacked.stderr, unseen),
-                    (*stacked.notes, _RELIES_ON_LAWS),
-                )
-                return evolve(stacked, stderr=stderr, notes=notes)
+                return _with_margins(stacked, plain)
             method = _simpler(stacked.method) if stacked.warnings else None
         return plain
+
+
+def _with_margins(stacked: es.Estimate, plain: es.Estimate) -> es.Estimate:
+    """The stacked estimate, with an error bar that is fit for a user who did not ask for a fit."""
+    unseen = _UNSEEN_DEVIATION * plain.stderr / math.sqrt(plain.evaluations)
+    stderr = np.maximum(stacked.stderr * (1 + _SKEWNESS_DOF / stacked.dof), unseen)
+    return evolve(stacked, stderr=stderr, notes=(*stacked.notes, _RELIES_ON_LAWS))
 
 
 def _simpler(method: Estimator | None) -> Stacked | None:

@@ -192,6 +192,7 @@ class Stack:
         self._shape = system.values.pooled().shape
         pieces = [piece for block in system.map(self._predictor) for piece in block]
         self._estimate_alpha([piece for piece in pieces if piece.controls is not None])
+        self._new_tally = sample.tally
         self._plain, self._stacked = sample.tally(), sample.tally()
         self._by_fold = {fold: Tally() for fold in self._predictor.controls}
         self._add(_moments_of(piece, self._alpha, self._shape) for piece in pieces)
@@ -283,6 +284,7 @@ class Stack:
             reduction = np.where(known, np.square(np.divide(plain.stderr, estimate.stderr)), 1.0)
         fold_values = np.array([tally.pooled().table[1] for tally in self._by_fold.values()])
         details = {
+            **plain.details,  # The stopping rule reads the index of a heavy tail there.
             "alpha": (self._alpha.reshape(shape) * used)[()],
             "variance_reduction": reduction[()],
             "plain_value": plain.value,
@@ -300,7 +302,7 @@ class Stack:
         values, residuals = self._plain.pooled(), self._stacked.pooled()
         by_replicate = self._predictor.split.by_replicate
         if by_replicate:  # Judge the points themselves: replicates can agree although they vary.
-            points = Tally()
+            points = self._new_tally(pointwise=True)
             points.add(values)
             plain = points.estimate()
         unit = unit_of(np.hypot(values.table[1], np.maximum(values.deviation, residuals.deviation)))

@@ -249,10 +249,15 @@ class Sample:
                 seen = self.problem.observe(points)
         return seen if weights is None else Observation(points, seen.inputs, seen.values, weights)
 
-    def tally(self) -> Tally:
-        """An empty tally that knows how this sample's error is measured."""
-        tally = Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
-        tally._jumps = self._jumps
+    def tally(self, *, pointwise: bool = False) -> Tally:
+        """An empty tally that knows how this sample's error is measured.
+
+        A `pointwise` one takes the points to be independent, to judge the function's own values.
+        """
+        tally = Tally()
+        if not pointwise:
+            tally = Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+            tally._jumps = self._jumps
         if offers(self.problem, FiniteVariance):
             tally._max_index = FINITE_VARIANCE_INDEX
         return tally

@@ -29,6 +29,7 @@ from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
 from estimand.methods.least_squares.scaling import column_norms, squares_in_range, unit_of
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.moments import Moments
+from estimand.sampling.stopping import TAIL_INDEX
 from estimand.support.errors import InvalidInput
 
 INTERVALS = ("auto", "leave-one-out", "in-sample", "paper")
@@ -149,8 +150,9 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
     if kept is system:
         value = value + sums.residuals / rows  # Zero at the optimum: it absorbs a solver's error.
     else:  # Only the pilot's rows were kept, and they stand for the rest.
+        unseen = _unseen_tail(influence, unit * np.sqrt(variance / kept.rows), kept.rows / rows)
         variance = _variance_of_all_rows(variance, sums, kept.rows, system, solution, unit)
-        stderr = None if stderr is None else unit * np.sqrt(variance / rows)
+        stderr = None if stderr is None else unit * np.sqrt(variance / rows) + unseen
         dof = np.minimum(dof * rows / kept.rows, plain.dof)
         if not system.weighted:
             plain_variance = (values.deviation / unit) ** 2 * rows / (rows - 1)
@@ -168,7 +170,7 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         stderr=None if stderr is None else np.reshape(stderr, shape),
         dof=np.resize(dof, shape),
         bias=bias.reshape(shape),
-        details=details | control.details,
+        details={**plain.details, **details, **control.details},
         converged=influence.converged,
         warnings=influence.warnings,
     )
@@ -180,6 +182,7 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         unit=unit,
         condition=solution.condition or 1.0,
         warn_of_residuals=False,  # Their heavy tails raise the rows that are needed, below.
+        weighted=system.weighted,
     )
     if not np.all(np.isfinite(estimate.error)):
         return estimate
@@ -241,6 +244,18 @@ def _variance_of_all_rows(
     mean_square = sums.squared_residuals / pilot_rows
     ratio = np.divide(variance, mean_square, out=np.ones_like(mean_square), where=mean_square > 0)
     return ratio * (norms / unit) ** 2 / system.rows
+
+
+def _unseen_tail(pilot: Estimate, bare_stderr: Array, share: float) -> Array | float:
+    """The pilot's allowance for a heavy tail, carried over to all the rows.
+
+    It is what the pilot's standard error has above `bare_stderr`, and for the tail index xi it
+    falls like ``rows**(xi - 1)``. The pilot has this `share` of the rows.
+    """
+    if TAIL_INDEX not in pilot.details or not np.all(np.isfinite(pilot.stderr)):
+        return 0.0
+    decline = share ** max(1 - pilot.details[TAIL_INDEX], 0.0)
+    return np.asarray(np.maximum(pilot.stderr - bare_stderr, 0.0) * decline)
 
 
 def _too_few_rows(system: SampledSystem, *, heavy_tails: bool) -> tuple[str, ...]:

@@ -8,11 +8,12 @@ import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import ArrayLike, NDArray
 
-from estimand.core.basis import Features
+from estimand.core.basis import Bounded, Features
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.problems.capabilities import OnPaths
+from estimand.sampling.stopping import TAIL_INDEX
 from estimand.support.protocols import offers
 
 # The rounding error of a fit's mean, relative to the values. It allows for a sum of many terms.
@@ -26,6 +27,11 @@ _MAX_AMPLIFICATION = 1e4
 _EXACT_FIT_MARGIN = 1e3
 # Below this size of the values over their unit, squared residuals may be zero by underflow alone.
 _MIN_MAGNITUDE = 1e-130
+# From this index on the variance is infinite, and most of the error lies past the sample.
+_DOMINANT_TAIL_INDEX = 0.5
+# An unbounded fit follows such a tail as far as the sample goes, so the residuals understate what
+# lies further. This factor makes up for it, in simulations of log-normal functions.
+_TAIL_MARGIN = 1.5
 
 _MISSED_KINK = Diagnostic.POOR_FIT.warning(
     "The fit is exact on the sample, which may have missed one side of the payoff's kink. The "
@@ -91,6 +97,10 @@ class FittedControl:
             return {"time_step_bias": "reduced: the basis's means are the continuous model's"}
         return {}
 
+    @property
+    def _bounded(self) -> bool:
+        return offers(self.features, Bounded) and bool(np.isfinite(self.features.sup_norms()).all())
+
     def error_bar(
         self,
         controlled: Estimate,
@@ -101,10 +111,12 @@ class FittedControl:
         unit: ArrayLike = 1.0,
         condition: float = 1.0,
         warn_of_residuals: bool = True,
+        weighted: bool = False,
     ) -> tuple[Estimate, NDArray[np.bool_]]:
         """Correct the standard error and the warnings that the residuals give.
 
         - The standard error is at least the rounding error of the fit.
+        - It allows for a heavy tail of the values, which the residuals show only in part.
         - An exact fit has only that error, with a warning if the problem has a kink.
         - If the values did not vary, the error is unknown, however good the fit looks.
         - Unless every fit is exact, the warnings about the values are passed on. Residuals look
@@ -125,6 +137,8 @@ class FittedControl:
         warn_of_residuals : bool, optional
             Whether to pass on a warning that the residuals' variance rests on a few points. Give
             False if the method allows for that in another way.
+        weighted : bool, optional
+            Whether `plain` leaves out the points' weights, so that its tails are not the law's.
 
         Returns
         -------
@@ -148,6 +162,14 @@ class FittedControl:
         # Residuals that do not vary at all have an infinite, that is unknown, standard error.
         only_rounding = exact & ((controlled.stderr <= rounding) | np.isinf(controlled.stderr))
         stderr = np.where(only_rounding, rounding, np.maximum(controlled.stderr, rounding))
+        if not weighted and plain.details.get(TAIL_INDEX, 0.0) >= _DOMINANT_TAIL_INDEX:
+            # Whatever the values' standard error has above s / sqrt(n) allows for their tail.
+            root = math.sqrt(plain.evaluations)
+            unseen = np.where(varies & ~exact, plain.stderr - deviation / root, 0.0)
+            if self._bounded:  # It leaves that tail whole, though its ripples may hide it.
+                stderr = np.maximum(stderr, unseen + np.minimum(stderr, residual_deviation / root))
+            else:
+                stderr = np.where(exact, stderr, stderr * _TAIL_MARGIN)
         stderr = np.where(varies, stderr, math.inf)
         known = bool(np.isfinite(stderr).all())
         warnings = [_MISSED_KINK] if exact.any() and self.problem.kinked else []

@@ -17,7 +17,6 @@ from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
 from estimand.sampling.moments import Moments
 from estimand.sampling.sample import Sample, Spans, block_size
-from estimand.sampling.tally import Tally
 from estimand.support.call_counts import counting
 from estimand.support.protocols import offers
 
@@ -191,7 +190,7 @@ class SampledSystem(System):
 
     def __init__(self, sample: Sample, features: Features, run: Run) -> None:
         super().__init__(features, run)
-        self.sample, self.evaluations, self.values = sample, 0, Tally()
+        self.sample, self.evaluations, self.values = sample, 0, sample.tally(pointwise=True)
         self.weighted = False
         self._sizes = [0]  # Each size so far. Blocks are cut at all of them, so they never change.
         self._kept: dict[Span, _Kept] = {}
