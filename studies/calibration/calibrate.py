@@ -4,27 +4,13 @@ import math
 
 import numpy as np
 from catalogue import BERMUDANS, INTEGRALS, OPTIONS, STEPPED
+from measures import SEEDS, can_judge, coverage, groups, silent_misses, trusted, warned, width
 
 import estimand as es
 from estimand_lsm import LSM
 from estimand_smoothing_asgq import Smoothed
 
-SEEDS = 200
 AUTO = "automatic"
-LEAST_RUNS = 50  # Fewer unwarned runs than this cannot show a coverage of 88%.
-
-
-def groups(results):
-    """The runs of each problem and method, without those that were skipped."""
-    return results.select(status="ok").by("problem", "method")
-
-
-def trusted(rows):
-    return [row for row in rows if not row.warnings]
-
-
-def coverage(rows):
-    return float(np.mean([row.covered for row in trusted(rows)]))
 
 
 def by_method(results):
@@ -35,26 +21,12 @@ def overall_coverage(results):
     return {name: coverage(rows) for name, rows in by_method(results).items() if trusted(rows)}
 
 
-def can_judge(rows):
-    """Whether the runs are enough; one is, when the method is deterministic."""
-    return len(rows) >= LEAST_RUNS or (rows and all(row.stderr is None for row in rows))
-
-
 def per_problem(results, method, figure):
     return {
         problem: figure(rows)
         for (problem, name), rows in groups(results).items()
         if name == method and can_judge(trusted(rows))
     }
-
-
-def width(rows):
-    """The median error bar over the RMSE; 0 where the bar is not statistical."""
-    kept = [row for row in trusted(rows) if row.stderr and row.error > 1e-10 * abs(row.value)]
-    if len(kept) < LEAST_RUNS:
-        return 0.0
-    rmse = math.sqrt(np.mean([row.deviation**2 for row in kept]))
-    return float(np.median([row.error for row in kept]) / rmse)
 
 
 def extremes(results, figure, pick):
@@ -84,9 +56,10 @@ def summary(results):
         {
             "method": name,
             "problems": len(rows.problems),
-            "warned": 1 - len(trusted(rows)) / len(rows.rows),
+            "warned": warned(rows),
             "coverage": overall.get(name, "-"),
             "least on a problem": least.get(name, "-"),
+            "silent misses": silent_misses(rows),
             "widest bar over RMSE": widest.get(name) or "-",
         }
         for name, rows in by_method(results).items()
@@ -102,7 +75,7 @@ def choices(results):
                 {
                     "problem": problem,
                     "usual choice": max(set(chosen), key=chosen.count),
-                    "warned": 1 - len(trusted(rows)) / len(rows.rows),
+                    "warned": warned(rows),
                     "coverage": coverage(rows) if trusted(rows) else "-",
                     "bar over RMSE": width(rows) or "-",
                     "milliseconds": 1e3 * rows.median("seconds"),
@@ -121,6 +94,11 @@ CLAIMS = [
     ),
     es.Claim(
         "No median error bar passes 4 times the RMSE", lambda r: extremes(r, width, max), at_most=4
+    ),
+    es.Claim(
+        "The automatic method misses silently in under 0.3% of runs",
+        lambda r: silent_misses(r.select(method=AUTO)),
+        at_most=0.003,
     ),
     es.Claim(
         "The automatic method warns on under 5% of runs",
