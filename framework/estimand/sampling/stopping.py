@@ -27,7 +27,7 @@ _HEAVY_TAIL_RATE, _RATE_MARGIN = 0.5, 0.1
 # As a sample grows eightfold, the index of a peak falls by more than a fifth, and a power law's
 # stays within that.
 _STEADY_GROWTH, _STEADY_INDEX = 8, 0.8
-_INFINITE_VARIANCE = 0.5  # The tail index from which it is so.
+_CONFIRMED_INDEX = 1 / 3  # Past it the skewness is infinite, and one round's index is not trusted.
 
 
 def until_accurate(
@@ -88,7 +88,7 @@ def until_accurate(
         return advance(cap).at(run.confidence)
     size = _usable_at_least(min(first, cap), fit, cap)
     indices: dict[int, float] = {}
-    maybe_infinite = False
+    needs_confirming = True
     while True:
         estimate = advance(size).at(run.confidence)
         met, fastest = budget.met_by(estimate), best_rate or rate
@@ -101,9 +101,10 @@ def until_accurate(
             if met and kinds == {Diagnostic.FEW_POINTS}:
                 # A power law's variance always rests on a few points. Its fitted tail does not.
                 estimate = evolve(estimate, warnings=())
-        # A sample that has missed its largest values can make an infinite mean look finite once.
-        unconfirmed = index > _INFINITE_VARIANCE and maybe_infinite and size < cap
-        maybe_infinite = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
+        # A heavy tail looks lighter just when its largest values are missed. So it is not accepted
+        # in the first round, nor straight after one in which the mean looked infinite.
+        unconfirmed = index > _CONFIRMED_INDEX and needs_confirming and size < cap
+        needs_confirming = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
         if met and not estimate.warnings and not unconfirmed:
             return evolve(estimate, converged=True)
         if size >= cap:

@@ -16,12 +16,16 @@ from estimand.support.protocols import switched_by
 
 KEPT = 256  # On each side. Hill's estimate of the tail index is then good to a sixteenth.
 _SUBSAMPLE = 2048  # Up to twice this, sorting a block is as quick as filtering it first.
-_LEAST_FITTED = 32  # Fewer values cannot fill the three windows of the fit.
+_LEAST_FITTED = 32  # Fewer values say too little of a tail's index.
 _TAIL_SHARE = 8  # The tail is at most this fraction of the sample, to stay clear of its bulk.
 # By the rule of three, n points miss a region of probability 3 / n one time in twenty.
 _MISSED = 3.0
-_LIGHT_HILL = 0.3  # A normal or an exponential tail keeps Hill's estimate below this, in time.
-_SKEWNESS_TERM = 0.2  # Found by simulation: with it, indices from 0.2 to 0.7 all cover 95% or more.
+# Times 1 + index, two standard errors of a fit to `KEPT` values. A sample that has missed its tail
+# shows an index about that much too low.
+_MARGIN = 1 / 8
+# Under a power law, Hill's estimate from 16 values is under a third of the index once in 10,000.
+_TOP, _LEVELS_OFF = 16, 1 / 3
+_SKEWNESS_TERM = 0.35  # Found by simulation: with it, indices from 0.2 to 0.7 cover about 95%.
 _MAX_INDEX = 0.95  # The allowance is infinite at the index 1. From here on a warning serves.
 # A variance is finite only below the index 1/2. The remainder of a control variate can look far
 # heavier than that for as far as a sample reaches, but it needs no more than this.
@@ -102,7 +106,7 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
     ``A j^-xi / xi`` plus a constant. The mean is finite only if xi < 1. The values past the j-th
     exceed it by ``A j^-xi / (1 - xi)`` on average. So a sample that misses them is low by
     ``(j / n) A j^-xi / (1 - xi)``, which is taken at j = 3. The usual interval covers an
-    exponential tail, with xi = 0, so only a share of that is added: a little more than xi.
+    exponential tail, with xi = 0, so only a share of that is added: twice xi at first, and all of it from 0.65 on.
     """
     outputs, kept = extremes.shape
     most = min(KEPT, int(count) // _TAIL_SHARE, kept // 2) - 1
@@ -117,16 +121,18 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
         for upper in range(2):
             for j in range(most + 1):
                 tail[j] = row[kept - 1 - j] - centre if upper else centre - row[j]
-            size = most
-            while size and tail[size - 1] == tail[most]:  # An atom is no part of the tail above it.
-                size -= 1
+            size, index, scale = _above_ties(tail, most), 0.0, 0.0
             if size >= _LEAST_FITTED - 1:
                 index, scale = _pareto_fit(tail, size, limit)
-                capped = min(index, _MAX_INDEX)
-                share = min(capped + min(capped, _SKEWNESS_TERM), 1.0)
-                error = _MISSED / count * scale * share / (1 - capped)
-                if error > found[0, k]:
-                    found[0, k], found[1, k] = error, index
+            # The flank of a peak is like a power law. If the top levels off, that is fitted.
+            while size >= 3 * _TOP and tail[_TOP] > 0 and _hill(tail, _TOP) < _LEVELS_OFF * index:
+                size = _above_ties(tail, size // 4)
+                index, scale = _pareto_fit(tail, size, limit) if size else (0.0, 0.0)
+            capped = min(index, _MAX_INDEX)
+            share = min(capped + min(capped, _SKEWNESS_TERM), 1.0)
+            error = _MISSED / count * scale * share / (1 - capped)
+            if error > found[0, k]:
+                found[0, k], found[1, k] = error, index
     return found
 
 
@@ -134,36 +140,27 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
 def _pareto_fit(tail: Array, size: int, limit: float) -> tuple[float, float]:
     """The index xi, and the scale ``A 3^-xi``, of the first `size` values; 0 for a light tail.
 
-    `tail` falls, and is measured from the bulk of the sample. Hill's (1975) estimate is precise
-    for a power law, but too high for any lighter tail. Pickands's (1975) is right for both, but
-    noisy. So Hill's is used, unless it is well over twice the other. A tail that grows lighter as
-    it goes, as a mixture's does, is judged by its first quarter, if Hill's estimate from that is
-    two standard errors lower. Fewer values would not do, since a missed tail also looks lighter.
+    `tail` falls, and is measured from the bulk of the sample. Hill's (1975) estimate is precise far
+    out in a power law, but too high elsewhere. That of maximum likelihood is right anywhere, but
+    noisy. Each is raised by a margin for its noise, and the lower is taken.
     """
-    near = _window_mean(tail, (size + 1) / 64)
-    middle = _window_mean(tail, (size + 1) / 16)
-    far = _window_mean(tail, (size + 1) / 4)
-    if not near > middle > far:
+    likeliest = _likeliest_index(tail, size)
+    if likeliest <= 0:
         return 0.0, 0.0
-    pickands = math.log((near - middle) / (middle - far)) / math.log(4.0)
+    index = min(likeliest + _MARGIN * (1 + likeliest), limit)
     if tail[size] > 0:
-        hill = min(_hill(tail, size), (1 + 2 / math.sqrt(size / 4)) * _hill(tail, size // 4))
-        index = min(hill, 2 * pickands + max(hill - _LIGHT_HILL, 0.0))
-    else:
-        index = pickands
-    if index <= 0:
-        return 0.0, 0.0
-    index = min(index * (1 + 1 / math.sqrt(size)), limit)  # One standard error more, to be safe.
-    # A window from j to 4 j has nearly the mean of the value at 2.2 j.
-    capped, rank = min(index, _MAX_INDEX), 2.2 * (size + 1) / 64
-    return index, (near - far) * capped / (1 - 16.0**-capped) * (rank / _MISSED) ** capped
+        # Hill's estimate from the first quarter shows a tail that grows lighter as it goes.
+        for some in (size, size // 4):
+            if some >= _TOP and tail[0] > tail[some]:
+                index = min(index, _hill(tail, some) * (1 + 1 / math.sqrt(some)))
+    # The scale is read off the value an eighth of the way down, and carried on from there.
+    capped, rank = min(index, _MAX_INDEX), size // 8
+    scale = (tail[rank] - tail[size]) * capped / (1 - ((rank + 0.5) / (size + 0.5)) ** capped)
+    return index, scale * ((rank + 0.5) / _MISSED) ** capped
 
 
 @kernel
 def _hill(tail: Array, size: int) -> float:
-    """Hill's estimate from the first `size` values, or more if they end within a tie."""
-    while tail[size] == tail[0]:
-        size += 1
     total = 0.0
     for j in range(size):
         total += math.log(tail[j] / tail[size])
@@ -171,9 +168,37 @@ def _hill(tail: Array, size: int) -> float:
 
 
 @kernel
-def _window_mean(tail: Array, start: float) -> float:
-    """The mean of the values whose ranks lie from `start` to four times it."""
-    total = 0.0
-    for j in range(int(start), math.ceil(4 * start)):
-        total += tail[j] * (min(j + 1, 4 * start) - max(j, start))
-    return total / (3 * start)
+def _above_ties(tail: Array, size: int) -> int:
+    """How many values exceed ``tail[size]``. An atom is no part of the tail above it."""
+    threshold = tail[size]
+    while size and tail[size - 1] == threshold:
+        size -= 1
+    return size
+
+
+@kernel
+def _likeliest_index(tail: Array, size: int) -> float:
+    """The maximum-likelihood index of the excesses y over ``tail[size]``, if it is positive.
+
+    For a shift s, the index is ``mean(log(1 + y / s))``. The likeliest shift makes
+    ``mean(s / (s + y))`` equal ``1 / (1 + index)`` (Grimshaw, 1993), and is found by bisection.
+    """
+    unit, total, squares = tail[size // 2] - tail[size], 0.0, 0.0
+    for j in range(size):
+        excess = (tail[j] - tail[size]) / unit
+        total, squares = total + excess, squares + excess * excess
+    if size * squares <= 2 * total * total:  # No more spread than an exponential law has.
+        return 0.0
+    # Over the median excess, the shift is 1 / (2^index - 1). This spans indices from 0.02 to 6.
+    low, high, index = -6.0, 6.0, 0.0
+    for _ in range(8):
+        middle = (low + high) / 2
+        rate, logs, product, inverses = 2.0**-middle / unit, 0.0, 1.0, 0.0
+        for j in range(size):
+            ratio = 1 + (tail[j] - tail[size]) * rate
+            product, inverses = product * ratio, inverses + 1 / ratio
+            if product > 1e100:  # Few logarithms are then needed.
+                logs, product = logs + math.log(product), 1.0
+        index = (logs + math.log(product)) / size
+        low, high = (middle, high) if inverses * (1 + index) < size else (low, middle)
+    return index
