@@ -9,6 +9,7 @@ from attrs import define, evolve, frozen
 
 from estimand.core.basis import Features
 from estimand.core.capabilities import DrawsReplicates, Reviewable, convergence_of
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
@@ -116,6 +117,10 @@ def _with_limited_decline(
         if estimate.stderr is None:
             return estimate
         previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
+        if Diagnostic.HEAVY_TAIL in estimate.diagnostics:
+            last = (
+                None  # That error is mostly an allowance, which vanishes once a peak is resolved.
+            )
         if previous is None:
             return estimate
         previous_size, previous_stderr = previous

@@ -28,6 +28,7 @@ _HEAVY_TAIL_RATE, _RATE_MARGIN = 0.5, 0.1
 # stays within that.
 _STEADY_GROWTH, _STEADY_INDEX = 8, 0.8
 _CONFIRMED_INDEX = 1 / 3  # Past it the skewness is infinite, and one round's index is not trusted.
+_CONFIRMED_SIZE = 2**14  # The values that are fitted are then under 2% of the sample.
 
 
 def until_accurate(
@@ -88,7 +89,7 @@ def until_accurate(
         return advance(cap).at(run.confidence)
     size = _usable_at_least(min(first, cap), fit, cap)
     indices: dict[int, float] = {}
-    needs_confirming = True
+    looked_infinite = False
     while True:
         estimate = advance(size).at(run.confidence)
         met, fastest = budget.met_by(estimate), best_rate or rate
@@ -102,9 +103,10 @@ def until_accurate(
                 # A power law's variance always rests on a few points. Its fitted tail does not.
                 estimate = evolve(estimate, warnings=())
         # A heavy tail looks lighter just when its largest values are missed. So it is not accepted
-        # in the first round, nor straight after one in which the mean looked infinite.
-        unconfirmed = index > _CONFIRMED_INDEX and needs_confirming and size < cap
-        needs_confirming = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
+        # from a small sample, nor straight after a round in which the mean looked infinite.
+        early = size < _CONFIRMED_SIZE and max(indices.values()) > _CONFIRMED_INDEX
+        unconfirmed = (early or (looked_infinite and index > _CONFIRMED_INDEX)) and size < cap
+        looked_infinite = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
         if met and not estimate.warnings and not unconfirmed:
             return evolve(estimate, converged=True)
         if size >= cap:

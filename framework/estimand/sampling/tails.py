@@ -23,8 +23,10 @@ _MISSED = 3.0
 # Times 1 + index, two standard errors of a fit to `KEPT` values. A sample that has missed its tail
 # shows an index about that much too low.
 _MARGIN = 1 / 8
-# Under a power law, Hill's estimate from 16 values is under a third of the index once in 10,000.
-_TOP, _LEVELS_OFF = 16, 1 / 3
+# Under a power law, Hill's estimate from 16 values is under a quarter of the fitted index, with
+# its margin, about once in 10,000.
+_TOP, _LEVELS_OFF = 16, 1 / 4
+_TOP_MARGIN = 1.5  # Two standard errors of that estimate.
 _SKEWNESS_TERM = 0.35  # Found by simulation: with it, indices from 0.2 to 0.7 cover about 95%.
 _MAX_INDEX = 0.95  # The allowance is infinite at the index 1. From here on a warning serves.
 # A variance is finite only below the index 1/2. The remainder of a control variate can look far
@@ -106,7 +108,8 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
     ``A j^-xi / xi`` plus a constant. The mean is finite only if xi < 1. The values past the j-th
     exceed it by ``A j^-xi / (1 - xi)`` on average. So a sample that misses them is low by
     ``(j / n) A j^-xi / (1 - xi)``, which is taken at j = 3. The usual interval covers an
-    exponential tail, with xi = 0, so only a share of that is added: twice xi at first, and all of it from 0.65 on.
+    exponential tail, with xi = 0, so only a share of that is added: twice xi at first, and all of
+    it from 0.65 on.
     """
     outputs, kept = extremes.shape
     most = min(KEPT, int(count) // _TAIL_SHARE, kept // 2) - 1
@@ -121,13 +124,15 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
         for upper in range(2):
             for j in range(most + 1):
                 tail[j] = row[kept - 1 - j] - centre if upper else centre - row[j]
-            size, index, scale = _above_ties(tail, most), 0.0, 0.0
-            if size >= _LEAST_FITTED - 1:
-                index, scale = _pareto_fit(tail, size, limit)
+            size = _spread_ties(tail, most)
+            if size < _LEAST_FITTED - 1:
+                continue
+            index, scale = _pareto_fit(tail, size, limit)
             # The flank of a peak is like a power law. If the top levels off, that is fitted.
-            while size >= 3 * _TOP and tail[_TOP] > 0 and _hill(tail, _TOP) < _LEVELS_OFF * index:
-                size = _above_ties(tail, size // 4)
-                index, scale = _pareto_fit(tail, size, limit) if size else (0.0, 0.0)
+            if size >= 4 * _TOP - 1 and tail[_TOP] > 0:
+                top = _hill(tail, _TOP)
+                if top < _LEVELS_OFF * index:
+                    index, scale = _pareto_fit(tail, size // 4, min(limit, _TOP_MARGIN * top))
             capped = min(index, _MAX_INDEX)
             share = min(capped + min(capped, _SKEWNESS_TERM), 1.0)
             error = _MISSED / count * scale * share / (1 - capped)
@@ -145,7 +150,7 @@ def _pareto_fit(tail: Array, size: int, limit: float) -> tuple[float, float]:
     noisy. Each is raised by a margin for its noise, and the lower is taken.
     """
     likeliest = _likeliest_index(tail, size)
-    if likeliest <= 0:
+    if not (likeliest > 0 and limit > 0):
         return 0.0, 0.0
     index = min(likeliest + _MARGIN * (1 + likeliest), limit)
     if tail[size] > 0:
@@ -168,11 +173,28 @@ def _hill(tail: Array, size: int) -> float:
 
 
 @kernel
-def _above_ties(tail: Array, size: int) -> int:
-    """How many values exceed ``tail[size]``. An atom is no part of the tail above it."""
+def _spread_ties(tail: Array, size: int) -> int:
+    """Make a discrete tail continuous, in place, and count the values above ``tail[size]``.
+
+    The atom at the threshold is no part of the tail. Each other one, but for the highest, is spread
+    from halfway down to halfway up, as an exponential law would be.
+    """
     threshold = tail[size]
     while size and tail[size - 1] == threshold:
         size -= 1
+    start, upper, tied = 0, 0.0, False
+    while start < size:
+        stop = start + 1
+        while tail[stop] == tail[start]:
+            stop += 1
+        lower, tied = (tail[start] + tail[stop]) / 2, stop > start + 1
+        if tied and start:
+            for j in range(start, stop):
+                share = math.log(stop / (j + 0.5)) / math.log(stop / start)
+                tail[j] = lower + (upper - lower) * share
+        start, upper = stop, lower
+    if tied:
+        tail[size] = upper
     return size
 
 
@@ -187,7 +209,7 @@ def _likeliest_index(tail: Array, size: int) -> float:
     for j in range(size):
         excess = (tail[j] - tail[size]) / unit
         total, squares = total + excess, squares + excess * excess
-    if size * squares <= 2 * total * total:  # No more spread than an exponential law has.
+    if not size * squares > 2 * total * total:  # No more spread than an exponential law has.
         return 0.0
     # Over the median excess, the shift is 1 / (2^index - 1). This spans indices from 0.02 to 6.
     low, high, index = -6.0, 6.0, 0.0
