@@ -5,7 +5,7 @@ from attrs import field, frozen
 
 from estimand.kernels.jit import Array, Indices, paths_last
 from estimand.kernels.moments import block_moments, scale_exponents
-from estimand.sampling.tails import extremes_of
+from estimand.sampling.extremes import Thresholds, extremes_of
 
 # Sixteen replicates then show a jump on any set of probability above about 1/500.
 _LEADING_POINTS = 64
@@ -48,11 +48,13 @@ class Moments:
         return np.ldexp(np.sqrt(table[..., 2, :] / table[..., 0, :]), exponents)
 
 
-def moments_of_parts(values: Array, weights: Array | None, parts: int | None) -> Moments:
+def moments_of_parts(
+    values: Array, weights: Array | None, parts: int | None, thresholds: Thresholds | None = None
+) -> Moments:
     """Reduce each of `parts` equal, consecutive runs of the values; if None, all as one."""
     rows = paths_last(values).reshape(-1, len(values))
     rows = rows if weights is None else rows * weights
-    extremes, each = extremes_of(rows), len(values) // (parts or 1)
+    extremes, each = extremes_of(rows, thresholds), len(values) // (parts or 1)
     leading = rows[:_LEADING_OUTPUTS].reshape(-1, parts or 1, each)[:, :, :_LEADING_POINTS]
     exponents = scale_exponents(extremes)
     if exponents.size:

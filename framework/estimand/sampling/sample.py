@@ -390,11 +390,13 @@ class Sample:
         if together > 1 and total > 1:
             blocks = [Span(first, spans.start, each) for first in range(0, total, together)]
 
+        thresholds = tally._extremes.thresholds  # The task must not carry the whole tally.
+
         def reduce(span: Span) -> tuple[Moments, int]:
             parts = min(together, total - span.replicate)
             seen = self.observe(span, parts)
             values = seen.values if measure is None else measure(self.problem, seen)
-            return moments_of_parts(values, seen.weights, parts), span.replicate
+            return moments_of_parts(values, seen.weights, parts, thresholds), span.replicate
 
         for moments, first in run.map(reduce, blocks):
             tally.add(moments, first)

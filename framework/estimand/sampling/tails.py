@@ -1,4 +1,4 @@
-"""The extremes of a sample, and what they say of the tails that it has missed.
+"""What a sample's extremes say of the tails that it has missed.
 
 The mean of a heavy-tailed function rests in part on values too rare for the sample to hold. Most
 samples then come out low, with a small variance as well, and replicates agree because they all
@@ -14,13 +14,11 @@ import numpy as np
 from estimand.kernels.jit import Array, kernel
 from estimand.support.protocols import switched_by
 
-KEPT = 256  # On each side. Hill's estimate of the tail index is then good to a sixteenth.
-_SUBSAMPLE = 2048  # Up to twice this, sorting a block is as quick as filtering it first.
 _LEAST_FITTED = 32  # Fewer values say too little of a tail's index.
 _TAIL_SHARE = 8  # The tail is at most this fraction of the sample, to stay clear of its bulk.
 # By the rule of three, n points miss a region of probability 3 / n one time in twenty.
 _MISSED = 3.0
-# Times 1 + index, two standard errors of a fit to `KEPT` values. A sample that has missed its tail
+# Times 1 + index, two standard errors of a fit to 256 values. A sample that has missed its tail
 # shows an index about that much too low.
 _MARGIN = 1 / 8
 # Under a power law, Hill's estimate from 16 values is under a quarter of the fitted index, with
@@ -41,51 +39,6 @@ class FiniteVariance(Protocol):
     @property
     def finite_variance(self) -> bool:
         """Whether the values are known to have one."""
-
-
-def extremes_of(rows: Array) -> Array:
-    """The `KEPT` least and greatest of each row, in order; (outputs, n) to (outputs, kept)."""
-    count = rows.shape[1]
-    if count > 2 * _SUBSAMPLE:
-        # Thresholds from a subsample, three standard deviations short of leaving too few.
-        expected = KEPT * _SUBSAMPLE / count
-        rank = int(expected + 3 * math.sqrt(expected)) + 3
-        subsample = np.sort(rows[:, :_SUBSAMPLE], axis=1)
-        rows = _outside(rows, subsample[:, rank].copy(), subsample[:, -1 - rank].copy())
-    ordered = np.sort(rows, axis=1)
-    if ordered.shape[1] <= 2 * KEPT:
-        return ordered
-    return np.concatenate((ordered[:, :KEPT], ordered[:, -KEPT:]), axis=1)
-
-
-@kernel
-def _outside(rows: Array, lows: Array, highs: Array) -> Array:
-    """Each row's values outside its thresholds, and enough copies of those to fill the rest.
-
-    The copies stand for ties. If they must stand for other values too, the rows come back whole.
-    """
-    outputs, count = rows.shape
-    width = 0
-    for k in range(outputs):
-        row, low, high = rows[k], lows[k], highs[k]
-        outside = at_most = at_least = 0
-        for i in range(count):
-            outside += (row[i] < low) | (row[i] > high)
-            at_most += row[i] <= low
-            at_least += row[i] >= high
-        if min(at_most, at_least) < KEPT:
-            return rows
-        width = max(width, outside)
-    kept = np.empty((outputs, width + 2 * KEPT))
-    for k in range(outputs):
-        row, out, low, high, held = rows[k], kept[k], lows[k], highs[k], 0
-        for i in range(count):
-            if (row[i] < low) | (row[i] > high):
-                out[held] = row[i]
-                held += 1
-        for i in range(held, out.size):
-            out[i] = low if i < held + KEPT else high
-    return kept
 
 
 @kernel
@@ -112,8 +65,8 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
     it from 0.65 on.
     """
     outputs, kept = extremes.shape
-    most = min(KEPT, int(count) // _TAIL_SHARE, kept // 2) - 1
-    found, tail = np.zeros((2, outputs)), np.empty(KEPT)
+    most = min(int(count) // _TAIL_SHARE, kept // 2) - 1
+    found, tail = np.zeros((2, outputs)), np.empty(kept)
     if most < _LEAST_FITTED - 1:
         return found
     for k in range(outputs):

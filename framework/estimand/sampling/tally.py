@@ -8,16 +8,16 @@ from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, Indices
 from estimand.kernels.moments import block_moments, merge_each
+from estimand.sampling.extremes import Extremes
 from estimand.sampling.jumps import MISPLACED, JumpSearch
 from estimand.sampling.moments import Moments, from_scaled, rescaled
 from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX
-from estimand.sampling.tails import KEPT, extremes_of, unseen_tails
+from estimand.sampling.tails import unseen_tails
 from estimand.support.errors import EvaluationError
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMMATION_ERROR = 1e-11  # Sums of the same numbers in another order differ by less, relatively.
 _TWO_VALUED_SLACK = 1e-6  # For the rounding of fourth moments, in the test for a two-valued law.
-_MERGED_AT = 3072  # Sorting so many extremes together costs little more than the call itself.
 _NEGLIGIBLE = 0.2  # An allowance below this share of the error is within that error's own noise.
 _HEAVY_INDEX = 0.25  # From here on the kurtosis is infinite.
 _INFINITE_INDEX = 0.9  # The estimate of a tail index of 1 is rarely lower than this.
@@ -64,7 +64,8 @@ class Tally:
         self._shape: tuple[int, ...] | None = None
         # The moments are those of the values over 2^exponents, if any are very large or small.
         self._exponents: Indices | None = None
-        self._extremes: list[Array] | None = []  # None once a block has come without its own.
+        self._extremes = Extremes()
+        self._extremes_known = True  # Until a block comes without its own.
         self._max_index = math.inf  # `Sample` lowers it if the problem has a finite variance.
         self._jumps: JumpSearch | None = None  # `Sample` gives one if the points are stratified.
         self._leading: dict[int, Array] = {}  # For it: the first values of each replicate.
@@ -90,13 +91,10 @@ class Tally:
         if self._jumps is not None and moments._leading is not None:
             for k, values in enumerate(moments._leading, replicate):
                 self._leading.setdefault(k, values)
-        if moments._extremes is None or self._extremes is None:
-            self._extremes = None
+        if moments._extremes is None:
+            self._extremes_known = False
         else:
-            self._extremes.append(moments._extremes)
-            width = sum(each.shape[1] for each in self._extremes)
-            if width >= max(_MERGED_AT // parts.shape[2], 4 * KEPT):
-                self._merged_extremes()
+            self._extremes.add(moments._extremes)
 
     def _to_common_scale(self, parts: Array, exponents: Indices | None) -> Array:
         """Bring the moments held, and these, to the larger of their scales. Zeros have none."""
@@ -109,11 +107,7 @@ class Tally:
         return rescaled(parts, new - common)
 
     def _merged_extremes(self) -> Array | None:
-        if not self._extremes:
-            return None
-        if len(self._extremes) > 1:
-            self._extremes = [extremes_of(np.concatenate(self._extremes, axis=1))]
-        return self._extremes[0]
+        return self._extremes.merged() if self._extremes_known and self._shape is not None else None
 
     @property
     def _tables(self) -> Array:

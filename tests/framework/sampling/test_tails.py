@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import estimand as es
-from estimand.sampling.tails import KEPT, extremes_of
+from estimand.sampling.extremes import KEPT, Extremes, extremes_of
 
 
 def first(x):
@@ -88,3 +88,15 @@ def test_the_extremes_are_those_of_a_full_sort(count, decimals, order):
     found = extremes_of(np.ascontiguousarray(ordered[:, ::order]) if order else rows)
     assert np.array_equal(found[:, :KEPT], ordered[:, :KEPT])
     assert np.array_equal(found[:, -KEPT:], ordered[:, -KEPT:])
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.lists(st.tuples(st.integers(1, 6000), st.booleans()), min_size=1, max_size=12))
+def test_blocks_give_the_same_extremes_whether_or_not_they_know_the_thresholds(blocks):
+    generator, extremes, every = np.random.default_rng(len(blocks)), Extremes(), []
+    for count, knows in blocks:
+        every.append(
+            generator.standard_normal((2, count)) * [[1], [0]] + generator.poisson(1, count)
+        )
+        extremes.add(extremes_of(every[-1], extremes.thresholds if knows else None))
+    assert np.array_equal(extremes.merged(), extremes_of(np.hstack(every)))
