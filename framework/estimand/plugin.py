@@ -71,8 +71,9 @@ from estimand.problems.capabilities import (
 )
 from estimand.problems.combination import Combination, require_one_grid, termwise
 from estimand.problems.transformed import Transformed
+from estimand.sampling.blocks import Spans, block_size
 from estimand.sampling.moments import Moments
-from estimand.sampling.sample import Sample, Spans, block_size
+from estimand.sampling.sample import Sample
 from estimand.sampling.stopping import missed, until_accurate
 from estimand.sampling.tally import NO_VARIATION, Tally, few_points
 from estimand.support import checks

@@ -11,7 +11,7 @@ from estimand.core.noise import Noise
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.kernels.jit import Words
 from estimand.kernels.variates import LANES, fill_random
-from estimand.sampling.sample import block_size
+from estimand.sampling.blocks import block_size
 from estimand.support.seeds import Seed
 
 # The streams are seeded afresh for each tile of consecutive points, so that any block can be drawn

@@ -19,8 +19,8 @@ from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import Array
 from estimand.methods.check_points import CheckPoints
 from estimand.methods.cubature import Cubature
+from estimand.sampling.blocks import Spans, block_size
 from estimand.sampling.head import MAX_UNSIZED_POINTS
-from estimand.sampling.sample import Spans, block_size
 from estimand.sampling.stopping import until_accurate
 from estimand.sampling.tally import NO_VARIATION
 from estimand.support import checks

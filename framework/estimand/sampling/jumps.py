@@ -13,12 +13,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from attrs import evolve
-from numpy.typing import NDArray
 
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Span
 from estimand.kernels.jit import Array, Indices
+from estimand.sampling.screen import has_lone_gap, has_spike
 from estimand.support.call_counts import counting
 from estimand.support.errors import EvaluationError
 from estimand.support.protocols import switched_by
@@ -29,13 +29,7 @@ from estimand.support.seeds import Seed
 MISPLACED = 1.5
 
 _ROUNDING = 1e-9  # Of the range. The screen's fit has no more digits than this.
-_LONE_GAP = 0.8  # Of the range of one tail's extremes. Only a very heavy tail has such a gap too.
-_SCREENED_REPLICATES, _SCREENED_DIM = 16, 32  # The screen then takes a millisecond at most.
-_DEGREE = 4  # Enough to take away most of a smooth term, and too low to follow a jump.
-# Among a thousand steps of a smooth residual, the largest is two to four times this quantile.
-_USUAL_QUANTILE, _SPIKE = 0.95, 6.0
-_OUTERMOST = 8  # Further in, neighbours among a thousand normal points are under 0.1 apart.
-
+_SCREENED_REPLICATES = 16  # With the first 64 points of each, the screen takes 0.1 ms or so.
 _MAX_WIDTH = 2**16  # The lines' points then hold 100 MB. A wider problem is not searched.
 _LINES = 4  # Up to this dimension each coordinate has its own line. Beyond it they share.
 _POINTS = 48  # On a line. A smooth function's third differences are then under 1e-3 of its size.
@@ -98,11 +92,8 @@ class JumpSearch:
 
     def _suspect(self, seen: _Seen, harmless: Array, draw: Callable[[Span, int], Block]) -> bool:
         """Whether the sample's own values hint at a harmful jump. Nothing is evaluated."""
-        for tail in np.array_split(seen.extremes, 2, axis=1):
-            # A jump that few points have passed leaves one wide gap among the extremes.
-            gaps = np.diff(tail).max(axis=1, initial=0.0)
-            if np.any(gaps > np.maximum(harmless, _LONE_GAP * (tail[:, -1] - tail[:, 0]))):
-                return True
+        if has_lone_gap(seen.extremes, harmless):
+            return True
         rows = [seen.leading[k] for k in range(_SCREENED_REPLICATES) if k in seen.leading]
         if not rows or len({each.shape for each in rows}) > 1:
             return False
@@ -110,7 +101,7 @@ class JumpSearch:
         # At a singular end the steps grow with the sample, like its root if the variance is finite.
         # The first step there is often a small part of the singularity, hence the quarter.
         units = harmless[: len(values), np.newaxis] * math.sqrt(len(points) / self._count) / 4
-        return _has_spike(self._problem.noise.mask, points, (values - values[:, :1]) / units)
+        return has_spike(self._problem.noise.mask, points, (values - values[:, :1]) / units)
 
     def _search(self, count: int, harmless: Array) -> Array:
         """The largest jump in each output, shape (outputs,), as `count` points would see it.
@@ -158,34 +149,3 @@ class JumpSearch:
         points = noise.from_unit_cube(1 / (1 + np.exp(-logits.reshape(-1, noise.dim))))
         with counting(len(points)):
             return self._problem.evaluate(points).reshape(*places.shape, -1)
-
-
-def _has_spike(normal: NDArray[np.bool_], points: Array, values: Array) -> bool:
-    """Whether, between neighbours in some coordinate, one step is over 1 and far above the rest.
-
-    A jump can hide only where the error is near 1 / n, and so where the function is nearly a sum
-    of functions of one coordinate. An additive polynomial fit then takes the other ones away.
-
-    Parameters
-    ----------
-    normal : ndarray of bool, shape (dim,)
-    points : ndarray, shape (n, dim)
-    values : ndarray, shape (outputs, n)
-    """
-    count, dim = len(points), min(points.shape[1], _SCREENED_DIM, len(points) // (8 * _DEGREE))
-    columns = points.T[:dim]
-    centred = np.where(normal[:dim, np.newaxis], columns / 3, 2 * columns - 1)
-    powers = np.cumprod(np.broadcast_to(centred, (_DEGREE, dim, count)), axis=0)
-    design = np.vstack([np.ones(count), powers.reshape(-1, count)])
-    gram = design @ design.T
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-12  # Few distinct points must not make it singular.
-    residuals = values - np.linalg.solve(gram, design @ values.T).T @ design
-    usual = int(_USUAL_QUANTILE * count)
-    for column, far_apart in zip(columns, normal, strict=False):
-        steps = np.abs(np.diff(residuals[:, column.argsort()]))
-        if far_apart:  # The outermost normal points are no neighbours.
-            steps[:, :_OUTERMOST] = steps[:, -_OUTERMOST:] = 0.0
-        steps.sort()
-        if np.any(steps[:, -1] > np.maximum(_SPIKE * steps[:, usual], 1.0)):
-            return True
-    return False

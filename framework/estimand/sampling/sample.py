@@ -1,11 +1,11 @@
 """A problem and a sampler, joined and cut into blocks."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
-from attrs import define, evolve, frozen
+from attrs import define, evolve
 
 from estimand.core.basis import Features
 from estimand.core.capabilities import DrawsReplicates, Reviewable, convergence_of
@@ -15,6 +15,7 @@ from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
+from estimand.sampling.blocks import VECTOR_POINTS, Spans, block_size
 from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
@@ -26,69 +27,12 @@ from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 
-_BLOCK_NUMBERS = 2**18  # Near the second-level cache, and long enough to hide Python's share.
-_VECTOR_POINTS = 256  # Loops across fewer paths than this vectorise poorly.
-_WIDE_BLOCK_NUMBERS = 2**22  # A block may grow to 32 MiB to hold that many paths, and no further.
-_MAX_BLOCK_POINTS = 2**16  # Narrow problems get no more, so that threads share a moderate run.
 _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
 # Replicates with fewer points are hardly more even than random ones, and their means not normal.
 _FIRST_POINTS_PER_REPLICATE = 64
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
-
-
-def block_size(width: int) -> int:
-    """The points in a block, a power of two, when each point holds `width` numbers.
-
-    Parameters
-    ----------
-    width : int
-        The floats that evaluating one point holds at once, as `Problem.width` gives them.
-    """
-    width = max(width, 1)
-    points = max(_BLOCK_NUMBERS // width, min(_VECTOR_POINTS, _WIDE_BLOCK_NUMBERS // width), 1)
-    return min(1 << (points.bit_length() - 1), _MAX_BLOCK_POINTS)
-
-
-@frozen
-class Spans:
-    """The blocks that cover points `start` to `stop` of each replicate, listed lazily.
-
-    Parameters
-    ----------
-    start, stop : int
-        The first index, and the one past the last.
-    block : int
-        Blocks end at the multiples of this, so that they are the same however a sample grows.
-    replicates : int, optional
-        How many replicates are covered, one after another.
-
-    Examples
-    --------
-    >>> from estimand.plugin import Spans
-    >>> list(Spans(3, 10, 8))
-    [Span(replicate=0, start=3, size=5), Span(replicate=0, start=8, size=2)]
-    """
-
-    start: int
-    stop: int
-    block: int
-    replicates: int = 1
-
-    def _edges(self) -> range:
-        first = self.start - self.start % self.block
-        return range(first, self.stop if self.stop > self.start else first, self.block)
-
-    def __len__(self) -> int:
-        return len(self._edges()) * self.replicates
-
-    def __iter__(self) -> Iterator[Span]:
-        # One replicate after another, since some samplers make a replicate whole and hold it.
-        for replicate in range(self.replicates):
-            for edge in self._edges():
-                low, high = max(edge, self.start), min(edge + self.block, self.stop)
-                yield Span(replicate, low, high - low)
 
 
 @define
@@ -383,7 +327,7 @@ class Sample:
             return
         # Threads wait for each other's Python, so a long run takes fewer and longer blocks.
         longest = 2 * self.block
-        if each * total >= _MIN_LONG_BLOCKS * longest and self.block >= _VECTOR_POINTS:
+        if each * total >= _MIN_LONG_BLOCKS * longest and self.block >= VECTOR_POINTS:
             spans = evolve(spans, block=longest)
         together = max(spans.block // each, 1)
         blocks: Iterable[Span] = spans

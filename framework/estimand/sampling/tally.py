@@ -128,8 +128,8 @@ class Tally:
         ----------
         plain : Estimate, optional
             If the values are the residuals of a fit, the estimate from a tally of the function's
-            own values. Residuals often look heavy-tailed for a while, so their tails are allowed
-            for only if the function's are heavy too.
+            own values. Residuals often look heavy-tailed for a while, so their tails are taken to
+            be no heavier than the function's.
         """
         tables = self._tables
         pooled, replicates = _pooled(tables), len(tables)
@@ -153,7 +153,10 @@ class Tally:
             max(math.sqrt(variance), _EPSILON * abs(mean)) if 0 < variance < math.inf else math.inf
             for variance, (_, mean, *_) in zip(variances, columns, strict=True)
         ]
-        index = self._allow_for_tails(stderr, pooled, plain is None or TAIL_INDEX in plain.details)
+        limit = self._max_index
+        if plain is not None:
+            limit = min(limit, plain.details.get(TAIL_INDEX, 0.0))
+        index = self._allow_for_tails(stderr, pooled, limit)
         if math.inf in stderr:
             warnings: tuple[str, ...] = (_why_unknown([column[2] for column in columns]),)
         elif index >= _INFINITE_INDEX and count >= FIRST_SIZE:
@@ -177,21 +180,21 @@ class Tally:
                 numbers = np.ldexp(numbers, self._exponents).tolist()
         return np.reshape(numbers, self._shape) if self._shape else numbers[0]
 
-    def _allow_for_tails(self, stderr: list[float], pooled: Array, heavy: bool) -> float:
+    def _allow_for_tails(self, stderr: list[float], pooled: Array, limit: float) -> float:
         """Raise the standard errors in place, for tails that all the points can miss.
 
-        Returns the largest index of a heavy tail, or 0. Unless `heavy`, no tail is taken to be.
+        Returns the largest index of a heavy tail, or 0. No index is taken to be above `limit`.
         """
         if (extremes := self._merged_extremes()) is None:
             return 0.0
         count = float(pooled[0, 0])
         if self._jumps is not None:
             self._jumps.note_sample(int(count), extremes, self._leading)
-        if not heavy:
+        if not limit:
             return 0.0
         if self._exponents is not None:
             extremes = np.ldexp(extremes, -self._exponents[:, np.newaxis])
-        errors, indices = unseen_tails(extremes, count, pooled[1], self._max_index).tolist()
+        errors, indices = unseen_tails(extremes, count, pooled[1], limit).tolist()
         for k, error in enumerate(errors):
             # The allowance is for a 95% interval, which is about two standard errors.
             if error / 2 > _NEGLIGIBLE * stderr[k]:

@@ -9,7 +9,7 @@ from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Invertible
 from estimand.problems.observed import points_in_order
-from estimand.sampling.sample import block_size
+from estimand.sampling.blocks import block_size
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.protocols import offers

@@ -15,8 +15,9 @@ from estimand.core.sampler import Span
 from estimand.core.solver import MatrixFree, Rows, System
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
+from estimand.sampling.blocks import Spans, block_size
 from estimand.sampling.moments import Moments
-from estimand.sampling.sample import Sample, Spans, block_size
+from estimand.sampling.sample import Sample
 from estimand.support.call_counts import counting
 from estimand.support.protocols import offers
 
