@@ -1,11 +1,13 @@
 """What this plugin offers the automatic method."""
 
+import numpy as np
 from attrs import evolve
 
 import estimand as es
-from estimand.plugin import Problem, Proposal, Recorded, hookimpl, proposals, stepping_of
+from estimand.plugin import Problem, Proposal, Recorded, Seed, hookimpl, proposals, stepping_of
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq._smoothing.declarations import declared_functions
+from estimand_smoothing_asgq._smoothing.far_lines import sampled_values
 from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, weighted_terms
 from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
 
@@ -22,6 +24,7 @@ _LOOSE_RTOL = 5e-3  # From here on, a first round of plain Sobol' points is ofte
 # The cost for each output of the closed forms that remove most of the variance. A more expensive
 # one takes a single direction, which may hold little of it, so the plain methods must race it.
 _LOW_COST = 3.0
+_TRIAL_POINTS, _LEAST_HITS = 128, 4  # An event of 5% or more is then usually found to be common.
 
 
 @hookimpl
@@ -50,12 +53,25 @@ def _grid(problem: Problem) -> list[Proposal]:
     return [proposal]
 
 
+def _is_common_event(problem: Problem) -> bool:
+    """Whether it is the indicator of a user's phi, and a few plain points show both its values.
+
+    Plain sampling may then win before a smoothed method has run, and no far mode can mislead it.
+    """
+    functions = declared_functions(problem)
+    if len(functions) != 1 or not isinstance(functions[0], es.Indicator) or stepping_of(problem):
+        return False
+    hits = np.count_nonzero(sampled_values(problem, Seed(("common",)), _TRIAL_POINTS))
+    return bool(_LEAST_HITS <= hits <= _TRIAL_POINTS - _LEAST_HITS)
+
+
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     """Each proposal for the smoothed problem, wrapped in `Smoothed`."""
     if not all(declared_functions(term) for _, term in weighted_terms(problem)):
         return []
     try:
-        smooth = Smoothed()._transform_terms(problem.arranged(ordered=True), budget)
+        draft = _is_common_event(problem)
+        smooth = Smoothed()._transform_terms(problem.arranged(ordered=True), budget, draft=draft)
         terms = smoothed_terms(smooth)
         closed_form = all(term.closed_form for term in terms)
     except (es.Unsupported, es.EvaluationError):  # Phi need not be defined as far out as a line.

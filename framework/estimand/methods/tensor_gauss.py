@@ -56,6 +56,9 @@ _MAX_CHECKS, _MIN_CHECKS, _SHARE_OF_SIZE = 512, 64, 8
 # square of the change from the next smaller rule's. Above the second factor it converges as slowly
 # as on a kink. On a smooth function the change is far larger than the residual.
 _UNEXPLAINED_FACTOR, _ROUGH_FACTOR = 4.0, 0.25
+# Past this factor the nodes have seen nothing of it. The check points may then have touched only
+# its fringe, so its root mean square counts, and not its mean.
+_UNSEEN_FACTOR = 1e8
 _RESIDUAL_ROUNDING = 1e-11  # Relative: that of an interpolant of high degree.
 _ROUNDING_ULPS = 8  # For the function, the nodes and the weights, each of which is rounded.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
@@ -86,7 +89,7 @@ class TensorGauss(Quadrature):
     and for q near 7 p / 8. If they do not, or the problem declares a kink, it is twice the largest
     such difference for q = p - 1, p - 2, 3 p / 4 and p / 2, and more if the differences shrink
     slowly, as at a singular end. If the check points show variation that the rule's interpolant
-    lacks, the error is at least its root mean square residual. It is an estimate, not a bound.
+    lacks, the error is at least twice its mean absolute residual. It is an estimate, not a bound.
 
     Examples
     --------
@@ -240,8 +243,9 @@ class _Rules:
         expected = weights @ np.square(fitted - coarser)
         mean = unit * (weights @ residuals)
         square = np.where(mean > _RESIDUAL_ROUNDING * sums.absolute, weights @ residuals**2, 0.0)
-        # The points may have touched only its fringe, so its root mean square counts, not its mean.
-        overlooked = np.where(square > _UNEXPLAINED_FACTOR * expected, unit * np.sqrt(square), 0)
+        allowance = _SLOW_SAFETY_FACTOR * mean
+        allowance = np.where(square > _UNSEEN_FACTOR * expected, unit * np.sqrt(square), allowance)
+        overlooked = np.where(square > _UNEXPLAINED_FACTOR * expected, allowance, 0)
         shape = sums.value.shape
         # Only small rules agree by chance. Larger ones integrate waves they cannot interpolate.
         rough = (square > _ROUGH_FACTOR * expected).reshape(shape) & (points < _LOOK_BACK)

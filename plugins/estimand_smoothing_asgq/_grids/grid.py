@@ -11,7 +11,6 @@ import estimand as es
 from estimand.plugin import (
     NO_VARIATION,
     Array,
-    CheckPoints,
     Indices,
     Noise,
     Problem,
@@ -23,6 +22,7 @@ from estimand.plugin import (
     counting,
 )
 from estimand_smoothing_asgq._grids import kernels
+from estimand_smoothing_asgq._grids.final_check import FinalCheck, check_size
 from estimand_smoothing_asgq._grids.kernels import (
     DIFFERENCE,
     ERROR,
@@ -50,10 +50,9 @@ _ROUNDING_FACTOR = 16  # A residual within this many rounding errors may be the 
 # The error is the residual's mean, which is at most its root mean square. The check points only
 # sample the latter, so it gets this safety factor when it caps the error.
 _RESIDUAL_FACTOR = 4.0
-# A grid that seems done is checked again, on more points and further out. Small grids, which miss
-# most, get the most. Each point costs some work for every index, which is limited to this in all.
-_MAX_FINAL_CHECKS, _MIN_FINAL_CHECKS, _FINAL_CHECK_WORK = 1024, 64, 2**17
-_SHARE_OF_SIZE = 8  # With a size alone, the final check adds at most one part in this many.
+# A large grid first meets the final check with its leading indices alone: those of this many
+# points, or of this share of them. The rest are brought in only if that shows something.
+_MIN_LEADING_POINTS, _LEADING_SHARE = 512, 1 / 64
 _UNEXPLAINED_SAFETY = 2.0  # The mean absolute residual bounds the error, but is only sampled.
 # The first check points stay in the bulk, and may see this many times less of a smooth residual's
 # mean square. A margin that promises more than that has been resolved, and excuses nothing.
@@ -165,9 +164,8 @@ class Grid:
         # A closed form of smoothing is analytic and has no features of its own to be sought.
         terms = smoothed_terms(problem)
         self._trusted = bool(terms) and not any(term.own_phi for term in terms)
-        self._final: CheckPoints | None = None
-        self._final_surrogate: Array = np.zeros((values.shape[1], 0))
-        self._final_count = 1
+        self._final: FinalCheck | None = None
+        self._final_counts = False  # Whether its residual is part of the error.
         self._surrogate = np.zeros(self._check_values.shape)
         self._summaries = np.zeros((1, 3, values.shape[1]))
         # Taken from the differences, so that equal values give a deviation of exactly 0.
@@ -236,7 +234,7 @@ class Grid:
             self._values[filled : filled + len(block)] = block / self._unit
             filled += len(block)
         self._summaries = _with_capacity(self._summaries, count)
-        self._summarise(first, rule.at_checks, self._check_strata, self._surrogate)
+        self._summarise(first, count, rule.at_checks, self._check_strata, self._surrogate)
         # Note the new indices that have a coordinate at its finest level.
         offsets = store.rows[first : count + 1, FIRST_ENTRY]
         axes, levels = store.entries[offsets[0] : offsets[-1]].T
@@ -244,11 +242,18 @@ class Grid:
             owners = first + offsets.searchsorted(offsets[0] + last, "right") - 1
             self._at_finest_level = np.union1d(self._at_finest_level, owners)
 
-    def _summarise(self, first: int, polynomials: Array, places: Indices, surrogate: Array) -> None:
+    def _summarise(
+        self, first: int, stop: int, table: Array, places: Indices, total: Array
+    ) -> None:
         rule = self._rules
-        tables = rule.counts, rule.matrix_shapes, rule.column_nodes, rule.matrices, polynomials
-        results = self._summaries, surrogate
-        kernels.summarise(self._store, *tables, places, self._values, first, self.count, *results)
+        tables = rule.counts, rule.matrix_shapes, rule.column_nodes, rule.matrices, table
+        results = self._summaries, total
+        kernels.summarise(self._store, *tables, places, self._values, first, stop, *results)
+
+    def _add_at_final_checks(self, first: int, stop: int, places: Indices, total: Array) -> None:
+        level = self._store.entries[: self._store.rows[stop, FIRST_ENTRY], 1].max()
+        degrees = int(self._rules.matrix_shapes[:, : level + 1, 0].max())
+        self._summarise(first, stop, at_abscissas(1 << degrees.bit_length()), places, total)
 
     def _fit_unit(self, values: Array) -> None:
         """Change the unit of each output for which these values, shape (n, outputs), need it."""
@@ -260,34 +265,24 @@ class Grid:
             self._unit, self._all_zero = unit, self._all_zero & ~changed
             for held in (self._values, self._summaries, self._sampled_deviation, self._magnitude):
                 held *= factor
-            for held in (self._check_values, self._surrogate, self._final_surrogate):
+            final = [] if self._final is None else [self._final.surrogate]
+            for held in (self._check_values, self._surrogate, *final):
                 held *= factor[:, np.newaxis]
             self._summaries[:, MEAN_SQUARE] *= factor
-
-    def _final_residual(self) -> tuple[Array, Array]:
-        """The residual's mean square and mean absolute value at the final check points."""
-        if (final := self._final) is None:
-            return np.zeros(len(self._unit)), np.zeros(len(self._unit))
-        if self._final_count < self.count:
-            store = self._store
-            level = store.entries[: store.rows[self.count, FIRST_ENTRY], 1].max()
-            degrees = int(self._rules.matrix_shapes[:, : level + 1, 0].max())
-            polynomials = at_abscissas(1 << degrees.bit_length())
-            self._summarise(self._final_count, polynomials, final.places, self._final_surrogate)
-            self._final_count = self.count
-        residuals = np.abs((final.values / self._unit - self._values[0]).T - self._final_surrogate)
-        return np.square(residuals) @ final.weights, residuals @ final.weights
 
     @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports sums that overflow.
     def assess(self) -> Assessment:
         """The value, and the error that the margin and the check points indicate."""
-        final_square, final_absolute = self._final_residual()
         summaries, margin = self._summaries[: self.count], self.margin()
         mean_squares, errors = summaries[:, MEAN_SQUARE], summaries[:, ERROR]
         totals = summaries.sum(axis=0)
         value = self._values[0] + totals[DIFFERENCE]
         deviation = np.maximum(np.sqrt(totals[MEAN_SQUARE]), self._sampled_deviation)
-        deviation = np.where(deviation > 0, deviation, np.sqrt(final_square))
+        final_square = final_absolute = np.zeros(len(value))
+        if (final := self._final) is not None and self._final_counts:
+            final.extend(self.count, self._add_at_final_checks)
+            final_square, final_absolute = final.residual(self._unit, self._values[0])
+            deviation = np.where(deviation > 0, deviation, np.sqrt(final_square))
         scale = np.where(deviation > 0, deviation, 1.0)
         # A few units in the last place from the function, and a random walk over the differences.
         rounding = (8 + 2 * math.sqrt(self.count)) * _EPSILON * (self._magnitude + deviation)
@@ -310,18 +305,20 @@ class Grid:
         error = errors[margin].sum(axis=0) + exhausted_error + 2 * residual_square / scale
         error = np.minimum(error, _RESIDUAL_FACTOR * np.maximum(residual, final_absolute))
         error = np.maximum(error, np.where(unexplained | self._problem.kinked, residual, 0.0))
-        # What the final points add is rare or narrow, so its mean square would overstate it.
-        usual = np.clip(expected_square, residual_square, _MAX_SHORTFALL * residual_square)
-        overlooked = final_square > _UNEXPLAINED_FACTOR * usual
-        overlooked &= final_absolute > _ROUNDING_FACTOR * rounding
-        counted = overlooked | self._problem.kinked
-        error = np.maximum(error, np.where(counted, _UNEXPLAINED_SAFETY * final_absolute, 0.0))
-        # If they alone show it, they may have touched only its fringe.
-        unsuspected = overlooked & (final_square > _MAX_SHORTFALL**2 * residual_square)
-        error = np.maximum(error, np.where(unsuspected, np.sqrt(final_square), 0.0))
+        if self._final_counts:
+            # What the final points add is rare or narrow, so its mean square would overstate it.
+            usual = np.clip(expected_square, residual_square, _MAX_SHORTFALL * residual_square)
+            overlooked = final_square > _UNEXPLAINED_FACTOR * usual
+            overlooked &= final_absolute > _ROUNDING_FACTOR * rounding
+            counted = overlooked | self._problem.kinked
+            error = np.maximum(error, np.where(counted, _UNEXPLAINED_SAFETY * final_absolute, 0.0))
+            # If they alone show it, they may have touched only its fringe.
+            unsuspected = overlooked & (final_square > _MAX_SHORTFALL**2 * residual_square)
+            error = np.maximum(error, np.where(unsuspected, np.sqrt(final_square), 0.0))
+            unexplained |= overlooked
         error = np.maximum(error, rounding)
         error[(deviation == 0) | ~np.isfinite(deviation)] = math.inf
-        unexplained |= overlooked | (deviation == 0)
+        unexplained |= deviation == 0
         sizes = self._unit * np.array([value, error, rounding, exhausted_error, deviation])
         value, error, rounding, exhausted_error, deviation = sizes
         return Assessment(
@@ -337,17 +334,24 @@ class Grid:
 
     def checked(self, state: Assessment, budget: es.Budget) -> Assessment:
         """The present `state` with the final check, if the grid may end here; it then stays in."""
-        unmet = budget.has_tolerance and np.any(state.error > budget.tolerance(state.value))
-        if unmet or self._final is not None or self._trusted:
+        if self._trusted or self._final_counts:
             return state
-        size = min(max(_FINAL_CHECK_WORK // self.count, _MIN_FINAL_CHECKS), _MAX_FINAL_CHECKS)
-        if not budget.has_tolerance:
-            size = min(size, budget.cap // _SHARE_OF_SIZE)
-        if size < _MIN_FINAL_CHECKS:
+        if budget.has_tolerance and np.any(state.error > budget.tolerance(state.value)):
             return state
-        final = CheckPoints(self._problem, 1 << (size.bit_length() - 1))
-        self._fit_unit(final.values)
-        self._final, self._final_surrogate = final, np.zeros_like(final.values.T, order="C")
+        points = max(_MIN_LEADING_POINTS, _LEADING_SHARE * self.size)
+        leading = int(self._store.rows[: self.count, FIRST_POINT].searchsorted(points))
+        if self._final is None:
+            if not (size := check_size(budget, leading)):
+                return state
+            self._final = FinalCheck(self._problem, size)
+            self._fit_unit(self._final.values)
+        if leading < self.count and not self._problem.kinked:
+            self._final.extend(leading, self._add_at_final_checks)
+            left_out = self._summaries[leading : self.count, MEAN_SQUARE].sum(axis=0)
+            square = self._final.residual(self._unit, self._values[0])[0]
+            if np.all(square <= _UNEXPLAINED_FACTOR * left_out):
+                return state
+        self._final_counts = True
         return self.assess()
 
     def estimate(self, state: Assessment) -> es.Estimate:
@@ -360,7 +364,9 @@ class Grid:
         return es.Estimate(
             value=state.value.reshape(self._shape),
             bias=state.error.reshape(self._shape),
-            evaluations=self.size + CHECK_POINTS + self._final_surrogate.shape[1],
+            evaluations=self.size
+            + CHECK_POINTS
+            + (0 if self._final is None else len(self._final.values)),
             converged=False if warnings else None,
             warnings=tuple(warnings),
         )

@@ -24,7 +24,7 @@ from estimand.plugin import (
     stepping_of,
 )
 from estimand_smoothing_asgq._rules.controls import CONTROLS, Controls, fit_controls, pilot_noise
-from estimand_smoothing_asgq._rules.terms import Terms
+from estimand_smoothing_asgq._rules.terms import Terms, near_the_money
 from estimand_smoothing_asgq._smoothing.declarations import LinearKink, PaysOnPaths, on_paths
 from estimand_smoothing_asgq._smoothing.exponential import exponential_means
 from estimand_smoothing_asgq._smoothing.rule import Outputs, Preintegral, Rule
@@ -135,6 +135,9 @@ class ConditionalMean(Preintegral):
         laws = (law for block in blocks for law in zip(*block, strict=True))
         centre = next(laws)
         self.central_variance = float(centre[1])
+        level, strikes = centre[0] + self._terms.offsets.item(), (p.strike for p in self._payoffs)
+        deviation = max(self.central_variance, 0.0) ** 0.5
+        self._near_the_money = self._positive and near_the_money(level, deviation, strikes)
         if all(law == centre for law in laws):
             self.noise = Noise.normals(0)
 

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from estimand.plugin import AffineReturns, Array, LinearForm, Noise, exp_in_place, offers
-from estimand_smoothing_asgq._rules.terms import Terms, gross_returns
+from estimand_smoothing_asgq._rules.terms import Terms, gross_returns, near_the_money
 from estimand_smoothing_asgq._smoothing.declarations import PaysOnPaths
 from estimand_smoothing_asgq._smoothing.direction import Rotation
 from estimand_smoothing_asgq._smoothing.exponential import exponential_means
@@ -60,6 +60,10 @@ class JointLogNormal(Preintegral):
         log_forwards = self._logs[:, 0] + np.square(loadings).sum(axis=1) / 2
         forwards = np.exp(log_forwards - log_forwards.max())  # Only their ratios matter.
 
+        if terms.signs.min() > 0:
+            total, gradient = forwards.sum(), forwards @ loadings
+            level, strikes = log_forwards.max() + np.log(total), (p.strike for p in self._payoffs)
+            self._near_the_money = near_the_money(level, np.hypot.reduce(gradient) / total, strikes)
         if isinstance(outputs._direction_setting, str):
             direction = _steepest(loadings, terms.signs * forwards)
         else:

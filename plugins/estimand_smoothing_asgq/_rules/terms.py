@@ -1,10 +1,20 @@
 """A linear underlying as a sum of exponentials, which is the shape that the closed forms take."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 from estimand.plugin import Array, LinearForm, Model, TimeGrid, counting, paths_last
 
 _TINY = float(np.finfo(float).tiny)
+_NEAR_DEVIATIONS = 2.5  # A payoff struck within so many standard deviations varies on usual paths.
+
+
+def near_the_money(log_level: float, deviation: float, strikes: Iterable[float]) -> bool:
+    """Whether every strike is near an underlying whose logarithm has this centre and deviation."""
+    reach = _NEAR_DEVIATIONS * deviation
+    return all(strike > 0 and abs(math.log(strike) - log_level) < reach for strike in strikes)
 
 
 def gross_returns(model: Model, grid: TimeGrid, normals: Array) -> Array:

@@ -131,6 +131,11 @@ class SmoothedProblem(Transformed):
         return self._paths is not None and isinstance(self._paths.path_payoff, tuple)
 
     @property
+    def near_the_money(self) -> bool:
+        """Whether every output is known to vary on usual paths."""
+        return all(part.preintegral._near_the_money for part in self._parts)
+
+    @property
     def own_phi(self) -> bool:
         """Whether some output is tabulated from a phi of which nothing is known."""
         return any(not part.linear and part.preintegral.error > 0 for part in self._parts)

@@ -55,7 +55,8 @@ def estimate_remainder(smooth: Problem, method: Estimator, run: Run) -> es.Estim
     own_phi = any(term.own_phi for term in terms)
     # On fixed steps such a method may aim at another value than this grid's.
     restates = method.chooses_steps and stepping is not None and not stepping.open
-    if not solved and (restates or not (own_phi or run.budget.has_tolerance)):
+    may_be_flat = run.budget.has_tolerance and not any(term.near_the_money for term in terms)
+    if not solved and (restates or not (own_phi or may_be_flat)):
         return run.estimate(smooth, method)
     return _Remainder(smooth, terms, method, run).estimate(solved, own_phi=own_phi)
 

@@ -96,6 +96,8 @@ class Preintegral(ABC):
     width: int = 0
     cost: float = 1.0
     error: float = 0.0
+    # Whether a built-in rule knows that no output is flat, which saves probing for that.
+    _near_the_money: bool = False
 
     @abstractmethod
     def evaluate(self, noise: Array) -> list[Array]:

@@ -20,6 +20,7 @@ from estimand.plugin import (
     missed,
     termwise,
 )
+from estimand_smoothing_asgq._rules.any_phi import AnyPhiRule
 from estimand_smoothing_asgq._smoothing.choice import Chooser, rules_for
 from estimand_smoothing_asgq._smoothing.problem import (
     SmoothedProblem,
@@ -172,9 +173,17 @@ class Smoothed(Estimator):
         rules = rules_for(self.direction, points, self.newton_tol or 0.0)
         return Chooser(rules, self.direction, self.controls, accuracy)
 
-    def _transform_terms(self, problem: Problem, budget: es.Budget) -> Problem:
-        """As `transform`, for each term of a combination too. One smoothed before is redone."""
+    def _transform_terms(
+        self, problem: Problem, budget: es.Budget, *, draft: bool = False
+    ) -> Problem:
+        """As `transform`, for each term of a combination too. One smoothed before is redone.
+
+        A `draft` takes a user's phi on trust. It shows the cost, and `estimate` would redo it.
+        """
         chooser = self._chooser(budget)
+        if draft:
+            rules = tuple(rule for rule in chooser.rules if not isinstance(rule, AnyPhiRule))
+            chooser = evolve(chooser, rules=rules)
 
         def smooth(term: Problem) -> SmoothedProblem:
             original = term.inner if isinstance(term, SmoothedProblem) else term

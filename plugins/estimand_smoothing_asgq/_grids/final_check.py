@@ -1,0 +1,50 @@
+"""The check of a grid that seems done, on more points than its own check points and further out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+import estimand as es
+from estimand.plugin import Array, CheckPoints, Indices, Problem
+
+# Small grids, which miss most, get the most points. Each costs some work for every index that it is
+# compared with, which is limited to the last number in all.
+_MAX_POINTS, _MIN_POINTS, _MAX_WORK = 1024, 64, 2**15
+_SHARE_OF_SIZE = 8  # With a size alone, the check adds at most one part in this many.
+
+
+def check_size(budget: es.Budget, indices: int) -> int:
+    """The points that a grid of so many indices is checked on; 0 if its budget is too small."""
+    size = min(max(_MAX_WORK // indices, 2 * _MIN_POINTS), _MAX_POINTS)
+    if not budget.has_tolerance:
+        size = min(size, budget.cap // _SHARE_OF_SIZE)
+    return 1 << (size.bit_length() - 1) if size >= _MIN_POINTS else 0
+
+
+class FinalCheck:
+    """The values at `CheckPoints`, and there the surrogate of a grid's leading indices.
+
+    Attributes
+    ----------
+    values : ndarray, shape (size, outputs)
+    surrogate : ndarray, shape (outputs, size)
+        In the grid's unit, and less the value at its centre.
+    count : int
+        The indices that it includes.
+    """
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._points, self.count = CheckPoints(problem, size), 1
+        self.values = self._points.values
+        self.surrogate = np.zeros_like(self.values.T, order="C")
+
+    def extend(self, count: int, add: Callable[[int, int, Indices, Array], None]) -> None:
+        """Include the indices up to `count`, by ``add(first, stop, places, surrogate)``."""
+        if self.count < count:
+            add(self.count, count, self._points.places, self.surrogate)
+            self.count = count
+
+    def residual(self, unit: Array, centre: Array) -> tuple[Array, Array]:
+        """The residual's mean square and its mean absolute value, each shape (outputs,)."""
+        residuals = np.abs((self.values / unit - centre).T - self.surrogate)
+        return np.square(residuals) @ self._points.weights, residuals @ self._points.weights
