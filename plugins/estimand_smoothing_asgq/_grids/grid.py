@@ -52,7 +52,7 @@ _ROUNDING_FACTOR = 16  # A residual within this many rounding errors may be the 
 _RESIDUAL_FACTOR = 4.0
 # A large grid first meets the final check with its leading indices alone: those of this many
 # points, or of this share of them. The rest are brought in only if that shows something.
-_MIN_LEADING_POINTS, _LEADING_SHARE = 512, 1 / 64
+_MIN_LEADING_POINTS, _LEADING_SHARE = 256, 1 / 64
 _UNEXPLAINED_SAFETY = 2.0  # The mean absolute residual bounds the error, but is only sampled.
 # The first check points stay in the bulk, and may see this many times less of a smooth residual's
 # mean square. A margin that promises more than that has been resolved, and excuses nothing.
@@ -159,7 +159,7 @@ class Grid:
         self._shape, values = values.shape[1:], values.reshape(CHECK_POINTS + 1, -1)
         largest = np.abs(values).max(axis=0)
         self._unit, self._all_zero = _power_of_two_below(largest), largest == 0
-        values = values / self._unit
+        values, self._limit = values / self._unit, 0.0  # Up to the limit, no unit need change.
         self._values, self._check_values = values[:1].copy(), (values[1:] - values[0]).T
         # A closed form of smoothing is analytic and has no features of its own to be sought.
         terms = smoothed_terms(problem)
@@ -257,6 +257,8 @@ class Grid:
 
     def _fit_unit(self, values: Array) -> None:
         """Change the unit of each output for which these values, shape (n, outputs), need it."""
+        if max(values.max(), -values.min()) <= self._limit:
+            return
         largest = np.abs(values).max(axis=0)
         changed = np.where(self._all_zero, largest > 0, largest / _MAX_RANGE > self._unit)
         if changed.any():
@@ -269,6 +271,7 @@ class Grid:
             for held in (self._check_values, self._surrogate, *final):
                 held *= factor[:, np.newaxis]
             self._summaries[:, MEAN_SQUARE] *= factor
+        self._limit = 0.0 if self._all_zero.any() else float(self._unit.min()) * _MAX_RANGE
 
     @np.errstate(over="ignore", invalid="ignore")  # `estimate` reports sums that overflow.
     def assess(self) -> Assessment:

@@ -32,10 +32,18 @@ CLOSED_FORM_ROUNDING = 1e-12  # Relative: the normal CDF's accuracy in the far t
 # Values this close together, as a share of the tolerance, are as good as constant. Their rare
 # larger deviations would keep a sampler warning of few points, however little they matter.
 _FLAT_SHARE = 1e-4
-_FLAT_SIZES = (256, 1024, 4096, 16384)  # Past the last, structured points are worth their warnings.
+# A flat function's sample grows fourfold from the first size, while its work in plain evaluations
+# stays within the second. Past that, the inner method's structured points are worth more.
+_FIRST_FLAT_SIZE, _MAX_FLAT_WORK = 256, 2**19
+_LEAST_SHARE_OF_ATOL = 1e-6  # It stands for whatever has underflowed, so that no error is 0.
 _FLAT_ERRORS = 3.0  # In standard errors: the deviations of a nearly constant function are skewed.
 _FINE_HALVINGS = 3  # Open steps are covered by the coarsest grid and one this much finer.
 _TRIAL_SIZE = 2**12  # A grid that needs more on a sum over cells has usually met their kinks.
+# If doubling the noise multiplies a price by this ratio, a sample gains digits too slowly, and it
+# gets this size at most. Only a price below the last number is worth testing for that.
+_REMOTE_RATIO, _REMOTE_SIZE, _REMOTE_VALUE = 1e3, 2**22, 1e-20
+_REMOTE = "The value is next to 0, and rests on paths too rare to be sampled; give atol as well."
+_TOLERANCE_MISSED = es.Diagnostic.TOLERANCE_MISSED
 _SEEN_IN_FAR_LINES = {es.Diagnostic.NO_VARIATION, es.Diagnostic.FEW_POINTS}
 
 _ALL_ZERO = es.Diagnostic.NO_VARIATION.warning(
@@ -106,6 +114,12 @@ class _Remainder:
             result = _estimate_others(smooth, known, value, error, self._method, run)
         elif own_phi and not (stepping is not None and stepping.open):
             result = self._checked_estimate()
+        elif stepping is not None and self._too_remote():
+            budget = es.Budget(_REMOTE_SIZE, rtol=run.budget.rtol)
+            result = run.child(budget=budget).estimate(smooth, self._method)
+            if not result.converged:
+                kept = (w for w in result.warnings if es.Diagnostic.of(w) is not _TOLERANCE_MISSED)
+                result = missed(run.budget, evolve(result, warnings=tuple(kept)), _REMOTE)
         else:
             result = run.estimate(smooth, self._method)
         if zero.any():
@@ -113,6 +127,14 @@ class _Remainder:
             result = evolve(result, bias=bias, warnings=(*result.warnings, _ALL_ZERO))
             return missed(run.budget, result, "No rtol can be met at 0; give atol as well.")
         return result
+
+    def _too_remote(self) -> bool:
+        """Whether an rtol alone is asked of a mean that rests on paths which no sample reaches."""
+        budget, usual = self._run.budget, np.abs(self._first).max(axis=0)
+        if budget.atol or budget.n or usual.min() > _REMOTE_VALUE:
+            return False
+        wide = sampled_values(self._smooth, self._run.seed.child("remote"), _FIRST_FLAT_SIZE, 2.0)
+        return bool(np.any(np.abs(wide).max(axis=0) / _REMOTE_RATIO >= usual))
 
     def _shaped(self, numbers: Array) -> Any:
         return float(numbers[0]) if self._scalar else numbers
@@ -133,7 +155,8 @@ class _Remainder:
         budget, far, centre = self._run.budget, self._far_lines(), self._centre
         blind = any(term.blind for term in self._terms) & np.isin(centre, (0.0, 1.0))
         deviations = np.zeros((0, len(centre)))
-        for size in _FLAT_SIZES:
+        size, most = _FIRST_FLAT_SIZE, _MAX_FLAT_WORK / sum(term.cost for term in self._terms)
+        while True:
             seed, more = self._run.seed.child("flat", size), min(size, budget.cap) - len(deviations)
             values = sampled_values(self._grids[-1], seed, more)
             deviations = np.concatenate([deviations, values - centre])
@@ -141,13 +164,13 @@ class _Remainder:
             spread = largest * (deviations / np.where(largest > 0, largest, 1.0)).std(axis=0)
             mean, constant = centre + deviations.mean(axis=0), (largest == 0) & ~far.varied
             bound = _FLAT_ERRORS * spread / math.sqrt(count) + len(self._grids) * far.unseen(count)
-            # The last term stands for whatever has underflowed, so that no error is exactly 0.
-            bound += self._rounding + CLOSED_FORM_ROUNDING * (budget.atol or 0.0)
+            bound += self._rounding + _LEAST_SHARE_OF_ATOL * (budget.atol or 0.0)
             eligible = self._flat & ~(constant & blind)
             settled = eligible & (bound <= budget.tolerance(mean))
-            out_of_reach = bound * count / _FLAT_SIZES[-1] > budget.tolerance(mean)
-            if np.all(settled | ~eligible | out_of_reach) or count >= budget.cap:
+            out_of_reach = bound * count / most > budget.tolerance(mean)
+            if np.all(settled | ~eligible | out_of_reach) or count >= min(budget.cap, most / 4):
                 break
+            size *= 4
         value[settled], error[settled] = mean[settled], bound[settled]
         return count, settled & (bound == 0)
 
@@ -182,7 +205,7 @@ class _Remainder:
             return size if size == run.budget.cap else 1 << (size.bit_length() - 1)
 
         best_rate = max(convergence_of(self._method).best_rate, 1.0)
-        first = max(2 * size, _FLAT_SIZES[1])
+        first = max(2 * size, 4 * _FIRST_FLAT_SIZE)
         return until_accurate(
             run, advance, fit=power_of_two, first=first, rate=1.0, best_rate=best_rate
         )

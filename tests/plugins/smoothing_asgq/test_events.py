@@ -163,6 +163,12 @@ def test_an_option_that_nothing_moves_is_priced_at_once(model, steps, payoff, tr
     assert result.calls < 10_000
 
 
+def test_a_price_too_remote_for_rtol_asks_for_atol():
+    option = es.Option(es.Heston(100, **CALM), es.Call(118), 1 / 365)
+    with pytest.warns(es.AccuracyWarning, match="give atol"):
+        assert es.estimate(option, rtol=1e-2, seed=1).calls < 10**7
+
+
 def test_a_price_of_zero_under_rtol_asks_for_atol_and_spoils_no_other():
     option = es.Option(es.Heston(100, **CALM), [es.Call(200), es.Call(100)], 1 / 365)
     with pytest.warns(es.AccuracyWarning, match="give atol"):
