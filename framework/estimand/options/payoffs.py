@@ -243,15 +243,15 @@ class _DeclaredKink(_KinkPayoff):
 
 @final
 class PositivePart(_DeclaredKink):
-    """``max(phi, 0)`` for a smooth function of your own, as a payoff or as an integrand.
+    """``max(phi, 0)`` for a function of your own, as a payoff or as an integrand.
 
     Written this way, its kink can be smoothed.
 
     Parameters
     ----------
     phi : callable
-        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It must be
-        smooth: no ``min``, ``max`` or ``abs``.
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It may use
+        ``min``, ``max`` and ``abs``, but a smooth one converges faster.
 
     References
     ----------
@@ -280,8 +280,8 @@ class Indicator(_DeclaredKink):
     Parameters
     ----------
     phi : callable
-        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It must be
-        smooth: no ``min``, ``max`` or ``abs``.
+        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It may use
+        ``min``, ``max`` and ``abs``, but a smooth one converges faster.
 
     References
     ----------
