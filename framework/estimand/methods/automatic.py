@@ -327,7 +327,7 @@ class _Race:
             return False
         if not speculative and (candidate is _safest(self._remaining) or estimate.warnings):
             return False
-        if not _disagree(estimate, witness.pilot, 1.0 if speculative else _CONTRADICTION):
+        if not _disagree(estimate, witness.pilot, 1.0):
             return False
         budget = Budget(_PILOT_GROWTH * witness.pilot.evaluations)
         check = self._attempt(witness, self._run.child("witness", budget=budget))

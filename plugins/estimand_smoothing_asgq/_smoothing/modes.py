@@ -28,6 +28,7 @@ _LIMITS = (math.inf, 7.0, 5.5, 4.0)
 _COMMON_HITS = 6  # An event that so many of the plain points hit, and miss, is not rare.
 
 _STEP = 1e-3  # Of the forward differences. It is short, so as not to straddle a kink.
+_TIE_BREAK = 0.02  # A random move of this size leaves inputs many such steps apart.
 _QUANTILE_STEP = 0.5  # For an input that is not normal: it may be discrete, and level nearby.
 _CONVERGED = 0.02  # A direction this near the best one leaves a line's mean within a few percent.
 _SAME_MODE = 0.5  # In standard deviations, as are the two above.
@@ -172,20 +173,44 @@ def _search(
 def _descend(
     phi: Callable[[Array], Array], steps: Array, point: Array, *, inside: bool, known: list[Mode]
 ) -> tuple[list[Mode], Mode | None]:
-    """The tangent planes that explain a starting point, and the mode that it leads to, if new.
+    """The tangent planes that explain a starting point, and the mode that it leads to, if new."""
+    if inside:
+        point = _first_crossing(phi, point)
+    planes, mode = _iterate(phi, steps, point, known, inside=inside)
+    if inside and (mode is None or mode.distance > np.linalg.norm(point) + _CONVERGED):
+        # Outside the event another branch of a maximum may take over, and lead away from this one.
+        own = _iterate(phi, steps, point, known, inside=True, stay_near=True)[1]
+        if own is not None:
+            return [own], own
+    return planes, mode
+
+
+def _iterate(
+    phi: Callable[[Array], Array],
+    steps: Array,
+    point: Array,
+    known: list[Mode],
+    *,
+    inside: bool,
+    stay_near: bool = False,
+) -> tuple[list[Mode], Mode | None]:
+    """One descent, as `_descend` reports it.
 
     Each step goes to the nearest point of the tangent plane, as in Hasofer and Lind's method.
     While the point stays outside the event the earlier planes are kept as constraints, so that it
-    settles in a corner where the plain method would jump from face to face.
+    settles in a corner where the plain method would jump from face to face. With `stay_near`, a
+    step ends as soon as it has left the event, as in an active-set method.
     """
-    if inside:
-        point = _first_crossing(phi, point)
     offsets = steps * np.eye(len(point) + 1, len(point), -1)
     planes: list[Mode] = []
     first: list[Mode] = []
     best: Mode | None = None  # The last estimate that was made in or near the event.
     for _ in range(_MAX_ITERATIONS):
         values = phi(point + offsets)
+        if not np.any(values[1:] - values[0]):
+            # A minimum of inputs that are tied rises with none of them alone, so the tie is broken.
+            point = point + _TIE_BREAK * _probes(len(point))[1]
+            values = phi(point + offsets)
         gradient = (values[1:] - values[0]) / steps
         if not 0 < (steepest := float(np.abs(gradient).max())) < math.inf:
             break  # Phi may be level outside the event, as a sum of positive parts is.
@@ -204,8 +229,13 @@ def _descend(
         if move < _CONVERGED or (min(distance, float(np.linalg.norm(point))) > FAR and depth < 0):
             return [*first, mode], mode
         best = mode if depth > -_SAME_MODE else best
-        point = point + (target - point) * min(1.0, _MAX_MOVE / move)
-    return first if best is None else [*first, best], best
+        step = (target - point) * min(1.0, _MAX_MOVE / move)
+        if stay_near:
+            floor = min(float(values[0]), 0.0) - _CONVERGED * slope
+            left = phi(point + np.outer(_RAY_STEPS, step)) < floor
+            step *= _RAY_STEPS[left.argmax()] if left.any() else 1.0
+        point = point + step
+    return (first, None) if best is None or stay_near else ([*first, best], best)
 
 
 def _first_crossing(phi: Callable[[Array], Array], point: Array) -> Array:
