@@ -131,6 +131,11 @@ class Option(Problem):
                 each.check(self.model.assets)
         if abs(self.model.rate * maturity) > _MAX_LOG_DISCOUNT:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
+        self._check_grid()
+        if dates is None or schedule.looks_like_days(maturity):
+            self._warn_of_slips()
+
+    def _check_grid(self) -> None:
         total = sum(self._counts.tolist()) << self.halvings
         stored = len(self.times) * self.model.initial_state.size
         if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
@@ -141,8 +146,6 @@ class Option(Problem):
             )
         if self.construction == "pca":
             require_pca(self._coarse_grid)
-        if dates is None or schedule.looks_like_days(maturity):
-            self._warn_of_slips()
 
     def _warn_of_slips(self) -> None:
         sentences = []
@@ -249,7 +252,19 @@ class Option(Problem):
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
         """The option with `counts` steps up to each date, each then halved `halvings` times."""
-        return evolve(self, model=self._gridded_model, steps=counts, halvings=halvings)
+        # Every level of a run asks for this, so what cannot have changed is not checked again.
+        option = object.__new__(Option)
+        option.__attrs_init__(
+            self._gridded_model,
+            self.payoff,
+            self.maturity,
+            self.dates,
+            schedule.checked_steps(counts),
+            self.construction,
+            checks.whole("halvings", halvings, maximum=MAX_DIM.bit_length()),
+        )
+        option._check_grid()
+        return option
 
     @cached_property
     def noise(self) -> Noise:

@@ -24,6 +24,8 @@ from estimand.support.errors import InvalidInput
 from estimand.support.labels import Labels
 from estimand.support.protocols import offers
 
+_ONLY_ASSET = Basket(1.0)
+
 
 class Payoff(PathRule):
     """A built-in payoff. Any function from paths, shape (n, dates, assets), to (n,) serves too."""
@@ -91,7 +93,7 @@ class StrikePayoff(_KinkPayoff):
 
     def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
         """What the strike is compared with, as a weighted sum over paths, if it is one."""
-        rule = Basket(1.0) if self.on is None else self.on
+        rule = _ONLY_ASSET if self.on is None else self.on
         return rule.linear_form(dates, assets) if offers(rule, LinearUnderlying) else None
 
     def check(self, assets: int) -> None:

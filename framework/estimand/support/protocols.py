@@ -24,15 +24,23 @@ def _members(protocol: type) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=4096)  # Bounded, since it keeps the classes alive.
-def _not_in_class(kind: type, protocol: type) -> tuple[str, ...]:
-    """The members that an instance must hold itself. Asking its class computes no property."""
-    return tuple(name for name in _members(protocol) if not hasattr(kind, name))
+def _not_in_class(kind: type, protocol: type) -> tuple[str, ...] | None:
+    """The members that an instance must hold itself; None if it has nowhere to hold them.
+
+    Asking its class computes no property.
+    """
+    missing = tuple(name for name in _members(protocol) if not hasattr(kind, name))
+    # Our own classes forward no attributes, though attrs gives them a slow `__getattr__`.
+    closed = not kind.__dictoffset__ and kind.__module__.partition(".")[0] == "estimand"
+    return None if missing and closed else missing
 
 
 def _has_members(value: object, protocol: type) -> bool:
     kind: type = type(value)
     missing = _not_in_class(kind, protocol)
-    return not missing or (hasattr(value, missing[0]) and all(hasattr(value, m) for m in missing))
+    if not missing:
+        return missing is not None
+    return hasattr(value, missing[0]) and all(hasattr(value, name) for name in missing)
 
 
 class _CapabilityMeta(_ProtocolMeta):

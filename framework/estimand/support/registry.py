@@ -158,10 +158,11 @@ class Registry:
         """The names of the hooks that a plugin implements."""
         return [caller.name for caller in self._manager.get_hookcallers(plugin) or ()]
 
-    def entries(self) -> list[Entry]:
-        """Every component, by kind and name."""
+    def entries(self, interface: type = Component) -> list[Entry]:
+        """Every component that derives from an interface, by kind and name."""
         self.discover()
-        return sorted(self._entries.values(), key=lambda entry: (entry.component.kind, entry.name))
+        found = [each for each in self._entries.values() if interface in each.component.__mro__]
+        return sorted(found, key=lambda entry: (entry.component.kind, entry.name))
 
     def plugins(self) -> list[tuple[Origin, object]]:
         """Every plugin that is loaded, in the order of loading."""
@@ -334,8 +335,7 @@ def registered(interface: type[C]) -> list[type[C]]:
     >>> es.QR in registered(Solver)
     True
     """
-    entries = registry.entries()
-    return [entry.component for entry in entries if issubclass(entry.component, interface)]
+    return [entry.component for entry in registry.entries(interface)]
 
 
 def register(plugin: object) -> None:
