@@ -63,6 +63,12 @@ _RESIDUAL_ROUNDING = 1e-11  # Relative: that of an interpolant of high degree.
 _ROUNDING_ULPS = 8  # For the function, the nodes and the weights, each of which is rounded.
 _NEGLIGIBLE_WEIGHT = 1e-280  # Beyond it an integrand may overflow, yet adds nothing.
 _TINY = float(np.finfo(float).tiny)
+_DIVERGENT_GAIN = 0.05  # Of the mean. That of 1 / x gains more at every size up to `MAX_POINTS`.
+_REMOTE_WEIGHT = 1e-30  # Soon after it quantiles are cut off, so a mean must have settled by then.
+_DIVERGES = Diagnostic.HEAVY_TAIL.warning(
+    "The mean may be infinite: that of |f| grows steadily with the rule. If it is finite, change "
+    "variables to flatten the singularity or the tail."
+)
 _ONE_NODE = Diagnostic.NO_ERROR_BAR.warning("One node gives no error estimate. Raise points or n.")
 
 
@@ -152,6 +158,7 @@ class _Sums(NamedTuple):
 
     value: Array
     absolute: Array
+    remote: Array  # The part of `absolute` from nodes whose weights are next to negligible.
     minimum: Array
     maximum: Array
     evaluations: int
@@ -161,6 +168,7 @@ class _Sums(NamedTuple):
         return _Sums(
             self.value + other.value,
             self.absolute + other.absolute,
+            self.remote + other.remote,
             np.minimum(self.minimum, other.minimum),
             np.maximum(self.maximum, other.maximum),
             self.evaluations + other.evaluations,
@@ -251,12 +259,30 @@ class _Rules:
         rough = (square > _ROUGH_FACTOR * expected).reshape(shape) & (points < _LOOK_BACK)
         return np.asarray(np.maximum(overlooked.reshape(shape), self._error(points, rough)))
 
+    def _diverges(self, points: int) -> bool:
+        """Whether the mean of |f| gains as much with each doubling of the rule as with the last.
+
+        On a normal coordinate it stops growing only because the furthest quantiles are cut off.
+        """
+        if np.any(self._sums(points).remote > _DIVERGENT_GAIN * self._sums(points).absolute):
+            return True
+        if points // 2 not in self._computed or points < _LOOK_BACK:
+            return False
+        fine, middle = self._sums(points).absolute, self._sums(points // 2).absolute
+        if not np.any(large := fine - middle > _DIVERGENT_GAIN * fine):
+            return False
+        earlier = middle - self._sums(points // 4).absolute
+        return bool(np.any(large & (earlier > 0) & (fine - middle > _MAX_DOUBLING_RATIO * earlier)))
+
     def estimate(self, points: int) -> Estimate:
         sums, error, budget = self._sums(points), self._error(points), self._run.budget
         constant = sums.minimum == sums.maximum
         if not budget.has_tolerance or np.all(error <= budget.tolerance(sums.value)):
             error = np.maximum(error, self._checked_error(points))
         checks = 0 if self._checks is None else len(self._checks.values)
+        warnings = [_ONE_NODE if points == 1 else NO_VARIATION] if np.any(constant) else []
+        if budget.has_tolerance and self._diverges(points):
+            warnings.append(_DIVERGES)
         return Estimate(
             value=sums.value,
             bias=np.where(constant, math.inf, error),
@@ -264,7 +290,7 @@ class _Rules:
             converged=False if np.any(constant) else None,
             method=Cubature(TensorGauss(points)),
             details={"points": points, "nodes": points**self._problem.noise.dim},
-            warnings=(_ONE_NODE if points == 1 else NO_VARIATION,) if np.any(constant) else (),
+            warnings=tuple(warnings),
         )
 
 
@@ -286,7 +312,8 @@ def _block_sums(problem: Problem, points: int, span: Span) -> _Sums | None:
         values = problem.evaluate(nodes.T)
     checked = points <= _MAX_CHECKED_POINTS and points**problem.noise.dim <= _MAX_CHECKED_NODES
     blocks = (values.reshape(weights.size, -1).copy(),) if checked else ()
-    sums = weights @ values, weights @ np.abs(values)
+    sizes, remote = np.abs(values), weights * (weights < _REMOTE_WEIGHT)
+    sums = weights @ values, weights @ sizes, remote @ sizes
     return _Sums(*sums, values.min(0), values.max(0), weights.size, blocks)
 
 

@@ -70,6 +70,11 @@ class Expectation(Problem):
     def kinked(self) -> bool:
         return offers(self.f, Kink)
 
+    @property
+    def remote_mass(self) -> float:
+        """The least probability that an input's law puts far from the rest; else 1."""
+        return self.laws.remote_mass
+
     def inputs(self, noise: Array) -> Array:
         return self.laws.from_noise(noise)
 

@@ -22,6 +22,7 @@ from estimand.problems.distributions.scipy_laws import (
     is_discrete,
     quietly,
 )
+from estimand.sampling.remote import remote_mass
 from estimand.support import labels
 from estimand.support.errors import InvalidInput
 from estimand.support.input_warnings import warn_input
@@ -146,6 +147,12 @@ class Laws:
         """The law of each input; None if some depend on each other."""
         marginals = tuple(part for part in self._parts if not isinstance(part, Elliptical))
         return marginals if len(marginals) == len(self._parts) else None
+
+    @cached_property
+    def remote_mass(self) -> float:
+        """The least probability that some law puts far from the rest of its own; else 1."""
+        parts = {id(part): part for part in self._parts if isinstance(part, Continuous | Discrete)}
+        return min((remote_mass(part.from_noise) for part in parts.values()), default=1.0)
 
     def for_gauss_rules(self) -> "Laws":
         """The same law, with each thin-ended input made from normal noise."""

@@ -19,6 +19,7 @@ from estimand.sampling.blocks import VECTOR_POINTS, Spans, block_size
 from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
+from estimand.sampling.remote import HasRemoteMass, minding_remote_mass
 from estimand.sampling.stopping import FIRST_SIZE, until_accurate
 from estimand.sampling.tails import FINITE_VARIANCE_INDEX, FiniteVariance
 from estimand.sampling.tally import Tally
@@ -254,6 +255,8 @@ class Sample:
                 f"{sampler!r} can give. Lower n or raise replicates."
             )
         self._usable_size(budget.cap, least)
+        if budget.has_tolerance and offers(self.problem, HasRemoteMass):
+            advance = minding_remote_mass(advance, self.problem.remote_mass)
         if sampler.independent:
             return until_accurate(run, advance, fit=self.fit, first=max(first, least))
         if budget.has_tolerance and (sampler.replicates < 2 or not sampler.randomized):

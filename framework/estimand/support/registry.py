@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from importlib import metadata
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import pluggy
 from attrs import frozen
@@ -335,7 +335,7 @@ def registered(interface: type[C]) -> list[type[C]]:
     >>> es.QR in registered(Solver)
     True
     """
-    return [entry.component for entry in registry.entries(interface)]
+    return [cast("type[C]", entry.component) for entry in registry.entries(interface)]
 
 
 def register(plugin: object) -> None:

@@ -89,3 +89,17 @@ def test_calls_are_reported_to_an_estimator_that_runs_the_rule():
     problem = Counted()
     result = es.estimate(problem, Twice())
     assert result.calls == sum(problem.batches) > result.evaluations
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        es.Expectation(lambda x: x[:, 0], [stats.pareto(1)]),
+        es.Expectation(lambda x: x[:, 0], [stats.cauchy(5)]),
+        es.Integral(lambda x: 1 / x, 1),
+    ],
+    ids=["pareto", "cauchy", "1 / x"],
+)
+def test_a_mean_that_does_not_exist_is_not_certified(problem):
+    with pytest.warns(es.AccuracyWarning, match="may be infinite"):
+        assert not es.estimate(problem, "tensor-gauss", n=512, rtol=0.1).converged
