@@ -189,6 +189,14 @@ class GridSum(Combination):
     def stepping(self) -> None:
         return None
 
+    @property
+    def finite_variance(self) -> bool:
+        """Also taken for granted of a correction, since the first level would show a heavy tail.
+
+        A correction is tiny on most paths and large on a few, and so looks heavier than it is.
+        """
+        return sum(self.weights) == 0 or all(offers(term, FiniteVariance) for term in self.terms)
+
 
 def require_one_grid(problem: Problem, reader: object) -> None:
     """Refuse a combination of options on behalf of a component that reads an option's paths.
