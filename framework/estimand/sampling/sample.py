@@ -9,7 +9,6 @@ from attrs import define, evolve
 
 from estimand.core.basis import Features
 from estimand.core.capabilities import DrawsReplicates, Reviewable, convergence_of
-from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
@@ -20,7 +19,7 @@ from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
 from estimand.sampling.remote import HasRemoteMass, minding_remote_mass
-from estimand.sampling.stopping import FIRST_SIZE, until_accurate
+from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX, until_accurate
 from estimand.sampling.tails import FINITE_VARIANCE_INDEX, FiniteVariance
 from estimand.sampling.tally import Tally
 from estimand.support.call_counts import counting
@@ -31,6 +30,7 @@ from estimand.support.seeds import Seed
 _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
 # Replicates with fewer points are hardly more even than random ones, and their means not normal.
 _FIRST_POINTS_PER_REPLICATE = 64
+_INFINITE_VARIANCE = 0.5  # The tail index from which a variance is.
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
@@ -62,7 +62,7 @@ def _with_limited_decline(
         if estimate.stderr is None:
             return estimate
         previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
-        if Diagnostic.HEAVY_TAIL in estimate.diagnostics:
+        if estimate.details.get(TAIL_INDEX, 0.0) > _INFINITE_VARIANCE:
             last = (
                 None  # That error is mostly an allowance, which vanishes once a peak is resolved.
             )
