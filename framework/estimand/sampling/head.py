@@ -11,7 +11,7 @@ from estimand.core.problem import Observation, Problem
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array
 from estimand.support.call_counts import counting
-from estimand.support.errors import EvaluationError
+from estimand.support.user_functions import require_same_outputs
 
 # A block this short is evaluated without knowing the outputs. It is the first round under a
 # tolerance, so most runs learn them from that and need no head.
@@ -39,12 +39,7 @@ class Head:
             return Observation(points, inputs, values)
         with counting(len(points) - known):
             rest = problem.observe(points[known:])
-        if rest.values.shape[1:] != values.shape[1:]:
-            raise EvaluationError(
-                f"The function gave values of shape {values.shape[1:]} at some points and "
-                f"{rest.values.shape[1:]} at others. Return shape (n,), or (n, outputs) with fixed "
-                "outputs."
-            )
+        require_same_outputs(values.shape[1:], rest.values.shape[1:])
         inputs = points if rest.inputs is rest.noise else _joined(inputs, rest.inputs)
         return Observation(points, inputs, _joined(values, rest.values))
 

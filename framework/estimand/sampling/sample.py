@@ -30,7 +30,7 @@ from estimand.support.seeds import Seed
 _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
 # Replicates with fewer points are hardly more even than random ones, and their means not normal.
 _FIRST_POINTS_PER_REPLICATE = 64
-_INFINITE_VARIANCE = 0.5  # The tail index from which a variance is.
+_INFINITE_VARIANCE = 0.5  # From this tail index on, the variance is infinite.
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
@@ -63,9 +63,8 @@ def _with_limited_decline(
             return estimate
         previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
         if estimate.details.get(TAIL_INDEX, 0.0) > _INFINITE_VARIANCE:
-            last = (
-                None  # That error is mostly an allowance, which vanishes once a peak is resolved.
-            )
+            # That error is mostly an allowance, which vanishes once a peak is resolved.
+            last = None
         if previous is None:
             return estimate
         previous_size, previous_stderr = previous

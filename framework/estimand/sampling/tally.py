@@ -13,7 +13,7 @@ from estimand.sampling.jumps import MISPLACED, JumpSearch
 from estimand.sampling.moments import Moments, from_scaled, rescaled
 from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX
 from estimand.sampling.tails import unseen_tails
-from estimand.support.errors import EvaluationError
+from estimand.support.user_functions import require_same_outputs
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMMATION_ERROR = 1e-11  # Sums of the same numbers in another order differ by less, relatively.
@@ -72,11 +72,8 @@ class Tally:
 
     def add(self, moments: Moments, replicate: int = 0) -> None:
         """Take in one block. The order of the calls fixes the last bits of the result."""
-        if self._shape is not None and moments.shape != self._shape:
-            raise EvaluationError(
-                f"The function gave values of shape {self._shape} at some points and "
-                f"{moments.shape} at others. Return shape (n,), or (n, outputs) with fixed outputs."
-            )
+        if self._shape is not None:
+            require_same_outputs(self._shape, moments.shape)
         self._shape = moments.shape
         table, exponents = moments._scaled or (moments.table, None)
         parts = table if table.ndim == 3 else table[np.newaxis]

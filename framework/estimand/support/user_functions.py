@@ -143,6 +143,15 @@ def call_guarded(name: str, function: _Function, points: Array) -> Array:
     return with_own_answer(owner, _on_array, name, function, points)
 
 
+def require_same_outputs(before: tuple[int, ...], now: tuple[int, ...]) -> None:
+    """Raise `EvaluationError` if one value has changed its shape from one block to another."""
+    if now != before:
+        raise EvaluationError(
+            f"The function gave values of shape {before} at some points and {now} at others. "
+            "Return shape (n,), or (n, outputs) with fixed outputs."
+        )
+
+
 def require_finite(name: str, values: Array, points: Array) -> Array:
     """Return `values`, shape (n, ...), or raise with the first point that has a bad one."""
     if not all_finite(values.ravel(order="K")):
