@@ -7,6 +7,7 @@ from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, final
 
+import numpy as np
 from attrs import field, frozen
 
 from estimand.core.budget import DEFAULT_SIZE, Budget
@@ -73,7 +74,8 @@ class Study:
         its repeat. So adding a problem or a method changes no other cell.
     references : dict, optional
         The true values by problem name: each a number, a list with one for each output, or an
-        `Estimate`, whose value is used. A problem without one gets its `exact` value, if any.
+        `Estimate`, whose error bar is kept as `Row.reference_error`. A problem without one gets
+        its `exact` value, if any.
     claims : list of Claim, optional
         What the results must show for the study to pass.
     printed : list of Printed, optional
@@ -133,6 +135,7 @@ class Study:
     depends: tuple[Path, ...]
     full: "Study | None"
     _folder: Path = field(alias="folder")
+    _estimated: Mapping[str, Estimate] = field(alias="estimated")  # References with error bars.
 
     def __init__(
         self,
@@ -180,10 +183,11 @@ class Study:
             "plots": _functions("plots", plots, "results", "axes"),
             "depends": _files(depends, folder),
         }
-        full_size = (
-            None if full is None else _at_full_size({**settings, "baseline": baseline}, full)
-        )
-        self.__attrs_init__(**settings, full=full_size, folder=folder)
+        given = named("references", {} if references is None else references)
+        estimated = {name: each for name, each in given.items() if isinstance(each, Estimate)}
+        as_given = {"baseline": baseline, "references": settings["references"] | estimated}
+        full_size = None if full is None else _at_full_size(settings | as_given, full)
+        self.__attrs_init__(**settings, full=full_size, folder=folder, estimated=estimated)
         self._check_grid()
 
     def _pairs(self) -> Iterable[Pair]:
@@ -342,6 +346,9 @@ class Study:
             problems={name: planning.entry(name, each) for name, each in self.problems.items()},
             methods={name: planning.entry(name, each) for name, each in methods.items()},
             references=planning.references(self.problems, self.references),
+            reference_errors={
+                name: _error_bar(each.at(self.confidence)) for name, each in self._estimated.items()
+            },
             groups=tuple(task.group for task in tasks),
         )
         return plan.as_recorded(), tasks, fingerprinter
@@ -378,6 +385,12 @@ def _references(given: object, problems: Mapping[str, Any]) -> dict[str, Value]:
         )
         references[name] = numbers[0] if len(numbers) == 1 else checks.real_array(name, numbers)
     return references
+
+
+def _error_bar(reference: Estimate) -> Value:
+    """An estimated reference's error bar, in the shape that `_references` gives its value."""
+    errors = np.broadcast_to(reference.error, np.shape(reference.value)).ravel()
+    return float(errors[0]) if errors.size == 1 else errors
 
 
 def _instances(argument: str, given: Any, kind: type[T]) -> tuple[T, ...]:

@@ -5,7 +5,7 @@ from functools import cached_property
 from json import dumps
 from typing import Any
 
-from attrs import asdict, evolve, filters, frozen
+from attrs import Factory, asdict, evolve, filters, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.result import Value
@@ -45,6 +45,8 @@ class Plan:
     methods: Mapping[str, Entry]
     references: Mapping[str, Value]
     groups: tuple[Group, ...]
+    # The error bars of the references that were estimated. Format 1 has none.
+    reference_errors: Mapping[str, Value] = Factory(dict)
 
     @property
     def cells(self) -> int:

@@ -326,9 +326,10 @@ def _make_folder(folder: Path) -> None:
 def row_maker(plan: Plan, group: Group) -> Callable[[int, Sequence[Any]], Row]:
     """A function from a repeat and its outcome to the row."""
     names = group.problem, group.method, group.budget
-    reference = plan.references.get(group.problem)
+    reference, error = plan.references.get(group.problem), plan.reference_errors.get(group.problem)
     swept = {**plan.problems[group.problem].parameters, **plan.methods[group.method].parameters}
-    return lambda repeat, outcome: Row(*names, repeat, reference, swept, *outcome)
+    make: Callable[..., Row] = Row
+    return lambda repeat, outcome: make(*names, repeat, reference, swept, *outcome, error)
 
 
 def rows_of(plan: Plan, outcomes: Outcomes) -> tuple[Row, ...]:

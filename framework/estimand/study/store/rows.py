@@ -66,6 +66,8 @@ class Row:
         Which of the independent runs this is, counted from 0.
     reference : float or ndarray or None
         The problem's true value.
+    reference_error : float or ndarray or None
+        If the reference was given as an `Estimate`, its error bar at the study's confidence.
     parameters : mapping
         What `sweep` gave the problem and the method.
     seed : int
@@ -109,6 +111,7 @@ class Row:
     evaluations: int | None
     seconds: float
     _extra: str = field(repr=False)
+    reference_error: Value = field(default=None, repr=False)
 
     @cached_property
     def _parsed(self) -> Mapping[str, Any]:

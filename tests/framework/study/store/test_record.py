@@ -219,3 +219,13 @@ def test_the_first_release_s_record_still_opens(tmp_path, estimand):
     seeds = today.run(tmp_path, report=False).array("seed")
     assert seeds.tolist() == results.array("seed", method="plain").tolist()
     assert len(es.Results.load(tmp_path, run=1)) == 6
+
+
+def test_an_estimated_reference_keeps_its_error_bar(make_study, tmp_path):
+    reference = es.Estimate(value=0.33, stderr=0.01, confidence=0.5)
+    study = make_study(references={"square": reference}, full={"repeats": 1})
+    for full in (False, True):
+        study.run(tmp_path, full=full, report=False)
+        row = es.Results.load(tmp_path).rows[0]
+        assert (row.reference, row.reference_error) == (0.33, pytest.approx(0.0196, abs=1e-5))
+    assert make_study().run().rows[0].reference_error is None
