@@ -59,6 +59,7 @@ from estimand.models.capabilities import (
     PriceMoments,
 )
 from estimand.models.stochastic_volatility.schemes import HestonScheme
+from estimand.models.timeline import discounts_of
 from estimand.options.payoffs import Payoff, StrikePayoff
 from estimand.options.underlyings import LinearForm
 from estimand.problems.capabilities import (
@@ -123,6 +124,7 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "Model",
     "TimeGrid",
     "HestonScheme",
+    "discounts_of",
     "Payoff",
     "StrikePayoff",
     "LinearForm",

@@ -195,8 +195,10 @@ class Stopped(Transformed):
 
     @functools.cached_property
     def _option(self) -> es.Bermudan:
-        counts = np.diff(self.inner.grid.observed, prepend=0)
-        return evolve(self.rule.option, steps=counts)
+        inner = self.inner
+        if inner.halvings and inner.stepping is not None:
+            return evolve(self.rule.option, steps=inner.stepping.counts)
+        return evolve(self.rule.option, steps=inner.steps)
 
     @functools.cached_property
     def _open_steps(self) -> bool:

@@ -2,9 +2,11 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import ArrayLike
 
 from estimand.kernels.jit import Array, Indices
 from estimand.support.component import Component
@@ -41,6 +43,21 @@ class TimeGrid:
         slots = np.full(self.times.size, -1, dtype=np.int64)
         slots[self.observed] = np.arange(self.observed.size)
         return slots
+
+
+class _Yielding:
+    """A member of `Model` that is newer than some models, and gives way to a setting of theirs.
+
+    Unlike a property it can be assigned over, and a dataclass does not take it for a default.
+    """
+
+    def __init__(self, member: Any) -> None:
+        self._member = member
+
+    def __get__(self, model: object, owner: type) -> Any:
+        if model is None and owner is not Model:
+            raise AttributeError("This member is read from a model, or from Model itself.")
+        return self._member.__get__(model, owner)
 
 
 class Model(Component):
@@ -90,8 +107,20 @@ class Model(Component):
 
     @property
     def rate(self) -> float:
-        """The continuous rate at which payoffs are discounted."""
+        """The continuous rate at which payoffs are discounted, unless `discount` is overridden."""
         return 0.0
+
+    def discount(self, times: ArrayLike) -> Array:
+        """Today's value of 1 paid at each of the `times`, in their shape."""
+        return np.asarray(np.exp(-self.rate * np.asarray(times, dtype=np.float64)))
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        """The times at which the dynamics jump. Time grids visit them, unseen by the payoff."""
+        return ()
+
+    if not TYPE_CHECKING:
+        discount, breakpoints = _Yielding(discount), _Yielding(breakpoints)
 
     @property
     def weak_order(self) -> float | None:

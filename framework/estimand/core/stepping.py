@@ -16,8 +16,8 @@ class Stepping:
     Attributes
     ----------
     counts : tuple of int
-        The steps that lead up to each date. When the steps are open, the coarsest grid that
-        is worth trying.
+        The steps that lead up to each date, and to each breakpoint that the grid visits. When the
+        steps are open, the coarsest grid that is worth trying.
     order : float
         The bias is expected to fall like ``steps**-order``.
     open : bool

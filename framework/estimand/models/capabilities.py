@@ -138,6 +138,15 @@ class VariesInTime(Capability, Protocol):
 
 
 @runtime_checkable
+class SpansBreakpoints(Capability, Protocol):
+    """A model that integrates its curves over a step, so a grid may pass over their pillars."""
+
+    @property
+    def required_breakpoints(self) -> tuple[float, ...]:
+        """The breakpoints that every grid must still visit, such as the times of cash dividends."""
+
+
+@runtime_checkable
 class HasFirstGrid(Capability, Protocol):
     """A model whose time grids are all made by cutting the steps of one uneven grid."""
 

@@ -1,6 +1,5 @@
 """An option that may be exercised on any of its dates."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import final
@@ -13,6 +12,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
+from estimand.models.timeline import discount_of
 from estimand.options import schedule
 from estimand.options.option import Option
 from estimand.options.payoffs import StrikePayoff
@@ -104,6 +104,10 @@ class Bermudan(Problem):
         """The exercise dates, in years."""
         return self.european.times
 
+    @cached_property
+    def _discounts(self) -> tuple[float, ...]:
+        return tuple(discount_of(self.model, time) for time in self.times)
+
     def singly(self) -> tuple["Bermudan", ...]:
         """One option for each payoff."""
         return tuple(evolve(self, payoff=each) for each in self.european.payoffs)
@@ -143,7 +147,7 @@ class Bermudan(Problem):
         `states` has shape (n, variables), and the result (n,), or (n, payoffs) for a list.
         """
         prices = states[:, np.newaxis, : self.model.assets]
-        discount = math.exp(-self.model.rate * self.times[date])
+        discount = self._discounts[date]
         with np.errstate(over="ignore", invalid="ignore"):
             if isinstance(self.payoff, tuple):
                 paid = np.column_stack([apply_single("payoff", f, prices) for f in self.payoff])

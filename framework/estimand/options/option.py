@@ -32,6 +32,7 @@ from estimand.models.capabilities import (
     VariesInTime,
 )
 from estimand.models.time_dependence import Knots
+from estimand.models.timeline import breakpoints_of, discount_of
 from estimand.options import schedule
 from estimand.options.payoffs import KnockOut, Payoff
 from estimand.options.underlyings import (
@@ -51,7 +52,7 @@ from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
 
 _MAX_PATH_NUMBERS = 2**24  # One path then takes 128 MiB, and every thread holds at least one.
-_MAX_LOG_DISCOUNT = 700  # The exponential overflows just past this.
+_LEAST_DISCOUNT = math.exp(-700)  # The exponential overflows just past 700.
 
 
 @final
@@ -129,7 +130,7 @@ class Option(Problem):
         for each in self.payoffs:
             if isinstance(each, PathRule):
                 each.check(self.model.assets)
-        if abs(self.model.rate * maturity) > _MAX_LOG_DISCOUNT:
+        if not _LEAST_DISCOUNT < self.discount < 1 / _LEAST_DISCOUNT:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
         self._check_grid()
         if dates is None or schedule.looks_like_days(maturity):
@@ -178,26 +179,38 @@ class Option(Problem):
         """The dates, in years."""
         return schedule.date_times(self.dates, self.maturity)
 
-    @property
+    @cached_property
     def discount(self) -> float:
         """The discount factor from maturity."""
-        return math.exp(-self.model.rate * self.maturity)
+        return discount_of(self.model, self.maturity)
+
+    @cached_property
+    def _visited(self) -> tuple[float, ...]:
+        """The times that every grid visits: the dates, and the model's breakpoints among them."""
+        return schedule.with_breakpoints(self.times, breakpoints_of(self.model))
+
+    @cached_property
+    def _steps(self) -> schedule.Steps:
+        return schedule.steps_between(self._visited, self.times, self.steps)
 
     @cached_property
     def _counts(self) -> Indices:
-        """The steps up to each date, before any halving."""
-        return schedule.step_counts(self.times, self.maturity, self.steps)
+        """The steps up to each visited time, before any halving."""
+        return schedule.step_counts(self._visited, self.maturity, self._steps)
+
+    def _halved_grid(self, halvings: int) -> TimeGrid:
+        visited, first = self._visited, _first_grid(self.model)
+        grid = schedule.grid(visited, self.maturity, self._steps, halvings, first)
+        return grid if visited is self.times else schedule.reporting(grid, visited, self.times)
 
     @cached_property
     def _coarse_grid(self) -> TimeGrid:
-        return schedule.grid(self.times, self.maturity, self.steps, 0, _first_grid(self.model))
+        return self._halved_grid(0)
 
     @cached_property
     def grid(self) -> TimeGrid:
         """The times that the simulation visits."""
-        return schedule.grid(
-            self.times, self.maturity, self.steps, self.halvings, _first_grid(self.model)
-        )
+        return self._halved_grid(self.halvings)
 
     @cached_property
     def _gridded_model(self) -> Model:
@@ -207,7 +220,7 @@ class Option(Problem):
             return model.for_refinement()
         if self._knots is not None and offers(model, VariesInTime):
             return model.on_first_grid(
-                schedule.first_grid(self.times, self._knots.times, _time_scale(model))
+                schedule.first_grid(self._visited, self._knots.times, _time_scale(model))
             )
         return model
 
@@ -231,9 +244,9 @@ class Option(Problem):
                     "scheme='auto', or give steps and accept the bias."
                 )
             if first := _first_grid(model):
-                counts = np.diff(np.searchsorted(first, self.times), prepend=0)
+                counts = np.diff(np.searchsorted(first, self._visited), prepend=0)
             else:
-                counts = schedule.first_counts(self.times, _time_scale(model))
+                counts = schedule.first_counts(self._visited, _time_scale(model))
         room = MAX_DIM // (sum(counts.tolist()) * model.factors)
         scheme = model.scheme if offers(model, NamesScheme) else None
         return Stepping(

@@ -102,6 +102,37 @@ def date_times(dates: Dates, maturity: float) -> tuple[float, ...]:
     return tuple((np.arange(1, count + 1) / count * maturity).tolist())
 
 
+def with_breakpoints(times: tuple[float, ...], breakpoints: tuple[float, ...]) -> tuple[float, ...]:
+    """The dates, and the breakpoints before the last, but for any that rounds to a date."""
+    if not breakpoints or breakpoints[0] >= times[-1]:
+        return times
+    dates, found = np.array((0.0, *times)), np.array(breakpoints)
+    found = found[found < times[-1]]
+    after = np.searchsorted(dates, found)
+    apart = np.minimum(dates[after] - found, found - dates[after - 1])
+    return tuple(np.union1d(times, found[apart > _DATE_TOLERANCE * found]).tolist())
+
+
+def steps_between(visited: tuple[float, ...], times: tuple[float, ...], steps: Steps) -> Steps:
+    """Counts of steps up to each date, restated as counts up to each of the `visited` times.
+
+    No step grows longer. Any other `steps` need no restating.
+    """
+    if not isinstance(steps, tuple) or len(steps) == len(visited):
+        return steps
+    counts = step_counts(times, times[-1], steps)
+    date, gaps = np.searchsorted(times, visited), np.diff((0.0, *times))
+    shares = np.diff((0.0, *visited)) / np.where(gaps > 0, gaps, 1.0)[date]
+    wanted = np.maximum(np.ceil(shares * counts[date] - _STEP_TOLERANCE), 1)
+    return tuple(wanted.astype(np.int64).tolist())
+
+
+@lru_cache(maxsize=_CACHED_GRIDS)
+def reporting(whole: TimeGrid, visited: tuple[float, ...], times: tuple[float, ...]) -> TimeGrid:
+    """A grid that reports all the `visited` times, made to report only the dates among them."""
+    return TimeGrid(whole.times, whole.observed[np.searchsorted(visited, times)])
+
+
 @lru_cache(maxsize=_CACHED_GRIDS)
 def step_counts(times: tuple[float, ...], maturity: float, steps: Steps) -> Indices:
     """The equal steps that lead up to each date, shape (dates,): none longer than T / steps."""
