@@ -22,6 +22,9 @@ _Z_RATIO = 1.5
 # The bound on the bias adds this many of its own standard errors. A full margin would count twice,
 # since the interval already has one for the sampling error.
 Z_BIAS = 0.5
+# That margin is at most this share of the contrast. One that is near 0 speaks for a bias so small
+# that the sampling error's own margin covers it.
+MARGIN_SHARE = 0.25
 _FIRST_ORDER_RATIO = 0.5  # What is assumed where noise hides the ratio.
 _MAX_RATIO = 0.9  # The bound is then nine times the last difference, and explodes beyond.
 _TRUSTED_SHARE_OF_ORDER = 0.8  # An observed order often falls on the next grids.
@@ -29,6 +32,7 @@ _TRUSTED_SHARE_OF_ORDER = 0.8  # An observed order often falls on the next grids
 # plus the second. Below, the differences hardly shrink. Above, it would overshoot the limit by more
 # than the bias that it removes, whereas at a lower order it only falls short.
 _MIN_OBSERVED_ORDER, _ORDER_SLACK = 0.25, 0.6
+_EXACT_ORDER = 0.2  # An observed order this near the declared one leaves no room for a slower term.
 _SAFETY_FACTOR = 1.25  # Without extrapolation two terms are fitted, and this allows for the rest.
 _TINY = 1e-100  # It stands in for a ratio of 0, to keep its inverse and its logarithm finite.
 
@@ -79,6 +83,7 @@ class _Sums(NamedTuple):
     oldest_difference: Array  # d_(L-2); zero if there are only three grids.
     extrapolated: Array
     changes: Array  # Of the extrapolated value: since the last grid, and the last Richardson level.
+    earlier_change: Array  # The first of those, a grid earlier; zero if there are too few grids.
 
 
 @cache
@@ -88,12 +93,14 @@ def _sums(grids: int, order: float, richardson_level: int, coupled: bool) -> _Su
 
     full, difference = richardson_weights(order, richardson_level), (-1.0, 1.0)
     lower = richardson_weights(order, richardson_level - 1)
+    long_enough = grids >= len(full) + 2
     on_grids = _Sums(
         finest=ending((1.0,)),
         differences=np.array([ending(difference), ending(difference, 1)]),
         oldest_difference=ending(difference, 2) if grids > 3 else np.zeros(grids),
         extrapolated=ending(full),
         changes=np.array([ending(full) - ending(full, 1), ending(full) - ending(lower)]),
+        earlier_change=ending(full, 1) - ending(full, 2) if long_enough else np.zeros(grids),
     )
     if not coupled:
         return on_grids
@@ -113,6 +120,12 @@ def stderr_of_sums(weights: Array, stderr: Array, bias: Array) -> Array:
     """
     random = np.hypot.reduce(weights[:, :, np.newaxis] * stderr, axis=1)  # Safe at any scale.
     return np.asarray(random + np.abs(weights) @ bias / Z_SIGNIFICANT)
+
+
+def upper_sizes(contrasts: Array, noise: Array) -> Array:
+    """The sizes of contrasts, with a margin for their standard errors; all of one shape."""
+    sizes = np.abs(contrasts)
+    return np.asarray(sizes + np.minimum(Z_BIAS * noise, MARGIN_SHARE * sizes))
 
 
 class _Decay(NamedTuple):
@@ -159,6 +172,21 @@ def _trusted_ratio(observed: float) -> float:
     return min(float(2 ** -(_TRUSTED_SHARE_OF_ORDER * order * min(order, 1))), _MAX_RATIO)
 
 
+def _extrapolated_ratio(changes: Array, noise: Array, expected: float) -> Array:
+    """What later changes of the extrapolated value are trusted to shrink by, shape (outputs,).
+
+    `changes` and `noise`, shape (2, outputs), hold the last change and the one before. If they do
+    not fall at about the `expected` ratio, as near a turning point, nothing is learnt from them.
+    """
+    last, previous = changes * np.sign(changes[1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lowest = (last - _Z_RATIO * noise[0]) / (previous + _Z_RATIO * noise[1])
+        highest = (last + _Z_RATIO * noise[0]) / (previous - _Z_RATIO * noise[1])
+    steady = (expected / 2 < lowest) & (lowest <= highest)
+    trusted = [_trusted_ratio(max(each, expected)) for each in np.where(steady, highest, 1.0)]
+    return np.array(trusted)
+
+
 def estimate_limit(
     values: Array,
     stderr: Array,
@@ -191,29 +219,35 @@ def estimate_limit(
         _decay(last[k], previous[k], oldest[k], last_stderr[k], previous_stderr[k], slowest)
         for k in range(last.size)
     ]
-    tail = np.array([each.ratio / (1 - each.ratio) for each in decays])
+    ratio = np.array([each.ratio for each in decays])
     observed = np.array([each.observed_order for each in decays])
     converging = all(each.converging for each in decays)
 
     seen = [each.observed_order for each in decays if each.significant]
     confirmed = seen and all(_MIN_OBSERVED_ORDER < each < order + _ORDER_SLACK for each in seen)
     if richardson_level or confirmed:
+        if (exact := np.abs(observed - order) < _EXACT_ORDER).any() and sums.earlier_change.any():
+            # Extrapolation raises the order, and with one more grid that can be seen.
+            both = np.array([sums.changes[0], sums.earlier_change])
+            noise = stderr_of_sums(both, stderr, bias)
+            faster = _extrapolated_ratio(both @ values, noise, 2.0 ** -(order + level))
+            ratio = np.where(exact, np.minimum(ratio, faster), ratio)
         # The geometric tail of the extrapolated value's last change. That change can vanish by
         # chance, so the next term of the bias is added: the last one cancelled, times the step.
         # The step is measured against the coarsest grid's, where the terms are taken to be alike.
-        factors = np.array([tail, np.full(tail.size, 2.0 ** -len(values))])
+        factors = np.array([ratio / (1 - ratio), np.full(ratio.size, 2.0 ** -len(values))])
         return Limit(sums.extrapolated, sums.changes, factors, level, observed, converging)
     # The geometric tail alone fails near a turning point of the bias, where d_L is small. Fitting
     # two terms, P_l - P = a rho^l + b (rho / 2)^l, gives P - P_L = (t + c / rho) d_L - c d_(L-1),
     # with t = rho / (1 - rho). The first bound is that much when d_L = 0, and is the geometric tail
     # when d_L = rho d_(L-1). It holds between the two, where the fit itself may vanish by chance.
-    c = rho**2 / ((1 - rho) * (2 - rho))
+    tail, c = ratio / (1 - ratio), rho**2 / ((1 - rho) * (2 - rho))
     between = _SAFETY_FACTOR * np.array([tail - c / rho, np.full(tail.size, c)])
     # Outside, as when the differences change sign, the fit is the larger, and so it is the bound.
     fit = np.array([rho / (1 - rho) + c / rho, -c]) @ sums.differences
     contrasts = np.vstack([sums.differences, fit])
     noise = stderr_of_sums(contrasts, stderr, bias)
-    sizes = np.abs(contrasts @ values) + Z_BIAS * noise
+    sizes = upper_sizes(contrasts @ values, noise)
     # Turning points are usual on the first three grids. Later, noise alone must not suggest one.
     margin = _Z_RATIO * noise[2] if len(values) > 3 else 0.0
     outside = sizes[2] - margin > (between * sizes[:2]).sum(axis=0)

@@ -25,13 +25,14 @@ from estimand.core.result import Estimate
 from estimand.core.stepping import Stepping
 from estimand.kernels.jit import Array
 from estimand.methods.time_steps.bias_bound import (
-    Z_BIAS,
     Z_SIGNIFICANT,
     Limit,
     estimate_limit,
     on_differences,
     stderr_of_sums,
+    upper_sizes,
 )
+from estimand.methods.time_steps.error_model import ErrorModel
 from estimand.methods.time_steps.levels import Level, LevelErrors, Levels
 from estimand.problems.combination import GridSum
 from estimand.problems.transformed import restated
@@ -63,7 +64,6 @@ _BIAS_SHARE = 0.5  # The error is split evenly between the bias and the sampling
 _TARGET_SHARE = 0.9  # Of the tolerance. Aiming below it makes another round rare.
 _MIN_SAMPLING_SHARE = 0.2  # Of a bias that takes the whole tolerance. Less would gain nothing.
 _MIN_PROGRESS = 0.95  # A round that has missed plans to cut the error at least to this share.
-_MEAN_ABSOLUTE_NORMAL = 0.8  # sqrt(2 / pi): the size that noise alone gives a contrast.
 # Errors are divided by the error allowed, which may be 0. These floors keep the ratios finite.
 _LEAST_ALLOWED, _SMALLEST = 1e-100, math.ulp(0.0)
 _RELATIVE_ROUNDING = 1e-13  # Of the value, after thousands of steps. A smaller bias is not real.
@@ -275,7 +275,7 @@ class GridSearch:
         )
         sizes = np.abs(limit.contrasts @ values)
         noise = stderr_of_sums(limit.contrasts, stderr, bias)
-        bound = limit.factors * (sizes + Z_BIAS * noise)
+        bound = limit.factors * upper_sizes(sizes, noise)
         significant = limit.factors * np.where(sizes > Z_SIGNIFICANT * noise, sizes - noise, 0)
         return limit, limit.weights, bound.sum(axis=0), significant.sum(axis=0)
 
@@ -360,7 +360,8 @@ class GridSearch:
     def _next_sizes(self, most: int) -> list[int]:
         """The levels' sizes for the next round, at most `most` in all."""
         budget, summary, allowed = self._run.budget, self._summary, self._allowed_error()
-        error = _ErrorModel(summary, allowed, float(special.ndtri(0.5 + self._run.confidence / 2)))
+        z = float(special.ndtri(0.5 + self._run.confidence / 2))
+        error = ErrorModel(summary.errors, summary.weights, summary.limit, allowed, z)
         target = 0.0
         if budget.has_tolerance:
             # Sampling gets what the bias leaves of the tolerance, or else a share of the bias.
@@ -369,41 +370,6 @@ class GridSearch:
             if not budget.met_by(summary.estimate) and bias_share < 1:
                 target = min(target, _MIN_PROGRESS * error([1.0] * len(summary.weights)))
         return self._levels.allocate(error, summary.errors.unreliable, most, target)
-
-
-class _ErrorModel:
-    """The part of the error that more points can remove, as a share of the error allowed.
-
-    It is made of weighted sums over the levels: the value, and the contrasts that bound the bias.
-    In each, the levels' standard errors add in quadrature and their own biases add linearly. It is
-    called hundreds of times on a few numbers, for which lists are faster than arrays.
-    """
-
-    def __init__(self, summary: _Summary, allowed: Array, z: float) -> None:
-        stderr = (summary.errors.stderr / allowed).max(axis=1).tolist()  # Of the worst output.
-        bias = (summary.errors.bias / allowed).max(axis=1).tolist()
-        # Each sum's weights, with the factors on its standard error and on its bias.
-        sums = [(summary.weights.tolist(), z, 1.0)]
-        if (limit := summary.limit) is not None:
-            # The bound takes a contrast's absolute value, which noise raises, and adds a margin.
-            pairs = zip(limit.contrasts.tolist(), limit.factors.max(axis=1).tolist(), strict=True)
-            sums += [
-                (row, factor * (_MEAN_ABSOLUTE_NORMAL + Z_BIAS), factor * Z_BIAS / Z_SIGNIFICANT)
-                for row, factor in pairs
-                if factor
-            ]
-        self._stderr_terms = [
-            [w * s * factor for w, s in zip(row, stderr, strict=True)] for row, factor, _ in sums
-        ]
-        self._bias_terms = [
-            each * sum(abs(row[k]) * factor for row, _, factor in sums)
-            for k, each in enumerate(bias)
-        ]
-
-    def __call__(self, factors: list[float]) -> float:
-        """The error if each level's own were multiplied by its factor."""
-        random = sum(math.hypot(*map(float.__mul__, row, factors)) for row in self._stderr_terms)
-        return random + sum(map(float.__mul__, self._bias_terms, factors))
 
 
 def _pooled(weights: Array, stderr: Array, dof: Array) -> tuple[Array, Array]:

@@ -151,6 +151,28 @@ def test_the_bias_bound_holds_whatever_the_true_order(order, declared, second):
         assert limit.richardson_level == (order <= declared)
 
 
+def bias_and_bound(values):
+    values = values[:, np.newaxis]
+    zero = np.zeros_like(values)
+    limit = estimate_limit(values, zero, zero, Stepping((8,), 1.0, True, 9), None, coupled=False)
+    return abs(limit.weights @ values)[0], (limit.factors * np.abs(limit.contrasts @ values)).sum()
+
+
+@pytest.mark.parametrize("second", [-4, -1, 1, 4])
+@pytest.mark.parametrize("power", [1.5, 2, 3])
+@pytest.mark.parametrize("third", [-10, 0, 10])
+def test_the_bias_bound_holds_on_five_grids(second, power, third):
+    step = 2.0 ** -np.arange(3, 8)
+    bias, bound = bias_and_bound(step + second * step**power + third * step**3)
+    assert bias <= bound
+
+
+def test_the_bias_bound_tightens_once_extrapolation_is_seen_to_work():
+    step = 2.0 ** -np.arange(3, 7)
+    bias, bound = bias_and_bound(step + 2 * step**2)
+    assert bias < bound < 3 * bias  # A first-order tail alone is three times the bias.
+
+
 @pytest.mark.parametrize(
     "method",
     [
