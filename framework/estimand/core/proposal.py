@@ -1,11 +1,14 @@
 """What a plugin tells the automatic method."""
 
+from collections.abc import Callable
+
 from attrs import frozen
 
 from estimand.core.budget import Budget
 from estimand.core.capabilities import LEAST_RATE
 from estimand.core.estimator import Estimator
 from estimand.core.problem import Problem
+from estimand.core.result import Estimate
 from estimand.support import checks
 from estimand.support.registry import registry, resolve
 
@@ -36,6 +39,11 @@ class Proposal:
     prepared : Problem, optional
         What the method gets in place of the problem, if proposing it has already done some of its
         work. The method must give the same result on both.
+    needed : callable, optional
+        Holds the method in reserve, at no cost, until this gives True. It is asked of each estimate
+        by a method that is not speculative, from the first pilot on, and may read ``converged``,
+        ``diagnostics``, the error and ``details["tail_index"]``. The race then starts again with
+        this method in the place that its priority gives it, and keeps the pilots that have run.
     """
 
     method: Estimator
@@ -46,6 +54,7 @@ class Proposal:
     outranks: tuple[Estimator, ...]
     speculative: bool
     prepared: Problem | None
+    needed: Callable[[Estimate], bool] | None
 
     def __init__(
         self,
@@ -58,6 +67,7 @@ class Proposal:
         outranks: tuple[Estimator, ...] = (),
         speculative: bool = False,
         prepared: Problem | None = None,
+        needed: Callable[[Estimate], bool] | None = None,
     ) -> None:
         self.__attrs_init__(
             resolve("method", method, Estimator),
@@ -68,6 +78,7 @@ class Proposal:
             tuple(outranks),
             checks.flag("speculative", speculative),
             prepared,
+            None if needed is None else checks.function("needed", needed),
         )
 
 

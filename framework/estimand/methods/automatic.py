@@ -11,6 +11,9 @@ With a tolerance, each runs in turn towards that tolerance under a cap on its wo
 there, or nearly, wins. Otherwise each one's work to finish is projected, those far behind drop out,
 the cap grows, and the round is repeated until one stands out.
 
+A candidate may wait in reserve until some estimate shows a need for it, such as a heavy tail or a
+rare event. The race then starts again, and nothing that has run is run twice.
+
 Every result is checked against the pilot of the safest other candidate that has an error bar. A
 speculative candidate, which assumes smoothness that the problem has not declared, is checked more
 strictly, and is abandoned if it stalls.
@@ -101,6 +104,10 @@ class _Candidate:
     ----------
     proposal : Proposal
     pilot : Estimate or None
+    size : int
+        The cap under which that pilot ran.
+    final : Estimate or None
+        Its run on the user's whole budget.
     evaluations : int
         Those of the last pilot that ran towards a tolerance.
     error_ratio : float
@@ -111,6 +118,8 @@ class _Candidate:
 
     proposal: Proposal
     pilot: Estimate | None = None
+    size: int = 0
+    final: Estimate | None = None
     evaluations: int = 0
     error_ratio: float = math.inf
     observed_rate: float | None = None
@@ -156,11 +165,14 @@ class _Candidate:
 
 
 class _Race:
-    """One run of `Automatic`. A step that gives None has lost candidates, and the rest go again."""
+    """One run of `Automatic`. A step that gives None has changed the candidates, who go again."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self._budget = problem, run, run.budget
-        self._remaining = [_Candidate(each) for each in proposals(problem, run.budget)]
+        candidates = [_Candidate(each) for each in proposals(problem, run.budget)]
+        self._remaining = [each for each in candidates if each.proposal.needed is None]
+        self._reserves = [each for each in candidates if each.proposal.needed is not None]
+        self._called_up = False  # Whether a reserve has joined since the race last started.
         self._log: list[dict[str, Any]] = []
         self._first_refusal: EstimandError | None = None
         self._evaluations = 0
@@ -171,8 +183,9 @@ class _Race:
             outranked = [method for each in self._remaining for method in each.proposal.outranks]
             candidates = [each for each in self._remaining if each.proposal.method not in outranked]
             candidates = candidates or list(self._remaining)
+            self._called_up = False
             if len(candidates) == 1:
-                result = self._run_in_full(candidates[0], "no other proposal could beat it")
+                result = self._run_alone(candidates[0])
             elif self._budget.has_tolerance:
                 result = self._race_to_tolerance(candidates)
             else:
@@ -180,6 +193,23 @@ class _Race:
             if result is not None:
                 return result
         raise self._first_refusal or Unsupported("No plugin proposes a method here. Name one.")
+
+    def _run_alone(self, candidate: _Candidate) -> Estimate | None:
+        """Run a candidate with no rival, after a pilot if a reserve may be waiting for one."""
+        why, size = (
+            "no other proposal could beat it",
+            self._pilot_size(candidate, _FIRST_PILOT_WORK),
+        )
+        if self._reserves and self._budget.has_tolerance and size < self._budget.cap:
+            pilot = self._run_pilot(candidate, self._capped(size))
+            if pilot is None or self._called_up:
+                return None
+            if pilot.converged or _hopeless(pilot):
+                return self._chosen(candidate, pilot, why)
+        return self._run_in_full(candidate, why)
+
+    def _pilot_size(self, candidate: _Candidate, work: int) -> int:
+        return min(max(int(work / candidate.proposal.cost), FIRST_SIZE), self._budget.cap)
 
     def _race_within_size(self, candidates: list[_Candidate]) -> Estimate | None:
         cap = self._budget.cap
@@ -195,6 +225,8 @@ class _Race:
         errors = {}
         for candidate in candidates:
             pilot = self._run_pilot(candidate, self._run.child("pilot", budget=Budget(size)))
+            if self._called_up:
+                return None
             if pilot is not None:
                 # A method may spend more than it was given, on the least size of each level.
                 decline = (max(size, pilot.evaluations) / cap) ** candidate.proposal.rate
@@ -209,7 +241,7 @@ class _Race:
     def _race_to_tolerance(self, candidates: list[_Candidate]) -> Estimate | None:
         work, running = _FIRST_PILOT_WORK, candidates
         while True:
-            if (result := self._run_round(running, work)) is not None:
+            if (result := self._run_round(running, work)) is not None or self._called_up:
                 return result
             candidates = sorted(
                 filter(self._remaining.__contains__, candidates), key=_Candidate.work
@@ -236,8 +268,10 @@ class _Race:
         """
         converged: list[_Candidate] = []
         for candidate in running:
-            size = min(max(int(work / candidate.proposal.cost), FIRST_SIZE), self._budget.cap)
+            size = self._pilot_size(candidate, work)
             pilot = self._run_pilot(candidate, self._capped(size))
+            if self._called_up:
+                return None
             if pilot is None:
                 continue
             if _hopeless(pilot):
@@ -245,7 +279,6 @@ class _Race:
             may_end = candidate.ranked and not converged
             if pilot.converged and may_end:
                 return self._chosen(candidate, pilot, "its pilot met the tolerance")
-            candidate.record(pilot, self._budget)
             if pilot.converged:
                 converged.append(candidate)
             near = candidate.work() <= _NEARLY_DONE * work and size < self._budget.cap
@@ -266,10 +299,16 @@ class _Race:
         size = max(safest.work(), work) / leader.proposal.cost
         run = self._run if size >= self._budget.cap else self._capped(int(size))
         estimate = self._attempt(leader, run)
+        if self._called_up:
+            return None
         if estimate is not None and (estimate.converged or _hopeless(estimate)):
             return self._chosen(leader, estimate, why)
         other = self._run_in_full(safest, f"{leader.proposal.method!r} stalled")
-        if estimate is None or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
+        if (
+            self._called_up
+            or estimate is None
+            or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics
+        ):
             return other
         if other is None or (not other.converged and np.max(estimate.error) < np.max(other.error)):
             return self._chosen(leader, estimate, "it came nearest")
@@ -281,15 +320,22 @@ class _Race:
         return self._run.child(budget=Budget(size, atol=budget.atol, rtol=budget.rtol))
 
     def _run_pilot(self, candidate: _Candidate, run: Run) -> Estimate | None:
+        if candidate.size >= run.budget.cap:
+            return candidate.pilot
         pilot = candidate.pilot = self._attempt(candidate, run)
         if pilot is not None:
+            candidate.size = run.budget.cap
+            if self._budget.has_tolerance:
+                candidate.record(pilot, self._budget)
             size, error = pilot.evaluations, pilot.error
             self._log.append({"method": pilot.method, "evaluations": size, "error": error})
         return pilot
 
     def _run_in_full(self, candidate: _Candidate, why: str) -> Estimate | None:
-        estimate = self._attempt(candidate, self._run)
-        return None if estimate is None else self._chosen(candidate, estimate, why)
+        estimate = candidate.final = candidate.final or self._attempt(candidate, self._run)
+        if estimate is None or self._called_up:
+            return None
+        return self._chosen(candidate, estimate, why)
 
     def _attempt(self, candidate: _Candidate, run: Run) -> Estimate | None:
         """Run a candidate. One that refuses the problem, or is contradicted, is set aside."""
@@ -308,7 +354,17 @@ class _Race:
         if self._contradicted(candidate, estimate):
             self._set_aside(candidate, "another method's pilot contradicts its value")
             return None
+        if self._reserves and not proposal.speculative:
+            self._call_up_reserves(estimate)
         return estimate
+
+    def _call_up_reserves(self, estimate: Estimate) -> None:
+        for reserve in list(self._reserves):
+            if reserve.proposal.needed is not None and reserve.proposal.needed(estimate):
+                self._reserves.remove(reserve)
+                self._remaining.append(reserve)
+                self._remaining.sort(key=lambda each: -each.proposal.priority)
+                self._called_up = True
 
     def _contradicted(self, candidate: _Candidate, estimate: Estimate) -> bool:
         """Whether a method that assumes nothing sees a feature that this estimate missed.

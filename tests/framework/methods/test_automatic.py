@@ -244,6 +244,25 @@ def test_a_stated_priority_still_goes_first(budget):
         assert es.estimate(SMOOTH, seed=1, **budget).method == Slow()
 
 
+@pytest.mark.parametrize("budget", [{"rtol": 1e-2}, {"rtol": 1e-7}, {"n": 2**16}], ids=str)
+def test_a_reserve_that_is_not_needed_changes_nothing(budget):
+    alone = es.estimate(SMOOTH, seed=1, **budget)
+    with proposing(Oracle(1e-15), priority=1, needed=lambda pilot: False):
+        raced = es.estimate(SMOOTH, seed=1, **budget)
+    assert (raced.method, raced.value, raced.calls) == (alone.method, alone.value, alone.calls)
+
+
+@pytest.mark.parametrize("budget", [{"rtol": 1e-2}, {"rtol": 1e-7}, {"n": 2**16}], ids=str)
+@pytest.mark.parametrize(("error", "wins"), [(1e-15, True), (1.0, False)])
+def test_a_reserve_joins_the_race_after_the_pilot_that_needs_it(budget, error, wins):
+    with proposing(Oracle(error), priority=1, needed=lambda pilot: True):
+        result = es.estimate(SMOOTH, seed=1, **budget)
+    assert (result.method == Oracle(error)) == wins
+    pilots = [(p["method"], p.get("evaluations")) for p in result.details["choice"]["pilots"]]
+    assert pilots[1][0] == Oracle(error)
+    assert len(set(pilots)) == len(pilots)
+
+
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
