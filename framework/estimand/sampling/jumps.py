@@ -19,14 +19,14 @@ from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Span
 from estimand.kernels.jit import Array, Indices
 from estimand.sampling.screen import has_lone_gap, has_spike
+from estimand.sampling.tails import UNSEEN_POINTS
 from estimand.support.call_counts import counting
 from estimand.support.errors import EvaluationError
 from estimand.support.protocols import switched_by
 from estimand.support.seeds import Seed
 
-# By the rule of three, up to 3 points may lie on the wrong side of a jump at 95%. That is two
-# standard errors of this many points.
-MISPLACED = 1.5
+# The points that may lie on the wrong side of a jump at 95% make two standard errors of this many.
+MISPLACED = UNSEEN_POINTS / 2
 
 _ROUNDING = 1e-9  # Of the range. The screen's fit has no more digits than this.
 _SCREENED_REPLICATES = 16  # With the first 64 points of each, the screen takes 0.1 ms or so.

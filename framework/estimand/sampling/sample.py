@@ -19,9 +19,9 @@ from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
 from estimand.sampling.remote import HasRemoteMass, minding_remote_mass
-from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX, until_accurate
-from estimand.sampling.tails import FINITE_VARIANCE_INDEX, FiniteVariance
-from estimand.sampling.tally import Tally
+from estimand.sampling.stopping import FIRST_SIZE, until_accurate
+from estimand.sampling.tails import INFINITE_VARIANCE_INDEX, TAIL_INDEX, FiniteVariance
+from estimand.sampling.tally import Tally, inform
 from estimand.support.call_counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
@@ -30,7 +30,6 @@ from estimand.support.seeds import Seed
 _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
 # Replicates with fewer points are hardly more even than random ones, and their means not normal.
 _FIRST_POINTS_PER_REPLICATE = 64
-_INFINITE_VARIANCE = 0.5  # From this tail index on, the variance is infinite.
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
@@ -62,7 +61,7 @@ def _with_limited_decline(
         if estimate.stderr is None:
             return estimate
         previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
-        if estimate.details.get(TAIL_INDEX, 0.0) > _INFINITE_VARIANCE:
+        if estimate.details.get(TAIL_INDEX, 0.0) > INFINITE_VARIANCE_INDEX:
             # That error is mostly an allowance, which vanishes once a peak is resolved.
             last = None
         if previous is None:
@@ -203,13 +202,13 @@ class Sample:
 
         A `pointwise` one takes the points to be independent, to judge the function's own values.
         """
-        tally = Tally()
-        if not pointwise:
-            tally = Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
-            tally._jumps = self._jumps
-        if offers(self.problem, FiniteVariance):
-            tally._max_index = FINITE_VARIANCE_INDEX
-        return tally
+        if pointwise:
+            return self._informed(Tally(), None)
+        tally = Tally(independent=self.sampler.independent, randomized=self.sampler.randomized)
+        return self._informed(tally, self._jumps)
+
+    def _informed(self, tally: Tally, jumps: JumpSearch | None) -> Tally:
+        return inform(tally, finite_variance=offers(self.problem, FiniteVariance), jumps=jumps)
 
     @cached_property
     def _jumps(self) -> JumpSearch | None:
@@ -353,7 +352,7 @@ class Sample:
         """Estimate the mean of the problem's values, or of a `measure`, within a run's budget."""
         key = measure, self.problem, self.sampler, self.seed
         kept = run.kept(key, lambda: _RunningMean(self.tally()))
-        kept.tally._jumps = self._jumps  # A resumed tally was made by an earlier sample.
+        self._informed(kept.tally, self._jumps)  # A resumed tally was made by an earlier sample.
         if kept.outputs is not None:
             self._set_outputs(kept.outputs)
 

@@ -10,6 +10,7 @@ from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
 from estimand.core.result import Estimate
+from estimand.sampling.tail_watch import TailWatch
 
 FIRST_SIZE = 1024  # A variance from fewer points is too often small by chance.
 MAX_SIZE_WITH_WARNINGS = 2**22  # A warning that millions of points do not clear is likely to stay.
@@ -19,16 +20,6 @@ MAX_GROWTH = 16  # The error at a small size is too rough a guide to project fur
 _GROWTH_WITHOUT_ERROR_BAR = 4.0  # With nothing to project from, a middle way between those two.
 # The estimated error is itself uncertain, so it must miss by this factor before a run gives up.
 _GIVE_UP_MARGIN = 2.0
-
-TAIL_INDEX = "tail_index"  # The key in `Estimate.details`, when the error allows for a heavy tail.
-# The error of a tail of index xi falls at the rate 1 - xi. A peak looks the same until it is
-# resolved, and then gives at least 1/2. Either may be underestimated by about a tenth.
-_HEAVY_TAIL_RATE, _RATE_MARGIN = 0.5, 0.1
-# As a sample grows eightfold, the index of a peak falls by more than a fifth, and a power law's
-# stays within that.
-_STEADY_GROWTH, _STEADY_INDEX = 8, 0.8
-_CONFIRMED_INDEX = 1 / 3  # Past it the skewness is infinite, and one round's index is not trusted.
-_CONFIRMED_SIZE = 2**14  # The values that are fitted are then under 2% of the sample.
 
 
 def until_accurate(
@@ -88,26 +79,18 @@ def until_accurate(
     if not budget.has_tolerance:
         return advance(cap).at(run.confidence)
     size = _usable_at_least(min(first, cap), fit, cap)
-    indices: dict[int, float] = {}
-    looked_infinite = False
+    tail = TailWatch()
     while True:
-        estimate = advance(size).at(run.confidence)
+        estimate = tail.note(size, advance(size).at(run.confidence))
         met, fastest = budget.met_by(estimate), best_rate or rate
-        indices[size] = index = estimate.details.get(TAIL_INDEX, 0.0)
-        if index and size >= patience:
-            fastest = min(fastest, max(1 - index, _HEAVY_TAIL_RATE) + _RATE_MARGIN)
-            kinds = set(map(Diagnostic.of, estimate.warnings))
-            if Diagnostic.HEAVY_TAIL in kinds and _steady(indices, size):
+        if tail.index and size >= patience:
+            if tail.stays_infinite():
                 return missed(budget, estimate, f"The tail is no lighter after {size:,} points.")
-            if met and kinds == {Diagnostic.FEW_POINTS}:
+            fastest = min(fastest, tail.best_rate)
+            if met and set(map(Diagnostic.of, estimate.warnings)) == {Diagnostic.FEW_POINTS}:
                 # A power law's variance always rests on a few points. Its fitted tail does not.
                 estimate = evolve(estimate, warnings=())
-        # A heavy tail looks lighter just when its largest values are missed. So it is not accepted
-        # from a small sample, nor straight after a round in which the mean looked infinite.
-        early = size < _CONFIRMED_SIZE and max(indices.values()) > _CONFIRMED_INDEX
-        unconfirmed = (early or (looked_infinite and index > _CONFIRMED_INDEX)) and size < cap
-        looked_infinite = any(Diagnostic.of(w) is Diagnostic.HEAVY_TAIL for w in estimate.warnings)
-        if met and not estimate.warnings and not unconfirmed:
+        if met and not estimate.warnings and (size >= cap or not tail.unconfirmed()):
             return evolve(estimate, converged=True)
         if size >= cap:
             why = f"The run stopped at its cap of {cap:,} evaluations; raise n or the tolerance."
@@ -126,12 +109,6 @@ def until_accurate(
             growth = max(_OVERSHOOT * ratio ** (1 / rate), _MIN_GROWTH)
         wanted = min(math.ceil(size * growth), cap)
         size = max(fit(wanted), _usable_at_least(size + 1, fit, cap))
-
-
-def _steady(indices: dict[int, float], size: int) -> bool:
-    """Whether the tail index has held since the sample was much smaller."""
-    earlier = [index for then, index in indices.items() if then * _STEADY_GROWTH <= size]
-    return bool(earlier) and indices[size] >= _STEADY_INDEX * earlier[-1]
 
 
 def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:

@@ -14,10 +14,13 @@ import numpy as np
 from estimand.kernels.jit import Array, kernel
 from estimand.support.protocols import switched_by
 
+TAIL_INDEX = "tail_index"  # The key in `Estimate.details`, when the error allows for a heavy tail.
+INFINITE_VARIANCE_INDEX = 0.5
+# By the rule of three, n points miss a region of probability 3 / n one time in twenty.
+UNSEEN_POINTS = 3.0
+
 _LEAST_FITTED = 32  # Fewer values say too little of a tail's index.
 _TAIL_SHARE = 8  # The tail is at most this fraction of the sample, to stay clear of its bulk.
-# By the rule of three, n points miss a region of probability 3 / n one time in twenty.
-_MISSED = 3.0
 # Times 1 + index, two standard errors of a fit to 256 values. A sample that has missed its tail
 # shows an index about that much too low.
 _MARGIN = 1 / 8
@@ -88,7 +91,7 @@ def unseen_tails(extremes: Array, count: float, means: Array, limit: float) -> A
                     index, scale = _pareto_fit(tail, size // 4, min(limit, _TOP_MARGIN * top))
             capped = min(index, _MAX_INDEX)
             share = min(capped + min(capped, _SKEWNESS_TERM), 1.0)
-            error = _MISSED / count * scale * share / (1 - capped)
+            error = UNSEEN_POINTS / count * scale * share / (1 - capped)
             if error > found[0, k]:
                 found[0, k], found[1, k] = error, index
     return found
@@ -114,7 +117,7 @@ def _pareto_fit(tail: Array, size: int, limit: float) -> tuple[float, float]:
     # The scale is read off the value an eighth of the way down, and carried on from there.
     capped, rank = min(index, _MAX_INDEX), size // 8
     scale = (tail[rank] - tail[size]) * capped / (1 - ((rank + 0.5) / (size + 0.5)) ** capped)
-    return index, scale * ((rank + 0.5) / _MISSED) ** capped
+    return index, scale * ((rank + 0.5) / UNSEEN_POINTS) ** capped
 
 
 @kernel

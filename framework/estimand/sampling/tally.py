@@ -11,8 +11,8 @@ from estimand.kernels.moments import block_moments, merge_each
 from estimand.sampling.extremes import Extremes
 from estimand.sampling.jumps import MISPLACED, JumpSearch
 from estimand.sampling.moments import Moments, from_scaled, rescaled
-from estimand.sampling.stopping import FIRST_SIZE, TAIL_INDEX
-from estimand.sampling.tails import unseen_tails
+from estimand.sampling.stopping import FIRST_SIZE
+from estimand.sampling.tails import FINITE_VARIANCE_INDEX, TAIL_INDEX, unseen_tails
 from estimand.support.user_functions import require_same_outputs
 
 _EPSILON = float(np.finfo(float).eps)
@@ -66,9 +66,9 @@ class Tally:
         self._exponents: Indices | None = None
         self._extremes = Extremes()
         self._extremes_known = True  # Until a block comes without its own.
-        self._max_index = math.inf  # `Sample` lowers it if the problem has a finite variance.
-        self._jumps: JumpSearch | None = None  # `Sample` gives one if the points are stratified.
-        self._leading: dict[int, Array] = {}  # For it: the first values of each replicate.
+        self._max_index = math.inf
+        self._jumps: JumpSearch | None = None
+        self._leading: dict[int, Array] = {}  # For that search: each replicate's first values.
 
     def add(self, moments: Moments, replicate: int = 0) -> None:
         """Take in one block. The order of the calls fixes the last bits of the result."""
@@ -197,6 +197,16 @@ class Tally:
             if error / 2 > _NEGLIGIBLE * stderr[k]:
                 stderr[k] += error / 2
         return largest if (largest := max(indices)) > _HEAVY_INDEX else 0.0
+
+
+def inform(tally: Tally, *, finite_variance: bool, jumps: JumpSearch | None) -> Tally:
+    """Tell a tally what its problem declares, and which search for jumps reads its values.
+
+    It is no method, since only a `Sample` knows these, and `Tally` is public.
+    """
+    tally._max_index = FINITE_VARIANCE_INDEX if finite_variance else math.inf
+    tally._jumps = jumps
+    return tally
 
 
 def _pooled(tables: Array) -> Array:

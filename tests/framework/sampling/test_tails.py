@@ -43,6 +43,14 @@ def test_replicates_that_all_miss_a_tail_still_cover(problem, truth, rtol):
     assert np.sqrt(np.mean(bars**2)) > 1 / 5  # Nor is the bar needlessly wide.
 
 
+def test_a_run_does_not_converge_at_its_cap_by_missing_the_tail():
+    # Only the luckiest samples meet this tolerance. If 2.5% of the runs miss, the test fails with
+    # a chance of 0.5%.
+    problem = es.Expectation(lambda x: x.sum(axis=1), [stats.pareto(1.5)] * 5)
+    runs = [quietly(problem, "random", rtol=0.03, n=2**16, seed=seed) for seed in range(150)]
+    assert sum(run.converged and abs(run.value - 15) > run.error for run in runs) <= 9
+
+
 def test_the_second_moment_of_a_zipf_law():
     result = es.estimate(es.Expectation(np.square, [stats.zipf(4.2)]), rtol=1e-2, seed=1)
     assert abs(result.value - special.zeta(2.2) / special.zeta(4.2)) <= result.error

@@ -29,7 +29,7 @@ from estimand.methods.least_squares.qr import MAX_QR_COLUMNS, QR
 from estimand.methods.least_squares.scaling import column_norms, squares_in_range, unit_of
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.moments import Moments
-from estimand.sampling.stopping import TAIL_INDEX
+from estimand.sampling.tails import TAIL_INDEX
 from estimand.support.errors import InvalidInput
 
 INTERVALS = ("auto", "leave-one-out", "in-sample", "paper")

@@ -13,7 +13,7 @@ from estimand.core.diagnostics import Diagnostic
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.problems.capabilities import OnPaths
-from estimand.sampling.stopping import TAIL_INDEX
+from estimand.sampling.tails import INFINITE_VARIANCE_INDEX, TAIL_INDEX
 from estimand.support.protocols import offers
 
 # The rounding error of a fit's mean, relative to the values. It allows for a sum of many terms.
@@ -27,10 +27,9 @@ _MAX_AMPLIFICATION = 1e4
 _EXACT_FIT_MARGIN = 1e3
 # Below this size of the values over their unit, squared residuals may be zero by underflow alone.
 _MIN_MAGNITUDE = 1e-130
-# From this index on the variance is infinite, and most of the error lies past the sample.
-_DOMINANT_TAIL_INDEX = 0.5
-# An unbounded fit follows such a tail as far as the sample goes, so the residuals understate what
-# lies further. This factor makes up for it, in simulations of log-normal functions.
+# An unbounded fit follows a tail of infinite variance as far as the sample goes, so the residuals
+# understate what lies further.
+# This factor makes up for it, in simulations of log-normal functions.
 _TAIL_MARGIN = 1.5
 
 _MISSED_KINK = Diagnostic.POOR_FIT.warning(
@@ -162,7 +161,7 @@ class FittedControl:
         # Residuals that do not vary at all have an infinite, that is unknown, standard error.
         only_rounding = exact & ((controlled.stderr <= rounding) | np.isinf(controlled.stderr))
         stderr = np.where(only_rounding, rounding, np.maximum(controlled.stderr, rounding))
-        if not weighted and plain.details.get(TAIL_INDEX, 0.0) >= _DOMINANT_TAIL_INDEX:
+        if not weighted and plain.details.get(TAIL_INDEX, 0.0) >= INFINITE_VARIANCE_INDEX:
             # Whatever the values' standard error has above s / sqrt(n) allows for their tail.
             root = math.sqrt(plain.evaluations)
             unseen = np.where(varies & ~exact, plain.stderr - deviation / root, 0.0)
