@@ -304,8 +304,10 @@ class Grid:
         unexplained &= residual > _ROUNDING_FACTOR * rounding
 
         # The residual of a smooth function counts to second order, doubled for safety. Where the
-        # function is not known to be smooth, it counts in full.
-        error = errors[margin].sum(axis=0) + exhausted_error + 2 * residual_square / scale
+        # function is not known to be smooth, it counts in full. The final points also see a kink
+        # that lies past the outermost nodes, such as the cap on a loss.
+        second_order = 2 * np.maximum(residual_square, final_square) / scale
+        error = errors[margin].sum(axis=0) + exhausted_error + second_order
         error = np.minimum(error, _RESIDUAL_FACTOR * np.maximum(residual, final_absolute))
         error = np.maximum(error, np.where(unexplained | self._problem.kinked, residual, 0.0))
         if self._final_counts:

@@ -331,3 +331,12 @@ def test_a_peak_far_above_the_first_values_does_not_overflow():
     peak = es.Integral(lambda x: np.exp(-(((x[:, 0] - 0.93) / 0.012) ** 2) - 30 * x[:, 1]), 2)
     result = es.estimate(peak, GRID, rtol=1e-6)
     assert abs(result.value - 0.012 * math.pi**0.5 / 30) <= result.error
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(0.5)], ids=["expon", "lognorm"])
+@pytest.mark.parametrize("chance", [1e-6, 1e-5, 4e-5])
+def test_a_cap_past_the_outermost_node_is_in_the_error(law, chance):
+    cap = law.isf(chance)
+    truth = law.mean() - integrate.quad(law.sf, cap, np.inf, epsabs=1e-14)[0]
+    result = es.estimate(es.Expectation(lambda x: np.minimum(x, cap), [law]), GRID, rtol=1e-3)
+    assert abs(result.value - truth) <= 1.5 * result.error
