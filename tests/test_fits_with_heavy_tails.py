@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import estimand as es
 from estimand.plugin import Noise, Problem
@@ -62,3 +63,10 @@ class WideLogNormal(Problem):
 def test_a_declared_finite_variance_is_heeded(method):
     result = quietly(WideLogNormal(), method, n=2**14, seed=1)
     assert es.Diagnostic.HEAVY_TAIL not in result.diagnostics
+
+
+def test_a_fit_to_a_log_normal_function_is_covered():
+    # At a true coverage of 95%, this fails with a chance of 0.6%.
+    problem = es.Expectation(lambda x: np.exp(0.6 * x.sum(axis=1)), [stats.norm()] * 3)
+    runs = [quietly(problem, "stacked", rtol=2e-2, n=2**16, seed=seed) for seed in range(200)]
+    assert sum(abs(run.value - np.exp(0.54)) > run.error for run in runs) <= 18

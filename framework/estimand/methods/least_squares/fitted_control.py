@@ -27,10 +27,10 @@ _MAX_AMPLIFICATION = 1e4
 _EXACT_FIT_MARGIN = 1e3
 # Below this size of the values over their unit, squared residuals may be zero by underflow alone.
 _MIN_MAGNITUDE = 1e-130
-# An unbounded fit follows a tail of infinite variance as far as the sample goes, so the residuals
-# understate what lies further.
-# This factor makes up for it, in simulations of log-normal functions.
-_TAIL_MARGIN = 1.5
+# An unbounded fit follows a heavy tail as far as the sample goes, so the residuals understate what
+# lies further. In simulations of log-normal functions, a factor of one plus the tail index makes up
+# for it, up to this.
+_MAX_TAIL_MARGIN = 1.5
 
 _MISSED_KINK = Diagnostic.POOR_FIT.warning(
     "The fit is exact on the sample, which may have missed one side of the payoff's kink. The "
@@ -161,14 +161,15 @@ class FittedControl:
         # Residuals that do not vary at all have an infinite, that is unknown, standard error.
         only_rounding = exact & ((controlled.stderr <= rounding) | np.isinf(controlled.stderr))
         stderr = np.where(only_rounding, rounding, np.maximum(controlled.stderr, rounding))
-        if not weighted and plain.details.get(TAIL_INDEX, 0.0) >= INFINITE_VARIANCE_INDEX:
+        index = 0.0 if weighted else plain.details.get(TAIL_INDEX, 0.0)
+        if index and not self._bounded:
+            stderr = np.where(exact, stderr, stderr * min(1 + index, _MAX_TAIL_MARGIN))
+        elif index >= INFINITE_VARIANCE_INDEX:
             # Whatever the values' standard error has above s / sqrt(n) allows for their tail.
             root = math.sqrt(plain.evaluations)
             unseen = np.where(varies & ~exact, plain.stderr - deviation / root, 0.0)
-            if self._bounded:  # It leaves that tail whole, though its ripples may hide it.
-                stderr = np.maximum(stderr, unseen + np.minimum(stderr, residual_deviation / root))
-            else:
-                stderr = np.where(exact, stderr, stderr * _TAIL_MARGIN)
+            # A bounded fit leaves that tail whole, though its ripples may hide it.
+            stderr = np.maximum(stderr, unseen + np.minimum(stderr, residual_deviation / root))
         stderr = np.where(varies, stderr, math.inf)
         known = bool(np.isfinite(stderr).all())
         warnings = [_MISSED_KINK] if exact.any() and self.problem.kinked else []
