@@ -29,18 +29,29 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.stochastic_volatility.heston import Heston
 from estimand.models.stochastic_volatility.jacobi import Jacobi
+from estimand.options.barriers import KnockIn, KnockOut
 from estimand.options.bermudan import Bermudan
+from estimand.options.cash_flows import Autocallable, CashFlows
 from estimand.options.option import Option
 from estimand.options.payoffs import (
     Call,
+    Cash,
     DigitalCall,
     DigitalPut,
     Indicator,
-    KnockOut,
     PositivePart,
     Put,
 )
-from estimand.options.underlyings import Average, Basket, Best, GeometricAverage, Worst
+from estimand.options.underlyings import (
+    Average,
+    Basket,
+    Best,
+    Fixing,
+    GeometricAverage,
+    Maximum,
+    Minimum,
+    Worst,
+)
 from estimand.problems.expectation import Expectation
 from estimand.problems.integral import Integral
 from estimand.problems.observed import Observed
@@ -70,6 +81,7 @@ __all__ = [
     "MCLS",
     "QR",
     "AccuracyWarning",
+    "Autocallable",
     "Automatic",
     "Average",
     "Basket",
@@ -78,6 +90,8 @@ __all__ = [
     "BlackScholes",
     "Budget",
     "Call",
+    "Cash",
+    "CashFlows",
     "Chebyshev",
     "Claim",
     "Controls",
@@ -91,6 +105,7 @@ __all__ = [
     "EvaluationError",
     "Expectation",
     "Exponentials",
+    "Fixing",
     "GeometricAverage",
     "Hermite",
     "Heston",
@@ -99,9 +114,12 @@ __all__ = [
     "Integral",
     "InvalidInput",
     "Jacobi",
+    "KnockIn",
     "KnockOut",
     "Laguerre",
     "Legendre",
+    "Maximum",
+    "Minimum",
     "Monomials",
     "MonteCarlo",
     "Multilevel",

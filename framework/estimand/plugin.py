@@ -50,9 +50,11 @@ from estimand.methods.least_squares.systems import ArraySystem, SampledSystem
 from estimand.models.capabilities import (
     AffineFactors,
     AffineReturns,
+    Bridges,
     CharacteristicFunction,
     ChoosesScheme,
     ConditionallyLogNormal,
+    HasBridges,
     HasTimeScale,
     LogMoments,
     LogNormal,
@@ -60,8 +62,10 @@ from estimand.models.capabilities import (
 )
 from estimand.models.stochastic_volatility.schemes import HestonScheme
 from estimand.models.timeline import discounts_of
+from estimand.options.cash_flows import TimedPayoff
+from estimand.options.paths import FinePaths, Paths
 from estimand.options.payoffs import Payoff, StrikePayoff
-from estimand.options.underlyings import LinearForm
+from estimand.options.rules import LinearForm
 from estimand.problems.capabilities import (
     IndependentInputs,
     Invertible,
@@ -127,6 +131,9 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "discounts_of",
     "Payoff",
     "StrikePayoff",
+    "TimedPayoff",
+    "Paths",
+    "FinePaths",
     "LinearForm",
     # What a model may declare
     "LogNormal",
@@ -134,6 +141,8 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "PriceMoments",
     "CharacteristicFunction",
     "ConditionallyLogNormal",
+    "HasBridges",
+    "Bridges",
     "AffineReturns",
     "AffineFactors",
     "HasTimeScale",

@@ -58,7 +58,9 @@ class European:
     def of(cls, option: es.Bermudan) -> "European | None":
         """The European counterpart of an option with one payoff, where the formula holds."""
         payoff, model = option.payoff, option.model
-        if not isinstance(payoff, es.Call | es.Put) or payoff.on is not None or payoff.strike <= 0:
+        if not isinstance(payoff, es.Call | es.Put) or payoff.on is not None:
+            return None
+        if callable(payoff.strike) or payoff.strike <= 0:
             return None
         law = yearly_law(model, option.times[-1])
         if law is None or not (variance := law[1].item()):

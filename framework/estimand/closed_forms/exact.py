@@ -19,14 +19,13 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.capabilities import CharacteristicFunction, LogNormal
 from estimand.options.option import Option
 from estimand.options.payoffs import Payoff, StrikePayoff
+from estimand.options.rules import PathFunction, apply
 from estimand.options.underlyings import (
     Average,
     Basket,
     Best,
     GeometricAverage,
-    PathFunction,
     Worst,
-    apply,
 )
 from estimand.problems.combination import Combination
 from estimand.support.errors import InvalidInput, Unsupported
@@ -152,6 +151,8 @@ def _combination_value(combination: Combination) -> Value:
 def reads_last_price(option: Option, payoff: StrikePayoff) -> bool:
     """Whether the payoff compares its strike with the price of the one asset on the last date."""
     on = payoff.on
+    if callable(payoff.strike) or (isinstance(on, Average | GeometricAverage) and on.past):
+        return False
     return option.model.assets == 1 and (
         on is None
         or isinstance(on, Best | Worst)
@@ -207,7 +208,9 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
         try:
             if isinstance(payoff, StrikePayoff):
                 averaged = not reads_last_price(option, payoff)
-                if not averaged or isinstance(payoff.on, GeometricAverage):
+                if not averaged or (
+                    payoff.on == GeometricAverage() and not callable(payoff.strike)
+                ):
                     return law(averaged).mean_payoff(payoff.strike, payoff.sign, payoff.digital)
             raise Unsupported("no formula covers this payoff")
         except Unsupported as reason:

@@ -12,7 +12,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.kernels.exponential import lognormal_steps
 from estimand.kernels.jit import Array, Indices, paths_first, paths_last
 from estimand.kernels.paths import euler_steps
-from estimand.models.capabilities import AffineFactors
+from estimand.models.capabilities import AffineFactors, Bridges
 from estimand.models.covariance import correlation, principal_axes
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
@@ -211,6 +211,18 @@ class BlackScholes(Model):
         else:
             lognormal_steps(shocks, grid.dt, grid.slots, drifts, vols, paths_last(start), states)
         return paths_first(states)
+
+    def bridges(self, grid: TimeGrid, normals: Array, states: Array) -> Bridges:
+        """Each step's variance: of the log-price, or of the price under Euler's rule."""
+        variances = np.outer(grid.dt, self._spots_vols_carries[1] ** 2)[np.newaxis]
+        if self.scheme == "euler":
+            return Bridges(variances * states[:, :-1] ** 2, logarithmic=False)
+        return Bridges(variances)
+
+    @property
+    def exact_bridges(self) -> bool:
+        """Whether they are exact on any step: not with Euler's rule, or with correlated assets."""
+        return self.scheme == "exact" and self._loadings is None
 
     def log_normal_law(self, time: float) -> tuple[Array, Array]:
         """The mean, shape (assets,), and covariance, (assets, assets), of log(S_t / S_0)."""

@@ -190,3 +190,42 @@ class AffineReturns(Capability, Protocol):
     @property
     def affine_factors(self) -> AffineFactors | None:
         """Those factors, if the scheme has any."""
+
+
+class Bridges(NamedTuple):
+    """Each price within each time step, as a Brownian bridge between the step's two ends.
+
+    The arrays broadcast to shape (n, steps, assets).
+
+    Attributes
+    ----------
+    variances : ndarray
+        The quadratic variation over each step.
+    logarithmic : bool
+        Whether the bridges are in the log-prices, or else in the prices.
+    skews : ndarray or None
+        The slope of `variances` in the bridge's own level, where the two move together.
+    ends : ndarray or None
+        The prices just before each step ends, if they may jump there, as by a cash dividend.
+    """
+
+    variances: Array
+    logarithmic: bool = True
+    skews: Array | None = None
+    ends: Array | None = None
+
+
+@runtime_checkable
+class HasBridges(Capability, Protocol):
+    """A model that knows how its prices move within a step, for continuous monitoring."""
+
+    def bridges(self, grid: TimeGrid, normals: Array, states: Array) -> Bridges:
+        """The bridges of paths that `simulate` made from these normals.
+
+        The grid visits every breakpoint and reports every time, so `states` has the shape
+        (n, steps + 1, variables).
+        """
+
+    @property
+    def exact_bridges(self) -> bool:
+        """Whether that is the true law on steps of any length, with independent assets."""

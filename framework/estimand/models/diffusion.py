@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import final
+from typing import ClassVar, final
 
 import numpy as np
 from attrs import field, frozen
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, paths_first
+from estimand.models.capabilities import Bridges
 from estimand.models.time_dependence import Knots, find_knots, ignores_time
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
@@ -210,6 +211,17 @@ class Diffusion(Model):
             if grid.slots[step + 1] >= 0:
                 reported[:, grid.slots[step + 1]] = x
         return reported
+
+    exact_bridges: ClassVar[bool] = False
+
+    def bridges(self, grid: TimeGrid, normals: Array, states: Array) -> Bridges:
+        """Each step's variance, with the coefficients frozen as Euler's rule has them."""
+        variances = paths_first(np.empty((grid.steps, len(self.x0), len(states))))
+        for step, time in enumerate(self._reading_times(grid).tolist()):
+            x = states[:, step]
+            squares = _coefficient("diffusion", self.diffusion, time, x, self._loading_shape) ** 2
+            variances[:, step] = grid.dt[step] * squares.reshape(*x.shape, -1).sum(axis=2)
+        return Bridges(variances, logarithmic=False)
 
 
 @frozen

@@ -15,8 +15,8 @@ from estimand.kernels.jit import Array
 from estimand.models.timeline import discount_of
 from estimand.options import schedule
 from estimand.options.option import Option
-from estimand.options.payoffs import StrikePayoff
-from estimand.options.underlyings import PathFunction, PathRule, apply_single
+from estimand.options.payoffs import reads_earlier_dates
+from estimand.options.rules import PathFunction, apply_single
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.user_functions import require_finite
 
@@ -81,8 +81,7 @@ class Bermudan(Problem):
             held.model, held.payoff, held.maturity, held.dates, held.steps, held.construction
         )
         for each in held.payoffs:
-            reader = each.on if isinstance(each, StrikePayoff) else each
-            if isinstance(reader, PathRule) and not reader.last_date_only:
+            if reads_earlier_dates(each):
                 raise InvalidInput(
                     f"A Bermudan's payoff sees the current prices alone, but {each!r} reads "
                     "earlier dates. Use Basket, Best, Worst or a function of the current prices; "

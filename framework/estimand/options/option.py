@@ -1,4 +1,4 @@
-"""An option that is paid at maturity."""
+"""An option with no early exercise."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.core.stepping import Stepping
-from estimand.kernels.jit import Array, Indices
+from estimand.kernels.jit import Array, Indices, paths_first
 from estimand.models.brownian import (
     CONSTRUCTIONS,
     NestedConstruction,
@@ -25,24 +25,17 @@ from estimand.models.capabilities import (
     ChoosesScheme,
     ConditionallyLogNormal,
     HasFirstGrid,
-    HasSafeOrder,
     HasTimeScale,
-    LabelsAssets,
     NamesScheme,
     VariesInTime,
 )
 from estimand.models.time_dependence import Knots
 from estimand.models.timeline import breakpoints_of, discount_of
 from estimand.options import schedule
-from estimand.options.payoffs import KnockOut, Payoff
-from estimand.options.underlyings import (
-    PathFunction,
-    PathRule,
-    apply,
-    in_order,
-    needs_dates,
-    path_function,
-)
+from estimand.options.barriers import Barrier
+from estimand.options.payoffs import Payoff
+from estimand.options.rules import PathFunction, PathRule, needs_dates
+from estimand.options.terms import EveryStep, Terms, checked_payoff
 from estimand.support import checks
 from estimand.support.call_counts import counting, present_count
 from estimand.support.errors import InvalidInput, Unsupported
@@ -52,13 +45,14 @@ from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
 
 _MAX_PATH_NUMBERS = 2**24  # One path then takes 128 MiB, and every thread holds at least one.
+_FINE_COPIES = 2  # Between the dates, a payoff holds each price and its logarithm.
 _LEAST_DISCOUNT = math.exp(-700)  # The exponential overflows just past 700.
 
 
 @final
 @frozen(init=False)
 class Option(Problem):
-    """The value of a payoff on a model's paths, discounted from maturity.
+    """The value today of a payoff on a model's paths.
 
     Parameters
     ----------
@@ -84,7 +78,8 @@ class Option(Problem):
 
     Notes
     -----
-    The value is ``exp(-rate * maturity) * E[payoff(S)]``, where S holds the prices on the dates.
+    The value is ``model.discount(maturity) * E[payoff(S)]``, where S holds the prices on the dates.
+    A payoff that pays earlier, as `CashFlows` does, has each payment discounted from its own time.
 
     Examples
     --------
@@ -118,7 +113,7 @@ class Option(Problem):
         model = resolve("model", model, Model)
         self.__attrs_init__(
             model,
-            _matched(_checked_payoff(payoff), model),
+            checked_payoff(payoff, model),
             maturity,
             schedule.checked_dates(dates, maturity),
             schedule.checked_steps(steps),
@@ -127,9 +122,6 @@ class Option(Problem):
         )
         if self.halvings and self.steps is None:
             raise InvalidInput("halvings needs steps to halve. Give steps as well.")
-        for each in self.payoffs:
-            if isinstance(each, PathRule):
-                each.check(self.model.assets)
         if not _LEAST_DISCOUNT < self.discount < 1 / _LEAST_DISCOUNT:
             raise InvalidInput("rate * maturity overflows. Give years, and 0.05 for 5%.")
         self._check_grid()
@@ -138,7 +130,8 @@ class Option(Problem):
 
     def _check_grid(self) -> None:
         total = sum(self._counts.tolist()) << self.halvings
-        stored = len(self.times) * self.model.initial_state.size
+        reported = total + 1 if self._terms.continuous else len(self.times)
+        stored = reported * self.model.initial_state.size
         if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
             raise InvalidInput(
                 f"{total:,} steps of {self.model.factors:,} factors are past the limit of "
@@ -172,7 +165,12 @@ class Option(Problem):
     @property
     def path_payoff(self) -> PathFunction | tuple[PathFunction, ...]:
         """`payoff`, declared for smoothing: the value is `discount` times this of the paths."""
-        return self.payoff
+        declared = self._terms.declared
+        return declared if isinstance(self.payoff, tuple) else declared[0]
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(self.payoffs, self.model, self.times, self.discount)
 
     @cached_property
     def times(self) -> tuple[float, ...]:
@@ -187,7 +185,8 @@ class Option(Problem):
     @cached_property
     def _visited(self) -> tuple[float, ...]:
         """The times that every grid visits: the dates, and the model's breakpoints among them."""
-        return schedule.with_breakpoints(self.times, breakpoints_of(self.model))
+        breakpoints = breakpoints_of(self.model, between_dates=self._terms.continuous)
+        return schedule.with_breakpoints(self.times, breakpoints)
 
     @cached_property
     def _steps(self) -> schedule.Steps:
@@ -234,8 +233,9 @@ class Option(Problem):
     def stepping(self) -> Stepping | None:
         """The present time steps; None if the value does not depend on them."""
         model = self._gridded_model
-        if not self._stepped or model.weak_order is None:
+        if not self._stepped:
             return None
+        orders = self._terms.orders(model)
         counts = self._counts << self.halvings
         if self.steps is None:
             if self._lasting_bias:
@@ -251,11 +251,11 @@ class Option(Problem):
         scheme = model.scheme if offers(model, NamesScheme) else None
         return Stepping(
             tuple(counts.tolist()),
-            model.weak_order,
+            orders.expected,
             self.steps is None,
             room.bit_length() - 1,
             None if scheme is None else str(scheme),
-            model.safe_order if offers(model, HasSafeOrder) else math.inf,
+            orders.safe,
             self._knots is None or self._knots.complete,
         )
 
@@ -276,29 +276,25 @@ class Option(Problem):
             self.construction,
             checks.whole("halvings", halvings, maximum=MAX_DIM.bit_length()),
         )
+        object.__setattr__(option, "_terms", self._terms)
         option._check_grid()
         return option
 
     @cached_property
     def noise(self) -> Noise:
-        return Noise.normals(self.grid.steps * self.model.factors)
+        return Noise.normals(self._terms.normals + self.grid.steps * self.model.factors)
 
     @property
     def width(self) -> int:
-        return self.noise.dim + len(self.times) * self._start.size + len(self.payoffs)
+        reported = _FINE_COPIES * self.grid.steps if self._terms.continuous else len(self.times)
+        return self.noise.dim + reported * self._start.size + len(self.payoffs)
 
-    @property
-    def _void(self) -> bool:
-        """Whether every payoff is knocked out at time 0."""
-        return self.times[0] == 0 and all(
-            isinstance(each, Payoff) and each.void(self._start[0, : self.model.assets])
-            for each in self.payoffs
-        )
-
-    @property
+    @cached_property
     def _stepped(self) -> bool:
         """Whether the value depends on the time steps."""
-        return self.model.weak_order is not None and self.times[-1] > 0 and not self._void
+        terms = self._terms
+        inexact = self.model.weak_order is not None or terms.inexact
+        return inexact and self.times[-1] > 0 and not terms.certain
 
     @cached_property
     def _open(self) -> bool:
@@ -309,7 +305,9 @@ class Option(Problem):
     def constant(self) -> bool:
         if self._open:
             return False
-        return self.times[-1] == 0 or self.model.deterministic or self._void
+        if self.times[-1] == 0 or self._terms.certain:
+            return True
+        return self.model.deterministic and "hit time" not in self._terms.watches
 
     @property
     def kinked(self) -> bool:
@@ -333,7 +331,7 @@ class Option(Problem):
         if self._coarse_grid.steps < 2 and not self._open:
             return self
         # The bridge suits a payoff on the last date, and a barrier on one; the PCA suits the rest.
-        paid = (each.payoff if isinstance(each, KnockOut) else each for each in self.payoffs)
+        paid = (each.payoff if isinstance(each, Barrier) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in paid
         )
@@ -365,8 +363,12 @@ class Option(Problem):
         return model, self._constructed(self.model.factor_variances[:-1])
 
     def normals(self, noise: Array) -> Array:
-        """The model's normals, shape (n, steps, factors): an orthogonal map of the noise."""
-        return self._construction.normals(noise)
+        """The model's normals, shape (n, steps, factors): an orthogonal map of the noise.
+
+        A payoff that draws what happens between the dates keeps the first coordinates for that.
+        """
+        own = self._terms.normals
+        return self._construction.normals(noise[:, own:] if own else noise)
 
     def conditional_law(self, noise: Array) -> tuple[Array, Array]:
         """The normal law of ``log(S_t / S_0)`` at the dates, given every factor but the last.
@@ -384,25 +386,31 @@ class Option(Problem):
         with counting(len(noise), open_steps=self._open):
             return model.conditional_law(self._start, self.grid, construction.normals(noise))
 
-    def inputs(self, noise: Array) -> Array:
-        """The paths that this noise gives, shape (n, dates, assets)."""
+    def _states(self, grid: TimeGrid, normals: Array) -> Array:
         if self._stepped and not self._open:
             present_count().met_fixed_steps = True
-        with counting(len(noise), open_steps=self._open):
-            states = self.model.simulate(self._start, self.grid, self.normals(noise))
-        return states[:, :, : self.model.assets]
+        with counting(len(normals), open_steps=self._open):
+            return self.model.simulate(self._start, grid, normals)
+
+    def inputs(self, noise: Array) -> Array:
+        """The paths that this noise gives, shape (n, dates, assets)."""
+        return self._states(self.grid, self.normals(noise))[:, :, : self.model.assets]
+
+    @cached_property
+    def _every_step(self) -> EveryStep:
+        return EveryStep(self.model, self.grid)
 
     def observe(self, noise: Array) -> Observation:
-        paths = self.inputs(noise)
+        terms, fine = self._terms, None
+        if terms.continuous:
+            normals, steps = self.normals(noise), self._every_step
+            fine = steps.paths(normals, self._states(steps.grid, normals), terms.drawn(noise))
+            prices = paths_first(np.moveaxis(fine.prices, 0, -1)[fine.observed])
+        else:
+            prices = self.inputs(noise)
         with np.errstate(over="ignore", invalid="ignore"):
-            if isinstance(self.payoff, tuple):
-                columns = (apply(f"payoff[{k}]", each, paths) for k, each in enumerate(self.payoff))
-                values = np.vstack([column.T for column in columns]).T
-            else:
-                values = apply("payoff", self.payoff, paths)
-            return Observation(
-                noise, paths, require_finite("payoff", values * self.discount, paths)
-            )
+            values = terms.values(prices, fine, listed=isinstance(self.payoff, tuple))
+            return Observation(noise, prices, require_finite("payoff", values, prices))
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values
@@ -414,26 +422,3 @@ def _time_scale(model: Model) -> float:
 
 def _first_grid(model: Model) -> tuple[float, ...]:
     return model.first_grid if offers(model, HasFirstGrid) else ()
-
-
-def _matched(
-    payoff: PathFunction | tuple[PathFunction, ...], model: Model
-) -> PathFunction | tuple[PathFunction, ...]:
-    """The payoff with its labelled inputs in the order of the model's assets."""
-    labels = model.asset_labels if offers(model, LabelsAssets) else None
-    if labels is None:
-        return payoff
-    if isinstance(payoff, tuple):
-        return tuple(in_order(each, labels) for each in payoff)
-    return in_order(payoff, labels)
-
-
-def _checked_payoff(
-    payoff: PathFunction | Sequence[PathFunction],
-) -> PathFunction | tuple[PathFunction, ...]:
-    if callable(payoff) or isinstance(payoff, str) or not hasattr(payoff, "__iter__"):
-        return path_function("payoff", payoff)  # type: ignore[arg-type]
-    listed = tuple(path_function(f"payoff[{k}]", each) for k, each in enumerate(payoff))
-    if not listed:
-        raise InvalidInput("payoff is an empty list. Give at least one, such as Call(100).")
-    return listed

@@ -1,28 +1,26 @@
 """What an option pays, before discounting."""
 
 from abc import abstractmethod
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from estimand.kernels.jit import Array
-from estimand.options.underlyings import (
-    Basket,
+from estimand.options.paths import Paths
+from estimand.options.rules import (
+    AffineForm,
     LinearForm,
-    LinearUnderlying,
     PathFunction,
     PathRule,
-    apply,
+    affine_form,
     apply_single,
-    in_order,
     needs_dates,
     path_function,
 )
+from estimand.options.underlyings import Average, Basket
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
-from estimand.support.labels import Labels
-from estimand.support.protocols import offers
 
 _ONLY_ASSET = Basket(1.0)
 
@@ -35,6 +33,43 @@ class Payoff(PathRule):
     def void(self, spots: Array) -> bool:
         """Whether these prices on the first date, shape (assets,), already make it pay nothing."""
         return False
+
+    @property
+    def _certain(self) -> bool:
+        """Whether it pays the same on every path."""
+        return False
+
+
+@final
+@frozen(init=False)
+class Cash(Payoff):
+    """Pays a fixed amount at maturity. Under a barrier it makes a touch or a no-touch option.
+
+    Parameters
+    ----------
+    amount : float
+        What is paid.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> no_touch = es.KnockOut(es.Cash(1), above=120, continuous=True)
+    >>> option = es.Option(es.BlackScholes(100, 0.2), no_touch, maturity=1.0)
+    >>> print(f"{es.estimate(option, atol=1e-4, seed=1):.2f}")
+    0.67
+    """
+
+    amount: float
+
+    def __init__(self, amount: float) -> None:
+        self.__attrs_init__(checks.real("amount", amount))
+
+    def __call__(self, paths: Array) -> Array:
+        return np.full(len(paths), self.amount)
+
+    @property
+    def _certain(self) -> bool:
+        return True
 
 
 def _is_smooth(function: PathFunction | None) -> bool:
@@ -54,52 +89,96 @@ class _KinkPayoff(Payoff):
     def moneyness(self, paths: Array) -> Array:
         """How far in the money each path ends, shape (n,); negative when it is out."""
 
-    def __call__(self, paths: Array) -> Array:
-        moneyness = self.moneyness(paths)
+    @abstractmethod
+    def _moneyness_of(self, paths: Array | Paths) -> Array:
+        """The same, from paths that may show more than their prices."""
+
+    def _paid(self, moneyness: Array) -> Array:
         return (moneyness > 0).astype(np.float64) if self.digital else np.maximum(moneyness, 0.0)
+
+    def __call__(self, paths: Array) -> Array:
+        return self._paid(self.moneyness(paths))
+
+    def _seeing(self, paths: Paths) -> Array:
+        return self._paid(self._moneyness_of(paths))
 
 
 @frozen(init=False)
 class StrikePayoff(_KinkPayoff):
     """A payoff that compares one number with a strike.
 
-    Its moneyness is ``sign * (on - strike)``. A function given as `on` is taken to be smooth.
+    Its moneyness is ``sign * (on - strike)``. A function given as either is taken to be smooth.
 
     Parameters
     ----------
-    strike : float
-        The level that `on` is compared with.
+    strike : float or callable
+        The level that `on` is compared with. An underlying makes it a floating strike.
     on : callable, optional
         An underlying, as for `Call`. By default the one asset's price on the last date.
     """
 
     sign: ClassVar[int]
+    _part_names = ("strike", "on")
 
-    strike: float
+    strike: Any  # A float, or a function of paths. Code for fixed strikes needs no narrowing.
     on: PathFunction | None
 
-    def __init__(self, strike: float, on: PathFunction | None = None) -> None:
+    def __init__(self, strike: float | PathFunction, on: PathFunction | None = None) -> None:
         self.__attrs_init__(
-            checks.real("strike", strike), None if on is None else path_function("on", on)
+            path_function("strike", strike) if callable(strike) else checks.real("strike", strike),
+            None if on is None else path_function("on", on),
         )
 
     def moneyness(self, paths: Array) -> Array:
-        level = paths[:, -1, 0] if self.on is None else apply_single("on", self.on, paths)
-        return level - self.strike if self.sign > 0 else self.strike - level
+        return self._moneyness_of(paths)
+
+    def _moneyness_of(self, paths: Array | Paths) -> Array:
+        prices = paths.prices if isinstance(paths, Paths) else paths
+        level = prices[:, -1, 0] if self.on is None else apply_single("on", self.on, paths)
+        strike = (
+            apply_single("strike", self.strike, paths) if callable(self.strike) else self.strike
+        )
+        return level - strike if self.sign > 0 else strike - level
+
+    @property
+    def _sides(self) -> list[PathFunction]:
+        """Those of the strike and the underlying that are functions of paths."""
+        return [each for each in (self.strike, self.on) if callable(each)]
 
     @property
     def smooth(self) -> bool:
-        return _is_smooth(self.on)
+        return all(map(_is_smooth, self._sides))
 
     def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
-        """What the strike is compared with, as a weighted sum over paths, if it is one."""
-        rule = _ONLY_ASSET if self.on is None else self.on
-        return rule.linear_form(dates, assets) if offers(rule, LinearUnderlying) else None
+        """What a fixed strike is compared with, as a weighted sum over paths, if it is one."""
+        affine = None if callable(self.strike) else self._net_form(dates, assets)
+        return None if affine is None or affine.constant else affine.form
+
+    def _net_form(self, dates: int, assets: int) -> AffineForm | None:
+        """The underlying, less the strike if that floats."""
+        level = affine_form(_ONLY_ASSET if self.on is None else self.on, dates, assets)
+        if level is None or not callable(self.strike):
+            return level
+        strike = affine_form(self.strike, dates, assets)
+        if strike is None or strike.form.geometric or level.form.geometric:
+            return None
+        weights = level.form.weights - strike.form.weights
+        return AffineForm(LinearForm(weights), level.constant - strike.constant)
+
+    def _with_fixed_strike(self, dates: int, assets: int) -> "StrikePayoff":
+        """The same payoff as a fixed strike on a weighted sum, if it can be written so."""
+        if not (callable(self.strike) or (isinstance(self.on, Average) and self.on.past)):
+            return self
+        affine = self._net_form(dates, assets)
+        if affine is None:
+            return self
+        strike = 0.0 if callable(self.strike) else self.strike
+        kind = ((Put, DigitalPut), (Call, DigitalCall))[self.sign > 0][self.digital]
+        return kind(strike - affine.constant, _WeightedSum(affine.form.weights))
 
     def check(self, assets: int) -> None:
-        if isinstance(self.on, PathRule):
-            self.on.check(assets)
-        elif self.on is None and assets > 1:
+        super().check(assets)
+        if self.on is None and assets > 1:
             raise InvalidInput(
                 f"The model has {assets} assets, so {type(self).__name__} needs on=: "
                 "Basket(weights), Best(), Worst(), Average() or a function of paths."
@@ -107,14 +186,35 @@ class StrikePayoff(_KinkPayoff):
 
     @property
     def last_date_only(self) -> bool:
-        return self.on is None or (isinstance(self.on, PathRule) and self.on.last_date_only)
-
-    def _in_order(self, labels: Labels) -> "StrikePayoff":
-        on = None if self.on is None else in_order(self.on, labels)
-        return self if on is self.on else evolve(self, on=on)
+        return all(isinstance(each, PathRule) and each.last_date_only for each in self._sides)
 
     def _needs_dates(self, assets: int) -> bool:
-        return needs_dates(self.on, assets)
+        return any(needs_dates(each, assets) for each in self._sides)
+
+
+def reads_earlier_dates(payoff: PathFunction) -> bool:
+    """Whether a payoff is known to read more than the prices on the last date."""
+    readers = payoff._sides if isinstance(payoff, StrikePayoff) else [payoff]
+    return any(isinstance(each, PathRule) and not each.last_date_only for each in readers)
+
+
+@frozen(eq=False)
+class _WeightedSum(PathRule):
+    weights: Array  # Shape (dates, assets).
+
+    def __call__(self, paths: Array) -> Array:
+        return np.asarray(np.einsum("nda,da->n", paths, self.weights))
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+    @property
+    def smooth(self) -> bool:
+        return True
+
+    def linear_form(self, dates: int, assets: int) -> LinearForm:
+        return LinearForm(self.weights)
 
 
 @final
@@ -123,11 +223,13 @@ class Call(StrikePayoff):
 
     Parameters
     ----------
-    strike : float
-        The level that `on` is compared with.
+    strike : float or callable
+        The level that `on` is compared with. An underlying makes it a floating strike:
+        ``Call(Minimum())`` is a lookback, and ``Call(Fixing(0.25))`` a forward start.
     on : callable, optional
-        `Average`, `GeometricAverage`, `Basket`, `Best`, `Worst`, or a function from paths, shape
-        (n, dates, assets), to (n,). By default the one asset's price on the last date.
+        `Average`, `GeometricAverage`, `Maximum`, `Minimum`, `Fixing`, `Basket`, `Best`, `Worst`, or
+        a function from paths, shape (n, dates, assets), to (n,). By default the one asset's price
+        on the last date.
 
     Examples
     --------
@@ -148,8 +250,8 @@ class Put(StrikePayoff):
 
     Parameters
     ----------
-    strike : float
-        The level that `on` is compared with.
+    strike : float or callable
+        The level that `on` is compared with. An underlying makes it a floating strike.
     on : callable, optional
         An underlying, as for `Call`. By default the one asset's price on the last date.
 
@@ -172,8 +274,8 @@ class DigitalCall(StrikePayoff):
 
     Parameters
     ----------
-    strike : float
-        The level that `on` is compared with.
+    strike : float or callable
+        The level that `on` is compared with. An underlying makes it a floating strike.
     on : callable, optional
         An underlying, as for `Call`. By default the one asset's price on the last date.
 
@@ -196,8 +298,8 @@ class DigitalPut(StrikePayoff):
 
     Parameters
     ----------
-    strike : float
-        The level that `on` is compared with.
+    strike : float or callable
+        The level that `on` is compared with. An underlying makes it a floating strike.
     on : callable, optional
         An underlying, as for `Call`. By default the one asset's price on the last date.
 
@@ -216,24 +318,22 @@ class DigitalPut(StrikePayoff):
 
 @frozen(init=False)
 class _DeclaredKink(_KinkPayoff):
+    _part_names = ("phi",)
+
     phi: PathFunction
 
     def __init__(self, phi: PathFunction) -> None:
         self.__attrs_init__(path_function("phi", phi))
 
     def moneyness(self, paths: Array) -> Array:
-        return apply_single("phi", self.phi, paths)
+        return self._moneyness_of(paths)
 
-    def check(self, assets: int) -> None:
-        if isinstance(self.phi, PathRule):
-            self.phi.check(assets)
+    def _moneyness_of(self, paths: Array | Paths) -> Array:
+        return apply_single("phi", self.phi, paths)
 
     @property
     def smooth(self) -> bool:
         return _is_smooth(self.phi)
-
-    def _in_order(self, labels: Labels) -> "_DeclaredKink":
-        return evolve(self, phi=in_order(self.phi, labels))
 
     def _needs_dates(self, assets: int) -> bool:
         return needs_dates(self.phi, assets)
@@ -301,68 +401,3 @@ class Indicator(_DeclaredKink):
 
     __slots__ = ()
     digital = True
-
-
-@final
-@frozen(init=False)
-class KnockOut(Payoff):
-    """Pays as `payoff` does, unless any asset touches a barrier on one of the dates.
-
-    Parameters
-    ----------
-    payoff : Payoff or callable
-        What a path pays if it stays strictly between the barriers.
-    below, above : float, optional
-        The barriers. At least one is needed.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import estimand as es
-    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
-    >>> es.KnockOut(es.Call(100), above=120)(paths)
-    array([0.])
-    """
-
-    payoff: PathFunction
-    below: float | None
-    above: float | None
-
-    def __init__(
-        self, payoff: PathFunction, *, below: float | None = None, above: float | None = None
-    ) -> None:
-        self.__attrs_init__(
-            path_function("payoff", payoff),
-            None if below is None else checks.real("below", below),
-            None if above is None else checks.real("above", above),
-        )
-        if self.below is None and self.above is None:
-            raise InvalidInput("KnockOut needs a barrier: give below, above or both.")
-        if self.below is not None and self.above is not None and self.below >= self.above:
-            raise InvalidInput(f"below must be less than above; got {below} and {above}.")
-
-    def _alive(self, paths: Array) -> Array:
-        alive = np.ones(len(paths))
-        if self.below is not None:
-            alive *= paths.min(axis=(1, 2)) > self.below
-        if self.above is not None:
-            alive *= paths.max(axis=(1, 2)) < self.above
-        return alive
-
-    def __call__(self, paths: Array) -> Array:
-        return (apply("payoff", self.payoff, paths).T * self._alive(paths)).T
-
-    def check(self, assets: int) -> None:
-        if isinstance(self.payoff, PathRule):
-            self.payoff.check(assets)
-
-    def _in_order(self, labels: Labels) -> "KnockOut":
-        return evolve(self, payoff=in_order(self.payoff, labels))
-
-    def void(self, spots: Array) -> bool:
-        inner = isinstance(self.payoff, Payoff) and self.payoff.void(spots)
-        return inner or not self._alive(spots.reshape(1, 1, -1))[0]
-
-    @property
-    def last_date_only(self) -> bool:
-        return False

@@ -48,10 +48,15 @@ def _refuse_calendar(name: str, given: object) -> None:
         )
 
 
-def checked_maturity(maturity: float) -> float:
+def checked_time(name: str, time: float) -> float:
     """Return a number of years, or raise `InvalidInput`."""
-    _refuse_calendar("maturity", maturity)
-    return checks.real("maturity", maturity, minimum=0)
+    _refuse_calendar(name, time)
+    return checks.real(name, time, minimum=0)
+
+
+def checked_maturity(maturity: float) -> float:
+    """`checked_time` for a maturity."""
+    return checked_time("maturity", maturity)
 
 
 def looks_like_days(maturity: float) -> bool:

@@ -1,86 +1,51 @@
 """The numbers that a strike is compared with."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol, final, runtime_checkable
+import math
+import reprlib
+from collections.abc import Mapping
+from typing import Any, ClassVar, final
 
 import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
 from estimand.kernels.jit import Array
+from estimand.options import schedule
+from estimand.options.paths import Paths, Watch
+from estimand.options.rules import (
+    AffineForm,
+    LinearForm,
+    PathRule,
+    ScaledForm,
+    Start,
+    brief_repr,
+    in_asset_order,
+    outside_an_option,
+)
 from estimand.support import checks
-from estimand.support.errors import EvaluationError, InvalidInput
+from estimand.support.errors import InvalidInput
 from estimand.support.labels import (
     Labels,
-    aligned,
-    common_labels,
-    labelled,
     labelled_reals,
-    labels_of,
 )
-from estimand.support.protocols import Capability
-from estimand.support.user_functions import call_on_points
 
-PathFunction = Callable[[Array], ArrayLike]
+Past = tuple[float, ...] | tuple[tuple[float, ...], ...]
 
-
-class LinearForm(NamedTuple):
-    """A weighted sum of a path's prices, or the exponential of such a sum of their logarithms.
-
-    Attributes
-    ----------
-    weights : ndarray, shape (dates, assets)
-        The factor on each price, or on its logarithm.
-    geometric : bool
-        Whether the form is ``exp(sum(weights * log(prices)))``, and not ``sum(weights * prices)``.
-    """
-
-    weights: Array
-    geometric: bool = False
+_FIXING_TOLERANCE = 1e-9  # Of the last date: far above rounding, and under a second in 30 years.
 
 
-@runtime_checkable
-class LinearUnderlying(Capability, Protocol):
-    """A function of paths that may be a weighted sum of the prices."""
-
-    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
-        """The function as a weighted sum over paths of this shape; None if it is not one."""
-
-
-class PathRule(ABC):
-    """A built-in function of paths, which knows the assets that it fits."""
-
-    __slots__ = ()
-
-    @abstractmethod
-    def __call__(self, paths: Array) -> Array:
-        """Map paths, shape (n, dates, assets), to shape (n,)."""
-
-    def check(self, assets: int) -> None:  # noqa: B027 - most rules fit any number.
-        """Raise `InvalidInput` if the rule does not fit this many assets."""
-
-    def _in_order(self, labels: Labels) -> "PathRule":
-        """The rule with any labelled inputs in the order of these assets."""
-        return self
-
-    def _needs_dates(self, assets: int) -> bool:
-        """Whether the rule is known to have little point on a single date."""
-        return not self.last_date_only
-
-    @property
-    def last_date_only(self) -> bool:
-        """Whether the rule reads nothing but the last date."""
-        return True
-
-    @property
-    def smooth(self) -> bool:
-        """Whether the rule, or the phi of a `Kink`, is known to have no kink or jump."""
-        return False
-
-    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
-        """The rule as a weighted sum over paths of this shape, if it is one."""
-        return None
+def _checked_past(past: ArrayLike, minimum: float = -math.inf) -> Past:
+    """Prices that are already fixed, as a flat tuple or one with a row for each fixing."""
+    if isinstance(past, tuple) and not past:
+        return ()
+    prices = np.atleast_1d(checks.real_array("past", past, minimum=minimum))
+    if prices.ndim > 2:
+        raise InvalidInput(
+            f"past must list prices, or rows with one for each asset; got shape {prices.shape}."
+        )
+    if not prices.size:
+        return ()
+    return tuple(prices.tolist() if prices.ndim == 1 else map(tuple, prices.tolist()))
 
 
 class _LinearRule(PathRule):
@@ -91,8 +56,17 @@ class _LinearRule(PathRule):
         return True
 
 
+@frozen(init=False, repr=False)
 class _Mean(_LinearRule):
-    __slots__ = ()
+    _least_price: ClassVar[float] = -math.inf
+
+    past: Past
+
+    def __init__(self, past: ArrayLike = ()) -> None:
+        self.__attrs_init__(_checked_past(past, self._least_price))
+
+    def __repr__(self) -> str:
+        return brief_repr(self, "past")
 
     @property
     def last_date_only(self) -> bool:
@@ -101,69 +75,63 @@ class _Mean(_LinearRule):
     def _needs_dates(self, assets: int) -> bool:
         return assets == 1  # With several, it is a basket of equal weights.
 
+    def check(self, assets: int) -> None:
+        if self.past and (np.shape(self.past)[1:] or (1,)) != (assets,):
+            raise InvalidInput(
+                f"past has shape {np.shape(self.past)}, but the model has {assets} assets. Give a "
+                "row for each past fixing, with a price for each asset."
+            )
 
-def in_order(function: PathFunction, labels: Labels) -> PathFunction:
-    """A rule with its labelled inputs in the order of the assets; a user's function as it is."""
-    return function._in_order(labels) if isinstance(function, PathRule) else function
+    def _weights(self, dates: int, assets: int) -> Array:
+        return np.full((dates, assets), 1 / (dates * assets + np.size(self.past)))
 
-
-def needs_dates(function: PathFunction | None, assets: int) -> bool:
-    """Whether a function of paths is known to have little point on a single date."""
-    return isinstance(function, PathRule) and function._needs_dates(assets)
-
-
-def path_function(name: str, value: PathFunction) -> PathFunction:
-    """Return a rule or a user's function of paths, or raise `InvalidInput`."""
-    if isinstance(value, type):
-        raise InvalidInput(f"{name} must be an instance: call {value.__name__}(...).")
-    return checks.function(name, value)
-
-
-def apply(name: str, function: PathFunction, paths: Array) -> Array:
-    """Evaluate a rule, or a user's function under guard, on paths."""
-    if isinstance(function, PathRule):
-        return function(paths)
-    return call_on_points(name, function, paths)
-
-
-def apply_single(name: str, function: PathFunction, paths: Array) -> Array:
-    """As `apply`, where only one output makes sense."""
-    values = apply(name, function, paths)
-    if values.ndim != 1:
-        raise EvaluationError(
-            f"{name} gave shape {values.shape} for paths of shape {paths.shape}. It must give one "
-            f"number a path, shape ({len(paths)},)."
-        )
-    return values
+    def linear_form(self, dates: int, assets: int) -> LinearForm | None:
+        affine = None if self.past else self._affine_form(dates, assets)
+        return None if affine is None else affine.form
 
 
 @final
-@frozen
 class Average(_Mean):
     """The arithmetic mean of the prices, over the dates and the assets.
+
+    Parameters
+    ----------
+    past : array_like, shape (fixings,) or (fixings, assets), optional
+        Prices that are already fixed. Each counts as much as one to come.
 
     Examples
     --------
     >>> import numpy as np
     >>> import estimand as es
     >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
-    >>> es.Average()(paths)
-    array([110.5])
+    >>> es.Average()(paths), es.Average(past=[79])(paths)
+    (array([110.5]), array([100.]))
     """
 
-    def __call__(self, paths: Array) -> Array:
-        return np.asarray(paths.sum(axis=(1, 2)) / paths[0].size)
+    __slots__ = ()
 
-    def linear_form(self, dates: int, assets: int) -> LinearForm:
-        return LinearForm(np.full((dates, assets), 1 / (dates * assets)))
+    def __call__(self, paths: Array) -> Array:
+        if not self.past:
+            return np.asarray(paths.sum(axis=(1, 2)) / paths[0].size)
+        past = np.array(self.past)
+        return np.asarray((paths.sum(axis=(1, 2)) + past.sum()) / (paths[0].size + past.size))
+
+    def _affine_form(self, dates: int, assets: int) -> AffineForm:
+        weights = self._weights(dates, assets)
+        fixed = float(np.sum(self.past) * weights[0, 0]) if self.past else 0.0
+        return AffineForm(LinearForm(weights), fixed)
 
 
 @final
-@frozen
 class GeometricAverage(_Mean):
     """The geometric mean of the prices, over the dates and the assets.
 
     A price that Euler's rule has taken below zero counts as zero.
+
+    Parameters
+    ----------
+    past : array_like, shape (fixings,) or (fixings, assets), optional
+        Prices that are already fixed. Each counts as much as one to come.
 
     Examples
     --------
@@ -174,15 +142,200 @@ class GeometricAverage(_Mean):
     array([110.])
     """
 
+    __slots__ = ()
+    _least_price = 0.0
+
     def __call__(self, paths: Array) -> Array:
         # Measured from the first price, so that equal prices give that price exactly.
         prices = np.maximum(paths, np.finfo(float).tiny)
         logs = np.log(prices)
         mean = (logs - logs[:, :1, :1]).mean(axis=(1, 2))
+        if self.past:
+            share = np.size(self.past) / (np.size(self.past) + paths[0].size)
+            mean += share * (self._past_log - logs[:, 0, 0] - mean)
         return np.where(paths.min(axis=(1, 2)) > 0, prices[:, 0, 0] * np.exp(mean), 0.0)
 
+    @property
+    def _past_log(self) -> float:
+        with np.errstate(divide="ignore"):
+            return float(np.log(self.past).mean())
+
+    def _affine_form(self, dates: int, assets: int) -> AffineForm:
+        weights = self._weights(dates, assets)
+        if not self.past:
+            return AffineForm(LinearForm(weights, geometric=True))
+        form = ScaledForm(weights, geometric=True)
+        form.factor = math.exp(self._past_log * np.size(self.past) * weights[0, 0])
+        return AffineForm(form)
+
+
+@frozen(init=False, repr=False)
+class Extreme(PathRule):
+    """The highest price (`sign` 1) or the lowest (-1)."""
+
+    sign: ClassVar[int]
+
+    past: Past
+    continuous: bool
+
+    def __init__(self, past: ArrayLike = (), continuous: bool = False) -> None:
+        self.__attrs_init__(_checked_past(past), checks.flag("continuous", continuous))
+
+    def __repr__(self) -> str:
+        return brief_repr(self, "past", "continuous")
+
+    def _with_past(self, level: Array) -> Array:
+        if not self.past:
+            return level
+        if self.sign > 0:
+            return np.asarray(np.maximum(level, np.max(self.past)))
+        return np.asarray(np.minimum(level, np.min(self.past)))
+
+    def __call__(self, paths: Array) -> Array:
+        if self.continuous:
+            raise outside_an_option(self)
+        return self._with_past(paths.max(axis=(1, 2)) if self.sign > 0 else paths.min(axis=(1, 2)))
+
+    def _seeing(self, paths: Paths) -> Array:
+        return self._with_past(paths.fine._extreme(self.sign))
+
+    @property
+    def _own_watches(self) -> tuple[Watch, ...]:
+        return ("maximum" if self.sign > 0 else "minimum",) if self.continuous else ()
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+    def _needs_dates(self, assets: int) -> bool:
+        return not self.continuous
+
+
+@final
+class Maximum(Extreme):
+    """The highest price, over the dates and the assets.
+
+    Parameters
+    ----------
+    past : array_like, optional
+        Prices that are already fixed, or just the highest so far.
+    continuous : bool, optional
+        Whether every instant from today to the last date counts, and not the dates alone.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> lookback = es.Put(es.Maximum(past=[105], continuous=True))
+    >>> option = es.Option(es.BlackScholes(100, 0.2, rate=0.05), lookback, maturity=1.0)
+    >>> print(f"{es.estimate(option, atol=0.01, seed=1):.0f}")
+    15
+    """
+
+    __slots__ = ()
+    sign = 1
+
+
+@final
+class Minimum(Extreme):
+    """The lowest price, over the dates and the assets.
+
+    Parameters
+    ----------
+    past : array_like, optional
+        Prices that are already fixed, or just the lowest so far.
+    continuous : bool, optional
+        Whether every instant from today to the last date counts, and not the dates alone.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> paths = np.array([[[100.0], [121.0]]])  # One path of two dates and one asset.
+    >>> es.Minimum()(paths), es.Call(es.Minimum(past=[95]))(paths)
+    (array([100.]), array([26.]))
+    """
+
+    __slots__ = ()
+    sign = -1
+
+
+@final
+@frozen(init=False)
+class Fixing(_LinearRule):
+    """A multiple of the one asset's price on one of the dates.
+
+    Parameters
+    ----------
+    time : float
+        In years. It must be among the option's dates.
+    scale : float, optional
+        The multiple. As a strike, it is a forward start's moneyness.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> forward_start = es.Call(es.Fixing(0.25, scale=1.05))
+    >>> option = es.Option(es.BlackScholes(100, 0.2), forward_start, maturity=1.0, dates=4)
+    >>> print(f"{es.estimate(option, atol=1e-3, seed=1):.1f}")
+    4.9
+    """
+
+    time: float
+    scale: float
+
+    def __init__(self, time: float, scale: float = 1) -> None:
+        self.__attrs_init__(schedule.checked_time("time", time), checks.real("scale", scale))
+
+    def __call__(self, paths: Array) -> Array:
+        raise outside_an_option(self)
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
+    def _needs_dates(self, assets: int) -> bool:
+        return False  # Without the right one it is refused.
+
+    def check(self, assets: int) -> None:
+        if assets > 1:
+            raise InvalidInput(
+                f"Fixing reads the price of one asset, and the model has {assets}. Use a function "
+                "of paths, such as lambda s: s[:, date, asset]."
+            )
+
+    def _bound_to(self, start: Start) -> "_FixedOn":
+        gaps = np.abs(np.array(start.times) - self.time)
+        date = int(gaps.argmin())
+        if gaps[date] > _FIXING_TOLERANCE * start.times[-1]:
+            raise InvalidInput(
+                f"Fixing's time, {self.time!r}, is not among the dates "
+                f"{reprlib.repr(start.times)}; the nearest is {start.times[date]!r}. Add it to "
+                "the option's dates."
+            )
+        return _FixedOn(self, date)
+
+
+@frozen(repr=False)
+class _FixedOn(_LinearRule):
+    """A `Fixing` that knows its position among the dates."""
+
+    fixing: Fixing
+    date: int
+
+    def __repr__(self) -> str:
+        return repr(self.fixing)
+
+    def __call__(self, paths: Array) -> Array:
+        return self.fixing.scale * paths[:, self.date, 0]
+
+    @property
+    def last_date_only(self) -> bool:
+        return False
+
     def linear_form(self, dates: int, assets: int) -> LinearForm:
-        return LinearForm(np.full((dates, assets), 1 / (dates * assets)), geometric=True)
+        weights = np.zeros((dates, assets))
+        weights[self.date] = self.fixing.scale
+        return LinearForm(weights)
 
 
 @final
@@ -211,12 +364,8 @@ class Basket(_LinearRule):
         self.__attrs_init__(labelled_reals("weights", weights))
 
     def _in_order(self, labels: Labels) -> "Basket":
-        own = labels_of(self.weights)
-        order = common_labels(labels, own)
-        if own is None or own == order:
-            return self
-        weights = aligned("weights", self.weights, order, "the model's assets")
-        return Basket(labelled(tuple(weights), order))
+        weights = in_asset_order("weights", self.weights, labels)
+        return self if weights is self.weights else Basket(weights)
 
     def __call__(self, paths: Array) -> Array:
         return np.asarray(paths[:, -1] @ np.array(self.weights))

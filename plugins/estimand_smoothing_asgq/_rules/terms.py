@@ -29,7 +29,7 @@ def _sizes(model: Model, form: LinearForm) -> Array:
     """The underlying's terms at time 0, shape (terms,), with those that are 0."""
     spots = model.initial_state[: model.assets]
     if form.geometric:
-        return np.asarray(np.prod(spots ** form.weights.sum(axis=0), keepdims=True))
+        return np.asarray(form.factor * np.prod(spots ** form.weights.sum(axis=0), keepdims=True))
     return np.asarray(form.weights * spots).ravel()
 
 

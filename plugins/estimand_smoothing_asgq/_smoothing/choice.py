@@ -142,6 +142,6 @@ def _by_underlying(
             form = function.underlying_form(paths.grid.observed.size, paths.model.assets)
             # An underlying that is always 0 has no terms for a closed form to sum.
             form = form if form is not None and has_terms(paths.model, form) else None
-        key = position if form is None else (form.weights.tobytes(), form.geometric)
+        key = position if form is None else (form.weights.tobytes(), form.geometric, form.factor)
         groups.setdefault(key, ([], form))[0].append(position)
     return list(groups.values())

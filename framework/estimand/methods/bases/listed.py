@@ -13,7 +13,7 @@ from estimand.kernels.jit import Array
 from estimand.methods.bases.final_prices import final_prices, log_returns, require, spots
 from estimand.models.capabilities import CharacteristicFunction
 from estimand.options.payoffs import Payoff
-from estimand.options.underlyings import PathRule, path_function
+from estimand.options.rules import PathRule, path_function
 from estimand.problems.capabilities import OnPaths
 from estimand.problems.combination import require_one_grid
 from estimand.support import checks

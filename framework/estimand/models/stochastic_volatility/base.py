@@ -2,15 +2,15 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from estimand.core.model import Model
+from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array, Indices
-from estimand.models.capabilities import AffineFactors
+from estimand.models.capabilities import AffineFactors, Bridges
 from estimand.models.stochastic_volatility.moments import VarianceDiffusion
 from estimand.models.stochastic_volatility.transforms import Complex
 from estimand.models.units import warn_of_percentages
@@ -105,6 +105,22 @@ class StochasticVolatility(Model):
         noise = self.xi * self.xi / (_NOISE_TIMES_PER_STEP * typical) if typical else 0.0
         speed = max(self.kappa, noise)
         return 1 / speed if speed else math.inf
+
+    exact_bridges: ClassVar[bool] = False
+
+    def bridges(self, grid: TimeGrid, normals: Array, states: Array) -> Bridges:
+        """Each step's variance, by the trapezoidal rule, and how it moves with the price."""
+        dt, variance = grid.dt[:, np.newaxis], np.maximum(states[:, :, 1:], 0.0)
+        if self.coordinates == "price":
+            return Bridges(variance[:, :-1] * states[:, :-1, :1] ** 2 * dt, logarithmic=False)
+        variance = variance[:, :-1] + variance[:, 1:]
+        skews = self.rho * self.xi * dt * self._noise_share(variance)
+        variance *= dt / 2
+        return Bridges(variance, skews=skews)
+
+    def _noise_share(self, twice_variance: Array) -> Array:
+        """Q(v) / v, which broadcasts against its argument 2 v."""
+        return np.ones((1, 1, 1))
 
     def log_moments(
         self, time: float, degree: int, centre: float = 0.0, scale: float = 1.0

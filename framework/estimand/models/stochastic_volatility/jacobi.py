@@ -2,6 +2,7 @@
 
 from typing import final
 
+import numpy as np
 from attrs import frozen
 
 from estimand.core.model import TimeGrid
@@ -109,6 +110,11 @@ class Jacobi(StochasticVolatility):
     def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         """The log-returns' mean and variance, each (n, dates), given the variance's noise."""
         return conditional_law_of_scheme(JACOBI, start, grid, normals, self._dynamics)
+
+    def _noise_share(self, twice_variance: Array) -> Array:
+        v = np.clip(twice_variance / 2, self.v_min, self.v_max)
+        q = (v - self.v_min) * (self.v_max - v) / (self.v_max**0.5 - self.v_min**0.5) ** 2
+        return np.asarray(q / np.where(v, v, 1.0))
 
     @property
     def transform_cost(self) -> float:
