@@ -61,6 +61,7 @@ from estimand.study.results import Results
 from estimand.study.store.errors import RecordError
 from estimand.study.store.rows import Row
 from estimand.study.study import Study
+from estimand.support.curve import Curve
 from estimand.support.errors import (
     AccuracyWarning,
     EstimandError,
@@ -96,6 +97,7 @@ __all__ = [
     "Claim",
     "Controls",
     "Cubature",
+    "Curve",
     "Diagnostic",
     "Diffusion",
     "DigitalCall",

@@ -152,8 +152,7 @@ class BoundaryRule(Rule):
         return self._paid(stops, logs) - self._held(stops, logs) + cost
 
     def from_start(self, option: es.Bermudan, grid: TimeGrid, rows: Array) -> Array:
-        spot, vol = option.model.initial_state, self.european.vol
-        moves = (self.european.carry - vol**2 / 2) * grid.dt, vol * np.sqrt(grid.dt)
+        spot, moves = option.model.initial_state, self.european.moves(grid)
         start = math.log(max(spot[0], TINY))
         stops, logs = _walk(start, rows[:, 0], moves, grid.slots[1:], self.ranges)
         return self._paid(stops, logs) - self._held(stops, logs) + self._first_cost
@@ -168,26 +167,25 @@ class BoundaryRule(Rule):
 
     def _paid(self, dates: Indices, logs: Array) -> Array:
         european = self.european
-        discounts = np.exp(-european.rate * np.array(european.times))
-        return np.asarray(
-            discounts[dates] * np.maximum(european.sign * (np.exp(logs) - european.strike), 0)
-        )
+        paid = np.maximum(european.sign * (np.exp(logs) - european.strike), 0)
+        return np.asarray(european.discounts[dates] * paid)
 
     def _stops(self, spots: Array, dates: Indices, normals: Normals) -> tuple[Indices, Array]:
         """The date on which each path stops, and its log-price there."""
         count, european = len(spots), self.european
         stops, logs = np.empty(count, dtype=np.int64), _log(spots)
         alive, held = np.empty(count, dtype=np.int64), 0
-        periods = np.diff(european.times, prepend=0.0).tolist()
+        moves = list(
+            zip(european.means.tolist(), np.sqrt(european.variances).tolist(), strict=True)
+        )
         for date, low, high in self.entrants(dates):
             if high > low:
                 alive[held : held + high - low] = np.arange(low, high)
                 held += high - low
-            if held and (period := periods[date + 1]):
+            if held and european.times[date + 1]:
                 shocks = period_shocks(normals(date + 1, alive[:held]))[0]
-                drift = (european.carry - european.vol**2 / 2) * period
-                move = drift, european.vol * math.sqrt(period)
-                held = _step(alive, logs, stops, shocks, move, self.ranges[date + 1], date + 1)
+                move, within = moves[date + 1], self.ranges[date + 1]
+                held = _step(alive, logs, stops, shocks, move, within, date + 1)
         return stops, logs
 
 
@@ -259,8 +257,7 @@ def _range(option: es.Bermudan, stage: Stage, european: European, date: int) -> 
     advantage = _compare(option, stage, european, date, np.exp(logs)[:, np.newaxis])[2]
     totals = np.zeros(advantage.size + 1)
     (advantage * _DENSITY).cumsum(out=totals[1:])
-    # Only when both rates are negative can waiting be best again, deep in the money.
-    two_sided = european.rate < 0 and european.carry > european.rate
+    two_sided = european.two_sided[date]
     stop = int((totals - np.minimum.accumulate(totals) if two_sided else totals).argmax())
     start = int(np.argmin(totals[: stop + 1])) if two_sided else 0
     if stop == start:

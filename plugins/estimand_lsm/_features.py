@@ -9,8 +9,18 @@ import numpy as np
 from attrs import frozen
 
 import estimand as es
-from estimand.plugin import Array, Features, Indices, Kink, kernel, offers, paths_last, product_rows
-from estimand_lsm._lognormal import yearly_law
+from estimand.plugin import (
+    Array,
+    Features,
+    Indices,
+    Kink,
+    LogNormal,
+    kernel,
+    offers,
+    paths_last,
+    product_rows,
+)
+from estimand_lsm._lognormal import period_laws
 
 RANKED = 8  # Prices further down the order than this hardly move the value.
 _MOST_FUNCTIONS = 256  # A date's regression costs the square of this for each path.
@@ -158,12 +168,11 @@ class DefaultBasis:
 
 def _exchangeable(option: es.Bermudan) -> bool:
     """Whether the assets are known to move alike, so that only their order matters."""
-    law = yearly_law(option.model, option.times[-1])
-    if law is None:
+    model, laws = option.model, period_laws(option)
+    if laws is None or not offers(model, LogNormal):
         return False
-    mean, covariance = law
-    pairs = covariance[np.triu_indices(len(mean), 1)]
-    return not any(np.ptp(part) for part in (mean, covariance.diagonal(), pairs))
+    pairs = model.log_normal_law(option.times[-1])[1][np.triu_indices(model.assets, 1)]
+    return not any(np.ptp(part, axis=-1).any() for part in (*laws, pairs))
 
 
 @functools.lru_cache(maxsize=256)

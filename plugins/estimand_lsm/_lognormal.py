@@ -6,14 +6,19 @@ from functools import cached_property
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import NDArray
 
 import estimand as es
 from estimand.plugin import (
     Array,
+    DropsPrices,
+    IndependentReturns,
     Indices,
     LogNormal,
     Model,
+    TimeGrid,
     black_formula,
+    discounts_of,
     exp_in_place,
     kernel,
     normal_cdf,
@@ -21,73 +26,128 @@ from estimand.plugin import (
 )
 
 TINY = float(np.finfo(float).tiny)  # Stands in for 0 under a logarithm or a division.
+_ROUNDING = 1e-14  # Sums of yields that differ by less, such as a carry and a rate, are equal.
 
 
-def yearly_law(model: Model, horizon: float) -> tuple[Array, Array] | None:
-    """The yearly mean and covariance of the log-returns under geometric Brownian motion.
+def drop_times(model: Model, horizon: float) -> Array:
+    """The times at which prices drop by cash dividends, up to `horizon` but for rounding."""
+    if not offers(model, DropsPrices) or model.price_drops is None:
+        return np.zeros(0)
+    times = model.price_drops[0]
+    return times[times < horizon * (1 + 1e-11)]
 
-    None for any other model, and for one that is simulated with a bias.
+
+def period_laws(option: es.Bermudan) -> tuple[Array, Array] | None:
+    """The log-returns' means and variances up to each date from the one before: (dates, assets).
+
+    None unless they are normal, independent of the past, and simulated without a bias.
     """
-    if not offers(model, LogNormal) or model.weak_order is not None:
+    model, times = option.model, np.array((0.0, *option.times))
+    if model.weak_order is not None or model.assets != model.initial_state.size:
         return None
-    if model.assets != model.initial_state.size:
+    if drop_times(model, times[-1]).size:
         return None
+    if offers(model, IndependentReturns):
+        return model.period_laws(times)
+    if not offers(model, LogNormal):
+        return None
+    # A law that is proportional to time is taken for geometric Brownian motion's.
+    horizon = times[-1]
     mean, covariance = (part / horizon for part in model.log_normal_law(horizon))
     for time in horizon * np.array([0.1, 0.37, 0.8]):
         for part, yearly in zip(model.log_normal_law(time), (mean, covariance), strict=True):
             if not (np.abs(part - yearly * time) <= 1e-12 * time * np.abs(yearly)).all():
                 return None
-    return mean, covariance
+    return np.outer(np.diff(times), mean), np.outer(np.diff(times), covariance.diagonal())
 
 
-@frozen
+@frozen(eq=False)
 class European:
     """The Black-Scholes value of a call or put that is held to its last date, discounted to 0.
 
     Along a path it is a martingale, and never more than the value of waiting.
+
+    Attributes
+    ----------
+    means, variances : ndarray, shape (dates,)
+        Those of the log-return up to each date from the one before.
+    discounts : ndarray, shape (dates,)
     """
 
     sign: int
     strike: float
-    carry: float
-    vol: float
-    rate: float
     times: tuple[float, ...]
+    means: Array
+    variances: Array
+    discounts: Array
 
     @classmethod
     def of(cls, option: es.Bermudan) -> "European | None":
         """The European counterpart of an option with one payoff, where the formula holds."""
-        payoff, model = option.payoff, option.model
+        payoff, times = option.payoff, option.times
         if not isinstance(payoff, es.Call | es.Put) or payoff.on is not None:
             return None
         if callable(payoff.strike) or payoff.strike <= 0:
             return None
-        law = yearly_law(model, option.times[-1])
-        if law is None or not (variance := law[1].item()):
+        laws = period_laws(option)
+        if laws is None or not laws[1][-1, 0]:
             return None
-        # Rounded, so that a carry equal to the rate is seen to be equal.
-        carry = model.rate - round(model.rate - law[0].item() - variance / 2, 14)
-        return cls(payoff.sign, payoff.strike, carry, variance**0.5, model.rate, option.times)
+        means, variances = (part[:, 0] for part in laws)
+        discounts = discounts_of(option.model, times)
+        return cls(payoff.sign, payoff.strike, times, means, variances, discounts)
 
-    @property
+    @cached_property
+    def _yields(self) -> tuple[Array, Array]:
+        """The integrals of the rate and of the dividend yield up to each date, from time 0."""
+        interest = -np.log(self.discounts)
+        return interest, interest - np.cumsum(self.means + self.variances / 2)
+
+    @cached_property
     def dominates(self) -> bool:
-        """Whether holding to the end is worth at least exercise, at every price and time."""
-        return self.sign * self.rate >= 0 and self.sign * (self.carry - self.rate) >= 0
+        """Whether holding to the end is worth at least exercise, at every price and date."""
+        interest, dividends = (self.sign * (total[-1] - total) for total in self._yields)
+        return bool(interest.min() >= -_ROUNDING and dividends.max() <= _ROUNDING)
+
+    @cached_property
+    def two_sided(self) -> NDArray[np.bool_]:
+        """For each date, whether waiting is best again very deep in the money.
+
+        It is if what the holder receives, the strike or the asset, has a negative yield until some
+        later date.
+        """
+        total = self._yields[int(self.sign > 0)]
+        return np.asarray(np.minimum.accumulate(total[::-1])[::-1] < total - _ROUNDING)
 
     @property
     def perpetual_boundary(self) -> float | None:
-        """The price past which even an option that never expires is exercised, if there is one."""
-        if (self.rate if self.sign < 0 else self.rate - self.carry) <= 0:
+        """A price past which even an option that never expires is exercised, if there is one.
+
+        Of parameters that change, that option takes those which most favour waiting.
+        """
+        periods, sign = np.diff(self.times), self.sign
+        if not periods.size:
+            return None
+        rates, yields = (np.diff(total) / periods for total in self._yields)
+        rate, dividend = sign * float((sign * rates).max()), sign * float((sign * yields).min())
+        if (rate if sign < 0 else dividend) <= _ROUNDING / periods.min():
             return None
         # That option's value is a power of the price.
-        variance = self.vol**2
-        drift = self.carry - variance / 2
-        root = math.sqrt(max(drift**2 + 2 * self.rate * variance, 0.0))
-        if self.sign * drift > 0:  # The form that does not cancel.
-            power = 2 * self.rate / (drift + self.sign * root)
-        else:
-            power = (self.sign * root - drift) / variance
+        variance = float((self.variances[1:] / periods).max())
+        drift = rate - dividend - variance / 2
+        root = math.sqrt(max(drift**2 + 2 * rate * variance, 0.0))
+        # Of two forms, the one that does not cancel.
+        power = (
+            2 * rate / (drift + sign * root)
+            if sign * drift > 0
+            else (sign * root - drift) / variance
+        )
         return self.strike * power / (power - 1) if power * (power - 1) > 0 else None
+
+    def moves(self, grid: TimeGrid) -> tuple[Array, Array]:
+        """Drifts and deviations for a grid's steps that give the log-price its law on the dates."""
+        dates = np.searchsorted(grid.observed, np.arange(1, grid.steps + 1))
+        shares = grid.dt / np.diff(self.times, prepend=0.0)[dates]
+        return shares * self.means[dates], np.sqrt(shares * self.variances[dates])
 
     def value(self, date: int, prices: Array) -> Array:
         """The value on one date before the last, at prices of shape (n,). Date -1 is time 0.
@@ -95,10 +155,10 @@ class European:
         Training needs this for every path in the money on every date. With one variance for them
         all, Black's formula takes one exponential a path, where `black_formula` takes three.
         """
-        left = self.times[-1] - (self.times[date] if date >= 0 else 0.0)
-        ratios = prices * (math.exp(self.carry * left) / self.strike)
+        mean, variance = (float(part[date]) for part in self._log_return_law)
+        ratios = prices * (math.exp(mean + variance / 2) / self.strike)
         np.maximum(ratios, TINY, out=ratios)
-        distances, gaussians = _distances(np.log(ratios), self.vol * math.sqrt(left), self.sign)
+        distances, gaussians = _distances(np.log(ratios), math.sqrt(variance), self.sign)
         exp_in_place(gaussians[0])
         np.divide(gaussians[0], ratios, out=gaussians[1])  # Since F phi(d1) = K phi(d2).
         cash, asset = normal_cdf(distances, gaussians)
@@ -119,13 +179,14 @@ class European:
 
     @property
     def _discount(self) -> float:
-        return math.exp(-self.rate * self.times[-1])
+        return float(self.discounts[-1])
 
     @cached_property
     def _log_return_law(self) -> tuple[Array, Array]:
         """The mean and variance of the log-return to the end: from each date, then from time 0."""
-        left = self.times[-1] - np.array([*self.times, 0.0])
-        return (self.carry - self.vol**2 / 2) * left, self.vol**2 * left
+        left = np.cumsum([self.means[::-1], self.variances[::-1]], axis=1)[:, ::-1]
+        means, variances = np.hstack([left[:, 1:], np.zeros((2, 1)), left[:, :1]])
+        return means, variances
 
 
 @kernel

@@ -201,7 +201,7 @@ class _Job:
         spot = self.option.model.initial_state
         value = float(european.value(-1, spot)[0])
         # Far out of the money the formula's two terms are small, and so is their rounding.
-        relative = 1e-10 / min(european.vol * math.sqrt(self.option.times[-1]), 1.0)
+        relative = 1e-10 / min(math.sqrt(european.variances.sum()), 1.0)
         rounding = min(1e-14 * (float(spot[0]) + european.strike), relative * value or math.inf)
         exact = es.Estimate(value=value, stderr=rounding, details={"held_to_the_end": True})
         result = bounds.bounded(

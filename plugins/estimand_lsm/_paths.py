@@ -20,7 +20,7 @@ from estimand.plugin import (
     kernel,
     paths_first,
 )
-from estimand_lsm._lognormal import yearly_law
+from estimand_lsm._lognormal import period_laws
 from estimand_lsm._martingale import period_shocks
 
 Backwards = Iterator[tuple[Array, Array]]
@@ -61,7 +61,7 @@ def leg_width(option: es.Bermudan) -> int:
 def held_numbers(option: es.Bermudan) -> int:
     """The numbers that `backwards` holds for each path."""
     each = option.model.initial_state.size + option.model.factors
-    return each * (2 if _reversible(option) else len(option.times))
+    return each * (len(option.times) if _clock(option) is None else 2)
 
 
 def backwards(option: es.Bermudan, run: Run, count: int, origins: Array | None = None) -> Backwards:
@@ -69,8 +69,8 @@ def backwards(option: es.Bermudan, run: Run, count: int, origins: Array | None =
 
     They start from the model's own state, or from the `origins`, shape (m, variables), in turn.
     """
-    if _reversible(option):
-        return _bridged(option, run.seed, count, _in_turn(origins, 0, count))
+    if (clock := _clock(option)) is not None:
+        return _bridged(option, clock, run.seed, count, _in_turn(origins, 0, count))
     return _stored(option, run, count, origins)
 
 
@@ -80,11 +80,20 @@ def _in_turn(origins: Array | None, first: int, count: int) -> Array | None:
     return origins.T.take(np.arange(first, first + count), axis=1, mode="wrap").T
 
 
-def _reversible(option: es.Bermudan) -> bool:
-    return yearly_law(option.model, option.times[-1]) is not None
+def _clock(option: es.Bermudan) -> Array | None:
+    """The time, at 0 and on each date, by which all log-prices are one Brownian motion; or None."""
+    if (laws := period_laws(option)) is None:
+        return None
+    totals = np.cumsum(laws[1], axis=0)
+    clock = totals.sum(axis=1)
+    if not np.allclose(totals * clock[-1], np.outer(clock, totals[-1]), rtol=1e-9, atol=0):
+        return None
+    return np.append(0.0, clock)
 
 
-def _bridged(option: es.Bermudan, seed: Seed, count: int, starts: Array | None) -> Backwards:
+def _bridged(
+    option: es.Bermudan, clock: Array, seed: Seed, count: int, starts: Array | None
+) -> Backwards:
     model, times = option.model, (0.0, *option.times)
     start, end = model.initial_state[np.newaxis] if starts is None else starts, np.array([1])
 
@@ -93,8 +102,8 @@ def _bridged(option: es.Bermudan, seed: Seed, count: int, starts: Array | None) 
 
     motion = draw(len(times))  # Brownian motion over the root of its time: always standard normal.
     for date in reversed(range(len(times) - 1)):
-        earlier, now = times[date : date + 2]
-        grid = TimeGrid(np.array([0.0, now]), end)
+        earlier, now = clock[date : date + 2].tolist()
+        grid = TimeGrid(np.array([0.0, times[date + 1]]), end)
         with counting(0 if date else count):
             states = model.simulate(start, grid, paths_first(motion[np.newaxis]))[:, 0]
         kept = math.sqrt(earlier / now) if now else 0.0

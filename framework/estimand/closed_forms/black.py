@@ -8,6 +8,7 @@ from scipy import special
 
 from estimand.closed_forms.law import PriceLaw, log_ratio
 from estimand.models.black_scholes import BlackScholes
+from estimand.support.errors import Unsupported
 
 
 @frozen
@@ -40,14 +41,19 @@ class LogNormalLaw(PriceLaw):
 
 def geometric_average_law(model: BlackScholes, times: tuple[float, ...]) -> LogNormalLaw:
     """The law of the geometric mean of the prices, over these dates and all the assets."""
+    if model.cash_dividends:
+        raise Unsupported("with cash dividends, its geometric average has no known law")
     spots = model.initial_state
     if not spots.all():
         return LogNormalLaw(0.0, 0.0)
-    drifts, covariance = model.log_normal_law(1.0)
+    edges = np.array((0.0, *times))
+    drifts, variances = model.period_laws(edges)
+    if model.assets > 1:  # The variance of the assets' mean needs their covariances too.
+        variances = np.diff([[model.log_normal_law(time)[1].mean()] for time in edges], axis=0)
     # The increment that leads to a date counts in that date's price and in every later one.
-    periods, weights = np.diff((0.0, *times)), np.arange(len(times), 0, -1) / len(times)
-    variance = max(float(covariance.mean() * (periods @ weights**2)), 0.0)
+    weights = np.arange(len(times), 0, -1) / len(times)
+    variance = max(float(variances[:, 0] @ weights**2), 0.0)
     logs = np.log(spots)
-    growth = np.mean(logs - logs[0]) + drifts.mean() * (periods @ weights) + variance / 2
+    growth = np.mean(logs - logs[0]) + drifts.mean(axis=1) @ weights + variance / 2
     with np.errstate(over="ignore"):
         return LogNormalLaw(float(spots[0] * np.exp(growth)), math.sqrt(variance))

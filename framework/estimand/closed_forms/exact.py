@@ -10,6 +10,7 @@ import numpy as np
 from estimand.closed_forms.black import LogNormalLaw, geometric_average_law
 from estimand.closed_forms.fourier import FourierLaw
 from estimand.closed_forms.hermite import BoundedVariance, HermiteLaw
+from estimand.closed_forms.induction import DividendLaw
 from estimand.closed_forms.law import PriceLaw, forwards
 from estimand.core.problem import Problem
 from estimand.core.result import Value
@@ -227,6 +228,8 @@ def _last_price_law(option: Option) -> PriceLaw:
     if offers(model, LogNormal):
         forward = np.asarray(forwards(model, time)).item()
         return LogNormalLaw(forward, math.sqrt(model.log_normal_law(time)[1][0, 0]))
+    if isinstance(model, BlackScholes):  # Only cash dividends stop it being log-normal.
+        return DividendLaw(model, time)
     if not offers(model, CharacteristicFunction):
         raise Unsupported("it offers no characteristic function")
     spot, forward = float(model.initial_state[0]), np.asarray(forwards(model, time)).item()

@@ -2,18 +2,25 @@
 
 import math
 import reprlib
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimand.closed_forms.black import LogNormalLaw
 from estimand.closed_forms.exact import reads_last_price
-from estimand.closed_forms.law import forwards
+from estimand.closed_forms.induction import DividendLaw
+from estimand.closed_forms.law import PriceLaw, forwards
+from estimand.core.model import Model
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value
+from estimand.models.black_scholes import BlackScholes
+from estimand.models.timeline import discount_of
 from estimand.options.option import Option
 from estimand.options.payoffs import StrikePayoff
 from estimand.support import checks
+from estimand.support.component import restated
 from estimand.support.errors import InvalidInput, Unsupported
 
 # Discounting and subtracting the intrinsic value each cost a few units in the last place.
@@ -24,7 +31,8 @@ def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
     """The volatility at which Black-Scholes gives a call or a put this price.
 
     The spot, the rate and the forward are those of the option's model. A model that does not know
-    its forward, such as a `Diffusion`, is taken to grow at its rate.
+    its forward, such as a `Diffusion`, is taken to grow at its rate. Cash dividends stay as they
+    are, and a curve of volatilities gives way to one number.
 
     Parameters
     ----------
@@ -66,15 +74,22 @@ def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
             f"got shape {prices.shape}."
         )
     model, time = option.model, option.times[-1]
-    means = forwards(model, time)
-    forward = float(
-        model.initial_state[0] * math.exp(model.rate * time) if means is None else means[0]
-    )
+    law = _law_by_deviation(model, time)
     vols = [
-        _solve(payoffs[k % len(payoffs)], each, forward, option.discount, time)
+        _solve(payoffs[k % len(payoffs)], each, law, option.discount, time)
         for k, each in enumerate(prices.ravel().tolist())
     ]
     return np.reshape(vols, prices.shape) if prices.ndim else vols[0]
+
+
+def _law_by_deviation(model: Model, time: float) -> Callable[[float], PriceLaw]:
+    """Black-Scholes's law of the price on the model's market, for each ``vol * sqrt(time)``."""
+    if isinstance(model, BlackScholes) and model.cash_dividends and time:
+        return lambda deviation: DividendLaw(restated(model, vol=deviation / math.sqrt(time)), time)
+    means = forwards(model, time)
+    spot = model.initial_state[0]
+    forward = spot / discount_of(model, time) if means is None else means[0]
+    return partial(LogNormalLaw, float(forward))
 
 
 def _vanilla_payoffs(option: Option) -> list[StrikePayoff]:
@@ -94,12 +109,16 @@ def _vanilla_payoffs(option: Option) -> list[StrikePayoff]:
 
 
 def _solve(
-    payoff: StrikePayoff, price: float, forward: float, discount: float, time: float
+    payoff: StrikePayoff,
+    price: float,
+    law: Callable[[float], PriceLaw],
+    discount: float,
+    time: float,
 ) -> float:
     """Match the time value, which by parity is the price of the out-of-the-money option."""
     from scipy import optimize
 
-    strike = payoff.strike
+    strike, forward = payoff.strike, law(0.0).forward
     refusal = f"price {price:.12g} has no implied volatility for {payoff!r}"
     if min(time, strike, forward) <= 0:
         raise InvalidInput(
@@ -120,7 +139,10 @@ def _solve(
     out_sign = 1 if strike > forward else -1
 
     def excess(deviation: float) -> float:
-        return LogNormalLaw(forward, deviation).mean_payoff(strike, out_sign, False) - time_value
+        trial = law(deviation)
+        # Under cash dividends the forward rises with the volatility, as the price stops at 0.
+        parity = trial.forward - forward if payoff.sign != out_sign else 0.0
+        return trial.mean_payoff(strike, out_sign, False) + payoff.sign * parity - time_value
 
     high = 1.0
     while excess(high) < 0:

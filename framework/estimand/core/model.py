@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from estimand.kernels.jit import Array, Indices
 from estimand.support.component import Component
+from estimand.support.curve import Curve, integral_of
 
 
 @frozen(eq=False)
@@ -106,13 +107,13 @@ class Model(Component):
         return self.initial_state.size
 
     @property
-    def rate(self) -> float:
+    def rate(self) -> float | Curve:
         """The continuous rate at which payoffs are discounted, unless `discount` is overridden."""
         return 0.0
 
     def discount(self, times: ArrayLike) -> Array:
         """Today's value of 1 paid at each of the `times`, in their shape."""
-        return np.asarray(np.exp(-self.rate * np.asarray(times, dtype=np.float64)))
+        return np.asarray(np.exp(-integral_of(self.rate, np.asarray(times, dtype=np.float64))))
 
     @property
     def breakpoints(self) -> tuple[float, ...]:

@@ -107,12 +107,13 @@ def returns_to_prices(states: Array, start: Array, assets: int) -> None:
 
 @kernel
 def lognormal_steps(
-    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, start: Array, out: Array
+    normals: Array, slots: Indices, drifts: Array, deviations: Array, start: Array, out: Array
 ) -> None:
     """Step geometric Brownian motion exactly, and write its prices.
 
     The arrays are laid out as in `paths`; this kernel is here because it calls `_exp`. The factors
-    are the assets, and `start` has shape (assets, 1) or (assets, n).
+    are the assets, and `start` has shape (assets, 1) or (assets, n). Each step's log-returns have
+    the `drifts` and `deviations`, shape (steps, assets).
     """
     wide_vectors()
     steps, assets, count = normals.shape
@@ -129,8 +130,8 @@ def lognormal_steps(
             moderate = True
             for time in range(steps + 1):
                 if time > 0:
-                    z, step = normals[time - 1, asset, low:high], dt[time - 1]
-                    drift, deviation = drifts[asset] * step, vols[asset] * math.sqrt(step)
+                    z = normals[time - 1, asset, low:high]
+                    drift, deviation = drifts[time - 1, asset], deviations[time - 1, asset]
                     for i in range(x.size):
                         x[i] += drift + deviation * z[i]
                         moderate &= abs(x[i]) < _MODERATE

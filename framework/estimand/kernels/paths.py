@@ -22,9 +22,12 @@ def _store(source: Array, target: Array) -> None:
 
 @kernel
 def euler_steps(
-    normals: Array, dt: Array, slots: Indices, drifts: Array, vols: Array, out: Array
+    normals: Array, slots: Indices, drifts: Array, deviations: Array, out: Array
 ) -> None:
-    """Step Black-Scholes's gross returns by Euler's rule. Here factors are assets."""
+    """Step Black-Scholes's gross returns by Euler's rule. Here factors are assets.
+
+    Each step's returns have the `drifts` and `deviations`, shape (steps, assets).
+    """
     steps, assets, count = normals.shape
     tile = np.empty(_TILE)
     for asset in range(assets):
@@ -36,7 +39,7 @@ def euler_steps(
                 _store(x, out[slots[0], asset, low:high])
             for step in range(steps):
                 z = normals[step, asset, low:high]
-                drift, deviation = drifts[asset] * dt[step], vols[asset] * math.sqrt(dt[step])
+                drift, deviation = drifts[step, asset], deviations[step, asset]
                 for i in range(x.size):
                     x[i] += x[i] * (drift + deviation * z[i])
                 if slots[step + 1] >= 0:

@@ -21,6 +21,24 @@ class LogNormal(Capability, Protocol):
 
 
 @runtime_checkable
+class IndependentReturns(Capability, Protocol):
+    """A model whose log-returns are normal and independent of the past, but for any drops."""
+
+    def period_laws(self, times: Array) -> tuple[Array, Array]:
+        """Their means and variances between consecutive times, each of shape (periods, assets)."""
+
+
+@switched_by("price_drops")
+@runtime_checkable
+class DropsPrices(Capability, Protocol):
+    """A model whose prices may drop by known amounts, to no less than 0, at some breakpoints."""
+
+    @property
+    def price_drops(self) -> tuple[Array, Array] | None:
+        """The increasing times, shape (drops,), and the amounts, (drops, assets); or None."""
+
+
+@runtime_checkable
 class LogMoments(Capability, Protocol):
     """A model of one asset that knows the moments of its log-return."""
 

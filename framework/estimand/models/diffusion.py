@@ -16,6 +16,8 @@ from estimand.models.capabilities import Bridges
 from estimand.models.time_dependence import Knots, find_knots, ignores_time
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
+from estimand.support.component import described
+from estimand.support.curve import Curve, real_or_curve
 from estimand.support.errors import EvaluationError
 from estimand.support.labels import Labels, labelled_reals, labels_of
 from estimand.support.user_functions import call_guarded, require_finite
@@ -32,7 +34,7 @@ _MAX_SIGNALS = 64  # More numbers than this from one call are mixed down to as m
 
 
 @final
-@frozen(init=False)
+@frozen(init=False, repr=False)
 class Diffusion(Model):
     """``dX = drift(t, X) dt + diffusion(t, X) dW``, by the Euler-Maruyama scheme.
 
@@ -45,8 +47,11 @@ class Diffusion(Model):
     diffusion : callable
         Takes the same, and gives (n, d) for one independent noise a coordinate, or (n, d, factors).
         Either function may give one number where it is the same everywhere.
-    rate : float, optional
+    rate : float or Curve, optional
         It discounts payoffs, and does not enter the drift.
+    breakpoints : array_like, optional
+        Times at which the functions jump. Every grid visits them, and each step then reads the
+        functions at its middle time.
 
     Notes
     -----
@@ -74,18 +79,29 @@ class Diffusion(Model):
     x0: tuple[float, ...]
     drift: Coefficient
     diffusion: Coefficient
-    rate: float
+    rate: float | Curve
+    breakpoints: tuple[float, ...]
 
     def __init__(
-        self, x0: ArrayLike, drift: Coefficient, diffusion: Coefficient, *, rate: float = 0.0
+        self,
+        x0: ArrayLike,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        *,
+        rate: float | Curve = 0.0,
+        breakpoints: ArrayLike = (),
     ) -> None:
         self.__attrs_init__(
             labelled_reals("x0", x0),
             checks.function("drift", drift),
             checks.function("diffusion", diffusion),
-            checks.real("rate", rate),
+            real_or_curve("rate", rate),
+            _checked_breakpoints(breakpoints),
         )
         warn_of_percentages(rate=self.rate)
+
+    def __repr__(self) -> str:
+        return described(self, breakpoints=self.breakpoints)
 
     @property
     def asset_labels(self) -> Labels | None:
@@ -182,11 +198,20 @@ class Diffusion(Model):
 
     def on_first_grid(self, times: tuple[float, ...]) -> Model:
         """The same dynamics, with every time grid made by cutting the steps between these times."""
-        return _GriddedDiffusion(self.x0, self.drift, self.diffusion, self.rate, times)
+        return _GriddedDiffusion(
+            self.x0, self.drift, self.diffusion, self.rate, self.breakpoints, times
+        )
+
+    @property
+    def _follows_time(self) -> bool:
+        """Whether the grids are fitted to the functions' changes in time."""
+        return bool(self.breakpoints)
 
     def _reading_times(self, grid: TimeGrid) -> Array:
         """The time at which each step reads the coefficients, shape (steps,)."""
-        return grid.times[:-1]
+        # At the middle, change in time adds a bias of the second order only, and it does not matter
+        # which side of a jump owns the instant itself.
+        return grid.times[:-1] + grid.dt / 2 if self._follows_time else grid.times[:-1]
 
     def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         count, dim = len(normals), len(self.x0)
@@ -224,16 +249,21 @@ class Diffusion(Model):
         return Bridges(variances, logarithmic=False)
 
 
-@frozen
+@frozen(repr=False)
 class _GriddedDiffusion(Diffusion):  # type: ignore[misc]
     """A diffusion whose grids follow its coefficients, as a method restates it."""
 
     first_grid: tuple[float, ...] = field(repr=False)
 
-    def _reading_times(self, grid: TimeGrid) -> Array:
-        # At the middle, change in time adds a bias of the second order only, and it does not matter
-        # which side of a jump owns the instant itself.
-        return grid.times[:-1] + grid.dt / 2
+    @property
+    def _follows_time(self) -> bool:
+        return True
+
+
+def _checked_breakpoints(given: ArrayLike) -> tuple[float, ...]:
+    checks.refuse_calendar("breakpoints", given)
+    times = checks.real_array("breakpoints", given, minimum=0)
+    return tuple(np.unique(times[times > 0]).tolist())
 
 
 def _readings(

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from estimand.core.model import Model
 from estimand.kernels.jit import Array
 from estimand.models.capabilities import SpansBreakpoints
+from estimand.support.curve import integral_of
 from estimand.support.protocols import offers
 
 
@@ -64,7 +65,7 @@ def discount_of(model: Model, time: float) -> float:
         with np.errstate(over="ignore"):
             return float(discounts_of(model, time))
     try:
-        return math.exp(-model.rate * time)
+        return math.exp(-integral_of(model.rate, time))
     except OverflowError:
         return math.inf
 

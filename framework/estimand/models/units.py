@@ -1,5 +1,6 @@
 """Parameters so large that they were probably given in per cent."""
 
+from estimand.support.curve import Curve
 from estimand.support.input_warnings import warn_input
 
 # The least size that draws a warning. Each is past what markets have shown for any length of time,
@@ -17,12 +18,19 @@ _SUSPECT = {
 }
 
 
-def warn_of_percentages(**parameters: float | tuple[float, ...]) -> None:
+def _size(given: float | Curve) -> float:
+    # A curve is judged by its mean, since one day of earnings or of year-end rates can be extreme.
+    if isinstance(given, Curve):
+        return float(given.integral(given.times[-1])) / given.times[-1]
+    return given
+
+
+def warn_of_percentages(**parameters: float | Curve | tuple[float | Curve, ...]) -> None:
     """Raise one `InputWarning` for all the parameters that look like percentages."""
     sentences = []
     for name, given in parameters.items():
         least, cure = _SUSPECT[name]
-        value = max(given, key=abs) if isinstance(given, tuple) else given
+        value = max(map(_size, given), key=abs) if isinstance(given, tuple) else _size(given)
         if abs(value) >= least:
             sentences.append(f"{name}={value:g} is read as {100 * value:,.0f}% a year. {cure}.")
     if sentences:

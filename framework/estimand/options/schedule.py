@@ -1,8 +1,6 @@
 """Dates and time steps."""
 
-import datetime
 import math
-import reprlib
 from functools import lru_cache
 
 import numpy as np
@@ -26,31 +24,11 @@ _CACHED_GRIDS = 16  # Enough for all the levels of one multilevel run.
 _MIN_FIRST_STEPS, _MAX_FIRST_STEPS = 2, 512
 # No contract runs past a century. Shorter counts of days could be years, but a quarter's hardly is.
 _MAX_YEARS, _DAYS_IN_A_QUARTER = 100, (89, 90, 91, 92)
-_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, str)
-
-
-def _refuse_calendar(name: str, given: object) -> None:
-    """Raise `InvalidInput` for dates, durations or text, which need a day count to become years."""
-    if type(given) in (float, int):
-        return
-    try:
-        array = np.asarray(given)
-    except (TypeError, ValueError):  # The check of the numbers says what is wrong.
-        return
-    held = array.flat if array.dtype.kind == "O" else ()
-    # Periods and offsets of pandas are known by their `freqstr`.
-    if array.dtype.kind in "mMU" or any(
-        isinstance(each, _CALENDAR) or hasattr(each, "freqstr") for each in held
-    ):
-        raise InvalidInput(
-            f"{name} must be in years from today, as plain numbers; got {reprlib.repr(given)}. "
-            "Convert with your day count, such as (date - today).days / 365."
-        )
 
 
 def checked_time(name: str, time: float) -> float:
     """Return a number of years, or raise `InvalidInput`."""
-    _refuse_calendar(name, time)
+    checks.refuse_calendar(name, time)
     return checks.real(name, time, minimum=0)
 
 
@@ -68,7 +46,7 @@ def checked_dates(dates: ArrayLike | None, maturity: float) -> Dates:
     """Return a count or a tuple of times, or raise `InvalidInput`."""
     if dates is None:
         return None
-    _refuse_calendar("dates", dates)
+    checks.refuse_calendar("dates", dates)
     if checks.real_array("dates", dates).ndim == 0:
         return checks.whole(
             "dates (a count, or a list of times)", dates, minimum=1, maximum=MAX_DIM

@@ -1,5 +1,6 @@
 """Turn what users pass into plain values, or refuse it by name."""
 
+import datetime
 import difflib
 import math
 import numbers
@@ -15,6 +16,8 @@ from estimand.support.errors import InvalidInput
 __all__ = ["flag", "function", "one_of", "real", "real_array", "reals", "whole"]
 
 T = TypeVar("T")
+
+_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, str)
 
 
 def _range_text(minimum: float, maximum: float) -> str:
@@ -196,3 +199,22 @@ def function(name: str, value: Callable[..., T]) -> Callable[..., T]:
     if not callable(value):
         raise InvalidInput(f"{name} must be a function; got {reprlib.repr(value)}.")
     return value
+
+
+def refuse_calendar(name: str, given: object) -> None:
+    """Raise `InvalidInput` for dates, durations or text, which need a day count to become years."""
+    if type(given) in (float, int):
+        return
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError):  # The check of the numbers says what is wrong.
+        return
+    held = array.flat if array.dtype.kind == "O" else ()
+    # Periods and offsets of pandas are known by their `freqstr`.
+    if array.dtype.kind in "mMU" or any(
+        isinstance(each, _CALENDAR) or hasattr(each, "freqstr") for each in held
+    ):
+        raise InvalidInput(
+            f"{name} must be in years from today, as plain numbers; got {reprlib.repr(given)}. "
+            "Convert with your day count, such as (date - today).days / 365."
+        )

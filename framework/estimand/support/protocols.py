@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from typing import _ProtocolMeta
@@ -35,11 +35,20 @@ def _not_in_class(kind: type, protocol: type) -> tuple[str, ...] | None:
     return None if missing and closed else missing
 
 
+def _withdrawn(value: Any, protocol: type) -> bool:
+    """Whether an instance of one of our classes cannot honour a member that its class has.
+
+    A released protocol cannot gain a switch, so such a class lists them in `_withdrawn_members`.
+    """
+    names = value._withdrawn_members if hasattr(type(value), "_withdrawn_members") else ()
+    return bool(names) and any(name in names for name in _members(protocol))
+
+
 def _has_members(value: object, protocol: type) -> bool:
     kind: type = type(value)
     missing = _not_in_class(kind, protocol)
     if not missing:
-        return missing is not None
+        return missing is not None and not _withdrawn(value, protocol)
     return hasattr(value, missing[0]) and all(hasattr(value, name) for name in missing)
 
 

@@ -13,10 +13,13 @@ from estimand.models.capabilities import (
     AffineReturns,
     CharacteristicFunction,
     ConditionallyLogNormal,
+    DropsPrices,
+    IndependentReturns,
     LogMoments,
     LogNormal,
     PriceMoments,
 )
+from estimand.models.timeline import breakpoints_of, discounts_of
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
@@ -37,13 +40,14 @@ _SUBSTEPS = 16  # Against which one step is compared. They remove most of a firs
 _STATISTIC_ROUNDING = 1e-6  # A statistic of size 1 may differ this much by rounding alone.
 _COMPARED_VARIABLES = 4  # The leading ones whose joint law is compared; the pairs grow fast.
 _STEP_BIAS = 0.02  # Of a standard deviation: what a scheme may still lack at the fine steps.
-_UNEVEN = TimeGrid(np.array([0, 0.05, 0.15, 0.2, 0.35, _TIME]), np.array([0, 2, 3, 5]))
+_UNEVEN_TIMES, _UNEVEN_DATES = (0, 0.05, 0.15, 0.2, 0.35, _TIME), (0, 0.15, 0.2, _TIME)
 
 
 def trials(model: Model, cases: object) -> Iterator[Trial]:
     """The checks that suit a model."""
     suits = {
         state_shapes: True,
+        discounts: True,
         simulation_is_pure: True,
         paths_stand_alone: True,
         ignores_the_future: True,
@@ -51,6 +55,7 @@ def trials(model: Model, cases: object) -> Iterator[Trial]:
         any_step_is_exact: model.weak_order is None,
         ignores_the_noise: model.deterministic,
         log_normal_law: offers(model, LogNormal),
+        period_laws: offers(model, IndependentReturns) and not offers(model, DropsPrices),
         log_moments: offers(model, LogMoments),
         price_moments: offers(model, PriceMoments),
         characteristic_function: offers(model, CharacteristicFunction),
@@ -69,12 +74,25 @@ def _start(model: Model) -> Array:
     return np.array(model.initial_state[np.newaxis])
 
 
-def _even(steps: int, start: float = 0.0, end: float = _TIME) -> TimeGrid:
-    return TimeGrid(np.linspace(start, end, steps + 1), np.array([steps]))
+def _edges(model: Model, start: float, end: float) -> list[float]:
+    return [start, *(time for time in breakpoints_of(model) if start < time < end), end]
+
+
+def _even(model: Model, steps: int, start: float = 0.0, end: float = _TIME) -> TimeGrid:
+    """So many equal steps from each of the model's breakpoints to the next."""
+    edges = _edges(model, start, end)
+    total = steps * (len(edges) - 1)
+    times = np.interp(np.arange(total + 1), steps * np.arange(len(edges)), edges)
+    return TimeGrid(times, np.array([total]))
+
+
+def _uneven(model: Model) -> TimeGrid:
+    times = np.union1d(_UNEVEN_TIMES, _edges(model, 0.0, _TIME))
+    return TimeGrid(times, np.searchsorted(times, _UNEVEN_DATES))
 
 
 def _states(model: Model, normals: Array) -> Array:
-    return model.simulate(_start(model), _UNEVEN, normals.copy(order="K"))
+    return model.simulate(_start(model), _uneven(model), normals.copy(order="K"))
 
 
 def _final(model: Model, grid: TimeGrid, label: str = "", start: Array | None = None) -> Array:
@@ -85,7 +103,7 @@ def _final(model: Model, grid: TimeGrid, label: str = "", start: Array | None = 
 def _log_returns(model: Model) -> tuple[Array, float]:
     """Log-returns, shape (n, assets), and the slack that their time steps call for."""
     exact = model.weak_order is None
-    prices = _final(model, _even(1 if exact else _FINE_STEPS))[:, : model.assets]
+    prices = _final(model, _even(model, 1 if exact else _FINE_STEPS))[:, : model.assets]
     return np.log(prices / model.initial_state[: model.assets]), 0.0 if exact else _STEP_BIAS
 
 
@@ -102,16 +120,25 @@ def state_shapes(model: Model) -> None:
     require_array("factor_variances", model.factor_variances, (model.factors,))
     require(1 <= model.assets <= variables, f"assets must be from 1 to {variables}.")
     for paths in (1, 7):
-        states = _states(model, _normals(model, paths, _UNEVEN.steps))
-        require_array("What simulate gives", states, (paths, _UNEVEN.observed.size, variables))
+        states = _states(model, _normals(model, paths, _uneven(model).steps))
+        require_array(
+            "What simulate gives", states, (paths, _uneven(model).observed.size, variables)
+        )
         require_close(states[:1, 0], _start(model), "Position 0 does not report the start.")
+
+
+def discounts(model: Model) -> None:
+    """The discounts are positive, and start from 1."""
+    values = discounts_of(model, _UNEVEN_TIMES)
+    require(np.all(np.isfinite(values) & (values > 0)), "discount must be finite and positive.")
+    require_close(values[0], 1.0, "The discount at time 0 is not 1.")
 
 
 def simulation_is_pure(model: Model) -> None:
     """The same arguments give the same paths, and are left as they were."""
-    start, normals = _start(model), _normals(model, 7, _UNEVEN.steps)
+    start, normals = _start(model), _normals(model, 7, _uneven(model).steps)
     kept = normals.copy(order="K")
-    states = model.simulate(start, _UNEVEN, normals).copy()
+    states = model.simulate(start, _uneven(model), normals).copy()
     untouched = np.array_equal(normals, kept) and np.array_equal(start, _start(model))
     require(untouched, "simulate changed its arguments.")
     require(
@@ -122,28 +149,28 @@ def simulation_is_pure(model: Model) -> None:
 
 def paths_stand_alone(model: Model) -> None:
     """A path depends on its own start and normals, not on its block or the layout in memory."""
-    normals = _normals(model, 7, _UNEVEN.steps)
+    normals = _normals(model, 7, _uneven(model).steps)
     starts = paths_first(paths_last(_states(model, normals)[::-1, 1]))
-    whole = model.simulate(starts.copy(order="K"), _UNEVEN, normals.copy(order="K"))
-    alone = [model.simulate(starts[[k]], _UNEVEN, normals[[k]])[0] for k in range(7)]
+    whole = model.simulate(starts.copy(order="K"), _uneven(model), normals.copy(order="K"))
+    alone = [model.simulate(starts[[k]], _uneven(model), normals[[k]])[0] for k in range(7)]
     require_close(alone, whole, "Paths change with the block that they are in.")
 
 
 def ignores_the_future(model: Model) -> None:
     """A state does not depend on the normals of later steps."""
-    normals = _normals(model, 7, _UNEVEN.steps)
+    normals = _normals(model, 7, _uneven(model).steps)
     before = _states(model, normals)[:, :2].copy()
-    normals[:, _UNEVEN.observed[1] :] *= -1
+    normals[:, _uneven(model).observed[1] :] *= -1
     require_close(_states(model, normals)[:, :2], before, "Later normals moved an earlier state.")
 
 
 def restarts(model: Model) -> None:
     """Paths that restart from a state halfway have the law of unbroken ones."""
     half = 1 if model.weak_order is None else 8
-    halfway = _final(model, _even(half, end=_TIME / 2), "first")
+    halfway = _final(model, _even(model, half, end=_TIME / 2), "first")
     _require_one_law(
-        _final(model, _even(half, start=_TIME / 2), "second", halfway),
-        _final(model, _even(2 * half)),
+        _final(model, _even(model, half, start=_TIME / 2), "second", halfway),
+        _final(model, _even(model, 2 * half)),
         "Restarting halfway changes the law. Start from `start`, at the time grid.times[0].",
     )
 
@@ -152,16 +179,16 @@ def any_step_is_exact(model: Model) -> None:
     """With no weak order, one long step has the law of many short ones."""
     cure = "Make the step exact, or state weak_order: 1.0 for Euler's scheme."
     _require_one_law(
-        _final(model, _even(1)),
-        _final(model, _even(_SUBSTEPS), "fine"),
+        _final(model, _even(model, 1)),
+        _final(model, _even(model, _SUBSTEPS), "fine"),
         f"One step and {_SUBSTEPS} give different laws. {cure}",
     )
     # A scheme's bias can hide in the noise of two independent samples. On one Brownian motion its
     # long and short steps give nearly the same path, so a paired test sees a far smaller bias.
     for time in (_TIME, _LONG_TIME):
-        short, long = _even(_SUBSTEPS, end=time), _even(1, end=time)
-        normals = _normals(model, _PATHS, _SUBSTEPS, "paired")
-        merged = normals.sum(axis=1, keepdims=True) / _SUBSTEPS**0.5
+        short, long = _even(model, _SUBSTEPS, end=time), _even(model, 1, end=time)
+        normals = _normals(model, _PATHS, short.steps, "paired")
+        merged = normals.reshape(_PATHS, long.steps, _SUBSTEPS, -1).sum(axis=2) / _SUBSTEPS**0.5
         pilot = _final(model, short, "pilot")
         fine = _bounded_statistics(model.simulate(_start(model), short, normals)[:, -1], pilot)
         coarse = _bounded_statistics(model.simulate(_start(model), long, merged)[:, -1], pilot)
@@ -189,7 +216,7 @@ def _bounded_statistics(states: Array, pilot: Array) -> Array:
 
 def ignores_the_noise(model: Model) -> None:
     """A model that says it is deterministic has one path of prices."""
-    prices = _states(model, _normals(model, 7, _UNEVEN.steps))[:, :, : model.assets]
+    prices = _states(model, _normals(model, 7, _uneven(model).steps))[:, :, : model.assets]
     require_close(prices, prices[[0] * 7], "It says deterministic, but its prices vary.")
 
 
@@ -202,6 +229,19 @@ def log_normal_law(model: Any) -> None:
     products = (centred[:, :shown, np.newaxis] * centred[:, np.newaxis, :shown]).reshape(_PATHS, -1)
     require_means("The covariance", products, covariance[:shown, :shown].ravel(), slack=slack)
     require_means("The fourth moment", centred**4, 3 * np.diag(covariance) ** 2, slack=slack)
+
+
+def period_laws(model: Any) -> None:
+    """The log-returns of two periods have the stated means and variances, and are uncorrelated."""
+    half = 1 if model.weak_order is None else _FINE_STEPS // 2
+    halfway = _final(model, _even(model, half, end=_TIME / 2), "first")
+    end = _final(model, _even(model, half, start=_TIME / 2), "second", halfway)
+    prices = np.stack(np.broadcast_arrays(_start(model), halfway, end))[:, :, : model.assets]
+    means, variances = model.period_laws(np.array([0, _TIME / 2, _TIME]))
+    first, second = np.diff(np.log(prices), axis=0) - means[:, np.newaxis]
+    moments = np.hstack([first, second, first**2, second**2, first * second])
+    zeros, slack = np.zeros(model.assets), 0.0 if model.weak_order is None else _STEP_BIAS
+    require_means("period_laws", moments, np.hstack([zeros, zeros, *variances, zeros]), slack=slack)
 
 
 def log_moments(model: Any) -> None:
@@ -244,16 +284,16 @@ def characteristic_function(model: Any) -> None:
 
 def conditional_law(model: Any) -> None:
     """Given the other factors, the log-returns have the stated mean and variance."""
-    normals = _normals(model, 7, _UNEVEN.steps)
-    mean, variance = model.conditional_law(_start(model), _UNEVEN, normals[:, :, :-1])
+    normals = _normals(model, 7, _uneven(model).steps)
+    mean, variance = model.conditional_law(_start(model), _uneven(model), normals[:, :, :-1])
 
     def returns(last: Array) -> Array:
         normals[:, :, -1] = last
         return np.asarray(np.log(_states(model, normals)[:, :, 0] / model.initial_state[0]))
 
     # The return is affine in the last factor, so both follow exactly from a few paths.
-    centre = returns(np.zeros(_UNEVEN.steps))
-    squares = sum((returns(unit) - centre) ** 2 for unit in np.eye(_UNEVEN.steps))
+    centre = returns(np.zeros(_uneven(model).steps))
+    squares = sum((returns(unit) - centre) ** 2 for unit in np.eye(_uneven(model).steps))
     require_close(mean, centre, "The mean is not that of the paths.")
     require_close(variance, squares, "The variance is not that of the paths.")
 
@@ -262,8 +302,9 @@ def affine_factors(model: Any) -> None:
     """A step's return, or its logarithm, is affine in the factors that are said to be so."""
     factors, logarithmic = model.affine_factors
     normals, returns = _normals(model, 7, 1), []
+    step = _even(model, 1, end=_edges(model, 0.0, _TIME)[1])
     for _ in range(3):
-        prices = model.simulate(_start(model), _even(1), normals.copy())[:, 0, : model.assets]
+        prices = model.simulate(_start(model), step, normals.copy())[:, 0, : model.assets]
         returns.append(np.log(prices) if logarithmic else prices.copy())
         normals[:, :, list(factors)] += 0.5
     require_close(returns[0] + returns[2], 2 * returns[1], "The return is not affine in them.")

@@ -95,8 +95,8 @@ def test_exp_is_accurate_and_keeps_special_values():
 def test_log_normal_prices_are_right_up_to_and_past_the_range_of_a_double(reach):
     logs = reach * np.linspace(-1, 1, 600)
     normals, prices = np.array([[logs], [-logs]]), np.empty((2, 1, 600))
-    ones = np.ones(2)
-    lognormal_steps(normals, ones, np.arange(-1, 2), np.zeros(1), ones, np.ones((1, 1)), prices)
+    ones = np.ones((2, 1))
+    lognormal_steps(normals, np.arange(-1, 2), 0 * ones, ones, np.ones((1, 1)), prices)
     with np.errstate(over="ignore"):
         np.testing.assert_allclose(prices[:, 0], np.exp([logs, 0 * logs]), rtol=1e-15, atol=1e-323)
 

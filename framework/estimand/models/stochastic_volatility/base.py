@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from attrs import frozen
@@ -15,6 +16,8 @@ from estimand.models.stochastic_volatility.moments import VarianceDiffusion
 from estimand.models.stochastic_volatility.transforms import Complex
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
+from estimand.support.component import restated
+from estimand.support.curve import Curve, Pieces, jumps_of, real_or_curve
 from estimand.support.errors import InvalidInput
 
 # The noise takes a time of v / xi^2 to move the variance by its own size, and a step may be this
@@ -36,14 +39,21 @@ class StochasticVolatility(Model):
     theta: float
     xi: float
     rho: float
-    rate: float
-    dividend: float
+    rate: float | Curve
+    dividend: float | Curve
     coordinates: str
 
-    @property
     @abstractmethod
-    def _diffusion(self) -> VarianceDiffusion:
-        """The dynamics of the log-return and the variance, Q included."""
+    def _diffusion(self, time: float) -> VarianceDiffusion:
+        """The dynamics of the log-return and the variance, with the `_mean_carry` up to `time`."""
+
+    @abstractmethod
+    def _simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+        """`simulate`, for a model without curves."""
+
+    @abstractmethod
+    def _conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """`conditional_law`, for a model without curves."""
 
     @abstractmethod
     def _price_moments(self, time: float, powers: Complex) -> Array:
@@ -57,6 +67,51 @@ class StochasticVolatility(Model):
         warn_of_percentages(
             v0=self.v0, theta=self.theta, xi=self.xi, rate=self.rate, dividend=self.dividend
         )
+
+    @cached_property
+    def _carries(self) -> Pieces | None:
+        """The rate less the dividend yield; None if neither is a curve."""
+        if not (isinstance(self.rate, Curve) or isinstance(self.dividend, Curve)):
+            return None
+        starts, yields = Pieces.of([self.rate, self.dividend])
+        return Pieces(starts, yields[:, :1] - yields[:, 1:])
+
+    @cached_property
+    def _without_carry(self) -> Self:
+        """The model of the price over its forward.
+
+        Curves only scale that price, so every scheme serves them, a plugin's too, on any grid.
+        """
+        return restated(self, rate=0.0, dividend=0.0)
+
+    def _mean_carry(self, time: float) -> float:
+        """The one number that gives the same forward at this time as the rate less the dividend."""
+        if self._carries is None:
+            return float(self.rate) - float(self.dividend)
+        return self._carries.integrals(np.array([time])).item() / time if time else 0.0
+
+    @cached_property
+    def breakpoints(self) -> tuple[float, ...]:
+        return jumps_of(self.rate, self.dividend)
+
+    @property
+    def required_breakpoints(self) -> tuple[float, ...]:
+        """None, since the curves are integrated exactly."""
+        return ()
+
+    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+        if self._carries is None:
+            return self._simulate(start, grid, normals)
+        states = self._without_carry._simulate(start, grid, normals)
+        states[:, :, 0] *= np.exp(_log_growth(self._carries, grid))
+        return states
+
+    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
+        """The log-returns' mean and variance, each (n, dates), given every factor but the last."""
+        if self._carries is None:
+            return self._conditional_law(start, grid, normals)
+        mean, variance = self._without_carry._conditional_law(start, grid, normals)
+        return mean + _log_growth(self._carries, grid), variance
 
     @property
     def _scheme_order(self) -> float:
@@ -142,7 +197,8 @@ class StochasticVolatility(Model):
             E[((log(S_t / S_0) - centre) / scale)^k] for k = 0 to `degree`, by the moment formula
             of Filipović et al. (2019), equation (17).
         """
-        return self._diffusion.moments(time, degree, centre, scale)
+        time = checks.real("time", time, minimum=0)
+        return self._diffusion(time).moments(time, degree, centre, scale)
 
     def price_moments(self, time: float, exponents: Indices) -> Array:
         """The moments of the gross return, exact in continuous time.
@@ -181,6 +237,12 @@ class StochasticVolatility(Model):
         return self._transform(time, 1j * _single_column("frequencies", frequencies))
 
 
+def _log_growth(carries: Pieces, grid: TimeGrid) -> Array:
+    """The carry's integral from the grid's start to each date, shape (dates,)."""
+    totals = carries.integrals(grid.times[np.append(0, grid.observed)])[:, 0]
+    return np.asarray(totals[1:] - totals[0])
+
+
 def checked_parameters(
     spot: float,
     v0: float,
@@ -188,8 +250,8 @@ def checked_parameters(
     theta: float,
     xi: float,
     rho: float,
-    rate: float,
-    dividend: float,
+    rate: float | Curve,
+    dividend: float | Curve,
     coordinates: str,
 ) -> dict[str, Any]:
     """The fields of `StochasticVolatility` by name, or `InvalidInput` for the first bad one."""
@@ -200,8 +262,8 @@ def checked_parameters(
         "theta": checks.real("theta", theta, minimum=0),
         "xi": checks.real("xi", xi, minimum=0),
         "rho": checks.real("rho", rho, minimum=-1, maximum=1),
-        "rate": checks.real("rate", rate),
-        "dividend": checks.real("dividend", dividend),
+        "rate": real_or_curve("rate", rate),
+        "dividend": real_or_curve("dividend", dividend),
         "coordinates": checks.one_of("coordinates", coordinates, ("log", "price")),
     }
 

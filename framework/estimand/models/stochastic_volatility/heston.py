@@ -16,6 +16,7 @@ from estimand.models.stochastic_volatility.transforms import (
     heston_cumulants,
     heston_explodes,
 )
+from estimand.support.curve import Curve
 from estimand.support.registry import resolve
 
 
@@ -32,7 +33,7 @@ class Heston(StochasticVolatility):
         The variance's speed of mean reversion, long-run level and volatility, each at least 0.
     rho : float
         The correlation of the price's and the variance's noise.
-    rate, dividend : float, optional
+    rate, dividend : float or Curve, optional
         The risk-free rate and the dividend yield, continuously compounded, per year.
     scheme : str or HestonScheme, optional
         ``"full-truncation"``, ``"partial-truncation"``, ``"reflection"``, ``"abr"``, ``"ou"``,
@@ -62,8 +63,8 @@ class Heston(StochasticVolatility):
     6.3
     """
 
-    rate: float
-    dividend: float
+    rate: float | Curve
+    dividend: float | Curve
     scheme: str | HestonScheme
     coordinates: str
 
@@ -76,8 +77,8 @@ class Heston(StochasticVolatility):
         xi: float,
         rho: float,
         *,
-        rate: float = 0.0,
-        dividend: float = 0.0,
+        rate: float | Curve = 0.0,
+        dividend: float | Curve = 0.0,
         scheme: str | HestonScheme = "auto",
         coordinates: str = "log",
     ) -> None:
@@ -104,11 +105,10 @@ class Heston(StochasticVolatility):
     def _last_factor_is_the_prices(self) -> bool:
         return self._scheme.conditionally_lognormal
 
-    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+    def _simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         return self._scheme.simulate(self, start, grid, normals)
 
-    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
-        """The log-returns' mean and variance, each (n, dates), given every factor but the last."""
+    def _conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         return self._scheme.conditional_law(self, start, grid, normals)
 
     def for_refinement(self) -> "Heston":
@@ -125,17 +125,17 @@ class Heston(StochasticVolatility):
         """The weak order to rely on at these parameters; infinite if `weak_order` holds."""
         return self._scheme.safe_order(self)
 
-    @property
-    def _diffusion(self) -> VarianceDiffusion:
-        carry = self.rate - self.dividend
+    def _diffusion(self, time: float) -> VarianceDiffusion:
+        carry = self._mean_carry(time)
         return VarianceDiffusion(self.v0, self.kappa, self.theta, self.xi, self.rho, carry)
 
     def _price_moments(self, time: float, powers: Complex) -> Array:
-        finite = ~heston_explodes(self._diffusion, time, powers.real)
+        diffusion = self._diffusion(time)
+        finite = ~heston_explodes(diffusion, time, powers.real)
         moments = np.full(powers.size, np.inf)
         with np.errstate(over="ignore"):
-            moments[finite] = np.exp(heston_cumulants(self._diffusion, time, powers[finite]).real)
+            moments[finite] = np.exp(heston_cumulants(diffusion, time, powers[finite]).real)
         return moments
 
     def _transform(self, time: float, z: Complex) -> Complex:
-        return np.asarray(np.exp(heston_cumulants(self._diffusion, time, z)))
+        return np.asarray(np.exp(heston_cumulants(self._diffusion(time), time, z)))

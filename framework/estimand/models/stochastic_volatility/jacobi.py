@@ -17,6 +17,7 @@ from estimand.models.stochastic_volatility.stepping import (
 )
 from estimand.models.stochastic_volatility.transforms import Complex, jacobi_transform
 from estimand.support import checks
+from estimand.support.curve import Curve
 from estimand.support.errors import InvalidInput
 
 
@@ -35,7 +36,7 @@ class Jacobi(StochasticVolatility):
         The correlation of the price's and the variance's noise is ``rho sqrt(Q(v) / v)``.
     v_min, v_max : float
         The variance's range, which holds `v0` and `theta`.
-    rate, dividend : float, optional
+    rate, dividend : float or Curve, optional
         The risk-free rate and the dividend yield, continuously compounded, per year.
     coordinates : {"log", "price"}, optional
         Whether the scheme steps the log-price or the price.
@@ -65,8 +66,8 @@ class Jacobi(StochasticVolatility):
 
     v_min: float
     v_max: float
-    rate: float
-    dividend: float
+    rate: float | Curve
+    dividend: float | Curve
     coordinates: str
 
     def __init__(
@@ -80,8 +81,8 @@ class Jacobi(StochasticVolatility):
         v_min: float,
         v_max: float,
         *,
-        rate: float = 0.0,
-        dividend: float = 0.0,
+        rate: float | Curve = 0.0,
+        dividend: float | Curve = 0.0,
         coordinates: str = "log",
     ) -> None:
         self.__attrs_init__(
@@ -101,14 +102,13 @@ class Jacobi(StochasticVolatility):
 
     @property
     def _dynamics(self) -> Dynamics:
-        carry = self.rate - self.dividend
+        carry = self._mean_carry(0.0)  # Only a model without curves is stepped.
         return carry, self.kappa, self.theta, self.xi, self.rho, self.v_min, self.v_max
 
-    def simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
+    def _simulate(self, start: Array, grid: TimeGrid, normals: Array) -> Array:
         return simulate_scheme(JACOBI, start, grid, normals, self._dynamics, self.coordinates)
 
-    def conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
-        """The log-returns' mean and variance, each (n, dates), given the variance's noise."""
+    def _conditional_law(self, start: Array, grid: TimeGrid, normals: Array) -> tuple[Array, Array]:
         return conditional_law_of_scheme(JACOBI, start, grid, normals, self._dynamics)
 
     def _noise_share(self, twice_variance: Array) -> Array:
@@ -121,10 +121,9 @@ class Jacobi(StochasticVolatility):
         """Roughly how many times more the characteristic function costs than a closed formula."""
         return 30.0  # It takes matrix exponentials at each frequency.
 
-    @property
-    def _diffusion(self) -> VarianceDiffusion:
+    def _diffusion(self, time: float) -> VarianceDiffusion:
         curvature = (self.v_max**0.5 - self.v_min**0.5) ** -2
-        dynamics = self.kappa, self.theta, self.xi, self.rho, self.rate - self.dividend
+        dynamics = self.kappa, self.theta, self.xi, self.rho, self._mean_carry(time)
         slope = curvature * (self.v_max - self.v_min)
         return VarianceDiffusion(self.v0, *dynamics, self.v_min, slope, curvature)
 
@@ -144,10 +143,11 @@ class Jacobi(StochasticVolatility):
         -------
         ndarray, shape (degree + 1,)
         """
-        return self._diffusion.moments(time, degree, centre, scale, hermite=True)
+        time = checks.real("time", time, minimum=0)
+        return self._diffusion(time).moments(time, degree, centre, scale, hermite=True)
 
     def _price_moments(self, time: float, powers: Complex) -> Array:
         return self._transform(time, powers).real
 
     def _transform(self, time: float, z: Complex) -> Complex:
-        return jacobi_transform(self._diffusion, time, z)
+        return jacobi_transform(self._diffusion(time), time, z)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar, Protocol, final
+from typing import Any, ClassVar, Protocol, final
 
 import numpy as np
 from attrs import frozen
@@ -41,9 +41,9 @@ class HestonParameters(Protocol):
     @property
     def rho(self) -> float: ...
     @property
-    def rate(self) -> float: ...
+    def rate(self) -> Any: ...
     @property
-    def dividend(self) -> float: ...
+    def dividend(self) -> Any: ...
     @property
     def coordinates(self) -> str: ...
 
@@ -53,6 +53,7 @@ class HestonScheme(Component):
 
     Write `weak_order` and `simulate`, and pass an instance or its registered name as the `scheme`
     of `Heston`. Each method takes that model as `model`, and reads its parameters from it.
+    Where paths are simulated, its `rate` and `dividend` are numbers: the model applies any curves.
 
     Examples
     --------
