@@ -61,6 +61,7 @@ from estimand.study.results import Results
 from estimand.study.store.errors import RecordError
 from estimand.study.store.rows import Row
 from estimand.study.study import Study
+from estimand.study.text import Math
 from estimand.support.curve import Curve
 from estimand.support.errors import (
     AccuracyWarning,
@@ -120,6 +121,7 @@ __all__ = [
     "KnockOut",
     "Laguerre",
     "Legendre",
+    "Math",
     "Maximum",
     "Minimum",
     "Monomials",

@@ -6,6 +6,7 @@ from typing import Any, final
 import numpy as np
 from attrs import frozen
 
+from estimand.study.analysis.caveats import collecting
 from estimand.study.grid import checked_function
 from estimand.study.results import Results
 from estimand.support import checks
@@ -24,11 +25,13 @@ def checked_text(argument: str, value: object) -> str:
 class Claim:
     """A statement about a study's results, with the function that checks it.
 
-    A study passes only if all its claims hold. A check that raises fails its claim.
+    A study passes only if all its claims hold. A check that raises fails its claim. So does one
+    that uses a slope which does not exist, one that loops over an empty selection, and one whose
+    verdict rests on an RMSE or a bias below the error bar of the reference.
 
     Parameters
     ----------
-    text : str
+    text : str or Math
         The statement, as the report shows it.
     check : callable
         Takes the `Results`. With a bound, it returns what it measured: a number, or a list or dict
@@ -79,8 +82,35 @@ class Claim:
             paper,
         )
 
-    def _evaluate(self, results: Results) -> tuple[bool, object]:
-        """Whether the claim holds, and what its check measured."""
+    def _evaluate(self, results: Results) -> tuple[bool, object, tuple[str, ...]]:
+        """Whether the claim holds, what its check measured, and the caveats of its statistics."""
+        with collecting() as caveats:
+            held, measured = self._compare(results)
+        objection = ""
+        if caveats.has_gaps:  # A NaN can vanish on its way to the verdict, as in max(1, nan).
+            objection = "The claim cannot hold, since a statistic that it uses does not exist."
+        elif caveats.empty and not caveats.answered:
+            objection = "The claim cannot hold, since no results match its selection."
+        elif held and caveats.unresolved and not self._holds_for_any_reference(results):
+            objection = (
+                "The claim cannot hold, since the verdict changes within the reference's error "
+                "bar. Give a more accurate reference."
+            )
+        return held and not objection, measured, (*caveats.sentences, *filter(None, [objection]))
+
+    def _holds_for_any_reference(self, results: Results) -> bool:
+        """Whether it holds with the statistics that are below their reference's error bar moved.
+
+        If the reference is off by e, a bias is off by e and an RMSE by at most e.
+        """
+        for shift in (-1, 1):
+            with collecting(shift=shift):
+                if not self._compare(results)[0]:
+                    return False
+        return True
+
+    def _compare(self, results: Results) -> tuple[bool, object]:
+        """Whether the check's answer bears the claim out, and what it measured."""
         answer = self.check(results)
         if self.at_least is None and self.at_most is None:
             held, measured = answer if _is_verdict_with_value(answer) else (answer, None)

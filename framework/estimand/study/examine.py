@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from attrs import evolve
+
+from estimand.study.analysis.caveats import collecting, with_gaps
 from estimand.study.claims import Claim, Printed
-from estimand.study.report.findings import Findings, Verdict
-from estimand.study.report.pictures import draw
-from estimand.study.report.tables import DEFAULT_DIGITS, Table, shown
+from estimand.study.report.findings import COMPARISON_TITLE, Findings, Verdict
+from estimand.study.report.pictures import Picture, draw
+from estimand.study.report.tables import DEFAULT_DIGITS, Table, abridged, shown
 from estimand.study.results import Results
 from estimand.study.sources import explain_error
 
@@ -22,8 +25,6 @@ T = TypeVar("T")
 
 _PLOT_INCHES = (6.4, 4.0)  # About the width of a page's text.
 _GIVEN_DIGITS = 12  # Enough for a number that somebody typed, and too few to show binary rounding.
-# The title gives the table's files their names, which users' papers include, so it must not change.
-_COMPARISON_TITLE = "The paper's figures beside ours"
 
 
 def examine(
@@ -48,14 +49,28 @@ def examine(
             return []
 
     made_tables, pictures = [], []
-    if lines := [line for p in printed for line in attempt(p.label, _comparison, p, results)]:
-        made_tables.append(Table.of(_COMPARISON_TITLE, lines, drop_empty=True))
+    with collecting() as caveats:
+        lines = [line for p in printed for line in attempt(p.label, _comparison, p, results)]
+    if lines:
+        comparison = Table.of(COMPARISON_TITLE, lines, drop_empty=True)
+        made_tables.append(comparison.with_caveats(caveats.sentences))
     for title, tabulate in tables.items():
-        made_tables += attempt(title, lambda name, f: Table.of(name, f(results)), title, tabulate)
+        made_tables += attempt(title, _table, title, tabulate, results)
     for title, plot in plots.items():
-        pictures += attempt(title, draw, title, partial(_paint, plot, results), _PLOT_INCHES)
+        pictures += attempt(title, _picture, title, plot, results)
     verdicts = tuple(_verdict(claim, results) for claim in claims)
     return Findings(verdicts, tuple(made_tables), tuple(pictures), tuple(faults))
+
+
+def _table(title: str, tabulate: Callable[..., object], results: Results) -> Table:
+    table, caveats = with_gaps(lambda: Table.of(title, tabulate(results)))
+    return table.with_caveats(caveats)
+
+
+def _picture(title: str, plot: Callable[..., object], results: Results) -> Picture:
+    paint, names = partial(_paint, plot, results), (*results.problems, *results.methods)
+    picture, caveats = with_gaps(lambda: draw(title, paint, _PLOT_INCHES, names))
+    return evolve(picture, notes=abridged(caveats))
 
 
 def _paint(plot: Callable[..., object], results: Results, figure: "Figure") -> None:
@@ -99,8 +114,9 @@ def _requirement(claim: Claim) -> str:
 
 def _verdict(claim: Claim, results: Results) -> Verdict:
     try:
-        (held, value), fault = claim._evaluate(results), ""
+        (held, value, caveats), fault = claim._evaluate(results), ""
     except Exception as error:
-        held, value, fault = False, None, explain_error(error)
+        held, value, caveats, fault = False, None, (), explain_error(error)
     measured = shown(value, _digits_to_match(claim.at_least, claim.at_most))
-    return Verdict(claim.text, held, measured, _requirement(claim), _as_given(claim.paper), fault)
+    texts = measured, _requirement(claim), _as_given(claim.paper), fault
+    return Verdict(claim.text, held, *texts, abridged(caveats))

@@ -9,6 +9,7 @@ from attrs import frozen
 
 from estimand.core.budget import Budget
 from estimand.methods.estimate import MethodLike, as_estimator
+from estimand.study.text import Math
 from estimand.support import checks
 from estimand.support.component import Component
 from estimand.support.errors import InvalidInput
@@ -27,6 +28,10 @@ class SweptName(str):
     """
 
     parameters: Mapping[str, Any]
+
+
+class _SweptMath(SweptName, Math):
+    """A name from `sweep` that holds formulas."""
 
 
 def swept_parameters(name: str) -> Mapping[str, Any]:
@@ -69,7 +74,7 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     for combination in itertools.product(*axes):
         parameters = dict(zip(values, combination, strict=True))
         try:
-            label = SweptName(name.format(**parameters))
+            label = (_SweptMath if isinstance(name, Math) else SweptName)(name.format(**parameters))
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InvalidInput(
                 f"name must be a format string in {', '.join(values)}, such as "

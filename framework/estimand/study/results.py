@@ -1,44 +1,28 @@
-"""Selecting a study's rows, and their statistics."""
+"""A study's results as a user sees them."""
 
 import os
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
-from attrs import Factory, evolve, field, frozen
+from attrs import field, frozen
 from numpy.typing import NDArray
 
-from estimand.core.budget import Budget
-from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Value
-from estimand.study.grid import as_budget, budget_label, listed
+from estimand.study.analysis import caveats
+from estimand.study.analysis.measuring import Measurable
+from estimand.study.grid import budget_label
 from estimand.study.report.findings import Findings, Snapshot, Verdict
-from estimand.study.store.plan import Plan
-from estimand.study.store.rows import (
-    AXES,
-    COLUMNS,
-    OPTIONAL_COLUMNS,
-    OptionalColumns,
-    Row,
-    group_by,
-    read,
-    root_mean_square,
-)
-from estimand.support import checks
-from estimand.support.errors import InvalidInput, Unsupported
+from estimand.study.store.rows import COLUMNS, read
+from estimand.support.errors import Unsupported
 
 if TYPE_CHECKING:
     from estimand.study.store.record import Record
 
 
-def _float_or_array(array: Any) -> Value:
-    return float(array) if np.ndim(array) == 0 else array
-
-
 @final
 @frozen(eq=False, repr=False)
-class Results:
+class Results(Measurable):
     """The rows of a study, or a selection of them. Printing it gives the table and the claims.
 
     `Study.run` and `Results.load` make one. Iterating over it gives the `Row` of each cell.
@@ -46,6 +30,10 @@ class Results:
     Every statistic takes the arguments of `select`, and pools the rows that match. It is a float,
     or has shape (outputs,). Skipped cells are left out. A selection that is empty or holds a failed
     cell raises `InvalidInput`, so that no claim can hold for want of data.
+
+    A statistic that needs a reference leaves out the problems without one, unless they are named.
+    That is a caveat, as is a reference whose own error bar is too wide for the statistic. A caveat
+    is shown under the claim, table or plot that met it, and is a warning anywhere else.
 
     Attributes
     ----------
@@ -69,12 +57,7 @@ class Results:
     True
     """
 
-    rows: tuple[Row, ...]
-    _plan: Plan = field(alias="plan")
     _findings: Findings | None = field(default=None, alias="findings")
-    _optional: OptionalColumns = field(
-        default=Factory(lambda self: OptionalColumns(self.rows), takes_self=True), alias="optional"
-    )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], *, run: int | None = None) -> "Results":
@@ -127,21 +110,6 @@ class Results:
         return self._plan.full
 
     @property
-    def problems(self) -> list[str]:
-        """The names of the problems in these rows."""
-        return list(dict.fromkeys(row.problem for row in self.rows))
-
-    @property
-    def methods(self) -> list[str]:
-        """The names of the methods in these rows."""
-        return list(dict.fromkeys(row.method for row in self.rows))
-
-    @property
-    def budgets(self) -> list[Budget]:
-        """The budgets in these rows."""
-        return list(dict.fromkeys(row.budget for row in self.rows))
-
-    @property
     def verdicts(self) -> tuple[Verdict, ...]:
         """For each claim: its ``text``, whether it ``held``, and what was ``measured``."""
         return self._snapshot.verdicts
@@ -150,118 +118,6 @@ class Results:
     def passed(self) -> bool:
         """Whether the run ended, no cell, table or plot failed, and every claim held."""
         return self._snapshot.passed
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __iter__(self) -> Iterator[Row]:
-        return iter(self.rows)
-
-    def select(
-        self, problem: Any = None, method: Any = None, budget: Any = None, **others: Any
-    ) -> "Results":
-        """The rows that match. Each argument is one value, or a list of them.
-
-        Parameters
-        ----------
-        problem, method : str or list of str, optional
-            The names to keep. By default all.
-        budget : int, Budget or a list of them, optional
-            The budgets to keep. By default all.
-        **others
-            The values to keep of any other column, such as ``repeat`` or ``status``, or of a swept
-            parameter. ``diagnostics`` keeps the rows that have any of the given kinds.
-
-        Returns
-        -------
-        Results
-            The matching rows, skipped and failed ones included.
-
-        Examples
-        --------
-        >>> import estimand as es
-        >>> methods = {"size": lambda problem, budget, seed: budget.n}
-        >>> results = es.Study("Sizes", {"p": None}, methods, budgets=[1, 2, 6]).run()
-        >>> [row.value for row in results.select("p", budget=[1, 6], status="ok")]
-        [1.0, 6.0]
-        """
-        rows: Iterable[Row] = self.rows
-        for name, given in {"problem": problem, "method": method, "budget": budget}.items():
-            if given is not None:
-                wanted = self._on_axis(name, listed(name, given))
-                rows = [row for row in rows if getattr(row, name) in wanted]
-        for name, given in others.items():
-            self._check_key("What to select by", name)
-            values = listed(name, given)
-            if name == "diagnostics" and self._is_optional(name):
-                kinds = _checked_diagnostics(values)
-                rows = [row for row in rows if row.diagnostics & kinds]
-            else:
-                rows = [row for row in rows if self._value(row, name) in values]
-        return evolve(self, rows=tuple(rows))
-
-    def _is_optional(self, name: str) -> bool:
-        """Whether this is an optional column whose name the study has not taken for itself."""
-        return name in OPTIONAL_COLUMNS and name in self._optional.names
-
-    def _value(self, row: Row, name: str) -> Any:
-        return getattr(row, name) if self._is_optional(name) else read(row, name)
-
-    def _check_key(self, what: str, name: str) -> None:
-        """Raise unless rows can be selected and split by this name."""
-        known = (*COLUMNS, *self._parameters())
-        if name not in known:
-            checks.one_of(what, name, (*known, *self._optional.names))
-
-    def _parameters(self) -> list[str]:
-        """The names of all the study's swept parameters."""
-        entries = (*self._plan.problems.values(), *self._plan.methods.values())
-        return list(dict.fromkeys(name for entry in entries for name in entry.parameters))
-
-    def _on_axis(self, axis: str, values: list[Any]) -> set[Any]:
-        """The problems, methods or budgets that these values stand for. An unknown one raises."""
-        if axis != "budget":
-            known = self._plan.problems if axis == "problem" else self._plan.methods
-            return {checks.one_of(axis, str(value), known) for value in values}
-        budgets = {budget_label(group.budget): group.budget for group in self._plan.groups}
-        labels = (v if isinstance(v, str) else budget_label(as_budget(v)) for v in values)
-        return {budgets[checks.one_of(axis, label, budgets)] for label in labels}
-
-    def by(self, *names: str) -> "dict[Any, Results]":
-        """Split the rows by the values of columns or swept parameters.
-
-        Parameters
-        ----------
-        *names : str
-            The columns or swept parameters to split by.
-
-        Returns
-        -------
-        dict
-            From each value that occurs to its `Results`. With several names, the keys are tuples.
-
-        Examples
-        --------
-        >>> import estimand as es
-        >>> methods = {"size": lambda problem, budget, seed: budget.n}
-        >>> results = es.Study("Sizes", {"p": None}, methods, budgets=[1, 2, 6]).run()
-        >>> {n: part.mean("value") for n, part in results.by("n").items()}
-        {1: 1.0, 2: 2.0, 6: 6.0}
-        """
-        for name in names:
-            self._check_key("What to split by", name)
-        parts = group_by(self.rows, *names, read=self._value)
-        return {key: evolve(self, rows=tuple(rows)) for key, rows in parts.items()}
-
-    def _usable(self, *where: Any, **others: Any) -> "Results":
-        """The selected rows that have results. Raises if one failed, or if none is left."""
-        rows = self.select(*where, **others).rows
-        if failed := next((row for row in rows if row.status == "failed"), None):
-            raise InvalidInput(f"It needs {failed.method!r} on {failed.problem!r}, which failed.")
-        if not (usable := tuple(row for row in rows if row.status == "ok")):
-            why = f" They were skipped: {rows[0].reason}" if rows else ""
-            raise InvalidInput(f"No results match the selection.{why}")
-        return evolve(self, rows=usable)
 
     def array(self, name: str, /, *where: Any, **others: Any) -> NDArray[Any]:
         """A column, swept parameter or detail of the selected rows.
@@ -290,17 +146,9 @@ class Results:
         >>> results.array("value", budget=[2, 6])
         array([2., 6.])
         """
-        rows = self._usable(*where, **others).rows
-        values = [self._value(row, name) for row in rows]
-        for row, value in zip(rows, values, strict=True):
-            if value is None:
-                raise InvalidInput(_why_missing(row, name))
-        try:
-            return np.array(values)
-        except ValueError:
-            raise InvalidInput(
-                f"The rows' {name!r} differ in shape. Select fewer, or loop over the rows."
-            ) from None
+        column = self._usable(*where, **others)._column(name)
+        caveats.current().answered = True
+        return column
 
     def mean(self, name: str, /, *where: Any, **others: Any) -> Value:
         """The mean of a column, swept parameter or detail over the selected rows.
@@ -326,7 +174,7 @@ class Results:
         >>> results.mean("value")
         3.0
         """
-        return _float_or_array(self.array(name, *where, **others).mean(axis=0))
+        return self._statistic(lambda part: part._mean(name), [name], where, others)
 
     def median(self, name: str, /, *where: Any, **others: Any) -> Value:
         """The median of a column, swept parameter or detail over the selected rows.
@@ -352,7 +200,9 @@ class Results:
         >>> results.median("value")
         2.0
         """
-        return _float_or_array(np.median(self.array(name, *where, **others), axis=0))
+        return self._statistic(
+            lambda part: np.median(part._column(name), axis=0), [name], where, others
+        )
 
     def bias(self, *where: Any, **others: Any) -> Value:
         """The mean of ``value - reference`` over the selected rows.
@@ -398,8 +248,7 @@ class Results:
         >>> round(study.run().rmse(), 6)  # The deviations are -1 and 7.
         5.0
         """
-        deviations = self.array("deviation", *where, **others)
-        return _float_or_array(root_mean_square(deviations))
+        return self._statistic(Measurable._shifted_rmse, ["rmse"], where, others)
 
     def coverage(self, *where: Any, **others: Any) -> Value:
         """The fraction of the selected rows whose interval holds the reference.
@@ -447,6 +296,9 @@ class Results:
         It is the b that fits ``log(of) = a + b * log(against)`` best, with one point for each
         problem, method and budget in the selection. Plain Monte Carlo has b = -1/2.
 
+        Points whose error is 0 or mere rounding are left out. A method that is exact, or whose
+        cost is the same at every budget, has no rate: its slope is NaN, which fails any claim.
+
         Examples
         --------
         >>> import estimand as es
@@ -455,17 +307,7 @@ class Results:
         >>> round(study.run().slope(against="n"), 6)
         -2.0
         """
-        parts = self._usable(*where, **others).by(*AXES).values()
-        x, y = (
-            np.array([part.rmse() if name == "rmse" else part.mean(name) for part in parts])
-            for name in (against, of)
-        )
-        if not all(np.all(np.isfinite(each) & (each > 0)) for each in (x, y)) or np.ptp(x) == 0:
-            raise InvalidInput(
-                f"A slope needs positive, finite numbers at two or more {against}; got {against} "
-                f"{x.tolist()} and {of} {y.tolist()}."
-            )
-        return _float_or_array(np.polyfit(np.log(x), np.log(y), 1)[0])
+        return self._statistic(lambda part: part._slope(of, against), [of, against], where, others)
 
     def to_pandas(self) -> Any:
         """The rows as a DataFrame. It needs pandas, which Estimand does not install.
@@ -508,27 +350,3 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Results of {self._plan.title!r}: {len(self):,} rows>"
-
-
-def _checked_diagnostics(values: list[Any]) -> set[Diagnostic]:
-    for value in values:
-        if not isinstance(value, Diagnostic):
-            raise InvalidInput(
-                "diagnostics must be a Diagnostic or a list of them, such as "
-                f"es.Diagnostic.FEW_POINTS; got {value!r:.80}."
-            )
-    return set(values)
-
-
-def _why_missing(row: Row, name: str) -> str:
-    if name in ("reference", "deviation", "covered") and row.reference is None:
-        return f"{row.problem!r} has no reference. Give the study references={{...}}."
-    known = [*row.parameters, *map(str, row.details)]
-    columns = (*COLUMNS, *OPTIONAL_COLUMNS)
-    hint = "" if name in columns else checks.suggestion(name, [*columns, *known])
-    if name == "calls" and row.calls is not None:
-        hint = " The study uses that name for something of its own, so read Row.calls instead."
-    return (
-        f"{row.method!r} on {row.problem!r} has no {name!r}.{hint} Its parameters and details: "
-        f"{', '.join(known) or 'none'}."
-    )

@@ -31,6 +31,7 @@ from estimand.study.results import Results
 from estimand.study.sources import is_user_code
 from estimand.study.store.plan import Plan
 from estimand.study.store.rows import COLUMNS
+from estimand.study.text import like
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.registry import registry
@@ -175,7 +176,7 @@ class Study:
             "references": _references({} if references is None else references, problems),
             "claims": _instances("claims", claims, Claim),
             "printed": _instances("printed", printed, Printed),
-            "description": inspect.cleandoc(str(description or "")),
+            "description": like(description, inspect.cleandoc(str(description or ""))),
             "baseline": checks.one_of("baseline", baseline or next(iter(methods)), methods),
             "confidence": confidence_level(confidence),
             "measures": _functions("measures", measures, "problem", "estimate"),

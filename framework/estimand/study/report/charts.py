@@ -1,20 +1,21 @@
-"""Error against evaluations and against time."""
+"""The charts of error against evaluations and against time."""
 
 import itertools
 import math
 import textwrap
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from attrs import frozen
-from scipy import special
+from attrs import evolve
 
-from estimand.kernels.jit import Array
-from estimand.study.report.pictures import COLOURS, Picture, draw
-from estimand.study.report.summary import Point
-from estimand.study.report.tables import Table, one_line
+from estimand.study.grid import budget_label
+from estimand.study.report.curves import COSTS, Curve
+from estimand.study.report.lettering import mathtext
+from estimand.study.report.pictures import COLOURS, Picture, Series, draw, plain_ticks
+from estimand.study.report.tables import one_line, shown
+from estimand.study.text import Math, joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,111 +26,14 @@ _MAX_CHARTS_OF_ONE_BUDGET = 6  # Such a chart has one point for each method, so 
 _MAX_IN_LEGEND = 36  # In two columns, these are about as tall as the chart itself.
 _MIN_AXIS_RATIO = 6.0  # Of an axis's ends. It then holds at least two of the ticks 1, 2, 5, 10, ...
 _MARKERS = "os^DvPX<>h*"  # 11 markers and 7 colours give 77 different styles.
-_COSTS = ("evaluations", "seconds")
-# A slope is fitted only if the largest cost is this many times the smallest: nearly a doubling of
-# the evaluations, and more for times, which are noisy.
-_MIN_COST_RATIO = {"evaluations": 1.9, "seconds": 4.0}
-_DRAWABLE = (1e-300, 1e300)  # The margins of a log axis beyond these could overflow.
+_STRIP = 0.08  # Of the axes' height: room for a marker, in the strip that holds negligible errors.
 
 # The layout in inches, from the top. It is fixed, since a layout engine would double the time.
-_WIDTH = 8.4
-_AXES_TOP, _AXES_BOTTOM, _LEGEND_TOP = 0.35, 2.85, 3.45
-_LEGEND_LINE = 0.17
-_LABEL_LENGTH, _TITLE_LENGTH = 30, 100  # The characters that fit in a legend column, and across.
-
-
-@frozen
-class _Fit:
-    slope: float
-    intercept: float
-    stderr: float | None
-
-    def __str__(self) -> str:
-        return f"{self.slope:.2f}" + ("" if self.stderr is None else f" ± {self.stderr:.2f}")
-
-
-@frozen(eq=False)
-class Curve:
-    """One method on one problem. Arrays have shape (budgets,), with NaN where there is nothing.
-
-    `measure` says what `error` is, and `low` and `high` are the ends of its confidence band.
-    """
-
-    problem: str
-    method: str
-    measure: str
-    costs: dict[str, Array]
-    error: Array
-    low: Array
-    high: Array
-
-    def fit(self, cost: str) -> _Fit | None:
-        """The straight line on log axes, if the costs vary widely enough for one."""
-        known = np.isfinite(self.costs[cost] * self.error)
-        x, y = np.log(self.costs[cost][known]), np.log(self.error[known])
-        if len(x) < 2 or np.ptp(x) < np.log(_MIN_COST_RATIO[cost]):
-            return None
-        slope, intercept = np.polyfit(x, y, 1)
-        # The slope's variance is the residual sum of squares over (n - 2) sum((x - mean(x))^2).
-        squares = np.sum((y - slope * x - intercept) ** 2) / np.sum((x - x.mean()) ** 2)
-        return _Fit(slope, intercept, np.sqrt(squares / (len(x) - 2)) if len(x) > 2 else None)
-
-
-def _confidence_band(point: Point) -> tuple[float, float]:
-    """An approximate 95% interval for the RMSE s, from the n repeats.
-
-    With d the deviations, Satterthwaite's approximation takes dof * s^2 / E[s^2] to be chi-squared,
-    with dof = 2 n / Var(d^2 / s^2). That is n for normal deviations and less for heavy tails. It is
-    capped at n.
-    """
-    if point.values is None or len(point.values) < 2 or not point.rmse_or_std:
-        return np.nan, np.nan
-    deviations = point.values - point.values.mean() if point.rmse is None else point.deviations
-    squares = (np.asarray(deviations) / point.rmse_or_std) ** 2
-    dof = len(squares) * (2 / max(float(squares.var()), 2.0))
-    if np.ptp(point.values) == 0 or not np.isfinite(dof):
-        return np.nan, np.nan
-    low, high = point.rmse_or_std * np.sqrt(dof / special.chdtri(dof, [0.025, 0.975]))
-    return low, high
-
-
-def _positive(values: Sequence[float | None]) -> Array:
-    """The values, with NaN for those that a log axis cannot show."""
-    array = np.array(values, dtype=np.float64)
-    return np.where((array > _DRAWABLE[0]) & (array < _DRAWABLE[1]), array, np.nan)
-
-
-def curves(points: list[Point]) -> list[Curve]:
-    """A curve for each problem and method that has an error to draw."""
-    pairs: dict[tuple[str, str], list[Point]] = {}
-    for point in points:
-        pairs.setdefault((point.problem, point.method), []).append(point)
-    found = []
-    for (problem, method), line in pairs.items():
-        if all(p.rmse is None and p.errors is None and p.evaluations is None for p in line):
-            continue  # A function returned a plain number, which need not estimate anything.
-        line.sort(key=lambda point: (point.evaluations or 0, point.seconds))
-        measure = "RMSE" if line[0].rmse is not None else "standard deviation"
-        errors = [point.rmse_or_std for point in line]
-        if errors[0] is None:
-            measure = "error bar"
-            errors = [None if p.errors is None else float(np.median(p.errors)) for p in line]
-        if np.isfinite(_positive(errors)).any():
-            costs = {cost: _positive([getattr(p, cost) for p in line]) for cost in _COSTS}
-            low, high = np.array([_confidence_band(point) for point in line]).T
-            found.append(Curve(problem, method, measure, costs, _positive(errors), low, high))
-    return found
-
-
-def rates(found: list[Curve]) -> Table:
-    """The fitted slopes, each with its standard error where there are three budgets or more."""
-    lines = [
-        {"problem": curve.problem, "method": curve.method, "slope of": curve.measure}
-        | {f"against {cost}": str(curve.fit(cost) or "") for cost in _COSTS}
-        for curve in found
-        if any(map(curve.fit, _COSTS))
-    ]
-    return Table.of("Rates", lines, drop_empty=True)
+_PANEL_WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN = 3.8, 0.78, 0.14
+_PANEL_TOP, _AXES_TOP, _AXES_BOTTOM, _PANEL_BOTTOM = 0.3, 0.4, 2.8, 3.3
+_LEGEND_LINE, _LEGEND_MARGIN = 0.19, 0.35
+_LABEL_LENGTH, _TITLE_LENGTH = 32, 48  # The characters that fit in a legend column, and in a panel.
+_POINTS_PER_INCH = 72
 
 
 def charts(found: list[Curve], methods: Sequence[str]) -> tuple[list[Picture], int]:
@@ -137,53 +41,104 @@ def charts(found: list[Curve], methods: Sequence[str]) -> tuple[list[Picture], i
     problems: dict[str, list[Curve]] = {}
     for curve in found:
         problems.setdefault(curve.problem, []).append(curve)
+    drawable = [each for each in problems.values() if _costs(each)]
     # Draw the problems that have several budgets or, failing any, those with several methods.
-    to_draw = [each for each in problems.values() if any(len(c.error) > 1 for c in each)]
+    to_draw = [each for each in drawable if any(len(c.error) > 1 for c in each)]
     limit = _MAX_CHARTS if to_draw else _MAX_CHARTS_OF_ONE_BUDGET
-    to_draw = to_draw or [each for each in problems.values() if len(each) > 1]
+    to_draw = to_draw or [each for each in drawable if len(each) > 1]
     marks = zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
     styles = dict(zip(methods, marks, strict=False))
-    pictures = []
-    for each in to_draw[:limit]:
-        height = _LEGEND_TOP + _LEGEND_LINE * math.ceil(min(len(each), _MAX_IN_LEGEND) / 2)
-        title = f"Convergence: {each[0].problem}"
-        pictures.append(draw(title, partial(_paint, each, styles), (_WIDTH, height)))
+    pictures = [_chart(each, styles) for each in to_draw[:limit]]
     return pictures, len(to_draw) - len(pictures)
 
 
-def _literal(text: str, width: int) -> str:
-    """Text that matplotlib reads neither as mathematics nor as a hidden label."""
-    cut = one_line(text)
-    cut = cut if len(cut) <= width else textwrap.wrap(cut, width - 1)[0] + "…"
-    return (" " if cut.startswith("_") else "") + cut.replace("$", r"\$")
+def _costs(found: list[Curve]) -> list[str]:
+    """The costs against which any of these curves has a point."""
+    return [c for c in COSTS if any(np.isfinite(k.costs[c] * k.error).any() for k in found)]
 
 
-def _paint(found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figure") -> None:
+def _chart(found: list[Curve], styles: dict[str, tuple[str, str]]) -> Picture:
+    count = len(_costs(found))
+    lines = math.ceil(min(len(found), _MAX_IN_LEGEND) / count)
+    size = count * _PANEL_WIDTH, _PANEL_BOTTOM + _LEGEND_MARGIN + _LEGEND_LINE * lines
+    picture = draw(joined("Convergence: ", found[0].problem), partial(_paint, found, styles), size)
+    width, top, bottom = (_POINTS_PER_INCH * v for v in (_PANEL_WIDTH, _PANEL_TOP, _PANEL_BOTTOM))
+    return evolve(
+        picture, panels=tuple((k * width, top, width, bottom - top) for k in range(count))
+    )
+
+
+def _label(text: str, width: int) -> str:
+    """A name for matplotlib, which would hide one that starts with an underscore."""
+    if not isinstance(text, Math):  # A formula cannot be cut, and is shorter than its source.
+        text = one_line(text)
+        text = text if len(text) <= width else textwrap.wrap(text, width - 1)[0] + "…"
+    return (" " if text.startswith("_") else "") + mathtext(text)
+
+
+def _remark(curve: Curve, costs: list[str]) -> str:
+    """What follows a method's name in the legend: its slopes, or the size of a negligible error."""
+    if np.isnan(curve.error).all():
+        largest = np.nanmax(curve.negligible)
+        exact = all(point.is_exact for point in curve.points) or not largest
+        return "exact" if exact else f"{curve.measure} ≤ {largest:.1e}"
+    slopes = [f"{fit.slope:.2f}" if (fit := curve.fit(cost)) else "n/a" for cost in costs]
+    while slopes[-1:] == ["n/a"]:
+        slopes.pop()
+    return ", ".join(slopes).replace("-", "\N{MINUS SIGN}")
+
+
+def _paint(
+    found: list[Curve], styles: dict[str, tuple[str, str]], figure: "Figure"
+) -> list[Series]:
     """Draw one problem's curves, with a panel for each cost and a legend of their slopes."""
     from matplotlib.lines import Line2D
 
-    costs = [c for c in _COSTS if any(np.isfinite(k.costs[c] * k.error).any() for k in found)]
-    panels = figure.subplots(1, len(costs) or 1, sharey=True, squeeze=False)[0]
-    height = figure.get_figheight()
-    bottom, top = 1 - _AXES_BOTTOM / height, 1 - _AXES_TOP / height
-    figure.subplots_adjust(left=0.095, bottom=bottom, right=0.98, top=top, wspace=0.06)
-    for axes, cost in zip(panels, costs, strict=False):
-        for curve in found:
-            _draw_curve(axes, curve, cost, *styles[curve.method])
-        axes.set(xscale="log", yscale="log", xlabel=cost)
-    for axes in panels[: len(costs)]:
-        _widen(axes)
-    panels[0].set_ylabel(" or ".join(dict.fromkeys(curve.measure for curve in found)))
-    handles = []
-    for curve in found[:_MAX_IN_LEGEND]:
-        slopes = [f"{fit.slope:.2f} in {cost}" for cost in costs if (fit := curve.fit(cost))]
-        label = _literal(curve.method, _LABEL_LENGTH) + (
-            f":  {', '.join(slopes)}" if slopes else ""
+    costs = _costs(found)
+    measures = dict.fromkeys(curve.measure for curve in found if np.isfinite(curve.error).any())
+    width, height = figure.get_size_inches()
+    series = [Series(curve.method, [], {}, _remark(curve, costs)) for curve in found]
+    for k, cost in enumerate(costs):
+        left, across = k * _PANEL_WIDTH + _LEFT_MARGIN, _PANEL_WIDTH - _LEFT_MARGIN - _RIGHT_MARGIN
+        box = (
+            left / width,
+            1 - _AXES_BOTTOM / height,
+            across / width,
+            (_AXES_BOTTOM - _AXES_TOP) / height,
         )
-        colour, marker = styles[curve.method]
-        handles.append(Line2D([], [], color=colour, marker=marker, label=label))
-    figure.legend(handles=handles, loc="lower center", ncols=2, fontsize=8)
-    figure.suptitle(_literal(found[0].problem, _TITLE_LENGTH), fontsize=10)
+        # Each panel has its own labels, since a narrow page shows one above the other.
+        axes = figure.add_axes(box, sharey=figure.axes[0] if k else None, gid=f"panel-{k}")
+        axes.set(xscale="log", yscale="log", xlabel=cost)
+        axes.set_ylabel(" or ".join(measures))
+        axes.tick_params(labelsize=9)
+        for curve, drawn in zip(found, series, strict=True):
+            _draw_curve(axes, curve, cost, drawn, *styles[curve.method])
+    for axes in figure.axes:
+        _widen(axes)
+    _mark_floors(figure.axes, found)
+    handles = [
+        Line2D(
+            [],
+            [],
+            color=styles[each.label][0],
+            marker=styles[each.label][1],
+            label=_label(each.label, _LABEL_LENGTH) + (each.remark and f" ({each.remark})"),
+        )
+        for each in series[:_MAX_IN_LEGEND]
+    ]
+    fitted = any(curve.fit(cost) for curve in found for cost in costs)
+    figure.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1 - _PANEL_BOTTOM / height),
+        ncols=len(costs),
+        title=f"In brackets, the slope against {' and against '.join(costs)}" if fitted else None,
+        title_fontsize=8,
+    )
+    figure.suptitle(
+        _label(found[0].problem, _TITLE_LENGTH * len(costs)), fontsize=10, y=1 - 0.08 / height
+    )
+    return series
 
 
 def _widen(axes: "Axes") -> None:
@@ -194,14 +149,65 @@ def _widen(axes: "Axes") -> None:
             put(low / factor, high * factor)
 
 
-def _draw_curve(axes: "Axes", curve: Curve, cost: str, colour: str, marker: str) -> None:
+def _mark_floors(panels: "list[Axes]", found: list[Curve]) -> None:
+    """Shade the strip of negligible errors, and the errors that the reference cannot resolve."""
+    low, high = panels[0].get_ylim()
+    has_strip = any(np.isfinite(curve.negligible).any() for curve in found)
+    bottom = low * (low / high) ** (_STRIP / (1 - _STRIP)) if has_strip else low
+    reference_error = found[0].points[0].reference_error
+    for axes in panels:
+        axes.set_ylim(bottom, high)
+        at_height = axes.get_yaxis_transform()
+        if has_strip:
+            plain_ticks(
+                axes.yaxis
+            )  # No tick may stand beside the strip, where height means nothing.
+            axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
+            axes.axhspan(bottom, low, color="0.93", linewidth=0, zorder=0.6)
+            middle = math.sqrt(bottom) * math.sqrt(low)
+            axes.text(-0.03, middle, "≈ 0", transform=at_height, ha="right", va="center", size=9)
+        if reference_error > low:
+            top = min(reference_error, high)
+            axes.axhspan(low, top, color="#f6eed9", linewidth=0, zorder=0.4)
+            words = "below the reference's error bar"
+            axes.text(0.02, low, words, transform=at_height, va="bottom", size=8, color="0.35")
+
+
+def _values(curve: Curve, k: int, cost: str, error: float) -> str:
+    """What the pointer shows of a curve's point k."""
+    band = (
+        ""
+        if np.isnan(curve.low[k])
+        else f" ({shown(curve.low[k], 2)} to {shown(curve.high[k], 2)})"
+    )
+    spent = (
+        f"{curve.costs[cost][k]:,.0f}" if cost == "evaluations" else shown(curve.costs[cost][k], 3)
+    )
+    budget = budget_label(curve.points[k].budget)
+    return f"{curve.measure}: {shown(error, 3)}{band}\n{cost}: {spent}\nbudget: {budget}"
+
+
+def _draw_curve(
+    axes: "Axes", curve: Curve, cost: str, series: Series, colour: str, marker: str
+) -> None:
     """Draw the points, with the fitted line and the band; with no fit, with error bars."""
     order = np.argsort(curve.costs[cost])
     x, y, low, high = (a[order] for a in (curve.costs[cost], curve.error, curve.low, curve.high))
-    axes.plot(x, y, color=colour, marker=marker, linestyle="none")
+    style: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": "none"}
+    [line] = axes.plot(x, y, **style)
+    series.values[line] = [_values(curve, k, cost, curve.error[k]) for k in order]
+    series.artists.append(line)
+    if len(aside := np.flatnonzero(np.isfinite(curve.negligible * curve.costs[cost]))):
+        heights, in_strip = np.full(len(aside), _STRIP / 2), axes.get_xaxis_transform()
+        [line] = axes.plot(curve.costs[cost][aside], heights, transform=in_strip, **style)
+        series.values[line] = [_values(curve, k, cost, curve.negligible[k]) for k in aside.tolist()]
+        series.artists.append(line)
     if fit := curve.fit(cost):
-        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        series.artists.append(
+            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        )
         ends = x[np.isfinite(x * y)][[0, -1]]
-        axes.plot(ends, np.exp(fit.intercept + fit.slope * np.log(ends)), color=colour, lw=1.2)
-    else:
-        axes.vlines(x, low, high, color=colour, alpha=0.35, linewidth=3)
+        fitted = np.exp(fit.intercept + fit.slope * np.log(ends))
+        series.artists.extend(axes.plot(ends, fitted, color=colour, lw=1.2))
+    elif np.isfinite(x * low).any():
+        series.artists.append(axes.vlines(x, low, high, color=colour, alpha=0.35, linewidth=3))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from estimand.study.grid import budget_label
-from estimand.study.report.tables import csv_text, one_line
+from estimand.study.report.tables import csv_text, one_line, printable
 from estimand.study.store.errors import RecordError
 from estimand.study.store.rows import Row
 
@@ -44,7 +44,7 @@ def write(path: Path, content: str | bytes) -> int:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        data = content.encode(errors="replace") if isinstance(content, str) else content
+        data = printable(content).encode() if isinstance(content, str) else content
         partial.write_bytes(data)
         partial.replace(path)
     except OSError as error:

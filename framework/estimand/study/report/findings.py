@@ -1,14 +1,18 @@
 """What a study's own checks, tables and plots gave, in the form that the record keeps."""
 
 import base64
+from typing import Any
 
 from attrs import frozen
 
-from estimand.study.report.pictures import Picture
+from estimand.study.report.pictures import Picture, Trace
 from estimand.study.report.tables import Table
 from estimand.study.store.encoding import decode, encode
 from estimand.study.store.plan import Plan
 from estimand.study.store.rows import Row
+
+# The title gives the table's files their names, which users' papers include, so it must not change.
+COMPARISON_TITLE = "The paper's figures beside ours"
 
 
 @frozen
@@ -25,6 +29,8 @@ class Verdict:
         The values as the report shows them; empty where there is none.
     fault : str
         The error that the check raised; empty if it ran.
+    caveats : tuple of str
+        What its statistics left out or could not resolve, and why it could not hold if so.
     """
 
     text: str
@@ -33,6 +39,7 @@ class Verdict:
     required: str
     paper: str
     fault: str
+    caveats: tuple[str, ...] = ()
 
 
 @frozen
@@ -56,23 +63,39 @@ class Findings:
             for each in self.pictures
         ]
         parts = {"verdicts": self.verdicts, "tables": self.tables, "faults": self.faults}
-        return encode({**parts, "pictures": pictures})
+        extras = [{"curves": each.curves, "notes": each.notes} for each in self.pictures]
+        return encode({**parts, "pictures": pictures, "picture_extras": extras})
 
     @classmethod
     def from_json(cls, text: str) -> "Findings":
         """Read what `to_json` wrote."""
         parts = decode(text)
+        # Release 0.1.0 recorded no caveats, notes or curves.
+        extras = parts.get("picture_extras") or [{"curves": (), "notes": ()}] * len(
+            parts["pictures"]
+        )
         return cls(
-            tuple(Verdict(**verdict) for verdict in parts["verdicts"]),
+            tuple(Verdict(**_with_tuples(verdict)) for verdict in parts["verdicts"]),
+            tuple(Table(**_with_tuples(table)) for table in parts["tables"]),
             tuple(
-                Table(table["title"], tuple(table["header"]), tuple(map(tuple, table["lines"])))
-                for table in parts["tables"]
-            ),
-            tuple(
-                Picture(title, *map(base64.b64decode, data)) for title, *data in parts["pictures"]
+                Picture(
+                    title,
+                    base64.b64decode(svg),
+                    base64.b64decode(pdf),
+                    tuple(Trace(**_with_tuples(curve)) for curve in extra["curves"]),
+                    notes=tuple(extra["notes"]),
+                )
+                for (title, svg, pdf), extra in zip(parts["pictures"], extras, strict=True)
             ),
             tuple(parts["faults"]),
         )
+
+
+def _with_tuples(value: Any) -> Any:
+    """Decoded JSON with its lists made tuples again."""
+    if isinstance(value, dict):
+        return {key: _with_tuples(each) for key, each in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 @frozen(eq=False)

@@ -11,12 +11,15 @@ from estimand.core.budget import Budget
 from estimand.core.result import supported_digits
 from estimand.kernels.jit import Array
 from estimand.study.report.findings import Snapshot
+from estimand.study.report.resolution import RELATIVE_ROUNDING, is_rounding, is_unresolved
 from estimand.study.report.tables import Table, shown
 from estimand.study.store.rows import AXES, Row, group_by, root_mean_square
+from estimand.study.text import joined
 
 _MAX_DETAIL_COLUMNS = 6  # More would make the table too wide to read.
-# An exact method's error is 0 or mere rounding. This floor keeps noise out of its value's digits.
-_MIN_RELATIVE_ERROR = 1e-13
+# Beyond this the squared errors differ by so much that the smaller is rounding in the value or in
+# the reference's digits, and the ratio means nothing.
+_MAX_EFFICIENCY = 1e12
 
 
 @frozen(eq=False)
@@ -34,6 +37,7 @@ class Point:
     evaluations: float | None
     seconds: float
     calls: float | None
+    reference_error: float
 
     @property
     def rmse(self) -> float | None:
@@ -47,7 +51,35 @@ class Point:
         """The RMSE, or without a reference the standard deviation of the values."""
         if self.deviations is not None or self.values is None or len(self.values) < 2:
             return self.rmse
-        return float(np.std(self.values, ddof=1))
+        if np.ptp(self.values) == 0:
+            return 0.0
+        spread = root_mean_square(self.values - self.values.mean())
+        return float(spread * math.sqrt(len(self.values) / (len(self.values) - 1)))
+
+    @property
+    def size(self) -> float:
+        """The magnitude of the value."""
+        return 0.0 if self.values is None else abs(float(self.values.mean()))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the RMSE is 0 or mere rounding, against a reference that can show it."""
+        rmse = self.rmse
+        return rmse is not None and bool(is_rounding(rmse, self.size)) and not self.is_unresolved
+
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether the reference's own error could account for much of the RMSE."""
+        rough = self.deviations is not None and not is_rounding(self.reference_error, self.size)
+        return rough and bool(is_unresolved(self.rmse, self.reference_error))
+
+    @property
+    def measured_error(self) -> float | None:
+        """The RMSE or the standard deviation, if it measures the method and not something else."""
+        error = self.rmse_or_std
+        return (
+            None if error is None or is_rounding(error, self.size) or self.is_unresolved else error
+        )
 
 
 def _matrix(rows: list[Row], name: str) -> Any:
@@ -75,22 +107,36 @@ def points(all_rows: Iterable[Row]) -> list[Point]:
             evaluations, calls = _mean_count(rows, "evaluations"), _mean_count(rows, "calls")
             seconds = float(np.median([row.seconds for row in rows]))
             outputs = 1 if columns[0] is None else len(columns[0])
+            bars = np.ravel(0.0 if rows[0].reference_error is None else rows[0].reference_error)
             for k in range(outputs):
-                name = f"{problem} [{k}]" if outputs > 1 else problem
+                name = joined(problem, f" [{k}]") if outputs > 1 else problem
                 values, errors, deviations, covered = (
                     None if column is None else column[k % len(column)] for column in columns
                 )
                 statistics = values, errors, deviations, covered, evaluations, seconds, calls
-                found.append(Point(name, method, budget, rows, *statistics))
+                found.append(Point(name, method, budget, rows, *statistics, bars[k % len(bars)]))
     return found
 
 
 def _efficiency(point: Point, baseline: Point | None) -> float | None:
     """The baseline's mean squared error times its seconds, divided by the method's own."""
-    if baseline is None or not (point.rmse_or_std and baseline.rmse_or_std and point.seconds):
+    if baseline is None or not (point.measured_error and baseline.measured_error and point.seconds):
         return None
-    ratio = baseline.rmse_or_std / point.rmse_or_std
+    ratio = baseline.measured_error / point.measured_error
     return float(f"{ratio * ratio * baseline.seconds / point.seconds:.3g}")
+
+
+def _is_comparable(efficiency: float | None) -> bool:
+    return efficiency is None or 1 / _MAX_EFFICIENCY < efficiency < _MAX_EFFICIENCY
+
+
+def _remark(point: Point, efficiency: float | None) -> str:
+    """Why the RMSE or the efficiency of a line is not to be read as the others are."""
+    if point.is_unresolved:
+        return f"reference only ±{point.reference_error:.2g}"
+    if point.is_exact and point.errors is not None:
+        return "exact to rounding"
+    return "" if _is_comparable(efficiency) else "too far from the baseline to compare"
 
 
 def _mean_value(point: Point) -> str | None:
@@ -101,7 +147,7 @@ def _mean_value(point: Point) -> str | None:
     if point.errors is None:
         return shown(mean, 6)
     scale = scale or float(np.median(point.errors))
-    text = supported_digits(mean, max(scale, _MIN_RELATIVE_ERROR * abs(mean)))
+    text = supported_digits(mean, max(scale, RELATIVE_ROUNDING * abs(mean)))
     # Keep the value of "value ± error", unless the two share an exponent or the error is unknown.
     return text.partition(" ")[0] if math.isfinite(scale) and text[0] != "(" else shown(mean, 8)
 
@@ -121,6 +167,13 @@ def summary(found: list[Point], baseline: str) -> Table:
     baselines = {(p.problem, p.budget): p for p in found if p.method == baseline}
     compared = any(p.method != baseline for p in found)
     with np.errstate(all="ignore"):
+        efficiencies = [
+            _efficiency(p, baselines.get((p.problem, p.budget)))
+            if compared and p.errors is not None
+            else None
+            for p in found
+        ]
+        remarks = list(map(_remark, found, efficiencies))
         lines = [
             {
                 "problem": p.problem,
@@ -134,19 +187,28 @@ def summary(found: list[Point], baseline: str) -> Table:
                 "coverage": None if p.covered is None else f"{p.covered.mean():.0%}",
                 "evaluations": None if p.evaluations is None else round(p.evaluations),
                 "seconds": shown(p.seconds, 2),
-                "efficiency": shown(_efficiency(p, baselines.get((p.problem, p.budget))), 3)
-                if compared and p.errors is not None
-                else None,
+                "efficiency": shown(efficiency, 3) if _is_comparable(efficiency) else None,
                 "warned": sum(bool(row.warnings) for row in p.rows) or None,
                 **_detail_medians(p),
             }
-            for p in found
+            for p, efficiency in zip(found, efficiencies, strict=True)
         ]
     table = Table.of("Summary", lines, drop_empty=True)
-    if all(p.calls in (None, p.evaluations) for p in found):
-        return table
-    # It comes last, so that the other columns of summary.csv are in the same place either way.
-    return table.with_column("calls", [None if p.calls is None else round(p.calls) for p in found])
+    # These come last, so that the other columns of summary.csv are in the same place either way.
+    if any(p.calls not in (None, p.evaluations) for p in found):
+        table = table.with_column(
+            "calls", [None if p.calls is None else round(p.calls) for p in found]
+        )
+    return table.with_column("remark", remarks) if any(remarks) else table
+
+
+def rough_references(found: list[Point]) -> list[tuple[str, float, list[str]]]:
+    """Each problem whose reference is too rough for some RMSE, its error bar, and those methods."""
+    methods: dict[tuple[str, float], dict[str, None]] = {}
+    for point in found:
+        if point.is_unresolved:
+            methods.setdefault((point.problem, point.reference_error), {})[point.method] = None
+    return [(problem, bar, list(names)) for (problem, bar), names in methods.items()]
 
 
 def pairs_with_status(rows: Iterable[Row], status: str) -> list[tuple[Row, int]]:

@@ -11,10 +11,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.core.budget import Budget
 from estimand.study.grid import budget_label
+from estimand.study.text import joined, pieces
 from estimand.support.errors import InvalidInput
 
 DEFAULT_DIGITS = 4  # Significant digits: enough to compare results, and few enough to scan.
@@ -22,34 +23,10 @@ _MAX_LISTED = 8  # A longer list of numbers would not fit on a line, so its rang
 _SCIENTIFIC_FROM = 1e7  # A large number below this is shorter in full than with an exponent.
 # A number as tables show it, or an empty field.
 _NUMBER = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf|nan)|")
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-)
-_SYMBOLS = {  # Those that pdfLaTeX does not take as they are, by their Unicode names.
-    "LESS-THAN OR EQUAL TO": "le",
-    "GREATER-THAN OR EQUAL TO": "ge",
-    "ALMOST EQUAL TO": "approx",
-    "INFINITY": "infty",
-    "SQUARE ROOT": "surd",
-    "PLUS-MINUS SIGN": "pm",
-    **{  # Unicode spells lambda as "lamda".
-        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}": name
-        for name in _GREEK.split()
-    },
-}
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # After \\ they would be its options.
-    "\\": r"\textbackslash{}",
-    "\N{MINUS SIGN}": r"\ensuremath{-}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    **{unicodedata.lookup(name): rf"\ensuremath{{\{macro}}}" for name, macro in _SYMBOLS.items()},
-}
+_QUANTITY = re.compile(rf"({_NUMBER.pattern})( ± ({_NUMBER.pattern}))?|n/a")
+_MAX_NOTES = 12  # Under one table or claim. More would bury what they qualify.
+_MARKDOWN_FORMULA = {r"\|": r"\Vert ", "|": r"\vert ", "<": r"\lt ", ">": r"\gt ", "](": "] ("}
+_MISSING = "n/a"  # In place of a statistic that has no data. pandas reads it as NaN.
 
 
 def shown(value: Any, digits: int = DEFAULT_DIGITS) -> str:
@@ -67,29 +44,51 @@ def shown(value: Any, digits: int = DEFAULT_DIGITS) -> str:
     if isinstance(value, Budget):
         return budget_label(value)
     if isinstance(value, Mapping):
-        return "; ".join(f"{shown(key)}: {shown(each, digits)}" for key, each in value.items())
+        return _listed("; ", [joined(shown(k), ": ", shown(v, digits)) for k, v in value.items()])
     if isinstance(value, list | tuple | np.ndarray):
         items = np.ravel(value).tolist() if isinstance(value, np.ndarray) else value
         if len(items) > _MAX_LISTED and all(isinstance(each, numbers.Real) for each in items):
             low, high = (shown(end(items), digits) for end in (np.min, np.max))
             return f"{low} to {high} ({len(items)} numbers)"
-        return ", ".join(shown(each, digits) for each in items)
+        return _listed(", ", [shown(each, digits) for each in items])
     return str(value)
+
+
+def _listed(separator: str, texts: list[str]) -> str:
+    return joined(*[part for text in texts for part in (separator, text)][1:])
+
+
+def printable(text: str) -> str:
+    """Text that can be encoded as UTF-8.
+
+    Python keeps each byte of a file name that is not UTF-8 as a lone surrogate. Such names are
+    mostly Latin-1, and are read so.
+    """
+
+    def mended(match: re.Match[str]) -> str:
+        byte = ord(match[0]) - 0xDC00
+        return chr(byte) if 0xA0 <= byte <= 0xFF else "\N{REPLACEMENT CHARACTER}"
+
+    return re.sub(r"[\ud800-\udfff\ufffe\uffff]", mended, text)
 
 
 def one_line(text: str) -> str:
     """Text with its line breaks and other control characters made spaces."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", printable(text))
 
 
 def csv_text(lines: Iterable[Sequence[object]]) -> str:
-    """CSV in which a spreadsheet finds no formula: text that could be one gets an apostrophe."""
+    """CSV in which a spreadsheet finds no formula: text that could be one gets an apostrophe.
+
+    Unless it is all ASCII it starts with a byte-order mark, without which Excel misreads UTF-8.
+    """
     buffer = io.StringIO()
     escape = functools.cache(_escape_formula)
     csv.writer(buffer).writerows(
         [escape(field) if isinstance(field, str) else field for field in line] for line in lines
     )
-    return buffer.getvalue()
+    text = buffer.getvalue()
+    return text if text.isascii() else "\N{BYTE ORDER MARK}" + printable(text)
 
 
 def _escape_formula(text: str) -> str:
@@ -97,13 +96,42 @@ def _escape_formula(text: str) -> str:
     return f"'{text}" if like_formula and not _NUMBER.fullmatch(text) else text
 
 
+def abridged(notes: Sequence[str]) -> tuple[str, ...]:
+    """The first few notes and the last, which is a claim's conclusion, with a count of the rest."""
+    if len(notes) <= _MAX_NOTES:
+        return tuple(notes)
+    hidden = f"There are {len(notes) - _MAX_NOTES + 1:,} more caveats."
+    return (*notes[: _MAX_NOTES - 2], hidden, notes[-1])
+
+
+def _width(text: str) -> int:
+    """The columns that text takes in a terminal."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(character)) for character in text)
+
+
+def _markdown(text: str) -> str:
+    parts = []
+    for source, is_formula in pieces(text):
+        if is_formula:  # A renderer without mathematics must find no column, tag or link in it.
+            for old, new in _MARKDOWN_FORMULA.items():
+                source = source.replace(old, new)
+            parts.append(f"${source.strip()}$")
+        else:
+            parts.append(re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", one_line(source)))
+    return "".join(parts)
+
+
 @frozen
 class Table:
-    """A title, a header and lines of text."""
+    """A title, a header, lines of text, and the notes that go below them."""
 
     title: str
     header: tuple[str, ...]
     lines: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, title: str, records: Any, *, drop_empty: bool = False) -> "Table":
@@ -123,66 +151,39 @@ class Table:
     def with_column(self, name: str, values: Iterable[object]) -> "Table":
         """The table with one more column, on the right."""
         lines = ((*line, shown(value)) for line, value in zip(self.lines, values, strict=True))
-        return Table(self.title, (*self.header, name), tuple(lines))
+        return evolve(self, header=(*self.header, name), lines=tuple(lines))
+
+    def with_caveats(self, caveats: tuple[str, ...]) -> "Table":
+        """The table with the caveats of its statistics as notes, which explain any NaN."""
+        lines = (tuple(_MISSING if f == "nan" else f for f in line) for line in self.lines)
+        return evolve(self, lines=tuple(lines), notes=abridged(caveats)) if caveats else self
 
     @property
     def numeric(self) -> list[bool]:
         """For each column, whether it holds numbers alone."""
         columns = range(len(self.header))
-        return [all(_NUMBER.fullmatch(line[k]) for line in self.lines) for k in columns]
+        return [all(_QUANTITY.fullmatch(line[k]) for line in self.lines) for k in columns]
 
     def text(self) -> str:
         """Aligned columns, for a terminal."""
         lines = [[one_line(field) for field in line] for line in (self.header, *self.lines)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        formats = [
-            f"{'>' if right else '<'}{width}"
-            for right, width in zip(self.numeric, widths, strict=True)
-        ]
-        return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
+
+        def padded(field: str, width: int, right: bool) -> str:
+            gap = " " * (width - _width(field))
+            return gap + field if right else field + gap
+
+        numeric = self.numeric
+        return "\n".join("  ".join(map(padded, line, widths, numeric)).rstrip() for line in lines)
 
     def markdown(self) -> str:
         """A pipe table under its title."""
-
-        def escaped(text: str) -> str:
-            return re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", one_line(text))
-
-        lines = [list(map(escaped, line)) for line in (self.header, *self.lines)]
+        lines = [list(map(_markdown, line)) for line in (self.header, *self.lines)]
         lines.insert(1, ["--:" if right else ":--" for right in self.numeric])
         body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        return f"### {escaped(self.title)}\n\n{body}"
-
-    def latex(self) -> str:
-        """A captioned table that needs no package."""
-
-        def escaped(text: str) -> str:
-            return "".join(_LATEX.get(character, character) for character in one_line(text))
-
-        def field(text: str) -> str:
-            """A number in mathematics mode, with its exponent as a power of ten."""
-            if not text or not _NUMBER.fullmatch(text) or text.endswith(("inf", "nan")):
-                return escaped(text)
-            mantissa, _, exponent = escaped(text).replace(",", "{,}").partition("e")
-            power = rf" \times 10^{{{int(exponent)}}}" if exponent[1:].isdecimal() else None
-            return escaped(text) if exponent and not power else f"${mantissa}{power or ''}$"
-
-        columns = "".join("r" if right else "l" for right in self.numeric)
-        return "\n".join(
-            [
-                r"\begin{table}",
-                r"\centering",
-                rf"\caption{{{escaped(self.title)}}}",
-                rf"\begin{{tabular}}{{{columns}}}",
-                r"\hline",
-                " & ".join(map(escaped, self.header)) + r" \\",
-                r"\hline",
-                *(" & ".join(map(field, line)) + r" \\" for line in self.lines),
-                r"\hline",
-                r"\end{tabular}",
-                "\\end{table}\n",
-            ]
-        )
+        notes = "".join(f"\n{_markdown(note)}\n" for note in self.notes)
+        return f"### {_markdown(self.title)}\n\n{body}{notes}"
 
     def csv(self) -> str:
         """Comma-separated values."""

@@ -5,15 +5,22 @@ from attrs import evolve
 from estimand.study.report.findings import Snapshot, Verdict
 from estimand.study.report.summary import pairs_with_status, points, status_line, summary
 from estimand.study.report.tables import Table, one_line
+from estimand.study.text import pieces
 
 _MAX_TABLE_LINES = 40  # About one screen. The report has every line.
 _MAX_PAIRS_LISTED = 10  # Of skipped or failed pairs, each of which takes several lines.
 
 
+def _readable(text: str) -> str:
+    """A sentence made from names, without the escapes that keep their plain parts plain."""
+    return "".join(f"${source}$" if is_formula else source for source, is_formula in pieces(text))
+
+
 def _truncated(table: Table) -> str:
     hidden = len(table.lines) - _MAX_TABLE_LINES
     text = evolve(table, lines=table.lines[:_MAX_TABLE_LINES]).text()
-    return f"{text}\n... and {hidden:,} more lines" if hidden > 0 else text
+    more = [f"... and {hidden:,} more lines"] if hidden > 0 else []
+    return "\n".join([text, *more, *(f"Note: {one_line(_readable(note))}" for note in table.notes)])
 
 
 def _statistics(snapshot: Snapshot) -> str:
@@ -35,7 +42,8 @@ def _verdict(verdict: Verdict) -> str:
     remarks = "; ".join(f"{name} {value}" for name, value in values.items() if value)
     word = "held" if verdict.held else "FAILED"
     line = f"{word:<8}{verdict.text}" + (f" ({remarks})" if remarks else "")
-    return f"{one_line(line)}\n{_indented(verdict.fault)}".rstrip()
+    below = (_indented(_readable(text)) for text in (*verdict.caveats, verdict.fault) if text)
+    return "\n".join([one_line(line), *below])
 
 
 def _cells_with_status(snapshot: Snapshot, status: str) -> str:

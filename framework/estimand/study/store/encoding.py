@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from estimand.core.result import Estimate
+from estimand.study.text import Math, unchecked_math
 from estimand.support.component import Component
 
 MAX_ARRAY = 2**20  # Entries. This many floats already add 11 MB to the record for each cell.
@@ -31,16 +32,18 @@ def decode(text: str) -> Any:
 def _plain(value: Any, depth: int) -> Any:
     """The value in the types that JSON has. Functions in a mapping are left out.
 
-    An array becomes ``{"$array": ...}``, and a mapping whose keys JSON cannot hold, or that could
-    be taken for such a tag, becomes ``{"$pairs": ...}``.
+    An array becomes ``{"$array": ...}``, a `Math` becomes ``{"$math": ...}``, and a mapping whose
+    keys JSON cannot hold, or that could be taken for such a tag, becomes ``{"$pairs": ...}``.
     """
+    if isinstance(value, Math):
+        return {"$math": value}
     if value is None or isinstance(value, str | int | float):
         return value
     if depth > _MAX_DEPTH:
         return "(nested too deeply to record)"
     if isinstance(value, Mapping):
         kept = {key: each for key, each in value.items() if not _is_function(each)}
-        if all(isinstance(key, str) and not key.startswith("$") for key in kept):
+        if all(map(_is_plain_key, kept)):
             return {key: _plain(each, depth + 1) for key, each in kept.items()}
         return {"$pairs": _plain(list(kept.items()), depth)}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -62,6 +65,10 @@ def _plain(value: Any, depth: int) -> Any:
     return repr(value)
 
 
+def _is_plain_key(key: object) -> bool:
+    return isinstance(key, str) and not (key.startswith("$") or isinstance(key, Math))
+
+
 def _is_function(value: object) -> bool:
     return callable(value) and not isinstance(value, Component)
 
@@ -79,6 +86,8 @@ def _decoded(entries: dict[str, Any]) -> Any:
     if "$array" in entries:
         data = bytearray(base64.b64decode(entries["$array"]))
         return np.frombuffer(data, entries["dtype"]).reshape(entries["shape"])[()]
+    if "$math" in entries:
+        return unchecked_math(entries["$math"])
     if "$pairs" in entries:
         return {_hashable(key): value for key, value in entries["$pairs"]}
     return entries

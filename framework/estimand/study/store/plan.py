@@ -79,8 +79,16 @@ class Plan:
         fields, lines = decode(text)
         for axis in ("problems", "methods"):
             fields[axis] = {name: Entry(**entry) for name, entry in fields[axis].items()}
+        # The entries' names may be `Math`, which the lines do not record.
+        problems, methods = ({name: name for name in fields[a]} for a in ("problems", "methods"))
         groups = (
-            Group(problem, method, Budget(n, atol=atol, rtol=rtol), repeats, fingerprint)
+            Group(
+                problems[problem],
+                methods[method],
+                Budget(n, atol=atol, rtol=rtol),
+                repeats,
+                fingerprint,
+            )
             for problem, method, (n, atol, rtol), repeats, fingerprint in lines
         )
         return cls(**fields, groups=tuple(groups))

@@ -10,13 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import estimand as es
-from estimand.study.report.charts import curves
+from estimand.study.report.curves import curves
 from estimand.study.report.files import file_names
+from estimand.study.report.latex import latex
 from estimand.study.report.pictures import draw
 from estimand.study.report.summary import points, summary
 from estimand.study.report.tables import Table
 
-SPECIAL_TEXTS = ["<b>", "=1+1", "a_b & 50%", "../x", r"_$\frac$ {{ 7*7 }} |é中"]
+SPECIAL_TEXTS = ["<b>", "=1+1", "a_b & 50%", "../x", r"_$\frac$ {{ 7*7 }} |é≠"]
 
 
 def power_law(problem, budget, seed):
@@ -58,16 +59,19 @@ class Page(html.parser.HTMLParser):
 
 def test_labels_stay_text_in_the_page(folder):
     page = Page(folder / "report.html")
-    assert {"b", "script"}.isdisjoint(tag for tag, _ in page.tags)
+    tags = [tag for tag, _ in page.tags]
+    assert (tags.count("b"), tags.count("script")) == (0, 1)  # The script is the page's own.
     assert {*SPECIAL_TEXTS, "</title><script>alert(1)</script>"} <= set(page.texts)
 
 
 def test_the_page_is_self_contained_and_its_links_exist(folder):
     tags = Page(folder / "report.html").tags
-    sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == 2
-    assert all(source.startswith("data:image/svg+xml") for source in sources)
-    assert all((folder / attributes["href"]).is_file() for tag, attributes in tags if tag == "a")
+    assert not any("src" in attributes for _, attributes in tags)
+    ids = [attributes["id"] for _, attributes in tags if "id" in attributes]
+    assert len(set(ids)) == len(ids)
+    links = [attributes["href"] for tag, attributes in tags if tag in ("a", "use")]
+    assert all(link[1:] in ids if link[0] == "#" else (folder / link).is_file() for link in links)
+    assert {"#claims", "#summary", "figures/x.pdf"} <= set(links)
 
 
 def test_the_page_has_every_part(folder):
@@ -77,7 +81,7 @@ def test_the_page_has_every_part(folder):
 
 
 def test_labels_stay_text_in_the_csv(folder):
-    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+    with (folder / "results.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
     assert " ".join(rows[0]).startswith(
         "problem method budget repeat value error reference evaluations seconds seed status"
@@ -88,13 +92,13 @@ def test_labels_stay_text_in_the_csv(folder):
 
 
 def test_labels_stay_text_in_latex_and_markdown(folder):
-    latex = (folder / "tables/claims.tex").read_text("utf-8")
-    assert r"a\_b \& 50\%" in latex
-    assert r"\textless{}b\textgreater{}" in latex
-    assert r"\_\$\textbackslash{}frac\$ \{\{ 7{*}7 \}\}" in latex
+    tex = (folder / "tables/claims.tex").read_text("utf-8")
+    assert r"a\_b \& 50\%" in tex
+    assert r"\textless{}b\textgreater{}" in tex
+    assert r"\_\$\textbackslash{}frac\$ \{\{ 7{*}7 \}\}" in tex
     beside = (folder / "tables/the-paper-s-figures-beside-ours.tex").read_text()
     assert r"$2 \times 10^{-7}$ & $1 \times 10^{-7}$ & $0.5$" in beside
-    assert r"\ensuremath{\lambda} = 1" in Table.of("λ = 1", []).latex()
+    assert r"\ensuremath{\lambda} = 1" in latex(Table.of("λ = 1", []), "t")
     assert r"| \<b\> |" in (folder / "tables/claims.md").read_text("utf-8")
 
 
@@ -173,7 +177,7 @@ def test_file_names_are_safe_and_distinct(titles):
 @given(st.text("a1e%&|\\\n=-_{}$", max_size=8))
 def test_no_text_breaks_a_tables_shape(text):
     table = Table.of("Title", [{"left": text, "right": 1}])
-    line = table.latex().splitlines()[7].removesuffix(r"\\")
+    _, line = (line[:-2] for line in latex(table, "t").splitlines() if line.endswith(r" \\"))
     bare = re.sub(r"\\[&%$_{}]", "", line)
     assert (bare.count("&"), bare.count("%"), bare.count("{") - bare.count("}")) == (1, 0, 0)
     assert re.sub(r"\\.", "", table.markdown().splitlines()[4]).count("|") == 3
@@ -188,7 +192,7 @@ def test_no_text_breaks_a_tables_shape(text):
         ((1.5e-7, 1.1e-6), ["2\u00d710⁻⁷", "5\u00d710⁻⁷", "10⁻⁶"]),
     ],
 )
-def test_log_axes_get_plain_labels_and_the_pdf_needs_no_font(limits, labels):
+def test_log_axes_get_plain_labels_and_the_pdf_embeds_a_truetype_font(limits, labels):
     drawn = []
 
     def paint(figure):
@@ -199,7 +203,9 @@ def test_log_axes_get_plain_labels_and_the_pdf_needs_no_font(limits, labels):
     ticks = drawn[0].get_xticklabels(which="both")
     assert [t.get_text() for t in ticks if limits[0] < t.get_position()[0] < limits[1]] == labels
     assert [tick.get_text() for tick in drawn[0].get_yticklabels()] == ["mine"]
-    assert b"/BaseFont" not in picture.pdf
+    assert b"/FontFile2" in picture.pdf
+    assert b"/ToUnicode" in picture.pdf  # By which its text can be searched and copied.
+    assert b"/Type3" not in picture.pdf
 
 
 def test_a_number_that_estimates_nothing_has_no_convergence(make_study):

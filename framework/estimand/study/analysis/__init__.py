@@ -1,0 +1,1 @@
+"""What `Results` is built on: selecting rows, computing statistics, and their caveats."""

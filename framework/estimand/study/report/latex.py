@@ -1,0 +1,195 @@
+"""Tables for LaTeX. They compile with pdfLaTeX and no package, and a user's text stays text."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from estimand.study.report.tables import Table, one_line
+from estimand.study.text import pieces
+
+_MAX_LINES = 36  # Of one float. More would run off the page of a standard class.
+_FLOATS_BETWEEN_FLUSHES = 10  # LaTeX stops with an error once too many floats are waiting.
+_WRAP_FROM = 40  # Characters. A column with a longer field is set as paragraphs.
+_LINE_LENGTH = 90  # About the characters across a page, in a small font.
+_NARROWEST = 24  # Characters. In a narrower paragraph most lines would hold one or two words.
+
+_NUMBER = r"([-+]?\d[\d,]*\.?\d*)(?:e([-+]?\d+))?(%?)"
+_GREEK = (
+    "alpha beta gamma delta zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon chi "
+    "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_SYMBOLS = (  # Each is followed by its macro, which LaTeX has without any package.
+    "≤le ≥ge ≠neq ≈approx ≃simeq ≅cong ≡equiv \u223csim ∝propto ≪ll ≫gg ±pm ∓mp \u00d7times ÷div "
+    "⋅cdot ∘circ \u2217ast ⊗otimes ⊕oplus ∞infty √surd ∂partial ∇nabla ∫int ∑sum ∏prod ∆Delta "
+    "∈in ∉notin ⊂subset ⊆subseteq ⊃supset ⊇supseteq \u222acup ∩cap ∅emptyset ∀forall ∃exists "
+    "∧wedge \u2228vee ⊥perp \u22a4top ‖Vert ⟨langle ⟩rangle ⌊lfloor ⌋rfloor ⌈lceil ⌉rceil "
+    "→to ←gets "
+    "↔leftrightarrow ↦mapsto ↑uparrow ↓downarrow ⇒Rightarrow ⇔Leftrightarrow ⋯cdots \u2113ell "
+    "ℏhbar εvarepsilon ϵepsilon φvarphi ϕphi ϑvartheta \u03f1varrho ςvarsigma µmu"
+)
+_MATHEMATICS = {
+    **{each[0]: rf"\{each[1:]}" for each in _SYMBOLS.split()},
+    **{  # Unicode spells lambda as "lamda".
+        unicodedata.lookup(
+            f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}"
+        ): rf"\{name}"
+        for name in _GREEK.split()
+    },
+    "\N{MINUS SIGN}": "-",
+    "\N{PRIME}": "{}'",
+}
+_TEXT = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},  # After \\ they would be its options.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    **{character: rf"\ensuremath{{{macro}}}" for character, macro in _MATHEMATICS.items()},
+}
+_IN_DEFAULT_FONT = "\u2013\u2014\u2018\u2019“”…°§¶†•©£€¡¿·ßæÆøØœŒłŁ\u0131\u00a0"
+# The default font encoding has no glyph for these, or for any letter with an ogonek.
+_NEEDS_T1 = '"«»\u2039\u203a\u201a„ðÐþÞđĐŋŊąĄęĘįĮųŲ'
+# The accented letters of Latin-1 and Latin Extended-A, which LaTeX builds from a letter and a mark.
+_ACCENTED = {chr(k) for k in range(0xC0, 0x17F) if len(unicodedata.normalize("NFD", chr(k))) == 2}
+_UNICODE_MACRO = r"""
+% pdfLaTeX prints the code of a character that it lacks. To print the character itself, use
+% XeLaTeX or LuaLaTeX with a font that has it.
+\providecommand{\unicodechar}[2]{\ifdefined\Umathcode#1\else
+  \ifcsname u8:\detokenize{#1}\endcsname#1\else
+  \GenericWarning{}{LaTeX Warning: The character U+#2 needs XeLaTeX or LuaLaTeX}[U+#2]\fi\fi}
+""".strip()
+_SHRINK_TO_FIT = r"""% A table that is too wide is shrunk, if the graphicx package is loaded.
+\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi
+\makebox[\linewidth]{\usebox0}"""
+
+
+def _script(character: str) -> tuple[str, str] | None:
+    """For a superscript or a subscript: which of the two it is, and its plain character."""
+    kind, _, code = unicodedata.decomposition(character).partition(" ")
+    plain = kind in ("<super>", "<sub>") and " " not in code
+    return (kind.strip("<>"), chr(int(code, 16))) if plain else None
+
+
+def _character(character: str) -> str:
+    if character in _TEXT:
+        return _TEXT[character]
+    if character in _NEEDS_T1:
+        glyph = r"\textquotedbl" if character == '"' else character
+        return rf"{{\ifdefined\Umathcode\else\fontencoding{{T1}}\selectfont\fi {glyph}}}"
+    if character.isascii() or character in _ACCENTED or character in _IN_DEFAULT_FONT:
+        return character
+    if script := _script(character):
+        return rf"\text{script[0]}script{{{_character(script[1])}}}"
+    if unicodedata.category(character) == "Zs":
+        return " "
+    return rf"\protect\unicodechar{{{character}}}{{{ord(character):04X}}}"
+
+
+def _formula(source: str) -> str:
+    def symbol(match: re.Match[str]) -> str:
+        character = match[0]
+        if character in _MATHEMATICS:
+            return rf"\ensuremath{{{_MATHEMATICS[character]}}}"
+        return character if len(character) > 1 else rf"\mbox{{{_character(character)}}}"
+
+    return "$" + re.sub(r"\\[ -~]|[&%#]|[^ -~]", symbol, source) + "$"
+
+
+def escaped(text: str) -> str:
+    """Text as LaTeX that prints it, with the formulas of a `Math` in mathematics mode."""
+    parts = []
+    for source, is_formula in pieces(text):
+        if is_formula:
+            parts.append(_formula(source))
+        else:
+            plain = "".join(map(_character, unicodedata.normalize("NFC", one_line(source))))
+            parts.append(re.sub(r"([-',])(?=\1)", r"\1{}", plain))  # Pairs of these are ligatures.
+    return "".join(parts)
+
+
+def _field(text: str) -> str:
+    """A field, with numbers in mathematics mode and their exponents as powers of ten."""
+
+    def number(match: re.Match[str]) -> str:
+        power = rf" \times 10^{{{int(match[2])}}}" if match[2] else ""
+        return match[1].replace(",", "{,}") + power + (match[3] and r"\%")
+
+    if not re.fullmatch(rf"{_NUMBER}( ± {_NUMBER})?", text, re.ASCII):
+        return escaped(text)
+    return "$" + re.sub(_NUMBER, number, text).replace("±", r"\pm") + "$"
+
+
+def _wrapped_widths(table: Table) -> list[int | None]:
+    """For each column of long text, the characters on each of its lines; None for the others."""
+    lengths = [max(map(len, column)) for column in zip(table.header, *table.lines, strict=True)]
+    long = [length for length in lengths if length > _WRAP_FROM]
+    room = _LINE_LENGTH - sum(length + 3 for length in lengths if length <= _WRAP_FROM)
+    width = max(room // max(len(long), 1) - 3, _NARROWEST)
+    return [width if length > max(_WRAP_FROM, width) else None for length in lengths]
+
+
+def _floats(table: Table, widths: Sequence[int | None]) -> Iterator[list[tuple[str, ...]]]:
+    """The table's lines, in parts that each fit on a page."""
+    part: list[tuple[str, ...]] = []
+    used = 0
+    for line in table.lines:
+        height = max(len(f) // w + 1 if w else 1 for f, w in zip(line, widths, strict=True))
+        if part and used + height > _MAX_LINES:
+            yield part
+            part, used = [], 0
+        part.append(line)
+        used += height
+    yield part
+
+
+def latex(table: Table, name: str) -> str:
+    """A captioned table with the label ``tab:name``. A long one is continued in further floats."""
+    widths = _wrapped_widths(table) if table.header else []
+    columns = "".join(
+        f"p{{{width / _LINE_LENGTH:.2f}\\linewidth}}" if width else "r" if right else "l"
+        for right, width in zip(table.numeric, widths, strict=True)
+    )
+
+    def row(fields: Sequence[str]) -> str:
+        set_fields = (
+            rf"{{\raggedright\strut {field}\strut\par}}\vspace{{-\baselineskip}}"
+            if width
+            else field
+            for field, width in zip(fields, widths, strict=True)
+        )
+        return " & ".join(set_fields) + r" \\"
+
+    lines = []
+    parts = list(_floats(table, widths))
+    for k, part in enumerate(parts):
+        caption = escaped(table.title) + (" (continued)" if k else "")
+        lines += [
+            *([r"\clearpage"] if k and k % _FLOATS_BETWEEN_FLUSHES == 0 else []),
+            r"\begin{table}",
+            r"\centering\small",
+            rf"\caption{{{caption}}}" + ("" if k else rf"\label{{tab:{name}}}"),
+            r"\smallskip\sbox0{%",
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\hline\noalign{\smallskip}",
+            row([escaped(field) for field in table.header]),
+            r"\noalign{\smallskip}\hline\noalign{\smallskip}",
+            *(row([_field(field) for field in line]) for line in part),
+            r"\noalign{\smallskip}\hline",
+            r"\end{tabular}}",
+            _SHRINK_TO_FIT,
+            *(
+                rf"\par\smallskip{{\footnotesize\raggedright {escaped(note)}\par}}"
+                for note in (table.notes if part is parts[-1] else ())
+            ),
+            r"\end{table}",
+        ]
+    body = "\n".join(lines) + "\n"
+    preface = [_UNICODE_MACRO] if r"\unicodechar{" in body else []
+    texts = (table.title, *table.header, *(field for line in table.lines for field in line))
+    if any(piece.is_formula for text in texts for piece in pieces(text)):
+        preface.insert(0, r"% The formulas may need \usepackage{amsmath,amssymb}.")
+    return "\n".join([*preface, body])
