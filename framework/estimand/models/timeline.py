@@ -15,6 +15,7 @@ from estimand.core.model import Model
 from estimand.kernels.jit import Array
 from estimand.models.capabilities import SpansBreakpoints
 from estimand.support.curve import integral_of
+from estimand.support.input_warnings import warn_input
 from estimand.support.protocols import offers
 
 
@@ -51,11 +52,18 @@ def discounts_of(model: Model, times: ArrayLike) -> Array:
     times, kind = np.asarray(times, dtype=np.float64), type(model)
     if not _defines_discount(kind):
         return Model.discount(model, times)
+    asked = np.append(0.0, times)
     try:
-        return np.asarray(kind.discount(model, times.ravel()), np.float64).reshape(times.shape)
+        values = np.asarray(kind.discount(model, asked), np.float64).reshape(asked.shape)
     except (TypeError, ValueError):  # It may have been written for one time.
-        singly = [kind.discount(model, time) for time in times.ravel().tolist()]
-        return np.array(singly, dtype=np.float64).reshape(times.shape)
+        values = np.array([kind.discount(model, time) for time in asked.tolist()], np.float64)
+    if not math.isclose(values[0], 1.0, rel_tol=1e-6):
+        warn_input(
+            f"{kind.__name__}.discount(0) is {values[0]:g}, and not 1, so payoffs are discounted "
+            "at the model's rate instead. Rename the method if it means something else."
+        )
+        return Model.discount(model, times)
+    return values[1:].reshape(times.shape)
 
 
 def discount_of(model: Model, time: float) -> float:

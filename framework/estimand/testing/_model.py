@@ -128,10 +128,9 @@ def state_shapes(model: Model) -> None:
 
 
 def discounts(model: Model) -> None:
-    """The discounts are positive, and start from 1."""
+    """The discounts are finite and positive."""
     values = discounts_of(model, _UNEVEN_TIMES)
     require(np.all(np.isfinite(values) & (values > 0)), "discount must be finite and positive.")
-    require_close(values[0], 1.0, "The discount at time 0 is not 1.")
 
 
 def simulation_is_pure(model: Model) -> None:

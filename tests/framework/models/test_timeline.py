@@ -92,6 +92,15 @@ def test_a_model_gives_its_own_discounts(model):
     assert bermudan.exercise_value(0, np.ones((1, 1))) == pytest.approx([0.5])
 
 
+def test_a_method_that_is_no_discount_curve_is_passed_over_aloud():
+    class Older(Clock):
+        def discount(self, values):
+            return 0.9 * values
+
+    with pytest.warns(es.InputWarning, match="Rename the method"):
+        assert es.Option(Older(), last, 2.0).discount == pytest.approx(math.exp(-0.1))
+
+
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     breakpoints=st.lists(st.floats(0.001, 1.5), max_size=4),

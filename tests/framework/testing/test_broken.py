@@ -98,11 +98,18 @@ class Walk(Flawed, Model):
         states = (2.0 if self.has("ignores the start") else start[:, None]) * np.exp(logs)
         return states[:, 1:] if self.has("drops a date") else states
 
+    def discount(self, times):
+        return 1 - 3 * self.has("negative discounts") * times
+
     def variance(self, time, law):
         return 0.09 * time * (1.2 if self.has(f"wrong {law}") else 1)
 
     def log_normal_law(self, time):
         return np.zeros(1), np.array([[self.variance(time, "law")]])
+
+    def period_laws(self, times):
+        periods = np.diff(times)[:, None]
+        return 0 * periods, self.variance(periods, "periods")
 
     def log_moments(self, time, degree, centre=0.0, scale=1.0):
         m, v = -centre / scale, self.variance(time, "log moments") / scale**2
@@ -333,6 +340,8 @@ BROKEN = [
     ("any_step_is_exact", Walk("forgets the root")),
     ("ignores_the_noise", Walk("says it has no noise")),
     ("log_normal_law", Walk("wrong law")),
+    ("period_laws", Walk("wrong periods")),
+    ("discounts", Walk("negative discounts")),
     ("log_moments", Walk("wrong log moments")),
     ("price_moments", Walk("no convexity")),
     ("characteristic_function", Walk("wrong transform")),
