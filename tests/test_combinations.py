@@ -119,6 +119,7 @@ def methods():
         "TensorGauss": es.TensorGauss(),
         "AdaptiveSparseGrid": make("asgq"),
         "Smolyak": make("smolyak", level=2),
+        "Subdivision": make("subdivision"),
     }
     yield from rules.items()
     inner = {
@@ -132,6 +133,8 @@ def methods():
         ["smoothed", "richardson", "multilevel"], inner.items()
     ):
         yield f"{wrapper.title()}({name})", make(wrapper, method=method)
+    yield "DoubleExponential(Sobol)", make("double-exponential")
+    yield None, make("double-exponential", method="stacked")
     yield "Richardson(Smoothed(Sobol))", es.Richardson(make("smoothed", method="sobol"))
     yield "Smoothed(Richardson(Sobol))", make("smoothed", method=es.Richardson("sobol"))
 

@@ -27,6 +27,7 @@ MODULES = {
     "estimand_salt": "See [salt](plugins/salt.md).",
     "estimand_smoothing_asgq": "See [smoothing-asgq](plugins/smoothing-asgq.md).",
     "estimand_stacked": "See [stacked](plugins/stacked.md).",
+    "estimand_subdivision": "See [subdivision](plugins/subdivision.md).",
     "estimand_weighted_sampling": "See [weighted-sampling](plugins/weighted-sampling.md).",
     "estimand.plugin": "What [plugin authors](writing-plugins.md) build on.",
     "estimand.testing": "The conformance kit.",

@@ -23,6 +23,9 @@ class Diagnostic(enum.Enum):
         The variance rests on a few points: a small sample, a rare event or a heavy tail.
     HEAVY_TAIL
         The largest values fall off so slowly that the mean may be infinite.
+    DIVERGENT
+        The function grows too fast near some place, which the warning names, to have a mean. It
+        comes with HEAVY_TAIL.
     POOR_FIT
         A fitted control variate or exercise policy cannot be trusted.
     NOT_SMOOTH
@@ -45,6 +48,7 @@ class Diagnostic(enum.Enum):
     NO_ERROR_BAR = "no error bar"
     FEW_POINTS = "few points"
     HEAVY_TAIL = "heavy tail"
+    DIVERGENT = "divergent"
     POOR_FIT = "poor fit"
     NOT_SMOOTH = "not smooth"
     TIME_STEP_BIAS = "time-step bias"
@@ -70,6 +74,8 @@ class _Warning(str):
 def diagnostics_of(warnings: tuple[str, ...]) -> frozenset[Diagnostic]:
     """The kinds of these warnings, with `UNRELIABLE_ERROR` if any of them implies it."""
     kinds = frozenset(map(Diagnostic.of, warnings))
+    if Diagnostic.DIVERGENT in kinds:
+        kinds |= {Diagnostic.HEAVY_TAIL}
     if kinds <= {Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING}:
         return kinds
     return kinds | {Diagnostic.UNRELIABLE_ERROR}

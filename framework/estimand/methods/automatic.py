@@ -411,7 +411,9 @@ def _safest(candidates: list[_Candidate]) -> _Candidate:
 
 
 def _hopeless(estimate: Estimate) -> bool:
-    """Whether millions of points have shown an infinite mean, or no variation at all."""
+    """Whether the mean is known to be infinite, or millions of points have shown no variation."""
+    if Diagnostic.DIVERGENT in estimate.diagnostics:
+        return True
     kinds = estimate.diagnostics & {Diagnostic.HEAVY_TAIL, Diagnostic.NO_VARIATION}
     return bool(kinds) and estimate.evaluations >= MAX_SIZE_WITH_WARNINGS
 

@@ -115,7 +115,7 @@ def test_a_hopeless_tolerance_ends_early():
 def test_a_grid_far_behind_gets_another_pilot_only_where_sampling_is_hopeless():
     kinked = es.Expectation(lambda x: np.abs(x.sum(axis=1) - 1), [stats.norm()] * 4)
     pilots = es.estimate(kinked, rtol=1e-4, seed=1).details["choice"]["pilots"]
-    assert sum(isinstance(pilot["method"], es.Cubature) for pilot in pilots) == 1
+    assert [pilot["method"] for pilot in pilots].count(es.Cubature("asgq")) == 1
 
     wave = es.estimate(es.Integral(lambda x: np.cos(60 * x.sum(axis=1)), 2), atol=1e-7, seed=1)
     assert isinstance(wave.method, es.Cubature)

@@ -1,0 +1,128 @@
+"""The double-exponential change of variable, in front of any method."""
+
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+
+import estimand as es
+from estimand.plugin import (
+    Convergence,
+    Estimator,
+    MethodLike,
+    Problem,
+    Recorded,
+    Run,
+    as_estimator,
+    checks,
+    convergence_of,
+    missed,
+)
+from estimand_subdivision._survey import Screen, Survey
+
+MAX_DIM = 1024  # The survey takes 18 points for each coordinate, and 180 more if it is singular.
+# From the power -0.15 on, a sampler gains more from a bounded function than the Jacobian costs it.
+_SCREEN = Screen(ratio=1.5, share=0.01, inputs=False)
+# Each stretched end multiplies the variance of the Jacobian by about 1 + c. So c is this sum over
+# their number, and the product stays bounded in any dimension.
+_TOTAL_STRENGTH, _MAX_STRENGTH = 0.25, 0.1
+_TAIL_SHARE = 0.05  # Of the tolerance, left for the continuation beyond the function's reach.
+_DOOMED_SIZE = 2**12  # Where the tolerance cannot be met, a small sample gives a value to report.
+
+
+@final
+@frozen(init=False)
+class DoubleExponential(Estimator):
+    """Removes singular ends and heavy tails by a change of variable, and runs any method.
+
+    Each coordinate is probed towards both ends. Where the function grows like a power, the
+    coordinate is stretched so that the new function is bounded and vanishes smoothly. Its variance
+    is then finite, and the method's own error bar holds. ``details["singular_ends"]`` lists those
+    ends, as pairs of an axis and ``"lower"`` or ``"upper"``.
+
+    Parameters
+    ----------
+    method : Estimator, Sampler, Quadrature or str, optional
+        What is run on the new problem.
+    required : bool, optional
+        Whether to raise `Unsupported` if no end is singular. By default the method then gets the
+        problem as it is.
+
+    Notes
+    -----
+    A probability u is replaced by v, where
+    ``logit(u) = logit(v) - c / v + c / (1 - v)`` with a term for each singular end. That is the
+    tanh-sinh substitution of Takahasi and Mori (1974) plus the identity. The strength c falls with
+    the number of such ends, so the weights stay even in many dimensions. Beyond the reach of
+    double precision the function is continued by a power law, whose error is added to ``bias``.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import estimand as es
+    >>> from estimand_subdivision import DoubleExponential
+    >>> losses = es.Expectation(lambda x: x.sum(axis=1), 10 * [stats.pareto(1.5)])
+    >>> print(f"{es.estimate(losses, DoubleExponential(), rtol=1e-3, seed=1).value:.0f}")
+    30
+    """
+
+    method: Estimator
+    required: bool
+
+    def __init__(self, method: MethodLike = "sobol", *, required: bool = False) -> None:
+        self.__attrs_init__(as_estimator(method), checks.flag("required", required))
+
+    @property
+    def ordered(self) -> bool:
+        return self.method.ordered
+
+    @property
+    def convergence(self) -> Convergence:
+        """That of the method."""
+        return convergence_of(self.method)
+
+    def estimate(self, problem: Problem, run: Run) -> es.Estimate:
+        if isinstance(problem, Recorded):
+            raise problem.refusal("DoubleExponential")
+        if problem.noise.dim > MAX_DIM:
+            raise es.Unsupported(
+                f"DoubleExponential takes up to {MAX_DIM:,} dimensions, and this problem has "
+                f"{problem.noise.dim:,}. Use its method alone."
+            )
+        survey, budget = Survey(problem, _SCREEN), run.budget
+        ranges = survey.probe({})
+        if survey.tails:
+            strength = min(_TOTAL_STRENGTH / len(survey.tails), _MAX_STRENGTH)
+            problem = run.kept((self, problem), lambda: survey.stretched(ranges, strength))
+        elif self.required:
+            raise es.Unsupported("No end of any coordinate is singular. Use the method alone.")
+        inner = run.child(budget=_inner_budget(budget, survey)).estimate(problem, self.method)
+        value = np.ravel(inner.value)
+        beyond = survey.error(value) + np.zeros_like(value)
+        allowed = _TAIL_SHARE * budget.tolerance(value) if budget.has_tolerance else inner.error
+        estimate = evolve(
+            inner,
+            bias=inner.bias + beyond.reshape(np.shape(inner.value)),
+            evaluations=inner.evaluations + survey.evaluations,
+            details={**inner.details, **survey.details()},
+            method=evolve(self, method=inner.method or self.method),
+        )
+        if budget.has_tolerance and budget.met_by(estimate):
+            return estimate
+        if (warning := survey.warning(value, allowed)) is None:
+            return estimate
+        estimate = evolve(estimate, warnings=(warning,))
+        return (
+            missed(budget, estimate, "More points would not help.")
+            if budget.has_tolerance
+            else estimate
+        )
+
+
+def _inner_budget(budget: es.Budget, survey: Survey) -> es.Budget:
+    if not (budget.has_tolerance and survey.tails):
+        return budget
+    if any(np.isinf(tail.error).all() for tail in survey.tails.values()):
+        return es.Budget(min(budget.cap, _DOOMED_SIZE))
+    atol, rtol = (each and each * (1 - _TAIL_SHARE) for each in (budget.atol, budget.rtol))
+    return es.Budget(budget.n, atol=atol, rtol=rtol)

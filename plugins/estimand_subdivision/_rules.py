@@ -1,0 +1,195 @@
+"""The rules for one region, on the unit cube: Gauss-Kronrod and Genz-Malik.
+
+Both are open rules, blind to a jump between their outer nodes and the region's faces. So each line
+of nodes gets two more, next to the faces, which have no weight but count in the error.
+"""
+
+import functools
+import itertools
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from estimand.plugin import Array
+
+# The share of a region's width that is left unseen at each face. Much nearer to the end of a range,
+# formulas such as (1 - cos x) / x^2 lose all their digits.
+_INSET = 1e-5
+
+
+class Assessment(NamedTuple):
+    """What a rule makes of its values. The arrays are means over a region, not integrals.
+
+    Attributes
+    ----------
+    mean, mass, error : ndarray, shape (regions, outputs)
+        The rule applied to the values and to their absolute values, and its estimated error.
+    by_axis : ndarray, shape (dim, regions, outputs)
+        How far the values are from a polynomial along each axis.
+    """
+
+    mean: Array
+    mass: Array
+    error: Array
+    by_axis: Array
+
+
+class Rule(ABC):
+    """A cubature rule with an error estimate. Values have shape (regions, outputs, nodes)."""
+
+    nodes: Array  # Shape (dim, nodes).
+
+    @abstractmethod
+    def assess(self, values: Array) -> Assessment:
+        """Apply the rule."""
+
+    @abstractmethod
+    def interpolation(self, points: Array) -> Array:
+        """The weights, shape (n, nodes), that predict the values at points, shape (dim, n)."""
+
+    @abstractmethod
+    def misfit(self, values: Array, assessment: Assessment) -> Array:
+        """The error to expect of such a prediction, shape (regions, outputs)."""
+
+
+def kronrod(gauss_points: int) -> tuple[Array, Array]:
+    """The nodes and weights on (0, 1) of Kronrod's extension of a Gauss-Legendre rule.
+
+    The new nodes are the roots of the Stieltjes polynomial, which has degree n + 1 and is
+    orthogonal to all those of lower degree under the weight P_n.
+    """
+    n = gauss_points
+    x, w = legendre.leggauss(2 * n + 2)
+    basis = legendre.legvander(x, n + 1)
+    products = (basis[:, : n + 1].T * (w * basis[:, n])) @ basis
+    stieltjes = np.append(np.linalg.solve(products[:, :-1], -products[:, -1]), 1.0)
+    roots = legendre.legroots(stieltjes).real
+    roots -= legendre.legval(roots, stieltjes) / legendre.legval(roots, legendre.legder(stieltjes))
+    nodes = np.sort(np.concatenate([legendre.leggauss(n)[0], roots]))
+    nodes = (nodes - nodes[::-1]) / 2
+    weights = np.linalg.solve(legendre.legvander(nodes, 2 * n).T, np.eye(2 * n + 1)[0])
+    return (nodes + 1) / 2, (weights + weights[::-1]) / 2
+
+
+def _null_rules(nodes: Array, count: int) -> Array:
+    """Weights, shape (nodes, count), for the top coefficients in discrete orthonormal polynomials.
+
+    Each node counts for the stretch of (0, 1) that is nearest to it. One null rule can vanish by
+    chance on a jump or a kink, but several do not at once (Berntsen and Espelid, 1991).
+    """
+    roots = np.sqrt(np.diff(np.r_[0, (nodes[1:] + nodes[:-1]) / 2, 1]))[:, np.newaxis]
+    orthonormal, _ = np.linalg.qr(roots * legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+    return np.ascontiguousarray((roots * orthonormal)[:, -count:])
+
+
+def _sizes(lines: Array, null_rules: Array) -> Array:
+    """The sum of the null rules' absolute values, on lines of values along the last axis."""
+    coefficients = np.abs(lines.reshape(-1, lines.shape[-1]) @ null_rules)
+    return np.asarray(coefficients @ np.ones(null_rules.shape[1])).reshape(lines.shape[:-1])
+
+
+class GaussKronrod(Rule):
+    """The Kronrod extension of a Gauss rule, or its product with itself in two dimensions."""
+
+    _NULL_RULES = 4
+
+    def __init__(self, dim: int, gauss_points: int) -> None:
+        inner, weights = kronrod(gauss_points)
+        self._line, self._line_weights = np.r_[_INSET, inner, 1 - _INSET], np.r_[0, weights, 0]
+        self.nodes = np.array(list(itertools.product(self._line, repeat=dim))).T
+        self._weights = functools.reduce(np.multiply.outer, [self._line_weights] * dim).ravel()
+        self._null = _null_rules(self._line, self._NULL_RULES)
+        gaps = self._line[:, np.newaxis] - self._line + np.eye(len(self._line))
+        self._barycentric = 1 / gaps.prod(axis=1, keepdims=True)
+
+    def assess(self, values: Array) -> Assessment:
+        if len(self.nodes) == 1:
+            by_axis = _sizes(values, self._null)[np.newaxis]
+        else:
+            grid = values.reshape(*values.shape[:2], len(self._line), -1)
+            by_axis = _sizes(np.array([grid.swapaxes(2, 3), grid]), self._null) @ self._line_weights
+        mean, mass = values @ self._weights, np.abs(values) @ self._weights
+        return Assessment(mean, mass, by_axis.sum(axis=0), by_axis)
+
+    def interpolation(self, points: Array) -> Array:
+        terms = points[:, np.newaxis] - self._line[:, np.newaxis]
+        terms += 1e-200  # A point that falls on a node then takes that node's value.
+        np.divide(self._barycentric, terms, out=terms)
+        terms *= 1 / terms.sum(axis=1, keepdims=True)
+        if len(points) == 1:
+            return np.asarray(terms[0].T)
+        return np.asarray((terms[0, :, np.newaxis] * terms[1]).reshape(-1, points.shape[1]).T)
+
+    def misfit(self, values: Array, assessment: Assessment) -> Array:
+        return assessment.error
+
+
+class GenzMalik(Rule):
+    """The rule of degree 7 of Genz and Malik (1980), with the one of degree 5 inside it."""
+
+    _FIT_DEGREE = 3  # The highest at which the nodes determine every monomial.
+
+    def __init__(self, dim: int) -> None:
+        near, far, corner = math.sqrt(9 / 70), math.sqrt(9 / 10), math.sqrt(9 / 19)
+        axes, signs = np.eye(dim), (-1.0, 1.0)
+        pairs = [
+            far * (a * one + b * other)
+            for one, other in itertools.combinations(axes, 2)
+            for a, b in itertools.product(signs, signs)
+        ]
+        # Each orbit of points on [-1, 1]^dim, with its weights in the rules of degree 7 and 5.
+        orbits = [
+            (
+                np.zeros((1, dim)),
+                (12824 - 9120 * dim + 400 * dim**2) / 19683,
+                (729 - 950 * dim + 50 * dim**2) / 729,
+            ),
+            (near * np.vstack([-axes, axes]), 980 / 6561, 245 / 486),
+            (far * np.vstack([-axes, axes]), (1820 - 400 * dim) / 19683, (265 - 100 * dim) / 1458),
+            ((1 - 2 * _INSET) * np.vstack([-axes, axes]), 0.0, 0.0),
+            (np.array(pairs), 200 / 19683, 25 / 729),
+            (
+                corner * np.array(list(itertools.product(signs, repeat=dim))),
+                6859 / 19683 / 2**dim,
+                0,
+            ),
+        ]
+        self.nodes = (np.vstack([orbit[0] for orbit in orbits]).T + 1) / 2
+        sizes = [len(orbit[0]) for orbit in orbits]
+        self._weights, lower = np.repeat([orbit[1:] for orbit in orbits], sizes, axis=0).T.copy()
+        self._difference = self._weights - lower
+        # The seven nodes on each axis through the centre, in order.
+        self._lines = 1 + np.arange(dim)[:, np.newaxis] + dim * np.array([4, 2, 0, 0, 1, 3, 5])
+        self._lines[:, 3] = 0
+        self._null = _null_rules(self.nodes[0, self._lines[0]], 2)
+        self._factors = np.array(
+            list(itertools.combinations_with_replacement(range(dim + 1), self._FIT_DEGREE))
+        ).T
+        self._fit = np.linalg.pinv(self._monomials(self.nodes))
+        self._residuals = np.eye(sum(sizes)) - self.interpolation(self.nodes).T
+
+    def assess(self, values: Array) -> Assessment:
+        by_axis = np.moveaxis(_sizes(values[..., self._lines], self._null), -1, 0)
+        error = np.abs(values @ self._difference) + by_axis.sum(axis=0)
+        # Some weights are negative, so the mass is a plain mean.
+        return Assessment(values @ self._weights, np.abs(values).mean(axis=2), error, by_axis)
+
+    def _monomials(self, points: Array) -> Array:
+        return np.asarray(
+            np.vstack([2 * points - 1, np.ones(points.shape[1])])[self._factors].prod(axis=0).T
+        )
+
+    def interpolation(self, points: Array) -> Array:
+        return np.asarray(self._monomials(points) @ self._fit)
+
+    def misfit(self, values: Array, assessment: Assessment) -> Array:
+        return np.asarray(np.abs(values @ self._residuals).mean(axis=2))
+
+
+@functools.cache
+def rule_for(dim: int) -> Rule:
+    """QUADPACK's 21 points on a line, 15 by 15 on a square, and Genz and Malik's rule beyond."""
+    return GenzMalik(dim) if dim > 2 else GaussKronrod(dim, 10 if dim == 1 else 7)

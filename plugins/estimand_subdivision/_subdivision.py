@@ -1,0 +1,278 @@
+"""Globally adaptive subdivision."""
+
+import math
+from functools import partial
+from typing import final
+
+import numpy as np
+from attrs import evolve, frozen
+
+import estimand as es
+from estimand.plugin import (
+    NO_VARIATION,
+    Array,
+    Indices,
+    Problem,
+    Quadrature,
+    Run,
+    block_size,
+    checks,
+    counting,
+    missed,
+)
+from estimand_subdivision._mesh import ROUNDING, Mesh
+from estimand_subdivision._poles import MOST_EVALUATIONS, find_pole
+from estimand_subdivision._rules import rule_for
+from estimand_subdivision._survey import Screen, Survey
+
+MAX_DIM = 8  # A region then has 417 nodes, and sampling is faster on all but the smoothest.
+_MAX_POINTS = 2**25  # Some seconds' work. A mesh that needs more is the wrong tool.
+_ROUND_NUMBERS = 2**22  # The most coordinates and values that one round holds: 32 MiB.
+_MAX_CHECKS = 2**16  # Each is compared with all the nodes of its region at once.
+
+# Powers up to 0.58, such as a square root, slow the rule enough to be worth a change of variable.
+_SCREEN = Screen(ratio=0.2, share=1e-3, inputs=True)
+_STRENGTH = 0.5  # It gives the last 1% of the probability at an end a fifth of the new range.
+_FIRST_PARTS = {1: 8, 2: 2}  # For each axis, and twice as many on a line if it is stretched.
+_MAX_FIRST_POINTS = 2**12  # Beyond two dimensions, each axis is halved first if this allows it.
+
+# A pole is looked for in a peak that is still unresolved at this width, and this many times higher
+# than the function's mean size.
+_POLE_WIDTH, _POLE_HEIGHT = 2.0**-13, 16.0
+_MAX_POLES = {1: 32, 2: 4}  # Each one starts the mesh again. Beyond these dimensions it is 1.
+_LEAST_RANGE = 1e-9  # A shorter range of probabilities has too few doubles for a power law.
+
+
+@final
+@frozen(init=False)
+class Subdivision(Quadrature):
+    """Adaptive quadrature in one to about five dimensions, for functions that are not smooth.
+
+    It takes singular ends and points, jumps, kinks, spikes, oscillation, infinite ranges and
+    heavy-tailed laws. ``details`` gives the number of ``regions``, the ``singular_ends`` as pairs
+    of an axis and ``"lower"`` or ``"upper"``, and the number of interior ``poles``.
+
+    Parameters
+    ----------
+    checks : int, optional
+        The random points at which the regions' polynomials are tested, to find what lies between
+        the nodes. Twice as many are used on a stretched range, or in several dimensions, but never
+        more than a quarter of `n`. Lower it for an expensive function that has no narrow features.
+
+    Notes
+    -----
+    The regions with the largest errors are split, many in each call of the function, until the
+    sum of the errors meets the tolerance. The rules are Gauss-Kronrod [1]_ in one and two
+    dimensions and Genz-Malik [2]_ beyond. A region that fails to predict a check point is split
+    whatever its error. An end at which the function is singular gets a double-exponential change
+    of variable [3]_, and is continued by a power law where it can no longer be evaluated. A pole
+    inside a range is located and made into two such ends. The error is an estimate, not a bound.
+
+    References
+    ----------
+    .. [1] Piessens, de Doncker-Kapenga, Überhuber and Kahaner (1983), QUADPACK.
+    .. [2] Genz and Malik (1980), "An adaptive algorithm for numerical integration over an
+       N-dimensional rectangular region".
+    .. [3] Takahasi and Mori (1974), "Double exponential formulas for numerical integration".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimand as es
+    >>> from estimand_subdivision import Subdivision
+    >>> problem = es.Integral(lambda x: np.log(x) / np.sqrt(x), 1)
+    >>> print(f"{es.estimate(problem, Subdivision(), rtol=1e-10).value:.9f}")
+    -4.000000000
+    """
+
+    checks: int
+
+    def __init__(self, checks: int = 1024) -> None:
+        self.__attrs_init__(_checked_count(checks))
+
+    def integrate(self, problem: Problem, run: Run) -> es.Estimate:
+        dim = problem.noise.dim
+        if dim > MAX_DIM:
+            raise es.Unsupported(
+                f"Subdivision takes up to {MAX_DIM} dimensions, and this problem has {dim:,}. "
+                "Use 'sobol', or 'double-exponential' if it has singular ends or heavy tails."
+            )
+        least = Survey.most_evaluations(dim) + 2 * rule_for(dim).nodes.shape[1]
+        if run.budget.cap < least:
+            raise es.Unsupported(
+                f"n = {run.budget.cap:,} is too few for Subdivision, which needs {least:,} points "
+                f"to start on a problem of dimension {dim}. Raise n."
+            )
+        return _Integration(problem, run, self.checks).finish()
+
+
+def _checked_count(count: int) -> int:
+    return checks.whole("checks", count, minimum=0, maximum=_MAX_CHECKS)
+
+
+def _values(problem: Problem, noise: Array) -> Array:
+    with counting(len(noise)):
+        return problem.evaluate(noise)
+
+
+class _Integration:
+    """One run of `Subdivision`."""
+
+    def __init__(self, problem: Problem, run: Run, check_points: int) -> None:
+        self._run, self._check_points, self._dim = run, check_points, problem.noise.dim
+        self._cap = min(run.budget.cap, _MAX_POINTS)
+        self._survey = Survey(problem, _SCREEN)
+        self._cuts: dict[int, list[float]] = {}
+        self._searched: list[tuple[int, float, float]] = []
+        self._start()
+
+    @property
+    def _left(self) -> int:
+        return self._cap - self._survey.evaluations
+
+    def _start(self) -> None:
+        """Probe the ends, and lay the first regions."""
+        survey, dim = self._survey, self._dim
+        self._stretched = survey.stretched(survey.probe(self._cuts), _STRENGTH)
+        ranges = [len(self._cuts.get(axis, ())) + 1 for axis in range(dim)]
+        doubled = 2 if self._stretched.ends or dim > 1 else 1
+        check_points = max(min(self._check_points * doubled, self._left // 4), 0)
+        parts = _FIRST_PARTS.get(dim, 2) * (doubled if dim == 1 else 1)
+        room = min(self._left - check_points, _MAX_FIRST_POINTS if dim > 2 else math.inf)
+        while parts > 1 and math.prod(ranges) * parts**dim * rule_for(dim).nodes.shape[1] > room:
+            parts //= 2
+        self._mesh = Mesh(self._evaluate, ranges, parts, check_points)
+
+    def _evaluate(self, noise: Array) -> Array:
+        survey, problem = self._survey, self._stretched
+        survey.evaluations += len(noise)
+        block = block_size(problem.width + math.prod(survey.shape))
+        if len(noise) <= block:
+            parts = [_values(problem, noise)]
+        else:
+            blocks = [noise[start : start + block] for start in range(0, len(noise), block)]
+            parts = list(self._run.map(partial(_values, problem), blocks))
+        return np.concatenate([survey.as_table(part) for part in parts])
+
+    def finish(self) -> es.Estimate:
+        """Refine until the tolerance is met, or nothing more can be done."""
+        budget = self._run.budget
+        while True:
+            mesh = self._mesh
+            value, error, mass = mesh.totals()
+            beyond, rounding = self._survey.error(value), ROUNDING * mass + np.finfo(float).tiny
+            # What no splitting can lower is not waited for: the rest need only fall as low.
+            fixed = beyond + rounding + mesh.errors @ mesh.final
+            allowed = budget.tolerance(value) - fixed
+            allowed = np.where(allowed > 0, np.maximum(allowed, rounding), fixed)
+            unmet = error - mesh.errors @ mesh.final > allowed
+            regions = mesh.worst(np.where(unmet, allowed, math.inf) if unmet.any() else None)
+            if not regions.size or np.all(beyond == math.inf):
+                return self._estimate(value, error + rounding, mass, finished=True)
+            if self._cut_at_pole(regions):
+                self._start()
+            elif not mesh.split(
+                regions, min(self._left, _ROUND_NUMBERS // (self._dim + len(value)))
+            ):
+                return self._estimate(value, error + rounding, mass, finished=False)
+
+    def _centre(self, region: int) -> Array:
+        """The inner problem's noise, shape (dim,), at the centre of a region."""
+        centre = self._mesh.lows[:, region] + self._mesh.widths[:, region] / 2
+        return np.asarray(self._stretched.restate(centre[np.newaxis])[0][0])
+
+    def _cut_at_pole(self, regions: Indices) -> bool:
+        """Look for poles in the high, narrow peaks among these regions, and cut the axes there."""
+        mesh, found = self._mesh, False
+        for region in regions[mesh.peaks[regions] > _POLE_HEIGHT][: _MAX_POLES[1]]:
+            axis = int(mesh.axes[region])
+            start, width = mesh.lows[axis, region], mesh.widths[axis, region]
+            cuts = self._cuts.get(axis, [])
+            restart = MOST_EVALUATIONS + Survey.most_evaluations(self._dim)
+            restart += (
+                2 * math.prod(len(each) + 2 for each in self._cuts.values()) * mesh.rule.nodes.size
+            )
+            if width > _POLE_WIDTH or self._left < 2 * restart:
+                continue
+            if len(cuts) >= _MAX_POLES.get(self._dim, 1) or len(self._searched) > 2 * _MAX_POLES[1]:
+                continue
+            low, high = self._stretched.probabilities(axis, start + width * np.array([-1, 2]))
+            if any(low - _LEAST_RANGE < edge < high + _LEAST_RANGE for edge in (0, *cuts, 1)):
+                continue
+            if any(axis == old and a < high and low < b for old, a, b in self._searched):
+                continue
+            self._searched.append((axis, low, high))
+            if (pole := find_pole(self._survey, self._centre(region), axis, low, high)) is not None:
+                self._cuts[axis], found = [*cuts, pole], True
+        return found
+
+    def _estimate(self, value: Array, error: Array, mass: Array, *, finished: bool) -> es.Estimate:
+        survey, mesh, budget = self._survey, self._mesh, self._run.budget
+        allowed = np.maximum(budget.tolerance(value), error)
+        error = error + survey.error(value)
+        warnings = []
+        if mesh.constant:
+            warnings.append(NO_VARIATION)
+            error = error + math.inf
+        elif (
+            beyond := survey.warning(value, allowed if budget.has_tolerance else mass)
+        ) is not None:
+            warnings.append(beyond)
+        elif (unresolved := self._unresolved(value, mass)) is not None:
+            warnings.append(unresolved)
+        estimate = es.Estimate(
+            value=value.reshape(survey.shape),
+            bias=error.reshape(survey.shape),
+            evaluations=survey.evaluations,
+            warnings=tuple(warnings),
+            details={
+                "regions": mesh.size,
+                **survey.details(),
+                "poles": sum(map(len, self._cuts.values())),
+            },
+        )
+        if not budget.has_tolerance:
+            return evolve(estimate, converged=False) if mesh.constant else estimate
+        if not warnings and np.all(error <= budget.tolerance(value)):
+            return evolve(estimate, converged=True)
+        if not finished:
+            return missed(budget, estimate, self._why_stopped())
+        if not warnings:
+            estimate = evolve(estimate, warnings=(self._below_rounding(value, error),))
+        return missed(budget, estimate, "More subdivision would not help.")
+
+    def _place(self, scores: Array) -> str:
+        return self._survey.describe(self._centre(int(scores.argmax())))
+
+    def _unresolved(self, value: Array, mass: Array) -> str | None:
+        """A warning if a suspect region is left, whose error may be far too small."""
+        mesh = self._mesh
+        if not mesh.suspect.any():
+            return None
+        shares = (mesh.errors / (mass[:, np.newaxis] + np.finfo(float).tiny)).max(axis=0)
+        scores = mesh.suspect * (shares + np.finfo(float).tiny)
+        if mesh.final[scores.argmax()]:
+            if scores.max() < _LEAST_RANGE:
+                return None
+            return es.Diagnostic.NOT_SMOOTH.warning(
+                f"The function has a peak near {self._place(scores)} that double precision cannot "
+                "resolve, and the integral may diverge there. Make that point a bound."
+            )
+        return es.Diagnostic.NOT_SMOOTH.warning(
+            f"The function has a feature near {self._place(scores)} that is not yet resolved, so "
+            "the error may be too small. Raise n."
+        )
+
+    def _why_stopped(self) -> str:
+        place = self._place(self._mesh.errors.max(axis=0))
+        cure = "raise n or the tolerance" if self._cap < _MAX_POINTS else "raise the tolerance"
+        return (
+            f"Subdivision stopped at its cap of {self._cap:,} evaluations, with its largest error "
+            f"near {place}; {cure}."
+        )
+
+    def _below_rounding(self, value: Array, error: Array) -> str:
+        text = "The tolerance is below the rounding error of the function and its sum."
+        if not self._run.budget.atol and np.any(np.abs(value) <= error):
+            text += " The value cannot be told from 0, where no rtol can be met; give atol as well."
+        return es.Diagnostic.BELOW_ROUNDING.warning(text)
