@@ -113,7 +113,7 @@ def reproduction(name, model, figures, table_name, printed):
             *gains,
             es.Claim("The interval narrows with every degree", narrows_with_degree),
             es.Claim(
-                "At N = 10^4 the median implied volatility error of degree 5 is under 0.1%",
+                es.Math("At $N = 10^4$ degree 5's median implied volatility error is under 0.1%"),
                 lambda r: {
                     label: np.median(vol_errors(option, r.select(label, BEST, SIZES[-1])))
                     for label, option in options.items()

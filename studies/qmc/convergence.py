@@ -42,7 +42,7 @@ DIM = 6
 
 keister = es.Study(
     title="Keister's integral",
-    description="The integral of cos|x| exp(-|x|^2) over six dimensions.",
+    description=es.Math(r"The integral of $\cos|x| \, e^{-|x|^2}$ over six dimensions."),
     problems={
         "Keister": es.Expectation(
             lambda x: math.pi ** (DIM / 2) * np.cos(np.sqrt(np.sum(x * x, axis=1) / 2)),
@@ -61,7 +61,7 @@ keister = es.Study(
             "The rules' errors fall much faster",
             slopes("Keister", QUASI),
             at_most=-0.75,
-            paper="-1 + epsilon",
+            paper=es.Math(r"-1 + \varepsilon"),
         ),
         COVERAGE,
     ],
@@ -99,7 +99,7 @@ asian = es.Study(
             "With the PCA the rules' errors fall almost like 1 / n",
             slopes("pca", QUASI),
             at_most=-0.85,
-            paper="-1 + epsilon",
+            paper=es.Math(r"-1 + \varepsilon"),
         ),
         es.Claim("With the bridge they fall nearly as fast", slopes("bridge", QUASI), at_most=-0.7),
         es.Claim(

@@ -81,7 +81,7 @@ against_n = es.Study(
     claims=[
         es.Claim("Every star discrepancy is exact", lambda r: bool(r.array("exact").all())),
         es.Claim(
-            "The three sequences stay below (log n)^d / n",
+            es.Math(r"The three sequences stay below $(\log n)^d / n$"),
             low_discrepancy_constant,
             at_most=1,
             paper="some constant C",

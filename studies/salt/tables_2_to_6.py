@@ -89,7 +89,7 @@ def convergence(results, axes):
         axes.semilogy(steps, stated, "-", label=f"Table {number}", **style)
         axes.semilogy(steps, reweighted, ":", **style)
         axes.semilogy(steps, [line.squared_error for line in lines], "o", **style)
-    axes.set(xlabel="step", ylabel="squared L2 error")
+    axes.set(xlabel="step", ylabel=es.Math("squared $L^2$ error"))
     axes.legend()
 
 

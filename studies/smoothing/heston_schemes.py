@@ -40,7 +40,9 @@ def late_difference(results, scheme):
 def decay_plot(scheme):
     def draw(results, axes):
         for axis, row in enumerate(differences(results, scheme), start=1):
-            axes.semilogy(range(1, LEVELS + 1), np.maximum(row, 1e-17), "o-", label=f"z{axis}")
+            axes.semilogy(
+                range(1, LEVELS + 1), np.maximum(row, 1e-17), "o-", label=es.Math(f"z_{{{axis}}}")
+            )
         axes.set(xlabel="level", ylabel="relative first difference", ylim=(1e-17, 1))
         axes.legend()
 

@@ -50,9 +50,9 @@ def table_3(r):
 
 def figure_1(r, axes):
     for curve, label in zip(
-        r.array("curves", "call", "degree 4", N)[0], ["f", "g", "f - alpha g"], strict=True
+        r.array("curves", "call", "degree 4", N)[0], ["f", "g", r"f - \alpha g"], strict=True
     ):
-        axes.plot(DRAWS, curve, label=label)
+        axes.plot(DRAWS, curve, label=es.Math(label))
     axes.set(xlabel="normal draw", ylabel="discounted payoff")
     axes.legend()
 
@@ -61,7 +61,7 @@ def figure_2(r, axes):
     for method in r.methods:
         widths = [r.median("error", "call", method, n) for n in PRINTED_RATIOS]
         axes.loglog(list(PRINTED_RATIOS), widths, "o-", label=method)
-    axes.set(xlabel="n", ylabel="half-width")
+    axes.set(xlabel=es.Math("n"), ylabel="half-width")
     axes.legend()
 
 
@@ -84,7 +84,7 @@ sizes = es.Study(
             paper=0.0913,
         ),
         es.Claim(
-            "Degree 4 narrows the interval about 11.5 times, from n = 10^4 on",
+            es.Math("Degree 4 narrows the interval about 11.5 times, from $n = 10^4$ on"),
             lambda r: [ratio(r, "call", "degree 4", n) for n in (10**4, N, 10**6)],
             at_least=10,
             at_most=12.5,
@@ -147,7 +147,7 @@ splits = es.Study(
             paper="no gain",
         ),
         es.Claim(
-            "Sub-sampling gives the folds' ratio times sqrt(1 - share)",
+            es.Math(r"Sub-sampling gives the folds' ratio times $\sqrt{1 - \mathrm{share}}$"),
             lambda r: [
                 found / by_folds(r, fit)[0] / (1 - share) ** 0.5
                 for fit in FITTERS

@@ -51,7 +51,7 @@ def curves(results, axes):
             sizes = results.select(case, method).by("n")
             medians = [runs.median("condition") for runs in sizes.values()]
             axes.loglog(list(sizes), medians, style, color=f"C{colour}", label=label)
-    axes.set(xlabel="N", ylabel="condition number (dotted: plain)")
+    axes.set(xlabel=es.Math("N"), ylabel="condition number (dotted: plain)")
     axes.legend()
 
 
@@ -92,7 +92,7 @@ def enough(terms):
 
 
 at_threshold = es.Study(
-    title="Condition numbers at N = 10 m log m, for m terms",
+    title=es.Math(r"Condition numbers at $N = 10\,m \log m$, for $m$ terms"),
     problems={case: CASES[case] for case in (LINE, HERMITE)},
     methods={"plain": conditioning("random", enough), "weighted": conditioning("weighted", enough)},
     budgets=[1],  # Each basis sets its own N.

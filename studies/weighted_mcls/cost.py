@@ -94,7 +94,7 @@ line = figure(
     methods(50, 3000),
     [
         es.Claim(
-            "With a fixed basis the error on the kink falls like N^(-1/2)",
+            es.Math("With a fixed basis the error on the kink falls like $N^{-1/2}$"),
             lambda r: rate(r, "kink", "fixed"),
             at_least=-0.85,
             at_most=-0.25,

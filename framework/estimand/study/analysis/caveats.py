@@ -92,7 +92,7 @@ def add(text: str, category: type[Warning] | None = None, methods: Sequence[str]
         caveats.methods.setdefault(text, []).extend(methods)
     elif category is not None:
         frame, level = inspect.currentframe(), 1
-        while frame is not None and frame.f_globals.get("__package__") == __package__:
+        while frame is not None and frame.f_globals.get("__name__", "").startswith("estimand."):
             frame, level = frame.f_back, level + 1
         warnings.warn(_sentence(text, methods), category, stacklevel=level)
 
