@@ -1,12 +1,16 @@
 """How every kernel is compiled, and the array types that kernels take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import config
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
@@ -47,6 +51,32 @@ class _Compiler(Compiler):  # type: ignore[misc]
         return super().compile_extra(func)
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's cache on disk. It only saves time, so a full disk or a damaged file stops nothing."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # Unpickling a damaged file may raise anything.
+            with suppress(OSError):
+                self.flush()  # Else the kernel could never be saved again.
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    with global_compiler_lock:
+        disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = disabled
+
+
 def _compile(function: Function, fastmath: set[str]) -> Function:
     """`fastmath` holds LLVM's flags: fuse (contract), ignore the sign of 0 (nsz), reorder."""
     options = {
@@ -55,10 +85,19 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
         "fastmath": fastmath,
         "pipeline_class": _Compiler,
     }
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder can hold the cache, so each process compiles for itself.
-        return cast(Function, numba.njit(**options)(function))
+    if not config.DISABLE_JIT:
+        compiled = numba.njit(**options)(function)
+    elif function.__module__.startswith("estimand"):
+        # NUMBA_DISABLE_JIT is for debugging one's own kernels. Ours need wrapping integers and
+        # vector instructions, which Python lacks, so they are compiled all the same.
+        with _jit_enabled():
+            compiled = numba.njit(**options)(function)
+        compiled.compile = _jit_enabled()(compiled.compile)
+    else:
+        return function
+    with suppress(RuntimeError, OSError):  # No folder can hold it, so each process compiles.
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:

@@ -4,6 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+from numba.core import config
+
+import estimand as es
 from estimand.plugin import kernel
 
 # The QE step is too long to be inlined, and its arithmetic can be fused in more than one way.
@@ -43,3 +47,61 @@ def next_to_last(n):
 
 def test_a_kernel_can_call_one_that_calls_itself():
     assert next_to_last(11) == 55
+
+
+DOUBLING = """
+import sys
+from estimand.plugin import kernel
+
+if "full" in sys.argv:
+    import resource, signal
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+
+@kernel
+def double(x):
+    return 2 * x
+
+print(double(21))
+"""
+
+
+def run_doubling(folder, *arguments):
+    script = folder / "doubling.py"
+    if not script.exists():
+        script.write_text(DOUBLING)
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder)}
+    return subprocess.check_output([sys.executable, script, *arguments], env=environment).strip()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It limits the size of files.")
+def test_a_kernel_runs_without_room_for_its_cache(tmp_path):
+    assert run_doubling(tmp_path, "full") == b"42"
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_written_again(tmp_path, monkeypatch, pattern):
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
+
+    def double(x):
+        return 2 * x
+
+    kernel(double)(1)
+    [path] = tmp_path.rglob(pattern)
+    path.write_bytes(b"")
+    assert kernel(double)(21) == 42
+    again = kernel(double)
+    assert (again(21), bool(again.stats.cache_hits)) == (42, True)
+
+
+def test_disabling_the_jit_leaves_the_numbers_and_frees_the_users_kernels():
+    code = (
+        "import estimand as es; from estimand.plugin import kernel;"
+        "print(es.estimate(es.Integral(lambda x: x[:, 0], 1), 'random', n=999, seed=1).value,"
+        "type(kernel(lambda: 1)).__name__)"
+    )
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    value = es.estimate(es.Integral(lambda x: x[:, 0], 1), "random", n=999, seed=1).value
+    assert printed.split() == [repr(value), "function"]
