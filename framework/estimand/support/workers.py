@@ -171,14 +171,53 @@ def _import_kernel(module: str, name: str) -> object:
     return getattr(importlib.import_module(module), name)
 
 
+def _new_kernel(kind: Any, settings: dict[str, Any], signatures: list[Any]) -> object:
+    """Unlike numba's own unpickling, this never returns a kernel with an earlier run's globals."""
+    kernel = kind(**settings)
+    for signature in signatures:
+        kernel.compile(signature)
+    kernel.disable_compile(bool(signatures))
+    return kernel
+
+
+def _new_cache(function: Callable[..., object], settings: dict[str, Any]) -> object:
+    return functools.lru_cache(**settings)(function)
+
+
+def _new_cached_property(function: Callable[..., object], name: str) -> object:
+    made = functools.cached_property(function)
+    made.attrname = name
+    return made
+
+
+def _is_importable(function: Any) -> bool:
+    """Whether a worker should get a decorated function by importing its name."""
+    name = getattr(function, "__module__", None) or "__main__"
+    by_value = cloudpickle.list_registry_pickle_by_value()
+    if name == "__main__" or any(f"{name}.".startswith(f"{each}.") for each in by_value):
+        return False
+    module = sys.modules.get(name)
+    found = getattr(module, getattr(function, "__qualname__", ""), None)
+    return getattr(module, "__spec__", None) is not None and found is function
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Sends closures by value, but importable kernels by name, so that workers use the cache."""
 
     def reducer_override(self, value: Any) -> Any:
-        if bool(is_jitted(value)) and value.__module__ != "__main__":
-            module, name = sys.modules.get(value.__module__), value.__name__
-            if getattr(module, "__spec__", None) and getattr(module, name, None) is value:
-                return _import_kernel, (value.__module__, name)
+        if bool(is_jitted(value)):
+            if _is_importable(value):
+                return _import_kernel, (value.__module__, value.__qualname__)
+            settings = {
+                name: getattr(value, name) for name in ("py_func", "locals", "targetoptions")
+            }
+            settings["pipeline_class"] = value._compiler.pipeline_class
+            declared = [] if value._can_compile else value.nopython_signatures
+            return _new_kernel, (type(value), settings, declared)
+        if isinstance(value, functools._lru_cache_wrapper) and not _is_importable(value):
+            return _new_cache, (value.__wrapped__, value.cache_parameters())
+        if type(value) is functools.cached_property:  # In Python 3.11 it holds a lock.
+            return _new_cached_property, (value.func, value.attrname)
         return super().reducer_override(value)
 
 
