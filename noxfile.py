@@ -128,16 +128,22 @@ def demo(session: nox.Session) -> None:
 
 @nox.session
 def reproduce(session: nox.Session) -> None:
-    """Run every paper's studies, or those named after ``--``; then ``--full``, ``--jobs N``, ..."""
+    """Run every paper's studies, or those named after ``--``; then ``--full``, ``--jobs N``, ...
+
+    ``--compare`` runs them in one process, in two and on a local Dask cluster, and compares those.
+    """
     folders = {file.parent.name for file in Path("studies").glob("*/*.py")} - NOT_PAPERS
     names = list(itertools.takewhile(lambda word: not word.startswith("-"), session.posargs))
     options = session.posargs[len(names) :]
     names += [word for word in options if word in folders]
     if unknown := set(names) - folders:
         session.error(f"No paper is named {unknown.pop()!r}. Known: {', '.join(sorted(folders))}.")
-    session.install("-e", ".[dask]" if any("--scheduler" in word for word in options) else ".")
+    needs_dask = any(word.startswith(("--scheduler", "--compare")) for word in options)
+    session.install("-e", ".[dask]" if needs_dask else ".")
     papers = (f"studies/{name}" for name in names or sorted(folders))
-    session.run("estimand", "run", *papers, *(word for word in options if word not in folders))
+    rest = (word for word in options if word not in {*folders, "--compare"})
+    compare = "python", "tests/reproduce/compare_workers.py"
+    session.run(*(compare if "--compare" in options else ("estimand", "run")), *papers, *rest)
 
 
 @nox.session

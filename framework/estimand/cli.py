@@ -5,10 +5,12 @@ import inspect
 import io
 import itertools
 import os
+import secrets
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from estimand import __version__
@@ -20,25 +22,29 @@ from estimand.study.report.tables import Table, one_line
 from estimand.study.results import Results
 from estimand.study.selection import select
 from estimand.study.store.record import FILE_NAME, Record
+from estimand.study.verify import verify
 from estimand.support import checks
 from estimand.support.errors import EstimandError, InvalidInput, PluginWarning
 from estimand.support.registry import Origin, registry
+
+_SAMPLE = 30  # Cells to verify. If a tenth of a record is wrong, they show it 95% of the time.
 
 
 def _run(arguments: argparse.Namespace) -> int:
     checks.whole("--jobs", arguments.jobs, minimum=1)
     done: dict[Path, Results] = {}
     for each in select(arguments.studies, arguments.out):
+        print("\n\n" if done else "", end="")
         with each.file.imports():
-            done[each.folder] = results = each.study.run(
+            done[each.folder] = results = each.study._run(
                 each.folder,
                 full=arguments.full,
                 jobs=arguments.jobs,
                 scheduler=arguments.scheduler,
                 fresh=arguments.fresh,
+                tell=partial(print, flush=True),
             )
-        gap = "\n\n" if len(done) > 1 else ""
-        print(f"{gap}{results}\nReport: {each.folder / 'report.html'}", flush=True)
+        print(f"{results}\nReport: {each.folder / 'report.html'}", flush=True)
     failed = [folder for folder, results in done.items() if not results.passed]
     if len(done) > 1:
         snapshots = {folder: results._snapshot for folder, results in done.items()}
@@ -48,11 +54,35 @@ def _run(arguments: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _report(arguments: argparse.Namespace) -> int:
-    root = arguments.folder.parent if arguments.folder.name == FILE_NAME else arguments.folder
+def _records(given: Path) -> tuple[Path, list[Path]]:
+    """The folder that was meant, and those below it with a record if it has none itself."""
+    root = given.parent if given.name == FILE_NAME else given
     below = [] if (root / FILE_NAME).exists() else sorted(root.rglob(FILE_NAME))
+    return root, [path.parent for path in below]
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    cells = None if arguments.all else checks.whole("--cells", arguments.cells, minimum=1)
+    # By default the sample cannot be foreseen by whoever made the record.
+    seed = secrets.randbelow(10**6) if arguments.seed is None else arguments.seed
+    seed = checks.whole("--seed", seed)
+    root, below = _records(arguments.folder)
+    passed = []
+    for folder in below or [root]:
+        found = verify(folder, arguments.study, run=arguments.run, cells=cells, seed=seed)
+        print(*found.lines, sep="\n", end="\n\n" if below else "\n", flush=True)
+        passed.append(found.passed)
+    if below:
+        print(f"{sum(passed)} of {len(passed)} records agree.")
+    if cells is not None:
+        print(f"To draw the same cells again, give --seed {seed}.")
+    return 0 if all(passed) else 1
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    root, below = _records(arguments.folder)
     done = {}
-    for folder in [path.parent for path in below] or [root]:
+    for folder in below or [root]:
         with Record.for_reading(folder) as record:
             run = record.run_number(arguments.run)
             done[folder] = snapshot = Results._read(record, run)._snapshot
@@ -134,6 +164,22 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("folder", type=Path, metavar="DIR", help="a study's folder, or one above")
     report.add_argument("--run", type=int, metavar="N", help="an earlier run, counted from 1")
     report.set_defaults(command=_report)
+
+    check = commands.add_parser(
+        "verify",
+        help="compute a sample of a record's cells again, and report any that differ",
+        description="This runs the study's file, so use it only on code that you trust.",
+    )
+    check.add_argument("folder", type=Path, metavar="DIR", help="a study's folder, or one above")
+    check.add_argument("study", nargs="?", metavar="STUDY", help="by default the record names it")
+    size = check.add_mutually_exclusive_group()
+    size.add_argument(
+        "--cells", type=int, default=_SAMPLE, metavar="N", help=f"by default {_SAMPLE}"
+    )
+    size.add_argument("--all", action="store_true", help="compute every cell again")
+    check.add_argument("--seed", type=int, metavar="N", help="draws the sample; by default random")
+    check.add_argument("--run", type=int, metavar="N", help="an earlier run, counted from 1")
+    check.set_defaults(command=_verify)
 
     plugins = commands.add_parser("plugins", help="list the components, and any broken plugin")
     plugins.set_defaults(command=_plugins)

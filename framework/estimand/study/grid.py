@@ -2,7 +2,8 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sized
 from typing import Any, NamedTuple, TypeGuard, TypeVar, final
 
 from attrs import frozen
@@ -16,6 +17,9 @@ from estimand.support.errors import InvalidInput
 from estimand.support.registry import registry
 
 T = TypeVar("T")
+
+# A run holds every row in memory, which at this size takes gigabytes. More is probably a mistake.
+MAX_CELLS = 10**7
 
 CellFunction = Callable[[Any, Budget, int], object]
 Method = MethodLike | CellFunction | None
@@ -70,6 +74,8 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     if not values:
         raise InvalidInput("Give sweep the values of a parameter, such as degree=[1, 3, 5].")
     axes = [listed(parameter, given) for parameter, given in values.items()]
+    if math.prod(map(len, axes)) > MAX_CELLS:
+        raise InvalidInput(_too_many(f"The combinations of {', '.join(values)}"))
     built: dict[str, T] = {}
     for combination in itertools.product(*axes):
         parameters = dict(zip(values, combination, strict=True))
@@ -90,10 +96,19 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     return built
 
 
+def _too_many(what: str) -> str:
+    return f"{what} are past a study's limit of {MAX_CELLS:,} cells. Give fewer."
+
+
 def listed(argument: str, given: Any) -> list[Any]:
     """One value or several, as a list that is not empty."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
-    values = list(given) if several and getattr(given, "ndim", None) != 0 else [given]
+    if not several or getattr(given, "ndim", None) == 0:
+        return [given]
+    # One without a length may have no end, so it is read only as far as the limit.
+    too_many = isinstance(given, Sized) and len(given) > MAX_CELLS
+    if too_many or len(values := list(itertools.islice(given, MAX_CELLS + 1))) > MAX_CELLS:
+        raise InvalidInput(_too_many(f"The values of {argument}"))
     if not values:
         raise InvalidInput(f"{argument} is empty. Give at least one value.")
     return values
@@ -116,8 +131,9 @@ def as_budget(given: Any) -> Budget:
 
 def as_budgets(given: object) -> tuple[Budget, ...]:
     """Distinct budgets, from one or several sizes or budgets."""
+    values = listed("budgets", given)
     try:
-        return tuple(dict.fromkeys(map(as_budget, listed("budgets", given))))
+        return tuple(dict.fromkeys(map(as_budget, values)))
     except InvalidInput as error:
         raise InvalidInput(f"budgets must list sample sizes or Budgets: {error}") from None
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from estimand.study.execute.transport import by_value
-from estimand.study.sources import explain_error, is_user_code
+from estimand.study.sources import explain_error, is_user_code, without_bytecode
 from estimand.study.study import Study
 from estimand.support.errors import InvalidInput
 from estimand.support.registry import Origin, registry
@@ -64,15 +64,11 @@ class StudyFile:
         self._modules = {_MODULE_NAME: module}
         self._plugins: list[tuple[Origin, object]] = []
         linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
-        # Cached bytecode misses an edit that keeps a file's size and its time to the second.
-        caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
-            with self.imports():
+            with without_bytecode(), self.imports():
                 exec(compile(source, name, "exec", dont_inherit=True), vars(module))
         except (Exception, SystemExit) as error:
             raise InvalidInput(f"{path} has an error. {explain_error(error)}") from error
-        finally:
-            sys.dont_write_bytecode = caching
         first_names: dict[Study, str] = {}  # A study that has several names runs once.
         for label, study in _studies(vars(module)):
             first_names.setdefault(study, label)

@@ -1,11 +1,14 @@
 """Telling the user's own code from installed code."""
 
 import functools
+import importlib
 import os
 import site
 import sys
 import sysconfig
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -50,6 +53,23 @@ def plugin_packages(distribution: str | None = None) -> dict[str, str]:
             module = plugin.__name__ if isinstance(plugin, ModuleType) else plugin.__module__
             versions[module.partition(".")[0]] = origin.version
     return versions
+
+
+@contextmanager
+def without_bytecode() -> Iterator[None]:
+    """Cache no bytecode, which misses an edit that keeps a file's size and time to the second."""
+    caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = caching
+
+
+def import_fresh(name: str) -> ModuleType | None:
+    """Import one of the user's modules, if it is not loaded yet. None if that fails."""
+    with suppress(Exception, SystemExit), without_bytecode():
+        return importlib.import_module(name)
+    return None
 
 
 def explain_error(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, final
@@ -15,6 +16,7 @@ from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value, confidence_level
 from estimand.study.claims import Claim, Printed, checked_text
 from estimand.study.grid import (
+    MAX_CELLS,
     Method,
     Only,
     Pair,
@@ -34,19 +36,20 @@ from estimand.study.store.rows import COLUMNS
 from estimand.study.text import like
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.input_warnings import warn_input
 from estimand.support.registry import registry
 from estimand.support.workers import MAX_THREADS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from estimand.study.execute.cells import Task
-    from estimand.study.store.fingerprint import Fingerprinter
+    from estimand.study.execute.planning import Prepared
+    from estimand.study.store.determinants import Determinants
 
 T = TypeVar("T")
 
-# A run holds every row in memory, which at this size takes gigabytes. More is probably a mistake.
-MAX_CELLS = 10**7
+VERIFYING = ContextVar("verifying", default=False)
+"""Whether a study file is being loaded to verify a record, and so must write to none."""
 
 
 @final
@@ -135,6 +138,7 @@ class Study:
     plots: "Mapping[str, Callable[[Results, Axes], object]]"
     depends: tuple[Path, ...]
     full: "Study | None"
+    _file: Path | None = field(alias="file")  # The user's file that declares it.
     _folder: Path = field(alias="folder")
     _estimated: Mapping[str, Estimate] = field(alias="estimated")  # References with error bars.
 
@@ -162,7 +166,8 @@ class Study:
         problems, methods = named("problems", problems), named("methods", methods)
         if not problems or not methods:
             raise InvalidInput("A study needs at least one problem and one method.")
-        folder = _calling_folder()
+        file = _calling_file()
+        folder = Path.cwd() if file is None else file.parent
         settings: dict[str, Any] = {
             "title": checked_text("title", title),
             "problems": problems,
@@ -188,7 +193,9 @@ class Study:
         estimated = {name: each for name, each in given.items() if isinstance(each, Estimate)}
         as_given = {"baseline": baseline, "references": settings["references"] | estimated}
         full_size = None if full is None else _at_full_size(settings | as_given, full)
-        self.__attrs_init__(**settings, full=full_size, folder=folder, estimated=estimated)
+        self.__attrs_init__(
+            **settings, full=full_size, file=file, folder=folder, estimated=estimated
+        )
         self._check_grid()
 
     def _pairs(self) -> Iterable[Pair]:
@@ -281,6 +288,26 @@ class Study:
         >>> first.mean("seconds") == second.mean("seconds")
         True
         """
+        return self._run(out, full, jobs, scheduler, fresh, report, progress, tell=None)
+
+    def _run(
+        self,
+        out: str | os.PathLike[str] | None,
+        full: bool,
+        jobs: int,
+        scheduler: str | None,
+        fresh: bool,
+        report: bool = True,
+        progress: bool | None = None,
+        *,
+        tell: Callable[[str], object] | None,
+    ) -> Results:
+        """As `run`. `tell` is given a sentence for each reason to compute cells."""
+        if out is not None and VERIFYING.get():
+            raise InvalidInput(
+                "It runs a study as it is loaded, which could change the record that is being "
+                "verified. Put that call under `if __name__ == '__main__':`."
+            )
         full = checks.flag("full", full)
         jobs = checks.whole("jobs", jobs, minimum=1, maximum=MAX_THREADS)
         fresh, report = checks.flag("fresh", fresh), checks.flag("report", report)
@@ -295,18 +322,21 @@ class Study:
         from estimand.study.report.publish import publish
         from estimand.study.store.record import Record
 
-        plan, tasks, fingerprinter = study._prepare(full)
         with Record.for_writing(folder) as record:
+            alone = folder is None and jobs == 1 and scheduler is None
+            prepared = study._prepare(
+                full, None if alone else record.determinants().values(), folder
+            )
+            plan = prepared.plan
             run, rows = run_plan(
-                plan,
-                tasks,
+                prepared,
                 record,
-                fingerprinter,
                 study=study,
                 jobs=jobs,
                 scheduler=scheduler,
                 fresh=fresh,
                 progress=progress,
+                tell=tell,
             )
             plots = {} if folder is None else study.plots
             findings = examine(
@@ -319,23 +349,41 @@ class Study:
         registry.hooks.estimand_study_end(study=study, results=results)
         return results
 
-    def _prepare(self, full: bool) -> "tuple[Plan, list[Task], Fingerprinter]":
-        """The plan to record, the tasks that compute it, and the fingerprinter that read them."""
+    def _prepare(
+        self, full: bool, earlier: "Iterable[Determinants] | None" = (), out: Path | None = None
+    ) -> "Prepared":
+        """The plan and its tasks, for the record in `out`, which holds the `earlier` runs.
+
+        With None for those, no record or worker will compare the problems' behaviour with anything,
+        so it is not observed.
+        """
         # These are imported here to keep ``import estimand`` quick.
         from estimand.study.execute import planning
         from estimand.study.store.fingerprint import Fingerprinter
 
         fingerprinter = Fingerprinter(self._folder)
         methods = {name: unwrapped(each) for name, each in self.methods.items()}
-        tasks = planning.make_tasks(
+        shared: dict[str, Any] = {
+            "seed": self.seed,
+            "confidence": self.confidence,
+            "measures": self.measures,
+        }
+        determinants = planning.determine(
             self.problems,
             methods,
-            self._pairs(),
             fingerprinter,
-            seed=self.seed,
-            confidence=self.confidence,
-            measures=self.measures,
+            earlier,
             depends=self.depends,
+            file=_seen_from(out, self._file),
+            **shared,
+        )
+        for kernel, values in fingerprinter.outdated.items():
+            warn_input(
+                f"numba compiled {kernel} with {values:.200}, and it ignores the change since. If "
+                "that is not meant, define it again, or pass the value as an argument."
+            )
+        tasks = planning.make_tasks(
+            self.problems, self._pairs(), determinants, folder=fingerprinter.folder, **shared
         )
         plan = Plan(
             title=self.title,
@@ -352,15 +400,15 @@ class Study:
             },
             groups=tuple(task.group for task in tasks),
         )
-        return plan.as_recorded(), tasks, fingerprinter
+        return planning.Prepared(plan.as_recorded(), tasks, determinants, fingerprinter)
 
     def __repr__(self) -> str:
         cells = sum(len(budgets) * repeats for *_, budgets, repeats in self._pairs())
         return f"<Study {self.title!r}: {cells:,} cells>"
 
 
-def _calling_folder() -> Path:
-    """The folder of the user's file that is declaring a study; in a notebook, the current one.
+def _calling_file() -> Path | None:
+    """The user's file that is declaring a study; None in a notebook.
 
     A helper in another of the user's files may be the one that calls `Study`. So this follows the
     calls outwards through the user's code, as far as the top level of a module.
@@ -374,7 +422,17 @@ def _calling_folder() -> Path:
             break
         frame = frame.f_back
     file = frames[-1].f_globals.get("__file__") if frames else None
-    return Path.cwd() if file is None else Path(file).resolve().parent
+    return None if file is None else Path(file).resolve()
+
+
+def _seen_from(folder: Path | None, file: Path | None) -> str | None:
+    """A file's path from a folder, which stays true when a project is moved or published."""
+    if folder is None or file is None:
+        return None
+    try:
+        return Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # They are on different drives.
+        return file.as_posix()
 
 
 def _references(given: object, problems: Mapping[str, Any]) -> dict[str, Value]:

@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -184,3 +186,23 @@ def test_importing_the_package_leaves_the_heavy_libraries_alone():
     heavy = {"matplotlib", "jinja2", "rich", "loky", "distributed", "pandas"}
     code = f"import sys, estimand; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_too_many_values_are_refused_before_any_is_read(make_study):
+    with pytest.raises(es.InvalidInput, match="budgets are past a study's limit of 10,000,000"):
+        make_study(budgets=range(1, 10**7 + 2))
+    with pytest.raises(es.InvalidInput, match="combinations of a, b are past"):
+        es.sweep("{a} {b}", dict, a=range(4000), b=range(4000))
+    with pytest.raises(es.InvalidInput, match=r"degree .*65,?536"):
+        es.Legendre(65_537)
+
+
+def test_runs_in_several_threads_leave_the_warning_filters_alone(make_study):
+    problem = es.Expectation(lambda x: x[:, 0], [stats.gamma(2.5)])
+    study = make_study(problems={"gamma": problem}, methods={"plain": "random"})
+    study.run()  # Imports may add filters of their own.
+    filters, entries = warnings.filters, list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda _: study.run().passed, range(8)))
+    assert warnings.filters is filters
+    assert filters == entries

@@ -1,10 +1,8 @@
 """One view of SciPy's two interfaces: frozen laws, and the classes such as ``stats.Normal``."""
 
 import contextlib
-import threading
-import warnings
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -12,36 +10,18 @@ from numpy.typing import ArrayLike
 
 from estimand.kernels.jit import Array
 from estimand.support.errors import Unsupported
+from estimand.support.quiet import ignoring
 
 _CLASS_METHODS = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}  # Where their names differ.
 LAW_ERRORS = (ArithmeticError, RuntimeError, TypeError, ValueError)
 """What SciPy raises far in a tail, or a user's law when it is given an array."""
 
 
-class _ThisThread(threading.local):
-    """Stands for the pattern of a warnings filter. It matches only in a thread that says so."""
-
-    match: Any = frozenset[str]().__contains__
-
-
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Silence SciPy in this thread, while it is asked for values that are checked afterwards.
-
-    ``warnings.catch_warnings`` would replace and restore every thread's filters, and so lose their
-    warnings. This adds one filter that no other thread matches, and takes that one away.
-    """
-    pattern = _ThisThread()
-    pattern.match = bool
-    filters, entry = cast(list[object], warnings.filters), ("ignore", pattern, Warning, None, 0)
-    filters.insert(0, entry)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        del pattern.match  # Another thread may have copied the list meanwhile.
-        with contextlib.suppress(ValueError):
-            filters.remove(entry)
+    """Silence SciPy in this thread, while it is asked for values that are checked afterwards."""
+    with ignoring(Warning), np.errstate(all="ignore"):
+        yield
 
 
 def call(law: Any, name: str, x: ArrayLike) -> Array:

@@ -2,7 +2,6 @@
 
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,12 +11,14 @@ from numba.core import event
 
 from estimand.core.result import Estimate, Value
 from estimand.methods.estimate import estimate
+from estimand.study.execute.reads import Reads
 from estimand.study.grid import Method, budget_label, is_function
 from estimand.study.sources import explain_error
-from estimand.study.store.encoding import encode
+from estimand.study.store.encoding import decode, encode
 from estimand.study.store.plan import Group
 from estimand.study.store.rows import Outcome
 from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
+from estimand.support.quiet import ignoring
 from estimand.support.seeds import Seed
 from estimand.support.workers import default_threads, serial_blas
 
@@ -32,6 +33,7 @@ class Task:
     measures: Mapping[str, Callable[[Any, Estimate], object]]
     study_seed: int
     confidence: float
+    folder: str = ""  # The study's. Files that a cell reads are recorded by their path from it.
 
     def seed(self, repeat: int) -> int:
         """The cell's seed, which depends on the study's and on the cell's names alone."""
@@ -41,10 +43,15 @@ class Task:
 
     def run(self, repeat: int) -> Outcome:
         """Compute a cell. An exception is not raised, but makes the cell skipped or failed."""
-        seed = self.seed(repeat)
+        with Reads() as reads:
+            outcome = self._outcome(self.seed(repeat))
+        if outcome.status != "failed" and (files := reads.files(self.folder)):
+            return outcome._replace(extra=encode({**decode(outcome.extra), "files": files}))
+        return outcome
+
+    def _outcome(self, seed: int) -> Outcome:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # The row keeps them.
+            with ignoring(AccuracyWarning):  # The row keeps them.
                 # numba holds this lock while it compiles or loads a kernel. That time is left out.
                 compiling = event.TimingListener()
                 with event.install_listener("numba:compiler_lock", compiling):

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
@@ -15,10 +15,14 @@ from estimand.core.capabilities import ConsultsPlugins
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate, Value
 from estimand.study.execute.cells import Task
+from estimand.study.execute.reads import Reads, changed_files
 from estimand.study.grid import Method, Pair, budget_label, is_function, swept_parameters
 from estimand.study.sources import plugin_packages
-from estimand.study.store.fingerprint import Fingerprinter, digest, file_digest
-from estimand.study.store.plan import Entry, Group
+from estimand.study.store.behaviour import evaluable, observe
+from estimand.study.store.determinants import Determinants, Subject, shortened
+from estimand.study.store.digests import digest, file_digest
+from estimand.study.store.fingerprint import Fingerprinter
+from estimand.study.store.plan import Entry, Group, Plan
 from estimand.study.store.provenance import influential_plugins
 from estimand.support.component import Component
 from estimand.support.errors import Unsupported
@@ -28,26 +32,49 @@ _ALWAYS_USED = ("estimand", "numpy", "scipy", "numba")
 _MAX_SETTINGS_LENGTH = 2000  # A repr may list whole arrays. The report shows about a paragraph.
 
 
+class Prepared(NamedTuple):
+    """A study that is ready to run: what to record, and what to compute."""
+
+    plan: Plan
+    tasks: list[Task]
+    determinants: Determinants
+    fingerprinter: Fingerprinter
+
+
+def _held_by(value: Any) -> Iterable[object]:
+    """The entries of a container, or the settings of an object."""
+    if isinstance(value, Mapping):
+        return value.values()
+    if isinstance(value, tuple | list | set | frozenset):
+        return value
+    if attrs.has(type(value)):
+        return [getattr(value, field.name, None) for field in attrs.fields(type(value))]
+    if dataclasses.is_dataclass(type(value)):
+        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    if isinstance(value, Component | Problem):
+        return list(getattr(value, "__dict__", {}).values())
+    return ()
+
+
 def _components_in(value: Any, visited: set[int]) -> Iterator[Component]:
     """Every component in a value: itself if it is one, and those nested in its settings."""
-    if id(value) in visited:
-        return
-    visited.add(id(value))
-    parts: Iterable[object] = ()
-    if isinstance(value, Component):
-        yield value
-    if isinstance(value, Mapping):
-        parts = value.values()
-    elif isinstance(value, tuple | list | set | frozenset):
-        parts = value
-    elif attrs.has(type(value)):
-        parts = [getattr(value, field.name, None) for field in attrs.fields(type(value))]
-    elif dataclasses.is_dataclass(type(value)):
-        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-    elif isinstance(value, Component):
-        parts = getattr(value, "__dict__", {}).values()
-    for part in parts:
-        yield from _components_in(part, visited)
+    if id(value) not in visited:
+        visited.add(id(value))
+        if isinstance(value, Component):
+            yield value
+        for part in _held_by(value):
+            yield from _components_in(part, visited)
+
+
+def problems_in(value: Any, visited: set[int]) -> Iterator[Problem]:
+    """The outermost problems in a value that can be evaluated, in an order that never varies."""
+    if id(value) not in visited and not isinstance(value, float | int | set | frozenset):
+        visited.add(id(value))
+        if isinstance(value, Problem) and (found := evaluable(value)) is not None:
+            yield found
+        else:
+            for part in _held_by(value):
+                yield from problems_in(part, visited)
 
 
 def _consults_plugins(method: Method, own_packages: Container[str]) -> bool:
@@ -84,36 +111,103 @@ def references(problems: Mapping[str, Any], given: Mapping[str, Value]) -> dict[
     return found
 
 
-def make_tasks(
+def _shared(
+    fingerprinter: Fingerprinter, seed: int, confidence: float, measures: bytes
+) -> dict[str, str]:
+    return {
+        "the version of Python": repr(sys.version_info[:2]),
+        **{f"the version of {name}": fingerprinter.package(name) or "" for name in _ALWAYS_USED},
+        "the seed": repr(seed),
+        "the confidence": repr(confidence),
+        "a measure": measures.hex(),
+    }
+
+
+def _observed(
+    value: object, read: Subject, earlier: list[Subject], fingerprinter: Fingerprinter
+) -> Subject:
+    """A subject with its behaviour. If that agrees with an earlier one, it takes that one's."""
+    same_code = [each for each in earlier if each.code == read.code]
+    folder, behaviours = fingerprinter.folder, []
+    for last in same_code[:1]:
+        if last.variables != read.variables or changed_files(last.files.items(), folder):
+            fingerprinter.empty_caches()
+    with Reads() as reads:
+        for k, problem in enumerate(problems_in(value, set())):
+            # However slow the machine is today, it looks at every point that was looked at before.
+            counts = (len(each.stages) for old in same_code for each in old.behaviours[k : k + 1])
+            behaviours.append(observe(problem, at_least=max(counts, default=1)))
+    subject = attrs.evolve(read, behaviours=behaviours, files=reads.files(folder))
+    for each in same_code:
+        # A function that keeps what it has read does not open the file again in this process.
+        if subject.behaves_like(each) and not changed_files(each.files.items(), folder):
+            return attrs.evolve(read, behaviours=each.behaviours, files=each.files)
+    return subject
+
+
+def determine(
     problems: Mapping[str, Any],
     methods: Mapping[str, Method],
-    pairs: Iterable[Pair],
     fingerprinter: Fingerprinter,
+    earlier: Iterable[Determinants] | None,
     *,
     seed: int,
     confidence: float,
     measures: Mapping[str, Callable[[Any, Estimate], object]],
     depends: Iterable[Path],
+    file: str | None,
+) -> Determinants:
+    """Read the code of a study's problems and methods, and then see how they behave.
+
+    No function is called until all are read, since a call may fill a cache that another holds.
+    None is called at all if `earlier` is None.
+    """
+    of_measures = fingerprinter.itemized(measures)
+    shared, files = _shared(fingerprinter, seed, confidence, of_measures.whole), {}
+    for path in depends:
+        inside = path.is_relative_to(fingerprinter.folder)
+        name = (path.relative_to(fingerprinter.folder) if inside else path).as_posix()
+        files[name] = file_digest(path).hex()
+    plugins = digest(*sorted(map(fingerprinter, influential_plugins())))
+    own = plugin_packages(distribution="estimand")
+
+    def read(value: object, consults_plugins: bool = False) -> Subject:
+        code, parts, variables = fingerprinter.itemized(value)
+        if consults_plugins:
+            code, parts = digest(code, plugins), parts | {"the plugins": plugins}
+        return Subject(code.hex(), shortened(parts), shortened(variables | of_measures.environment))
+
+    of_problems = {name: read(each) for name, each in problems.items()}
+    of_methods = {name: read(each, _consults_plugins(each, own)) for name, each in methods.items()}
+    if earlier is None:
+        return Determinants(shared, files, of_problems, of_methods, file)
+    runs = list(dict.fromkeys(earlier))
+    for name, problem in problems.items():
+        known = [run.problems[name] for run in runs if name in run.problems]
+        of_problems[name] = _observed(problem, of_problems[name], known, fingerprinter)
+    for name, method in methods.items():
+        known = [run.methods[name] for run in runs if name in run.methods]
+        of_methods[name] = _observed(method, of_methods[name], known, fingerprinter)
+    return Determinants(shared, files, of_problems, of_methods, file)
+
+
+def make_tasks(
+    problems: Mapping[str, Any],
+    pairs: Iterable[Pair],
+    determinants: Determinants,
+    *,
+    seed: int,
+    confidence: float,
+    measures: Mapping[str, Callable[[Any, Estimate], object]],
+    folder: str,
 ) -> list[Task]:
     """A task for each pair and budget, with the fingerprint under which it is recorded."""
-    shared = digest(
-        repr((sys.version_info[:2], seed, confidence)),
-        *(fingerprinter.package(name) or "" for name in _ALWAYS_USED),
-        *sorted(map(file_digest, depends)),
-        fingerprinter(measures),
-    )
-    plugins = digest(*sorted(map(fingerprinter, influential_plugins())))
-    problem_digests = {name: fingerprinter(problem) for name, problem in problems.items()}
-    own = plugin_packages(distribution="estimand")
-    method_digests = {
-        name: digest(fingerprinter(method), plugins if _consults_plugins(method, own) else "")
-        for name, method in methods.items()
-    }
-    tasks = []
-    for problem, name, method, budgets, repeats in pairs:
-        names = str(problem), str(name)
-        pair = digest(shared, problem_digests[problem], method_digests[name], *names).hex()
+    listed, tasks = list(pairs), []
+    fingerprints = determinants.fingerprints(pair[:2] for pair in listed)
+    for (problem, name, method, budgets, repeats), pair in zip(listed, fingerprints, strict=True):
         for budget in budgets:
-            group = Group(*names, budget, repeats, f"{pair} {budget_label(budget)}")
-            tasks.append(Task(group, problems[problem], method, measures, seed, confidence))
+            group = Group(
+                str(problem), str(name), budget, repeats, f"{pair} {budget_label(budget)}"
+            )
+            tasks.append(Task(group, problems[problem], method, measures, seed, confidence, folder))
     return tasks

@@ -190,7 +190,7 @@ class _Cluster(_Pool):
         except ImportError:
             raise InvalidInput("scheduler needs Dask: install Estimand's extra, 'dask'.") from None
         self.crash_errors = (distributed.KilledWorker,)
-        self._address, self._threads, self._counted_at = address, 0, -float("inf")
+        self._address, self._threads, self._counted_at = address, 1, -float("inf")
         self._client: Any
         try:
             client: Any = distributed.Client
@@ -215,10 +215,14 @@ class _Cluster(_Pool):
         if self._client.status != "running":
             raise CancelledError
         if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
-            self._threads, self._counted_at = (
-                sum(self._client.nthreads().values()),
-                time.monotonic(),
-            )
+            threads = sum(self._client.nthreads().values())
+            if self._threads and not threads:
+                print(
+                    f"The last worker has left {self._address}. Waiting for another to join; the "
+                    "finished cells are safe if you stop.",
+                    file=sys.stderr,
+                )
+            self._threads, self._counted_at = threads, time.monotonic()
         return max(self._threads, 1)
 
     def _submit(self, *arguments: Any) -> Any:

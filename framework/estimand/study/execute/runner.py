@@ -1,15 +1,17 @@
 """Computing the cells of a plan that the record lacks."""
 
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 
 from estimand.study.execute.cells import Task
+from estimand.study.execute.history import History
+from estimand.study.execute.planning import Prepared
 from estimand.study.execute.pools import Cell, workers
 from estimand.study.execute.progress import progress_bar
 from estimand.study.execute.transport import TaskPacker
 from estimand.study.report.tables import one_line
-from estimand.study.store.fingerprint import Fingerprinter
-from estimand.study.store.plan import Plan
+from estimand.study.store.determinants import listing
 from estimand.study.store.provenance import provenance
 from estimand.study.store.record import Outcomes, Record, row_maker, rows_of
 from estimand.study.store.rows import Outcome, Row
@@ -19,26 +21,38 @@ _STATUS = Outcome._fields.index("status")  # The record returns plain tuples, wh
 
 
 def run_plan(
-    plan: Plan,
-    tasks: list[Task],
+    prepared: Prepared,
     record: Record,
-    fingerprinter: Fingerprinter,
     *,
     study: object,
     jobs: int,
     scheduler: str | None,
     fresh: bool,
     progress: bool | None,
+    tell: Callable[[str], object] | None,
 ) -> tuple[int, tuple[Row, ...]]:
     """Begin a run in the record, and add each missing cell. Return the run's number and all rows.
 
-    `study` is only passed on to the hooks.
+    `study` is only passed on to the hooks. `tell` is given the reasons for computing cells.
     """
     hooks = registry.hooks
+    plan, tasks, determinants, fingerprinter = prepared
     outcomes = {} if fresh else record.outcomes(record.last_run(), plan)
+    history = History(record, prepared, outcomes)
+    pairs = ((group.problem, group.method) for group in plan.groups)
+    outdated = dict.fromkeys(pairs, "a fresh run was asked for") if fresh else history.outdated()
+    aside = {g.fingerprint for g in plan.groups if (g.problem, g.method) in outdated}
+    if aside:
+        outcomes = {cell: each for cell, each in outcomes.items() if cell[0] not in aside}
     pending = _pending(tasks, outcomes)
-    with workers(TaskPacker(fingerprinter), jobs, scheduler if pending else None) as pool:
-        run = record.begin(plan, provenance(fingerprinter.packages, pool.describe()), fresh=fresh)
+    if tell and pending:
+        why = history.reasons(pending, outdated) if record.last_run() else ()
+        for sentence in [*why, *_random_problems(prepared)]:
+            tell(one_line(sentence))
+    packer = TaskPacker(fingerprinter, determinants)
+    with workers(packer, jobs, scheduler if pending else None) as pool:
+        software = provenance(fingerprinter.packages, pool.describe())
+        run = record.begin(plan, determinants, software, set_aside=aside)
         hooks.estimand_study_start(study=study)
         with (
             progress_bar(one_line(plan.title), plan.cells, len(pending), progress) as advance,
@@ -52,6 +66,15 @@ def run_plan(
                     hooks.estimand_cell_end(study=study, row=row)
                 advance()
     return run, rows_of(plan, outcomes)
+
+
+def _random_problems(prepared: Prepared) -> Iterator[str]:
+    subjects = prepared.determinants.problems.items()
+    if names := [repr(name) for name, s in subjects if any(b.varying for b in s.behaviours)]:
+        yield (
+            f"Two calls at the same points gave different values for {listing(names)}, so no seed "
+            "can repeat those cells. Take all randomness from the points."
+        )
 
 
 def _pending(tasks: list[Task], outcomes: Outcomes) -> list[Cell]:

@@ -4,21 +4,29 @@ import functools
 import importlib
 import os
 import pickle
+import platform
 import sys
 import threading
 import time
 import traceback
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.study.execute.cells import Task, failure
-from estimand.study.sources import explain_error
-from estimand.study.store.fingerprint import Fingerprinter, release
+from estimand.study.execute.planning import problems_in
+from estimand.study.execute.reads import changed_files
+from estimand.study.sources import explain_error, import_fresh
+from estimand.study.store.behaviour import observe
+from estimand.study.store.determinants import Determinants, Subject, listing
+from estimand.study.store.digests import file_digest, release
+from estimand.study.store.fingerprint import Fingerprinter
 from estimand.study.store.plan import Group
 from estimand.study.store.provenance import packaged_plugins, unpackaged_plugins
 from estimand.study.store.rows import Outcome
@@ -52,6 +60,7 @@ class _Environment:
     plugins: tuple[str, ...]
     local_modules: tuple[str, ...]
     unpackaged_plugins: bytes
+    files: tuple[tuple[str, str], ...]  # The path and the digest of each in `depends`.
 
 
 @frozen
@@ -61,6 +70,8 @@ class PackedTask:
     environment: _Environment
     group: Group
     parts: tuple[bytes, ...]  # The problem, the method and the measures.
+    variables: tuple[tuple[str, str, bytes], ...]  # Module, name and value, for a worker to assign.
+    subjects: tuple[Subject, Subject]  # How the problem and the method must behave.
     study_seed: int
     confidence: float
 
@@ -68,8 +79,9 @@ class PackedTask:
 class TaskPacker:
     """Pickles the tasks of one run for other processes."""
 
-    def __init__(self, fingerprinter: Fingerprinter) -> None:
-        self._fingerprinter = fingerprinter
+    def __init__(self, fingerprinter: Fingerprinter, determinants: Determinants) -> None:
+        self._fingerprinter, self._determinants = fingerprinter, determinants
+        self._imported = set(fingerprinter.imported)  # The modules that workers will import.
         self._pickles: dict[int, bytes] = {}
         self._plugins = unpackaged_plugins()
 
@@ -81,6 +93,7 @@ class TaskPacker:
             except InvalidInput:
                 try:  # A module that cannot be pickled by value may still import on the worker.
                     self._pickles[id(value)] = pack(value)
+                    self._imported |= self._fingerprinter.local_modules
                 except InvalidInput as error:
                     raise InvalidInput(
                         f"{what} cannot be sent to another process: {error.__cause__}. Keep locks, "
@@ -98,16 +111,36 @@ class TaskPacker:
             tuple(packaged_plugins()),
             tuple(self._fingerprinter.local_modules - {"__main__"}),
             self._pickled("A registered plugin", self._plugins),
+            tuple(self._determinants.files.items()),
         )
+
+    def _variables(self) -> Iterator[tuple[str, str, bytes]]:
+        """The variables of the modules that a worker imports, since the study may have set them."""
+        packages = {name.partition(".")[0] for name in self._imported}
+        for module, members in self._fingerprinter.members.items():
+            if module.partition(".")[0] in packages and not module.startswith("__"):
+                for name, value in members.items():
+                    if not isinstance(value, ModuleType):
+                        with suppress(InvalidInput):  # A lock, say: the worker's own will do.
+                            yield module, name, self._pickled(name, value)
 
     def pack(self, task: Task) -> PackedTask:
         """Pack a task, or raise `InvalidInput` naming the part that cannot be pickled."""
+        if outdated := self._fingerprinter.outdated:
+            raise InvalidInput(
+                f"numba compiled {listing(outdated)} with values that have changed since, so a "
+                "worker would compute other numbers. Pass them as arguments, or run with one job."
+            )
+        group, known = task.group, self._determinants
         parts = (
             self._pickled(f"The problem {task.group.problem!r}", task.problem),
             self._pickled(f"The method {task.group.method!r}", task.method),
             self._pickled("A measure", task.measures),
         )
-        return PackedTask(self._environment, task.group, parts, task.study_seed, task.confidence)
+        subjects = known.problems[group.problem], known.methods[group.method]
+        settings = task.study_seed, task.confidence
+        environment, variables = self._environment, tuple(self._variables())
+        return PackedTask(environment, group, parts, variables, subjects, *settings)
 
 
 class _Worker:
@@ -118,6 +151,8 @@ class _Worker:
         self._lock = threading.Lock()
         self._run = ""
         self._plugins: list[object] = []
+        self._assigned: set[tuple[str, str]] = set()
+        self._confirmed: set[tuple[str, str, str]] = set()
 
     def adopt(self, environment: _Environment) -> None:
         """Take on the study's folder, modules and plugins, and drop those of the last run."""
@@ -125,6 +160,9 @@ class _Worker:
             if environment.run == self._run or environment.run in self.own_runs:
                 return
             _require_same_software(environment)
+            _require_same_files(environment)
+            self._assigned.clear()
+            self._confirmed.clear()
             os.environ.setdefault("ESTIMAND_THREADS", "1")  # Other cells use the other cores.
             others = [path for path in sys.path if path != environment.folder]
             sys.path[:] = [environment.folder, *others]
@@ -138,6 +176,46 @@ class _Worker:
             for plugin in self._plugins:
                 register(plugin)
             self._run = environment.run
+
+    def assign(self, packed: PackedTask) -> None:
+        """Give the modules that this process imports the values that they have in the study's."""
+        with self._lock:
+            for name, variable, value in packed.variables:
+                if packed.environment.run == self._run and (name, variable) not in self._assigned:
+                    # If its file is not here, these variables are all of it that is needed.
+                    module = import_fresh(name) or sys.modules.setdefault(name, ModuleType(name))
+                    setattr(module, variable, pickle.loads(value))
+                    self._assigned.add((name, variable))
+
+    def confirm(self, packed: PackedTask, problem: object, method: object) -> None:
+        """Raise unless the problem and the method behave here as in the study's process."""
+        named = ("problem", packed.group.problem, problem), ("method", packed.group.method, method)
+        with self._lock:
+            for (kind, name, value), subject in zip(named, packed.subjects, strict=True):
+                if (key := (packed.environment.run, kind, name)) in self._confirmed:
+                    continue
+                counts = (len(each.stages) for each in subject.behaviours)
+                pairs = zip(problems_in(value, set()), counts, strict=False)
+                here = [observe(each, at_least=count, at_most=count) for each, count in pairs]
+                same = evolve(subject, behaviours=here).behaves_like(subject)
+                if not same or changed_files(subject.files.items(), packed.environment.folder):
+                    raise EstimandError(
+                        f"The {kind} {name!r} gives other values on a worker ({platform.node()}) "
+                        "than in the study's process, or fails there, so the worker computed none "
+                        "of its cells. It may read an environment variable, a file or a setting "
+                        "of a package that differs there. Make them the same, or run with one job."
+                    )
+                self._confirmed.add(key)
+
+
+def _require_same_files(environment: _Environment) -> None:
+    """A file that is missing here is no danger: it was read beforehand, or the cell will fail."""
+    for name, expected in environment.files:
+        path = Path(environment.folder, name)
+        if path.exists() and file_digest(path).hex() != expected:
+            raise EstimandError(
+                f"A worker's {path} differs from the study's. Copy it there, and run again."
+            )
 
 
 def _require_same_software(environment: _Environment) -> None:
@@ -163,12 +241,22 @@ _unpickled: Any = functools.lru_cache(maxsize=32)(pickle.loads)
 def run_batch(packed: PackedTask, repeats: list[int]) -> tuple[list[Outcome], float]:
     """On a worker: compute some repeats, and return their outcomes and the seconds taken."""
     _worker.adopt(packed.environment)
-    began = time.perf_counter()
     try:
+        _worker.assign(packed)
         problem, method, measures = map(_unpickled, packed.parts)
     except Exception as error:
         task = Task(packed.group, None, None, {}, packed.study_seed, packed.confidence)
         why = f"A worker could not load it. {explain_error(error)}", traceback.format_exc()
         return [failure(task.seed(repeat), *why) for repeat in repeats], 0.0
-    task = Task(packed.group, problem, method, measures, packed.study_seed, packed.confidence)
+    _worker.confirm(packed, problem, method)
+    began = time.perf_counter()
+    task = Task(
+        packed.group,
+        problem,
+        method,
+        measures,
+        packed.study_seed,
+        packed.confidence,
+        packed.environment.folder,
+    )
     return [task.run(repeat) for repeat in repeats], time.perf_counter() - began

@@ -23,7 +23,7 @@ from estimand.study.report.summary import (
     summary,
 )
 from estimand.study.report.tables import Table, printable, shown
-from estimand.study.store.fingerprint import release
+from estimand.study.store.digests import release
 from estimand.study.text import joined, paragraphs
 
 _TEMPLATES = Path(__file__).with_name("templates")

@@ -11,7 +11,7 @@ from typing import Any
 from estimand.study.report.files import results_csv, write
 from estimand.study.report.findings import Snapshot
 from estimand.study.report.html import report_files
-from estimand.study.store.fingerprint import digest, release
+from estimand.study.store.digests import digest, release
 
 _MANIFEST = ".written.json"
 # Files named in the manifest may be deleted, so any name that we could not have written is ignored.

@@ -1,5 +1,6 @@
 """The software and hardware behind a run."""
 
+import functools
 import os
 import platform
 from collections.abc import Mapping
@@ -42,6 +43,15 @@ def _processor() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
+
+
+@functools.cache
+def processor_kind() -> str:
+    """What tells apart processors whose arithmetic may round differently."""
+    from numba.core import config
+
+    chosen = config.CPU_NAME, config.CPU_FEATURES, os.environ.get("NPY_DISABLE_CPU_FEATURES")
+    return " ".join([platform.system(), _processor(), *platform.libc_ver(), *filter(None, chosen)])
 
 
 def machine() -> dict[str, str]:

@@ -6,7 +6,7 @@ import sqlite3
 import struct
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,18 +15,24 @@ from typing import Any
 import numpy as np
 
 from estimand.study.grid import budget_label
+from estimand.study.store.determinants import Determinants
 from estimand.study.store.errors import RecordError
+from estimand.study.store.filesystems import is_on_network, read_only_uri
 from estimand.study.store.plan import Group, Plan
 from estimand.study.store.rows import Outcome, Row
 from estimand.support.errors import InvalidInput
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "results.sqlite"
 
 # SQLite's field for telling one program's files from another's.
 _APPLICATION_ID = int.from_bytes(b"Esti")
 # For the checksum: repeat and seed; value, error, stderr, low and high; evaluations; seconds.
 _NUMBERS = struct.Struct("<2q5dqd")
+_NO_LOCKS = (
+    *("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_IOERR_UNLOCK", "SQLITE_PROTOCOL"),
+    *("SQLITE_IOERR_SHMMAP", "SQLITE_IOERR_SHMLOCK"),
+)
 _OUTCOME_COLUMNS = ", ".join(Outcome._fields)
 _SCHEMA = f"""
 BEGIN;
@@ -38,12 +44,13 @@ CREATE TABLE runs (
     started TEXT NOT NULL,
     plan INTEGER NOT NULL REFERENCES documents,
     provenance INTEGER NOT NULL REFERENCES documents,
-    findings INTEGER REFERENCES documents  -- NULL until the run ends
+    findings INTEGER REFERENCES documents,  -- NULL until the run ends
+    determinants INTEGER REFERENCES documents  -- NULL for a run from format 1
 );
 CREATE TABLE cells (
     id INTEGER PRIMARY KEY,
     run INTEGER NOT NULL REFERENCES runs,
-    superseded INTEGER REFERENCES runs,  -- the fresh run that set this result aside
+    superseded INTEGER REFERENCES runs,  -- the run that set this result aside
     problem TEXT NOT NULL, method TEXT NOT NULL, budget TEXT NOT NULL,
     fingerprint TEXT NOT NULL, repeat INTEGER NOT NULL, checksum INTEGER NOT NULL,
     seed INTEGER NOT NULL, status TEXT NOT NULL,
@@ -52,6 +59,11 @@ CREATE TABLE cells (
 );
 COMMIT;
 """
+_FROM_FORMAT_1 = (
+    "ALTER TABLE runs ADD COLUMN determinants INTEGER REFERENCES documents",
+    "PRAGMA user_version = 2",
+)
+_BUSY_SECONDS = 60  # Without a write-ahead log, a commit waits until readers have finished.
 _INSERT = (
     "INSERT INTO cells (run, problem, method, budget, fingerprint, repeat, checksum, "
     f"{_OUTCOME_COLUMNS}) VALUES ({', '.join('?' * (7 + len(Outcome._fields)))})"
@@ -72,6 +84,11 @@ def _stored(number: Any) -> Any:
     return "NaN" if number is not None and math.isnan(number) else number  # SQLite has no NaN.
 
 
+def _utf8(name: str) -> str:
+    """A name as SQLite can hold it. One from a file's name may have undecoded bytes."""
+    return name if name.isascii() else name.encode(errors="backslashreplace").decode()
+
+
 def _restored(number: Any) -> Any:
     restored = json.loads(number) if isinstance(number, str) else number
     return np.array(restored) if isinstance(restored, list) else restored
@@ -90,7 +107,12 @@ def _checksum(fields: Sequence[Any]) -> int:
 def _record_error(path: Path | str, error: Exception) -> RecordError:
     """An error that says what to do about a failure of SQLite."""
     code = getattr(error, "sqlite_errorname", "")
-    if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+    if code.startswith(_NO_LOCKS):
+        cure = (
+            "Its file system lacks the locks or the shared memory that SQLite needs, as some "
+            "network ones do. Choose a folder on a local disk, and copy it afterwards."
+        )
+    elif code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
         cure = "Is the disk full? The finished cells are safe: make room, and run again."
     elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
         cure = "Another program has it open. Close that, and run again."
@@ -144,7 +166,8 @@ class Record:
                 if folder is not None:
                     _make_folder(folder)
                     stack.enter_context(_locked(folder))
-                db = stack.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
+                db = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None)
+                stack.enter_context(closing(db))
                 record = cls(db, path)
                 if not record._verified():
                     db.executescript(_SCHEMA)
@@ -162,7 +185,7 @@ class Record:
         path = folder / FILE_NAME
         if not path.is_file():
             raise InvalidInput(f"There is no {FILE_NAME} in {folder}. Give a study's --out folder.")
-        address = f"{path.resolve().as_uri()}?mode=ro"
+        address = read_only_uri(path.resolve())
         with _as_record_errors(path), closing(sqlite3.connect(address, uri=True)) as db:
             db.execute("BEGIN")
             record = cls(db, path)
@@ -212,25 +235,43 @@ class Record:
             raise _Damaged(f"document {number} fails its checksum")
         return str(text)
 
-    def begin(self, plan: Plan, provenance: Mapping[str, str], *, fresh: bool) -> int:
-        """Start a run and return its number. A fresh one sets the plan's earlier results aside."""
+    def _format(self) -> int:
+        return int(self._first_value("PRAGMA user_version"))
+
+    def begin(
+        self,
+        plan: Plan,
+        determinants: Determinants,
+        provenance: Mapping[str, str],
+        *,
+        set_aside: Collection[str],
+    ) -> int:
+        """Start a run and return its number. Results with the fingerprints in `set_aside` lapse.
+
+        A record of an earlier format is brought up to date in the same transaction.
+        """
         started = datetime.now(UTC).isoformat(timespec="seconds")
         with _as_record_errors(self._path), self._db:
-            # With these, a commit survives a killed process, yet does not wait for the disk.
-            self._db.execute("PRAGMA journal_mode = WAL")
+            # With a write-ahead log, a commit survives a killed process, yet does not wait for the
+            # disk. But it needs memory that all readers share, which a network does not give.
+            remote = isinstance(self._path, Path) and is_on_network(self._path)
+            self._db.execute(f"PRAGMA journal_mode = {'DELETE' if remote else 'WAL'}")
             self._db.execute("PRAGMA synchronous = NORMAL")
             self._db.execute("BEGIN IMMEDIATE")
+            for statement in _FROM_FORMAT_1 if self._format() == 1 else ():
+                self._db.execute(statement)
             documents = (
                 self._store_document(plan.json),
                 self._store_document(json.dumps(provenance)),
+                self._store_document(determinants.to_json()),
             )
-            insert = "INSERT INTO runs (started, plan, provenance) VALUES (?, ?, ?)"
+            insert = "INSERT INTO runs (started, plan, provenance, determinants) VALUES (?,?,?,?)"
             run = self._db.execute(insert, (started, *documents)).lastrowid or 0
-            if fresh:
+            if set_aside:
                 self._db.execute(
                     "UPDATE cells SET superseded = ? WHERE superseded IS NULL "
                     "AND fingerprint IN (SELECT value FROM json_each(?))",
-                    (run, json.dumps([group.fingerprint for group in plan.groups])),
+                    (run, json.dumps(list(set_aside))),
                 )
         return run
 
@@ -239,7 +280,7 @@ class Record:
         seed, status, *numbers, evaluations, seconds, extra = outcome
         fields = (seed, status, *map(_stored, numbers), evaluations, _stored(seconds), extra)
         checksum = _checksum((group.fingerprint, repeat, *fields))
-        names = group.problem, group.method, budget_label(group.budget)
+        names = _utf8(group.problem), _utf8(group.method), budget_label(group.budget)
         try:
             self._db.execute(_INSERT, (run, *names, group.fingerprint, repeat, checksum, *fields))
         except sqlite3.Error as error:
@@ -274,6 +315,30 @@ class Record:
                     outcome = (*line[2:4], *map(_restored, numbers), line[-2])
                 found[line[:2]] = outcome
         return found
+
+    def determinants(self) -> dict[int, Determinants]:
+        """What the fingerprints of each run were made of, if it kept that. The last comes first."""
+        with _as_record_errors(self._path):
+            if self._format() == 1:
+                return {}
+            query = "SELECT id, determinants FROM runs WHERE determinants ORDER BY id DESC"
+            documents = dict(self._db.execute(query))
+            read = {k: Determinants.from_json(self._document(k)) for k in set(documents.values())}
+        return {run: read[number] for run, number in documents.items()}
+
+    def runs_of_cells(self, plan: Plan) -> dict[tuple[str, int], int]:
+        """By fingerprint and repeat, the run that computed each of the plan's present outcomes."""
+        with _as_record_errors(self._path):
+            cells = self._cells(self.last_run(), plan, "fingerprint, repeat, run")
+            return {(fingerprint, repeat): run for fingerprint, repeat, run in cells}
+
+    def last_computed(self) -> Callable[[str, str, str, int], int | None]:
+        """A function from a cell's names and repeat to the last run that computed it, if any."""
+        names = "problem, method, budget, repeat"
+        with _as_record_errors(self._path):
+            lines = self._db.execute(f"SELECT {names}, max(run) FROM cells GROUP BY {names}")
+            runs = {line[:-1]: line[-1] for line in lines}
+        return lambda problem, method, *rest: runs.get((_utf8(problem), _utf8(method), *rest))
 
     def last_run(self) -> int:
         """The number of the last run, or 0."""

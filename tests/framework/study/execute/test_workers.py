@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 import estimand as es
+from estimand.study.execute import pools
 from estimand.study.store import fingerprint
 from estimand.support.workers import default_threads
 
@@ -163,3 +164,18 @@ def test_a_killed_worker_loses_nothing(scheduler, make_study, numbers, tmp_path)
     assert numbers(study.run(scheduler=scheduler)) == numbers(alone)
     with connect(scheduler) as client:
         assert len(client.nthreads()) == 1
+
+
+def test_the_last_worker_is_missed_aloud(make_study, capsys, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(pools, "_RECOUNT_SECONDS", 0)
+    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **settings) as cluster:
+        with pools.workers(None, 1, cluster.scheduler_address) as pool:
+            pool._size()
+            assert "last worker" not in capsys.readouterr().err
+            cluster.scale(0)
+            while pool._client.nthreads():
+                time.sleep(0.01)
+            pool._size(), pool._size()
+        assert capsys.readouterr().err.count("The last worker has left") == 1

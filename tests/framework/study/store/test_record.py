@@ -4,12 +4,13 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PurePosixPath, PureWindowsPath
 
 import numpy as np
 import pytest
 
 import estimand as es
+from estimand.study.store import filesystems
 from estimand.study.store.record import FORMAT
 
 
@@ -229,3 +230,88 @@ def test_an_estimated_reference_keeps_its_error_bar(make_study, tmp_path):
         row = es.Results.load(tmp_path).rows[0]
         assert (row.reference, row.reference_error) == (0.33, pytest.approx(0.0196, abs=1e-5))
     assert make_study().run().rows[0].reference_error is None
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_1_warned", "format_2"])
+def test_a_stored_record_keeps_its_runs_when_one_is_added(name, make_study, numbers, tmp_path):
+    shutil.copy(Path(__file__).with_name(f"{name}.sqlite"), tmp_path / "results.sqlite")
+    stored = (tmp_path / "results.sqlite").read_bytes()
+    before, cells = es.Results.load(tmp_path), sql(tmp_path, "SELECT * FROM cells")
+    [(last,)] = sql(tmp_path, "SELECT max(id) FROM runs")
+    assert (tmp_path / "results.sqlite").read_bytes() == stored  # Reading migrates nothing.
+    new = make_study().run(tmp_path, report=False)
+    after = es.Results.load(tmp_path, run=last)
+    assert sql(tmp_path, "PRAGMA user_version") == [(FORMAT,)]
+    assert sql(tmp_path, "SELECT * FROM cells")[: len(cells)] == cells
+    assert (numbers(after), after.verdicts) == (numbers(before), before.verdicts)
+    assert numbers(es.Results.load(tmp_path, run=last + 1)) == numbers(new)
+
+
+def test_a_migration_that_fails_leaves_the_earlier_format(make_study, tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).with_name("format_1.sqlite"), tmp_path / "results.sqlite")
+
+    def full(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("estimand.study.store.record.Record._store_document", full)
+        with pytest.raises(es.RecordError):
+            make_study().run(tmp_path, report=False)
+    assert sql(tmp_path, "PRAGMA user_version") == [(1,)]
+    assert make_study().run(tmp_path, report=False).passed
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no table of mounts.")
+@pytest.mark.parametrize(("kind", "logged"), [("ext4", 1), ("nfs4", 0), ("fuse.sshfs", 0)])
+def test_only_a_local_record_gets_a_write_ahead_log(
+    make_study, tmp_path, monkeypatch, kind, logged
+):
+    mounts = [("/", "cifs"), (str(tmp_path.resolve()), kind), (f"{tmp_path}-other", "xfs")]
+    monkeypatch.setattr(filesystems, "_mounts", lambda: mounts)
+    methods = {"m": lambda *_: (tmp_path / "results.sqlite-wal").exists()}
+    assert make_study(methods=methods).run(tmp_path, report=False).mean("value") == logged
+    assert len(es.Results.load(tmp_path)) == 6
+
+
+def test_a_file_system_without_locks_is_named_as_the_cause(make_study, tmp_path, monkeypatch):
+    def connect(*_, **__):
+        error = sqlite3.OperationalError("disk I/O error")
+        error.sqlite_errorname = "SQLITE_IOERR_LOCK"
+        raise error
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+    with pytest.raises(es.RecordError, match="lacks the locks"):
+        make_study().run(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("path", "uri"),
+    [
+        (PureWindowsPath(r"\\server\share\a b\r"), "file:////server/share/a%20b/r"),
+        (PureWindowsPath(r"\\?\UNC\server\share\r"), "file:////server/share/r"),
+        (PureWindowsPath(r"C:\50%\r"), "file:///C:/50%25/r"),
+        (PurePosixPath("/why?#/r"), "file:///why%3F%23/r"),
+    ],
+)
+def test_a_path_never_becomes_the_authority_of_its_uri(path, uri):
+    """SQLite refuses any authority but localhost: see its page on URI file names, section 3.1."""
+    assert filesystems.read_only_uri(path) == f"{uri}?mode=ro"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Others refuse such a file name.")
+def test_names_from_a_latin_1_file_name(write, estimand, computed):
+    write(
+        "caf\udce9/\udce9t\udce9.py",
+        """
+        from pathlib import Path
+        import estimand as es
+
+        name = Path(__file__).stem
+        line = es.Integral(lambda x: x[:, 0], 1)
+        study = es.Study(name, {name: line}, {name: "random"}, budgets=[100, 200], repeats=2)
+        """,
+    )
+    for _ in range(2):
+        assert estimand("run", "caf\udce9")[0] == 0
+    assert len(computed()) == 4
+    assert estimand("verify", "results")[0] == 0
