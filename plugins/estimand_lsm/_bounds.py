@@ -6,13 +6,13 @@ import numpy as np
 from attrs import evolve
 
 import estimand as es
-from estimand.plugin import Estimator, Problem
+from estimand.plugin import Estimator, Problem, Run
 
 BRACKET = "the value is a lower bound, and the interval reaches an upper bound"
 
 
 def for_each_payoff(
-    method: Estimator, problem: Problem, price: Callable[[es.Bermudan], es.Estimate]
+    method: Estimator, problem: Problem, run: Run, price: Callable[[es.Bermudan, Run], es.Estimate]
 ) -> es.Estimate:
     """Price a Bermudan's payoffs one by one, and give a list's results as arrays."""
     if not isinstance(problem, es.Bermudan):
@@ -21,8 +21,9 @@ def for_each_payoff(
             "not have. Give it a Bermudan, or use MonteCarlo."
         )
     if not isinstance(problem.payoff, tuple):
-        return price(problem)
-    return _stacked([price(option) for option in problem.singly()])
+        return price(problem, run)
+    runs = (run.child(budget=run.budget.for_outputs(k)) for k in range(len(problem.payoff)))
+    return _stacked(list(map(price, problem.singly(), runs)))
 
 
 def _stacked(parts: Sequence[es.Estimate]) -> es.Estimate:

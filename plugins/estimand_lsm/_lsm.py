@@ -163,7 +163,9 @@ class LSM(Estimator):
         return self.solver == "auto"
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
-        return bounds.for_each_payoff(self, problem, lambda one: _Job(self, one, run).estimate())
+        return bounds.for_each_payoff(
+            self, problem, run, lambda one, own: _Job(self, one, own).estimate()
+        )
 
 
 class _Job:
@@ -303,8 +305,7 @@ class _Job:
         budget = self.budget
         if self.immediate > training.mean:
             return es.Budget(budget.n, atol=share * self._allowed(training))
-        atol, rtol = (None if each is None else share * each for each in (budget.atol, budget.rtol))
-        return es.Budget(budget.n, atol=atol, rtol=rtol)
+        return budget.scaled(share)
 
     def _gridded(self, level: int) -> es.Bermudan:
         """The option on the time grid of a level's training, if its steps are open."""

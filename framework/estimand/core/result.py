@@ -1,7 +1,7 @@
 """The result of an estimation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,6 +84,9 @@ class Estimate:
         The method that ran, with every choice filled in.
     details : mapping
         What else the method found.
+    names : tuple or None
+        The outputs' names, if the problem gives them. ``result[name]`` is one output's estimate,
+        and where there are no names, ``result[position]``.
     notes : tuple of str
         What the error bar leaves out, or how to read it.
     warnings : tuple of str
@@ -117,6 +120,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     calls: int = 0
+    names: tuple[Hashable, ...] | None = None
     # What `Run.estimate` last put in `method`. If an estimator returns the two still the same, it
     # has passed on an inner method's result without naming itself.
     _reported: "Estimator | None" = field(default=None, alias="_reported")
@@ -154,6 +158,32 @@ class Estimate:
         level = confidence_level(confidence)
         return self if level == self.confidence else evolve(self, confidence=level)
 
+    def __getitem__(self, name: Hashable) -> "Estimate":
+        known = self.names or tuple(range(np.size(self.value)))
+        if name not in known:
+            raise KeyError(f"There is no output {name!r}; the outputs are {list(known)}.")
+        return self._output(known.index(name))
+
+    __iter__ = None  # Python would otherwise iterate by `__getitem__`.
+
+    def _output(self, position: int) -> "Estimate":
+        def part(numbers: Value) -> Value:
+            return numbers[position] if np.ndim(numbers) else numbers
+
+        parts = {name: part(getattr(self, name)) for name in ("value", "stderr", "dof", "bias")}
+        upper = self.upper and self.upper._output(position)
+        return evolve(self, **parts, upper=upper, names=None)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each output: its value, error, interval and standard error."""
+        import pandas
+
+        low, high = self.interval
+        columns = {"value": self.value, "error": self.error, "low": low, "high": high}
+        columns["stderr"] = math.nan if self.stderr is None else self.stderr
+        names = self.names or range(np.size(self.value))
+        return pandas.DataFrame(columns, pandas.Index(names, name="output", tupleize_cols=False))
+
     def __float__(self) -> float:
         if np.size(self.value) != 1:
             raise TypeError(f"This estimate has {np.size(self.value)} outputs; index its .value.")
@@ -164,9 +194,11 @@ class Estimate:
 
     def __str__(self) -> str:
         pairs = zip(np.ravel(self.value).tolist(), np.ravel(self.error).tolist(), strict=True)
-        text = ", ".join(supported_digits(value, error) for value, error in pairs)
-        if np.ndim(self.value):
-            text = f"[{text}]"
+        parts = [supported_digits(value, error) for value, error in pairs]
+        if self.names:
+            text = ", ".join(map("{}: {}".format, self.names, parts))
+        else:
+            text = f"[{', '.join(parts)}]" if np.ndim(self.value) else parts[0]
         remarks = list(self.notes)
         if self.stderr is not None and np.isfinite(self.error).any():
             remarks.insert(0, f"{100 * self.confidence:g}% confidence")

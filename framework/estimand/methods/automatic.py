@@ -316,8 +316,7 @@ class _Race:
 
     def _capped(self, size: int) -> Run:
         """The user's tolerance and seed under a lower cap, so that a pilot can be the answer."""
-        budget = self._budget
-        return self._run.child(budget=Budget(size, atol=budget.atol, rtol=budget.rtol))
+        return self._run.child(budget=self._budget.scaled(n=size))
 
     def _run_pilot(self, candidate: _Candidate, run: Run) -> Estimate | None:
         if candidate.size >= run.budget.cap:

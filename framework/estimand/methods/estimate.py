@@ -4,9 +4,10 @@ import time
 import warnings
 from concurrent.futures import Executor
 
+import numpy as np
 from attrs import evolve
 
-from estimand.core.budget import Budget
+from estimand.core.budget import Budget, ToleranceLike
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Quadrature, Run
 from estimand.core.problem import Problem
@@ -16,7 +17,10 @@ from estimand.core.stepping import stepping_of
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
 from estimand.methods.monte_carlo import MonteCarlo
+from estimand.problems.names import names_after, names_before
+from estimand.problems.tolerances import is_by_name, matched
 from estimand.problems.transformed import checked_problem
+from estimand.sampling.stopping import missed
 from estimand.support import checks
 from estimand.support.call_counts import CallCount
 from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
@@ -63,8 +67,8 @@ def estimate(
     method: MethodLike | None = None,
     *,
     n: float | None = None,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: ToleranceLike = None,
+    rtol: ToleranceLike = None,
     confidence: float = 0.95,
     seed: SeedLike | None = None,
     threads: int | None = None,
@@ -83,8 +87,9 @@ def estimate(
     n : int, optional
         Alone, the evaluations behind the mean (2^16 if nothing is given). With a tolerance, their
         cap (2^32 if not given). Training comes on top.
-    atol, rtol : float, optional
-        The run goes on until ``error <= max(atol, rtol * abs(value))``.
+    atol, rtol : float or dict, optional
+        The run goes on until ``error <= max(atol, rtol * abs(value))``. A dict gives them by the
+        outputs' names, and an output that neither of them covers may have any error.
     confidence : float, optional
         The probability with which the interval is meant to hold the truth.
     seed : int, SeedSequence or Generator, optional
@@ -135,6 +140,9 @@ def estimate(
     threads = checks.whole("threads", threads, minimum=1, maximum=MAX_THREADS)
     bar = Progress(None if progress is None else checks.flag("progress", progress))
     number = seed_number(seed)
+    count = CallCount()
+    if by_name := is_by_name(budget):
+        budget = matched(budget, count.run(names_before, problem))
     run = Run(
         budget,
         Seed((number,)),
@@ -143,7 +151,6 @@ def estimate(
         executor=executor,
         _progress=bar,
     )
-    count = CallCount()
     try:
         with serial_blas():
             result = count.run(run.estimate, problem, estimator)
@@ -153,13 +160,22 @@ def estimate(
         raise Unsupported(f"{refusal} {problem.advice}") from None
     finally:
         bar.close()
+    if by_name and result.converged and not budget.met_by(result):
+        result = missed(budget, result, "This method cannot tell the outputs' tolerances apart.")
     if count.met_hidden_steps:
         converged = False if budget.has_tolerance else result.converged
         result = evolve(result, converged=converged, warnings=(*result.warnings, _HIDDEN_STEPS))
     notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
     if count.met_fixed_steps and not notes and stepping_of(problem) is None:
         notes = (_HIDDEN_FIXED_STEPS,)  # A wrapper has not passed on the option's own note.
-    result = evolve(result, seed=number, notes=notes, seconds=time.perf_counter() - began)
+    result = evolve(
+        result,
+        seed=number,
+        notes=notes,
+        names=names_after(problem, count, np.size(result.value)),
+        calls=max(result.calls, count.calls),
+        seconds=time.perf_counter() - began,
+    )
     if result.warnings:
         warnings.warn(" ".join(dict.fromkeys(result.warnings)), AccuracyWarning, stacklevel=2)
     return result

@@ -1,6 +1,6 @@
 """An option that may be exercised on any of its dates."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from functools import cached_property
 from typing import final
 
@@ -17,7 +17,9 @@ from estimand.options import schedule
 from estimand.options.option import Option
 from estimand.options.payoffs import reads_earlier_dates
 from estimand.options.rules import PathFunction, apply_single
+from estimand.options.terms import PayoffsLike
 from estimand.support.errors import InvalidInput, Unsupported
+from estimand.support.labels import labels_of
 from estimand.support.user_functions import require_finite
 
 
@@ -33,7 +35,7 @@ class Bermudan(Problem):
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts each exercise.
-    payoff : Payoff, callable, or a list of them
+    payoff : Payoff, callable, or a list or dict of them
         It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
         paid at once. Each payoff of a list is exercised on its own.
     maturity : float
@@ -69,7 +71,7 @@ class Bermudan(Problem):
     def __init__(
         self,
         model: Model,
-        payoff: PathFunction | Sequence[PathFunction],
+        payoff: PayoffsLike,
         maturity: float,
         dates: ArrayLike,
         *,
@@ -154,6 +156,11 @@ class Bermudan(Problem):
                 paid = apply_single("payoff", self.payoff, prices)
             values = require_finite("payoff", paid * discount, prices)
         return np.maximum(values, 0.0, out=values)
+
+    @property
+    def output_names(self) -> tuple[Hashable, ...] | None:
+        """The keys of a dict of payoffs."""
+        return labels_of(self.payoff)
 
     @property
     def constant(self) -> bool:

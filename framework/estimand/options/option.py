@@ -1,7 +1,7 @@
 """An option with no early exercise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable
 from functools import cached_property
 from typing import final
 
@@ -35,11 +35,12 @@ from estimand.options import schedule
 from estimand.options.barriers import Barrier
 from estimand.options.payoffs import Payoff
 from estimand.options.rules import PathFunction, PathRule, needs_dates
-from estimand.options.terms import EveryStep, Terms, checked_payoff
+from estimand.options.terms import EveryStep, PayoffsLike, Terms, checked_payoff
 from estimand.support import checks
 from estimand.support.call_counts import counting, present_count
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.input_warnings import warn_input
+from estimand.support.labels import labels_of
 from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
@@ -58,7 +59,7 @@ class Option(Problem):
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts the payoff.
-    payoff : Payoff, callable, or a list of them
+    payoff : Payoff, callable, or a list or dict of them
         A function takes paths, shape (n, dates, assets), and gives (n,) or (n, outputs). The
         payoffs of a list share one sample.
     maturity : float
@@ -101,7 +102,7 @@ class Option(Problem):
     def __init__(
         self,
         model: Model,
-        payoff: PathFunction | Sequence[PathFunction],
+        payoff: PayoffsLike,
         maturity: float,
         *,
         dates: ArrayLike | None = None,
@@ -300,6 +301,11 @@ class Option(Problem):
     def _open(self) -> bool:
         """Whether the value depends on time steps that are left to the method."""
         return self.steps is None and self._stepped
+
+    @property
+    def output_names(self) -> tuple[Hashable, ...] | None:
+        """The keys of a dict of payoffs."""
+        return labels_of(self.payoff)
 
     @property
     def constant(self) -> bool:

@@ -1,5 +1,6 @@
 """An option's payoffs, bound to its dates and its model."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -28,12 +29,16 @@ from estimand.options.rules import (
 )
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
+from estimand.support.labels import labelled, labels_of
 from estimand.support.protocols import offers
 
 # Bridges that are not exact leave a bias of the first order. Without any, a barrier is seen only at
 # the grid's times, which has the order 1/2. That is also the worst case for bridges that are taken
 # to be independent and are not, such as those of two assets with a correlation near 1.
 _BRIDGE_ORDER, _GRID_ORDER = 1.0, 0.5
+
+
+PayoffsLike = PathFunction | Sequence[PathFunction] | Mapping[Any, PathFunction]
 
 
 class Orders(NamedTuple):
@@ -217,9 +222,7 @@ def _stated_order(payoff: TimedPayoff) -> float:
     return order
 
 
-def checked_payoff(
-    payoff: PathFunction | Sequence[PathFunction], model: Model
-) -> PathFunction | tuple[PathFunction, ...]:
+def checked_payoff(payoff: PayoffsLike, model: Model) -> PathFunction | tuple[PathFunction, ...]:
     """One payoff or a tuple, with labelled inputs in the order of the model's assets."""
     labels = model.asset_labels if offers(model, LabelsAssets) else None
 
@@ -229,7 +232,11 @@ def checked_payoff(
 
     if callable(payoff) or isinstance(payoff, str) or not hasattr(payoff, "__iter__"):
         return checked("payoff", payoff)  # type: ignore[arg-type]
-    listed = tuple(checked(f"payoff[{k}]", each) for k, each in enumerate(payoff))
+    names = labels_of(payoff)
+    given = payoff.values() if isinstance(payoff, Mapping) else payoff
+    keys = itertools.count() if names is None else names
+    listed = tuple(checked(f"payoff[{k!r}]", each) for k, each in zip(keys, given, strict=False))
     if not listed:
         raise InvalidInput("payoff is an empty list. Give at least one, such as Call(100).")
-    return listed
+    named: tuple[PathFunction, ...] = labelled(listed, names)
+    return named

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +15,7 @@ from estimand.core.problem import Problem
 from estimand.core.stepping import Stepping, stepping_of
 from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
+from estimand.problems.names import declared_names
 from estimand.problems.transformed import checked_problem, restated
 from estimand.sampling.jumps import Continuous
 from estimand.sampling.tails import FiniteVariance
@@ -71,6 +72,18 @@ class Combination(Problem):
                 f"terms has {len(self.terms)} entries and weights has {len(self.weights)}. Give at "
                 "least one problem, and one weight for each."
             )
+
+        named = [names for term in self.terms if (names := declared_names(term))]
+        if any(names != named[0] and set(names) == set(named[0]) for names in named):
+            raise InvalidInput(
+                f"The terms list the outputs {list(named[0])} in different orders. Use one order."
+            )
+
+    @property
+    def output_names(self) -> tuple[Hashable, ...] | None:
+        """The names that the terms share."""
+        found = {names for term in self.terms if (names := declared_names(term)) is not None}
+        return () if len(found) > 1 else next(iter(found), None)
 
     @cached_property
     def noise(self) -> Noise:

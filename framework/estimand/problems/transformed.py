@@ -1,6 +1,7 @@
 """Problems that are made from another."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.core.stepping import Refinable, Stepping, stepping_of
 from estimand.kernels.jit import Array
+from estimand.problems.names import declared_names
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
@@ -31,9 +33,10 @@ def checked_problem(name: str, value: object) -> Problem:
 class Transformed(Problem):
     """The base of a problem that wraps another: write `evaluate`, and the rest is forwarded.
 
-    It has the inner problem's noise, width, notes and advice, and its kink. When a method chooses
-    the time steps or orders the coordinates, the inner problem is restated and wrapped again, so
-    every method sees the wrapper and the error covers the time-step bias. Override any of these.
+    It has the inner problem's noise, width, notes, advice, kink and outputs' names. When a method
+    chooses the time steps or orders the coordinates, the inner problem is restated and wrapped
+    again, so every method sees the wrapper and the error covers the time-step bias. Override any of
+    these.
 
     Decorate the subclass with ``attrs.frozen``. Its own fields follow `inner`.
 
@@ -103,6 +106,11 @@ class Transformed(Problem):
     @property
     def advice(self) -> str:
         return self.inner.advice
+
+    @property
+    def output_names(self) -> tuple[Hashable, ...] | None:
+        """The inner problem's. Give your own if the wrapper reorders them, or () for none."""
+        return declared_names(self.inner)
 
     def arranged(self, *, ordered: bool) -> Problem:
         inner = self.inner.arranged(ordered=ordered)

@@ -4,13 +4,13 @@ A method sees only the outermost problem, which may call others any number of ti
 that really runs a function or a model reports it here, to the counter of the present context.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Generic, TypeVar
 
-from attrs import define, frozen
+from attrs import define, field, frozen
 
-from estimand.support.errors import EstimandError
+from estimand.support.errors import EstimandError, EvaluationError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,18 +30,39 @@ class CallCount:
         chosen those steps, and nobody bounds their bias.
     met_fixed_steps : bool
         Whether a model ran on time steps that its user chose, and that leave a bias.
+    met_hidden_differences : bool
+        Whether a derivative was evaluated at a provisional step, whose error nobody bounds.
+    names : list of tuple
+        What each user's function is called, and the names that it has given to its outputs.
     """
 
     expects_open_steps: bool = False
     calls: int = 0
     met_hidden_steps: bool = False
     met_fixed_steps: bool = False
+    met_hidden_differences: bool = False
+    names: list[tuple[str, tuple[Hashable, ...]]] = field(factory=list)
 
     def add(self, other: "CallCount") -> None:
         """Take in the count of a nested estimate or a task."""
         self.calls += other.calls
         self.met_hidden_steps |= other.met_hidden_steps
         self.met_fixed_steps |= other.met_fixed_steps
+        self.met_hidden_differences |= other.met_hidden_differences
+        for function, names in other.names:
+            self.note_names(function, names)
+
+    def note_names(self, function: str, names: tuple[Hashable, ...]) -> None:
+        """Keep the names of a function's outputs, and refuse the same ones in another order."""
+        if self is _UNREAD or (function, names) in self.names:
+            return
+        for known, earlier in self.names:
+            if known == function and set(earlier) == set(names):
+                raise EvaluationError(
+                    f"{function} gave its outputs in the order {list(earlier)} at some points and "
+                    f"{list(names)} at others. Return them in one order, for instance sorted."
+                )
+        self.names.append((function, names))
 
     def run(self, function: Callable[..., Result], *arguments: object) -> Result:
         """Call a function with this as the present context's counter."""

@@ -1,7 +1,7 @@
 """Calling the user's functions, and saying what went wrong when they misbehave."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from estimand.kernels.jit import Array
 from estimand.kernels.moments import all_finite
 from estimand.support.buffers import Memory, memory_of, with_own_answer
+from estimand.support.call_counts import present_count
 from estimand.support.errors import EvaluationError
+from estimand.support.labels import are_positions, labels_of
 
 _Function = Callable[[Array], object]
 _NUMBERS = (float, int, np.generic)  # Answers that cannot change once they are given.
@@ -57,6 +59,25 @@ def _as_floats(name: str, answer: Any, point: Array) -> tuple[Array, Memory]:
     return floats, memory_of(values)
 
 
+def _note_names(name: str, answer: object) -> None:
+    if (names := labels_of(answer)) and not are_positions(names):
+        present_count().note_names(name, names)
+
+
+def _as_columns(name: str, answer: Mapping[Any, Any], points: Array) -> tuple[Array, Memory]:
+    """A dict's entries, each one number or one for each point, as shape (n, outputs)."""
+    columns, memory = np.empty((len(answer), len(points))), None
+    for column, (key, entry) in zip(columns, answer.items(), strict=True):
+        values, lent = _as_floats(f"{name}, as its output {key!r},", entry, points[0])
+        if values.shape not in ((), (len(points),), (len(points), 1)):
+            raise EvaluationError(
+                f"{name} gave shape {values.shape} as its output {key!r}, for {len(points)} "
+                f"points. Each entry of a dict must have shape ({len(points)},)."
+            )
+        column[:], memory = values.ravel(), memory or lent
+    return columns.T, memory
+
+
 def _index_of(answer: object) -> Any:
     """The row labels of a pandas Series or DataFrame; None for anything else."""
     return getattr(answer, "index", None) if hasattr(answer, "iloc") else None
@@ -78,7 +99,9 @@ def _in_order_of_points(function: _Function, points: Array, values: Array, index
     return values if in_place else by_label
 
 
-def _on_array(name: str, function: _Function, points: Array) -> tuple[Array, Memory]:
+def _on_array(
+    name: str, function: _Function, points: Array, naming: bool = False
+) -> tuple[Array, Memory]:
     try:
         with np.errstate(all="ignore"):  # NaN and infinity get a better report than NumPy's.
             answer = function(points.copy(order="K"))
@@ -88,6 +111,10 @@ def _on_array(name: str, function: _Function, points: Array) -> tuple[Array, Mem
                 unshared = object()
                 if sys.getrefcount(answer) == sys.getrefcount(unshared):
                     return answer, None
+            if naming and getattr(answer, "ndim", 2) == 2:
+                _note_names(name, answer)
+            if isinstance(answer, Mapping):
+                return _as_columns(name, answer, points)
             values, memory = _as_floats(name, answer, points[0])
             if (index := _index_of(answer)) is not None:
                 values = _in_order_of_points(function, points, values, index)
@@ -102,9 +129,12 @@ def _on_array(name: str, function: _Function, points: Array) -> tuple[Array, Mem
     return values, memory
 
 
+_on_named_array = partial(_on_array, naming=True)
+
+
 def _on_each_point(name: str, function: _Function, points: Array) -> tuple[Array, Memory]:
     answers: list[object] = []
-    memory = first_index = array = None
+    memory = first_index = first_keys = array = None
     with np.errstate(all="ignore"):
         for point in points.copy(order="C"):
             try:
@@ -118,10 +148,21 @@ def _on_each_point(name: str, function: _Function, points: Array) -> tuple[Array
                 answers.append(answer)
             elif type(answer) is np.ndarray:
                 answers.append((array := answer).copy())
+            elif isinstance(answer, Mapping):
+                _note_names(name, answer)
+                first_keys = first_keys or list(answer)
+                if list(answer) != first_keys:
+                    raise EvaluationError(
+                        f"{name} gave the outputs {first_keys} at one point and {list(answer)} at "
+                        f"{_show(point)}. Return the same ones, in the same order."
+                    )
+                answers.append(_as_floats(name, list(answer.values()), point)[0])
             else:
                 if (index := _index_of(answer)) is not None:
                     first_index = index if first_index is None else first_index
                     _require_same_labels(name, first_index, index)
+                    if index is first_index:
+                        _note_names(name, answer)
                 values, memory = _as_floats(name, answer, point)
                 answers.append(values)
     memory = memory if array is None else memory_of(array)
@@ -136,11 +177,14 @@ def _require_same_labels(name: str, first: Any, index: Any) -> None:
         )
 
 
-def call_guarded(name: str, function: _Function, points: Array) -> Array:
-    """Call `function` on a copy of `points`, shape (n, ...), and copy its answer as floats."""
+def call_guarded(name: str, function: _Function, points: Array, *, naming: bool = False) -> Array:
+    """Call `function` on a copy of `points`, shape (n, ...), and copy its answer as floats.
+
+    With `naming` the answer's columns are a problem's outputs, so their labels are noted.
+    """
     # A model's coefficient comes in a new partial for each time.
     owner = function.func if isinstance(function, partial) else function
-    return with_own_answer(owner, _on_array, name, function, points)
+    return with_own_answer(owner, _on_named_array if naming else _on_array, name, function, points)
 
 
 def require_same_outputs(before: tuple[int, ...], now: tuple[int, ...]) -> None:
@@ -171,7 +215,8 @@ def call_on_points(name: str, function: Callable[[Array], object], points: Array
     name : str
         What to call the function in a message.
     function : callable
-        It gets its own copy of the points, and may reuse the array that it returns.
+        It gets its own copy of the points, and may reuse the array that it returns. It may also
+        return a dict or a DataFrame, whose keys or columns then name the estimate's outputs.
     points : ndarray, shape (n, ...)
         Points or paths, one in each row.
 
@@ -186,7 +231,7 @@ def call_on_points(name: str, function: Callable[[Array], object], points: Array
     >>> call_on_points("f", lambda x: x > 0, np.array([[-1.0], [2.0]]))
     array([0., 1.])
     """
-    return _checked(name, call_guarded(name, function, points), points)
+    return _checked(name, call_guarded(name, function, points, naming=True), points)
 
 
 def call_point_by_point(name: str, function: _Function, points: Array) -> Array:

@@ -115,7 +115,7 @@ class _Remainder:
         elif own_phi and not (stepping is not None and stepping.open):
             result = self._checked_estimate()
         elif stepping is not None and self._too_remote():
-            budget = es.Budget(_REMOTE_SIZE, rtol=run.budget.rtol)
+            budget = run.budget.scaled(n=_REMOTE_SIZE)
             result = run.child(budget=budget).estimate(smooth, self._method)
             if not result.converged:
                 kept = (w for w in result.warnings if es.Diagnostic.of(w) is not _TOLERANCE_MISSED)
@@ -227,7 +227,7 @@ class _Remainder:
             return run.estimate(smooth, method)
         size = min(budget.cap, max(_TRIAL_SIZE, 8 * smooth.noise.dim))
         try:
-            capped = run.child(budget=es.Budget(size, atol=budget.atol, rtol=budget.rtol))
+            capped = run.child(budget=budget.scaled(n=size))
             rough = capped.estimate(smooth, method)
         except (es.InvalidInput, es.Unsupported):  # The rule's least size is larger.
             return run.estimate(smooth, method)
@@ -276,6 +276,7 @@ def _estimate_others(
 ) -> es.Estimate:
     """Estimate the other outputs alone: a method would take a constant for a missed rare event."""
     others = np.flatnonzero(~known).tolist()
+    run = run.child(budget=run.budget.for_outputs(others))
     result = run.estimate(_Selected(smooth, tuple(others)), method)
 
     def merged(given: ArrayLike, estimated: Any) -> Array:

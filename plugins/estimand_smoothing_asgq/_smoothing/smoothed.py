@@ -215,7 +215,7 @@ class Smoothed(Estimator):
         terms = smoothed_terms(smooth)
         # The finest grid goes first, so that its choice of rule holds for the others.
         exact_rules = all(term.closed_form for term in reversed(terms))
-        inner = run if exact_rules else run.child(budget=_tightened(budget))
+        inner = run if exact_rules else run.child(budget=budget.scaled(_INNER_SHARE))
         result = estimate_remainder(smooth, self.method, inner)
         if (
             not self.consults_plugins
@@ -239,12 +239,6 @@ class Smoothed(Estimator):
             why = f"The rule along the direction may err by {np.max(rule_error + rounding):.2g}."
             return missed(budget, result, f"{why} Is phi smooth, and are there enough nodes?")
         return result
-
-
-def _tightened(budget: es.Budget) -> es.Budget:
-    """The budget, leaving some of its tolerance to a numerical rule."""
-    atol, rtol = (each and _INNER_SHARE * each for each in (budget.atol, budget.rtol))
-    return es.Budget(budget.n, atol=atol, rtol=rtol)
 
 
 def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> float:
