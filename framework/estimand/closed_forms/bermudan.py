@@ -3,7 +3,8 @@
 import numpy as np
 from attrs import evolve
 
-from estimand.closed_forms.exact import closed_form, reads_last_price
+from estimand.closed_forms.contracts import reads_last_price
+from estimand.closed_forms.exact import closed_form
 from estimand.closed_forms.induction import backward_induction
 from estimand.core.result import Value
 from estimand.kernels.jit import Array

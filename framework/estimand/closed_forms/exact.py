@@ -8,6 +8,7 @@ from functools import cache, singledispatch
 import numpy as np
 
 from estimand.closed_forms.black import LogNormalLaw, geometric_average_law
+from estimand.closed_forms.contracts import contract_mean, reads_last_price
 from estimand.closed_forms.fourier import FourierLaw
 from estimand.closed_forms.hermite import BoundedVariance, HermiteLaw
 from estimand.closed_forms.induction import DividendLaw
@@ -20,13 +21,9 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.capabilities import CharacteristicFunction, LogNormal
 from estimand.options.option import Option
 from estimand.options.payoffs import Payoff, StrikePayoff
-from estimand.options.rules import PathFunction, apply
+from estimand.options.rules import PathFunction, apply, apply_single
 from estimand.options.underlyings import (
-    Average,
-    Basket,
-    Best,
     GeometricAverage,
-    Worst,
 )
 from estimand.problems.combination import Combination
 from estimand.support.errors import InvalidInput, Unsupported
@@ -36,9 +33,10 @@ from estimand.support.workers import serial_blas
 
 _WHAT_IS_COVERED = (
     "Exact values exist for calls, puts and digitals on one asset's last price under BlackScholes, "
-    "Heston, Jacobi or any model with a characteristic function, and on a GeometricAverage under "
-    "BlackScholes; for a Bermudan on one BlackScholes asset; and for a Combination of these. For "
-    "anything else, use estimate."
+    "Heston, Jacobi or any model with a characteristic function. Under BlackScholes they exist for "
+    "a GeometricAverage, and on one asset for barriers on those payoffs, lookbacks, forward "
+    "starts, an Autocallable and a Bermudan. A Combination of these has one too. For anything "
+    "else, use estimate."
 )
 
 
@@ -53,7 +51,9 @@ def exact(problem: Problem) -> Value:
         An `Option` whose payoffs are calls, puts or digitals: on one asset's last price under
         `BlackScholes`, `Heston`, `Jacobi` or a model with a characteristic function, or on a
         `GeometricAverage` under `BlackScholes`. A `Bermudan` with such payoffs on one
-        `BlackScholes` asset. A `Combination` of such problems. Or any constant problem.
+        `BlackScholes` asset. On one such asset, a barrier on these payoffs or on `Cash`, a
+        lookback, a forward start or an `Autocallable`. A `Combination` of such problems. Or any
+        constant problem.
 
     Returns
     -------
@@ -149,27 +149,16 @@ def _combination_value(combination: Combination) -> Value:
         return np.asarray(sum(map(np.multiply, combination.weights, values)))
 
 
-def reads_last_price(option: Option, payoff: StrikePayoff) -> bool:
-    """Whether the payoff compares its strike with the price of the one asset on the last date."""
-    on = payoff.on
-    if callable(payoff.strike) or (isinstance(on, Average | GeometricAverage) and on.past):
-        return False
-    return option.model.assets == 1 and (
-        on is None
-        or isinstance(on, Best | Worst)
-        or (isinstance(on, Basket) and on.weights == (1.0,))
-        or (isinstance(on, Average | GeometricAverage) and len(option.times) == 1)
-    )
-
-
 @closed_form.register
 def _option_value(option: Option) -> Value:
+    if option.constant and option.stepping is None:
+        return option.evaluate(option.noise.centre[np.newaxis])[0]
     if (path := _deterministic_path(option)) is None:
         mean_payoff = _pricer(option)
-        means = [mean_payoff(payoff) for payoff in option.payoffs]
+        means = [mean_payoff(payoff) for payoff in option._terms.payoffs]
     else:
         with np.errstate(over="ignore", invalid="ignore"):
-            paid = [apply("payoff", payoff, path) for payoff in option.payoffs]
+            paid = [apply("payoff", payoff, path) for payoff in option._terms.declared]
         means = [require_finite("payoff", each, path)[0] for each in paid]
     with np.errstate(over="ignore"):
         return option.discount * (
@@ -184,8 +173,6 @@ def _deterministic_path(option: Option) -> Array | None:
         # A simulated path would carry the scheme's time-step bias. The forwards carry none.
         prices = [forwards(model, time) for time in option.times]
         return None if prices[0] is None else np.array([prices])
-    if option.constant:
-        return option.inputs(option.noise.centre[np.newaxis])
     return None
 
 
@@ -206,6 +193,9 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
     def mean_payoff(payoff: PathFunction) -> float:
         if option.times[0] == 0 and isinstance(payoff, Payoff) and payoff.void(spots):
             return 0.0
+        if isinstance(payoff, Payoff) and payoff._certain:
+            path = option._terms.paths(np.tile(spots, (1, len(option.times), 1)))
+            return float(apply_single("payoff", payoff, path)[0])
         try:
             if isinstance(payoff, StrikePayoff):
                 averaged = not reads_last_price(option, payoff)
@@ -213,7 +203,7 @@ def _pricer(option: Option) -> Callable[[PathFunction], float]:
                     payoff.on == GeometricAverage() and not callable(payoff.strike)
                 ):
                     return law(averaged).mean_payoff(payoff.strike, payoff.sign, payoff.digital)
-            raise Unsupported("no formula covers this payoff")
+            return contract_mean(option, payoff)
         except Unsupported as reason:
             raise Unsupported(
                 f"{payoff!r:.120} has no exact value under this {type(model).__name__}: "

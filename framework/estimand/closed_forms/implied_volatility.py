@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimand.closed_forms.black import LogNormalLaw
-from estimand.closed_forms.exact import reads_last_price
+from estimand.closed_forms.contracts import reads_last_price
 from estimand.closed_forms.induction import DividendLaw
 from estimand.closed_forms.law import PriceLaw, forwards
 from estimand.core.model import Model

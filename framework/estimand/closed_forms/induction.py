@@ -64,7 +64,7 @@ def backward_induction(
     strike : float
         The one price at which those values are not smooth.
     """
-    walk = _Walk(model, dates)
+    walk = Walk(model, dates)
     value: _ValueFunction = np.zeros_like
     edges, worthless = np.zeros(0), 0.0  # The second is the value at a price of 0.
     for k in reversed(range(walk.times.size)):
@@ -77,16 +77,16 @@ def backward_induction(
             value = partial(_larger, paid, value)
             worthless = max(worthless, float(exercise(date, np.zeros(1))[0]))
         if drop := walk.drops[k]:
-            value = partial(_before_drop, walk, k, value, worthless)
+            value = partial(before_drop, walk, k, value, worthless)
             moved = walk.states(k, np.append(walk.prices(k, edges), 0.0) + drop)
             edges = walk.edges(k, moved, walk.lows_before[k])
         if deviation := walk.deviations[k]:
-            nodes, weights = _composite_rule(edges)
-            value, edges = partial(_convolve, nodes, weights * value(nodes), deviation), np.zeros(0)
+            nodes, weights = composite_rule(edges)
+            value, edges = partial(convolve, nodes, weights * value(nodes), deviation), np.zeros(0)
     return float(value(np.zeros(1))[0]) if walk.spot else worthless
 
 
-class _Walk:
+class Walk:
     """The times of the dates and the dividends, and the range of the state at each."""
 
     def __init__(self, model: BlackScholes, dates: tuple[float, ...]) -> None:
@@ -150,7 +150,8 @@ def _larger(first: _ValueFunction, second: _ValueFunction, x: Array) -> Array:
     return np.asarray(np.maximum(first(x), second(x)))
 
 
-def _before_drop(walk: _Walk, k: int, after: _ValueFunction, worthless: float, x: Array) -> Array:
+def before_drop(walk: Walk, k: int, after: _ValueFunction, worthless: float, x: Array) -> Array:
+    """The values just before the dividend at time k, from those `after` it and that at 0."""
     return np.where(walk.prices(k, x) > walk.drops[k], after(walk.dropped(k, x)), worthless)
 
 
@@ -163,17 +164,24 @@ def _check_size(panels: float, largest_log_return: float) -> None:
         )
 
 
-def _composite_rule(edges: Array) -> tuple[Array, Array]:
+def composite_rule(edges: Array) -> tuple[Array, Array]:
     """Increasing nodes, and their weights, for an integral from the first edge to the last."""
     nodes, weights = gauss_rule(_PANEL_NODES, False)
     widths = np.diff(edges)[:, np.newaxis]
     return (edges[:-1, np.newaxis] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
-def _convolve(nodes: Array, weighted_values: Array, deviation: float, x: Array) -> Array:
+def convolve(
+    nodes: Array,
+    weighted_values: Array,
+    deviation: float,
+    x: Array,
+    factor: Callable[[Array, Array], Array] | None = None,
+) -> Array:
     """``sum_j weighted_values[j] p(nodes[j] - x)`` for each x, where p is N(0, deviation^2).
 
-    Each x needs only the band of consecutive nodes at which its density is not negligible.
+    Each x needs only the band of consecutive nodes at which its density is not negligible. Any
+    ``factor(x, nodes)`` multiplies the density.
     """
     starts = np.searchsorted(nodes, x - _TAIL_DEVIATIONS * deviation)
     stops = np.searchsorted(nodes, x + (_TAIL_DEVIATIONS + deviation) * deviation)
@@ -184,7 +192,10 @@ def _convolve(nodes: Array, weighted_values: Array, deviation: float, x: Array) 
         chunk = slice(row, row + rows)
         near = starts[chunk, np.newaxis] + np.arange(band)
         distances = (nodes[near] - x[chunk, np.newaxis]) / deviation
-        sums[chunk] = np.einsum("ij,ij->i", np.exp(-0.5 * distances**2), weighted_values[near])
+        densities = np.exp(-0.5 * distances**2)
+        if factor is not None:
+            densities *= factor(x[chunk, np.newaxis], nodes[near])
+        sums[chunk] = np.einsum("ij,ij->i", densities, weighted_values[near])
     return sums / (deviation * math.sqrt(2 * math.pi))
 
 
@@ -199,7 +210,7 @@ def _exercise_boundaries(
         return float(exercise(point)[0] - continuation(point)[0])
 
     # Look for changes of sign at the edges and at every third node, then solve within each.
-    x = np.union1d(edges, _composite_rule(edges)[0][1::3])
+    x = np.union1d(edges, composite_rule(edges)[0][1::3])
     now, later = exercise(x), continuation(x)
     distinct = np.abs(now - later) > _BOUNDARY_TOLERANCE * np.maximum(now, later)
     x, exercised = x[distinct], (now > later)[distinct]

@@ -247,3 +247,14 @@ class HasBridges(Capability, Protocol):
     @property
     def exact_bridges(self) -> bool:
         """Whether that is the true law on steps of any length, with independent assets."""
+
+
+@runtime_checkable
+class HasDrift(Capability, Protocol):
+    """A model whose prices, less a drift that it knows, are continuous martingales."""
+
+    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+        """Each price's mean change over each step, given the step's start: (n, steps, assets).
+
+        The grid and the states are as in `HasBridges.bridges`.
+        """

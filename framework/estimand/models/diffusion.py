@@ -248,6 +248,14 @@ class Diffusion(Model):
             variances[:, step] = grid.dt[step] * squares.reshape(*x.shape, -1).sum(axis=2)
         return Bridges(variances, logarithmic=False)
 
+    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+        """Each coordinate's mean change over each step, shape (n, steps, d)."""
+        moves = paths_first(np.empty((grid.steps, len(self.x0), len(states))))
+        for step, time in enumerate(self._reading_times(grid).tolist()):
+            drift = _coefficient("drift", self.drift, time, states[:, step], (len(self.x0),))
+            moves[:, step] = grid.dt[step] * drift
+        return moves
+
 
 @frozen(repr=False)
 class _GriddedDiffusion(Diffusion):  # type: ignore[misc]

@@ -13,7 +13,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.core.stepping import Stepping
-from estimand.kernels.jit import Array, Indices, paths_first
+from estimand.kernels.jit import Array, Indices
 from estimand.models.brownian import (
     CONSTRUCTIONS,
     NestedConstruction,
@@ -24,6 +24,7 @@ from estimand.models.brownian import (
 from estimand.models.capabilities import (
     ChoosesScheme,
     ConditionallyLogNormal,
+    HasDrift,
     HasFirstGrid,
     HasTimeScale,
     NamesScheme,
@@ -33,6 +34,8 @@ from estimand.models.time_dependence import Knots
 from estimand.models.timeline import breakpoints_of, discount_of
 from estimand.options import schedule
 from estimand.options.barriers import Barrier
+from estimand.options.hedges import hedging_gains
+from estimand.options.paths import FinePaths
 from estimand.options.payoffs import Payoff
 from estimand.options.rules import PathFunction, PathRule, needs_dates
 from estimand.options.terms import EveryStep, PayoffsLike, Terms, checked_payoff
@@ -407,16 +410,34 @@ class Option(Problem):
         return EveryStep(self.model, self.grid)
 
     def observe(self, noise: Array) -> Observation:
-        terms, fine = self._terms, None
-        if terms.continuous:
-            normals, steps = self.normals(noise), self._every_step
-            fine = steps.paths(normals, self._states(steps.grid, normals), terms.drawn(noise))
-            prices = paths_first(np.moveaxis(fine.prices, 0, -1)[fine.observed])
-        else:
-            prices = self.inputs(noise)
+        if self._terms.continuous:
+            return self._observed(noise, self._fine_paths(noise)[0])
+        return self._observed(noise, None)
+
+    def _fine_paths(self, noise: Array) -> tuple[FinePaths, Array]:
+        """The paths at every time step, and the model's states there."""
+        normals, steps = self.normals(noise), self._every_step
+        states = self._states(steps.grid, normals)
+        return steps.paths(normals, states, self._terms.drawn(noise)), states
+
+    def _observed(self, noise: Array, fine: FinePaths | None) -> Observation:
+        prices = self.inputs(noise) if fine is None else fine._on_dates
         with np.errstate(over="ignore", invalid="ignore"):
-            values = terms.values(prices, fine, listed=isinstance(self.payoff, tuple))
+            values = self._terms.values(prices, fine, listed=isinstance(self.payoff, tuple))
             return Observation(noise, prices, require_finite("payoff", values, prices))
+
+    @property
+    def _has_limit_controls(self) -> bool:
+        known = self.model.assets == 1 and offers(self.model, HasDrift)
+        return known and bool(self._terms.watched_barriers)
+
+    def _with_limit_controls(self, noise: Array) -> tuple[Array, Array]:
+        """The values, and controls of shape (n, controls) whose means vanish with the steps."""
+        assert offers(self.model, HasDrift)
+        fine, states = self._fine_paths(noise)
+        moves = self.model.expected_moves(self._every_step.grid, states)
+        values = self._observed(noise, fine).values
+        return values, hedging_gains(fine, moves, self._terms.watched_barriers)
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values

@@ -39,6 +39,9 @@ class FinePaths:
     observed: Indices
     _bridges: Callable[[], Bridges] | None = field(repr=False)  # Called only if they are needed.
     _normals: Mapping[Watch, Array] = field(repr=False)  # Each of shape (n, its EXTRA_NORMALS).
+    _survivals: dict[tuple[float | None, float | None], Array] = field(
+        factory=dict, init=False, repr=False
+    )
 
     def survival(self, below: float | None = None, above: float | None = None) -> Array:
         """The probability that no asset has touched a barrier by each time, given these prices.
@@ -47,7 +50,12 @@ class FinePaths:
         """
         if below is None and above is None:
             raise InvalidInput("survival needs a barrier: give below, above or both.")
-        return self._survival(below, above).T
+        return self._survival(below, above).T.copy(order="K")
+
+    @property
+    def _on_dates(self) -> Array:
+        """The prices on the dates, shape (n, dates, assets), with the paths last in memory."""
+        return np.moveaxis(np.moveaxis(self.prices, 0, -1)[self.observed], -1, 0)
 
     @cached_property
     def _legs(self) -> "_Legs":
@@ -89,7 +97,12 @@ class FinePaths:
         return each[:, 0] if each.shape[1] == 1 else each.prod(axis=1)
 
     def _survival(self, below: float | None, above: float | None) -> Array:
-        """`survival`, with the paths last."""
+        """`survival`, with the paths last. Payoffs that share their barriers share it."""
+        if (below, above) not in self._survivals:
+            self._survivals[below, above] = self._computed_survival(below, above)
+        return self._survivals[below, above]
+
+    def _computed_survival(self, below: float | None, above: float | None) -> Array:
         legs, alive = self._legs, np.empty((len(self.times), len(self.prices)))
         alive[0] = inside(self.prices[:, :1], below, above)[0]
         steps = self._staying(legs.ends, legs.variances, below, above)

@@ -14,6 +14,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array
 from estimand.models.capabilities import HasBridges, HasSafeOrder, LabelsAssets
 from estimand.models.timeline import discounts_of
+from estimand.options.barriers import Barrier
 from estimand.options.cash_flows import TimedPayoff
 from estimand.options.paths import EXTRA_NORMALS, FinePaths, Paths, Watch
 from estimand.options.payoffs import Payoff, StrikePayoff
@@ -111,6 +112,13 @@ class Terms:
         """The leading coordinates of the noise, shared out among the watches."""
         counts = [EXTRA_NORMALS.get(watch, 0) for watch in self.watches]
         return dict(zip(self.watches, np.split(noise, np.cumsum(counts), axis=1), strict=False))
+
+    @cached_property
+    def watched_barriers(self) -> list[Barrier]:
+        """The continuous barriers, one for each pair of levels."""
+        rules = (rule for each in self.payoffs for rule in rules_in(each))
+        found = (each for each in rules if isinstance(each, Barrier) and each.continuous)
+        return list({(each.below, each.above): each for each in found}.values())
 
     @cached_property
     def _calendar(self) -> tuple[Array, Array]:

@@ -34,12 +34,18 @@ from estimand.methods.time_steps.bias_bound import (
 )
 from estimand.methods.time_steps.error_model import ErrorModel
 from estimand.methods.time_steps.levels import Level, LevelErrors, Levels
+from estimand.methods.time_steps.limit_controls import (
+    Controlled,
+    fitted_coefficients,
+    has_limit_controls,
+)
 from estimand.problems.combination import GridSum
 from estimand.problems.transformed import restated
 from estimand.sampling.stopping import (
     FIRST_SIZE,
     MAX_GROWTH,
     MAX_SIZE_WITH_WARNINGS,
+    error_ratio,
     missed,
     until_accurate,
 )
@@ -59,6 +65,10 @@ _MIN_SIZE = 16  # One point in each of a sampler's usual replicates.
 # that are tried however long the paths are.
 _MAX_WORK_WITH_WARNINGS, _MIN_SIZE_WITH_WARNINGS = 2**26, 2**16
 _MAX_RULE_GROWTH = 4  # A rule's error may fall abruptly, so it is looked at more often.
+
+# Control variates are fitted if the first error is so many times the tolerance, and the cap so many
+# times the first samples. What is thrown away is then a small part of the run.
+_FAR, _LEAST_CAP_FOR_CONTROLS = 4, 32
 
 _BIAS_SHARE = 0.5  # The error is split evenly between the bias and the sampling.
 _TARGET_SHARE = 0.9  # Of the tolerance. Aiming below it makes another round rare.
@@ -124,6 +134,8 @@ class GridSearch:
         self._fixed_weights, self._richardson_level = np.array(weights), richardson_level
         self._levels, self._coupled = Levels(method, run), coupled
         self._on_grids: dict[int, Problem] = {}
+        self._coefficients: Array | None = None  # Of the control variates, once they are in use.
+        self._discarded = 0  # The evaluations that went before them.
         self._coarsest_steps = steps = sum(stepping.counts)
         # The bound compares the extrapolated value with that of one grid earlier.
         self._first_grids = grids = len(weights) or (richardson_level or 1) + 2
@@ -157,6 +169,7 @@ class GridSearch:
     def _search(self) -> Estimate:
         budget = self._run.budget
         self._start()
+        self._add_controls()
         if not budget.has_tolerance:
             # Two early looks let the grids and the shares be chosen before most of n is spent.
             # The first is cheap enough to waste, and the second leaves two thirds to share out.
@@ -204,6 +217,24 @@ class GridSearch:
             self._levels.levels = first_levels()
         self._summarise()
 
+    def _add_controls(self) -> None:
+        """Start again with the problem's control variates, if it has any and far to go."""
+        budget, estimate = self._run.budget, self._summary.estimate
+        if not (self._stepping.open and self._coupled and has_limit_controls(self._problem)):
+            return
+        far = budget.has_tolerance and error_ratio(budget, estimate, estimate.value) > _FAR
+        if not far or budget.cap < _LEAST_CAP_FOR_CONTROLS * self._levels.size:
+            return
+        last = min(self._first_grids, self._max_grids - 1)
+        pair = self._on_grid(last - 1), self._on_grid(last)
+        self._coefficients, self._discarded = fitted_coefficients(
+            *pair, self._run.seed.child("fit")
+        )
+        if self._coefficients is not None:
+            self._discarded += self._levels.evaluations
+            self._levels, self._on_grids = Levels(self._levels.method, self._run.child("again")), {}
+            self._start()
+
     def _new_level(self, grid: int) -> Level:
         problem, steps = self._on_grid(grid), self._coarsest_steps << grid
         correction = self._coupled and grid > 0
@@ -216,7 +247,10 @@ class GridSearch:
 
     def _on_grid(self, grid: int) -> Problem:
         if grid not in self._on_grids:
-            self._on_grids[grid] = restated(self._problem, self._stepping.counts, grid)
+            problem = restated(self._problem, self._stepping.counts, grid)
+            if self._coefficients is not None:
+                problem = Controlled(problem, self._coefficients)
+            self._on_grids[grid] = problem
         return self._on_grids[grid]
 
     def _first_size(self, grid: int) -> int:
@@ -254,7 +288,7 @@ class GridSearch:
             dof=self._shaped(dof),
             bias=self._shaped(method_bias + step_bias),
             confidence=self._run.confidence,
-            evaluations=self._levels.evaluations,
+            evaluations=self._levels.evaluations + self._discarded,
             converged=False if coarsest.converged is False else None,
             details=self._details(limit, sampling, step_bias),
             notes=coarsest.notes,

@@ -173,6 +173,14 @@ class StochasticVolatility(Model):
         variance *= dt / 2
         return Bridges(variance, skews=skews)
 
+    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+        """The price's mean change over each step, shape (n, steps, 1)."""
+        if self._carries is None:
+            growth = self._mean_carry(1.0) * grid.dt
+        else:
+            growth = np.diff(self._carries.integrals(grid.times)[:, 0])
+        return np.asarray(states[:, :-1, :1] * np.expm1(growth)[:, np.newaxis])
+
     def _noise_share(self, twice_variance: Array) -> Array:
         """Q(v) / v, which broadcasts against its argument 2 v."""
         return np.ones((1, 1, 1))
