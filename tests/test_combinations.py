@@ -68,6 +68,26 @@ PROBLEMS = {
         Combination(DIGITALS, (1, -1)),
         stats.norm.cdf(-0.3) - stats.norm.cdf(-0.3 - math.log(3) / 0.6),
     ),
+    # Listed payoffs share one sample, which keeps these columns cheap.
+    "Continuous barriers, lookback": with_exact(
+        es.Option(
+            ONE,
+            [
+                es.KnockOut(es.Call(100), below=85, rebate=3, continuous=True),
+                es.KnockIn(es.Put(100), below=90, above=120, rebate=1, continuous=True),
+                es.Call(es.Minimum(continuous=True)),
+            ],
+            1,
+        )
+    ),
+    "Forward start, past fixings": with_exact(
+        es.Option(
+            ONE, [es.Call(es.Fixing(0.5)), es.Put(100, on=es.GeometricAverage([95]))], 1, dates=2
+        )
+    ),
+    "Autocallable": with_exact(
+        es.Option(ONE, es.Autocallable(100, 1, [1.04, 1.08], 0.9), 1, dates=2)
+    ),
     "Bermudan": with_exact(es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 3)),
 }
 

@@ -1,4 +1,4 @@
-"""Heston and `Diffusion` contracts with awkward parameters. No value here comes from simulation."""
+"""Contracts with awkward parameters or terms. No value here comes from simulation."""
 
 import math
 
@@ -52,6 +52,34 @@ def reverting_digital(strike, kappa):
     return es.Option(model, es.DigitalCall(strike), 1.0), float(law.sf(strike))
 
 
+MARKET = es.BlackScholes(100, 0.25, rate=0.05, dividend=0.02)
+SEASONS = es.BlackScholes(
+    100,
+    es.Curve([0.3, 1], [0.4, 0.2]),
+    rate=es.Curve([0.6, 1], [0.02, 0.08]),
+    cash_dividends={0.45: 4},
+)
+DOWN_AND_OUT = es.KnockOut(es.Call(100), below=90, continuous=True)
+
+
+def exotic(payoff, dates=None, model=MARKET):
+    """A one-year contract under Black-Scholes, valued by quadrature or by a formula."""
+    option = es.Option(model, payoff, 1.0, dates=dates)
+    return option, es.exact(option)
+
+
+def stepped_exotic(payoff):
+    """The same under `MARKET`, but simulated by Euler's rule as a user's own model."""
+    model = es.Diffusion(100, lambda t, s: 0.03 * s, lambda t, s: 0.25 * s, rate=0.05)
+    return es.Option(model, payoff, 1.0), exotic(payoff)[1]
+
+
+def heston_barrier():
+    """Its value is that of QuantLib's FdHestonBarrierEngine, extrapolated, to 1e-4."""
+    model = es.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, rate=0.05, dividend=0.02)
+    return es.Option(model, DOWN_AND_OUT, 1.0), 6.88601
+
+
 # Each contract with its value, then a loose and a tight relative tolerance.
 _CONTRACTS = {
     "Heston, Feller broken": (heston(es.Call(100), 1, 0.04, 0.5, 0.04, 1, -0.9), 2e-2, 5e-3),
@@ -81,6 +109,35 @@ _CONTRACTS = {
     "CEV put": (square_root_put(80, 5), 2e-2, 1e-2),
     "CIR call, Feller broken": (cir_call(0.05, 0.03, 1, 0.04, 0.4), 1e-1, 5e-2),
     "Ornstein-Uhlenbeck digital": (reverting_digital(0.5, 5), 5e-2, 1e-2),
+    "down-and-out, with a rebate": (
+        exotic(es.KnockOut(es.Call(100), below=90, rebate=3, continuous=True)),
+        1e-2,
+        3e-4,
+    ),
+    "far knock-in": (exotic(es.KnockIn(es.Put(100), above=150, continuous=True)), 2e-2, 1e-3),
+    "double one-touch": (
+        exotic(es.KnockOut(es.Cash(0), below=85, above=120, rebate=1, continuous=True)),
+        1e-3,
+        1e-4,
+    ),
+    "barrier, curves and a dividend": (exotic(DOWN_AND_OUT, model=SEASONS), 1e-2, 2e-3),
+    "monthly knock-in": (exotic(es.KnockIn(es.Put(100), below=80, rebate=1), 12), 1e-2, 2e-3),
+    "lookback": (exotic(es.Call(es.Minimum(continuous=True))), 1e-2, 3e-4),
+    "quarterly lookback": (exotic(es.Call(110, on=es.Maximum(past=[104])), 4), 1e-2, 1e-3),
+    "forward start": (exotic(es.Call(es.Fixing(0.25, scale=1.05)), 4), 1e-3, 1e-6),
+    # By a recursion for the density of the average, and confirmed by QuantLib's ChoiAsianEngine.
+    "seasoned Asian": (
+        (
+            es.Option(MARKET, es.Call(100, on=es.Average([92, 95, 101, 104])), 2 / 3, dates=8),
+            3.39601438066,
+        ),
+        1e-3,
+        3e-6,
+    ),
+    "autocallable": (exotic(es.Autocallable(100, 1, [1.02, 1.04, 1.06, 1.08], 0.7), 4), 3e-3, 3e-4),
+    "Heston barrier": (heston_barrier(), 2e-2, 6e-3),
+    "Euler barrier": (stepped_exotic(DOWN_AND_OUT), 2e-2, 5e-3),
+    "Euler lookback": (stepped_exotic(es.Put(es.Maximum(continuous=True))), 2e-2, 5e-3),
 }
 
 AWKWARD = {name: known for name, (known, *_) in _CONTRACTS.items()}

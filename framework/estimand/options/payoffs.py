@@ -18,7 +18,7 @@ from estimand.options.rules import (
     needs_dates,
     path_function,
 )
-from estimand.options.underlyings import Average, Basket
+from estimand.options.underlyings import Average, Basket, GeometricAverage
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 
@@ -147,6 +147,12 @@ class StrikePayoff(_KinkPayoff):
 
     @property
     def smooth(self) -> bool:
+        # A geometric mean less another price has no closed form, and the search for its kink costs
+        # far more than smoothing it gains. So that one is not declared.
+        if callable(self.strike) and any(
+            isinstance(each, GeometricAverage) for each in self._sides
+        ):
+            return False
         return all(map(_is_smooth, self._sides))
 
     def underlying_form(self, dates: int, assets: int) -> LinearForm | None:

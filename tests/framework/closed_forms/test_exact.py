@@ -306,8 +306,8 @@ def test_a_list_of_one_payoff_gives_an_array():
     "problem",
     [
         es.Option(BS, es.Call(100, es.Average()), 1, dates=4),
-        es.Option(BS, es.Call(100, es.Basket([2])), 1),
-        es.Option(BS, [es.Call(100), es.KnockOut(es.Call(100), above=130)], 1, dates=1),
+        es.Option(BS, es.Call(100, es.Basket([-2])), 1),
+        es.Option(BS, [es.Call(100), es.KnockOut(lambda s: s[:, 0, 0], above=130)], 1, dates=1),
         es.Option(BS, lambda paths: paths[:, -1, 0], 1),
         es.Option(HESTON, es.Call(100, es.GeometricAverage()), 1, dates=4),
         es.Option(es.BlackScholes([1, 1], 0.2), es.Call(1, es.Best()), 1),
