@@ -63,7 +63,8 @@ def _lookback_mean(option: Option, payoff: StrikePayoff) -> float:
     if payoff.sign == strike.sign:  # The last price is never past its own extreme.
         return 0.0
     mean = ExtremeLaw(option, strike).mean
-    return payoff.sign * (np.asarray(forwards(option.model, option.times[-1])).item() - mean)
+    forward: float = np.asarray(forwards(option.model, option.times[-1])).item()
+    return payoff.sign * (forward - mean)
 
 
 def _exchange_mean(model: BlackScholes, times: tuple[float, ...], payoff: StrikePayoff) -> float:
