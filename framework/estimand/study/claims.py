@@ -1,10 +1,11 @@
 """What a study asserts, and what a paper printed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, ValuesView
 from typing import Any, final
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import NDArray
 
 from estimand.study.analysis.caveats import collecting
 from estimand.study.grid import checked_function
@@ -35,8 +36,8 @@ class Claim:
         The statement, as the report shows it.
     check : callable
         Takes the `Results`. With a bound, it returns what it measured: a number, or a list or dict
-        of numbers that must all be within the bounds. Without one, it returns a bool, or
-        ``(bool, measured)`` to show a value beside the verdict.
+        of numbers that must all be within the bounds. Without one, it returns a bool, a list or
+        dict of bools, or ``(bool, measured)`` to show a value beside the verdict.
     at_least, at_most : float, optional
         The lowest and the highest value at which the claim holds.
     paper : float or str, optional
@@ -112,15 +113,20 @@ class Claim:
     def _compare(self, results: Results) -> tuple[bool, object]:
         """Whether the check's answer bears the claim out, and what it measured."""
         answer = self.check(results)
+        if isinstance(answer, Iterator | ValuesView):
+            answer = list(answer)
         if self.at_least is None and self.at_most is None:
             held, measured = answer if _is_verdict_with_value(answer) else (answer, None)
-            if np.asarray(held).dtype != bool or np.size(held) == 0:
+            if isinstance(held, dict):  # It shows which of its entries failed.
+                measured = held if measured is None else measured
+            verdicts = _flattened(held)
+            if verdicts.dtype != bool or verdicts.size == 0:
                 raise InvalidInput(
                     f"check must return a bool or (bool, measured); got {answer!r:.80}. To return "
                     "the measured value alone, give the claim at_least or at_most."
                 )
-            return bool(np.all(held)), measured
-        values = np.asarray(list(answer.values()) if isinstance(answer, dict) else answer)
+            return bool(verdicts.all()), measured
+        values = _flattened(answer)
         if values.dtype.kind not in "iuf" or values.size == 0 or _is_verdict_with_value(answer):
             raise InvalidInput(
                 f"With at_least or at_most, check must return numbers; got {answer!r:.80}."
@@ -130,11 +136,23 @@ class Claim:
         return bool(np.all((low <= values) & (values <= high))), answer
 
 
+def _flattened(answer: Any) -> NDArray[Any]:
+    """All the entries of nested lists, dicts and arrays, which may differ in shape."""
+    parts = list(answer.values()) if isinstance(answer, dict) else answer
+    if not isinstance(parts, list | tuple) or not parts:
+        return np.ravel(parts)
+    arrays = [_flattened(part) for part in parts]
+    # An empty part measured nothing, so the others must not pass for the whole.
+    if not all(array.size and array.dtype.kind in "biuf" for array in arrays):
+        return np.empty(0)
+    return np.concatenate(arrays)
+
+
 def _is_verdict_with_value(answer: object) -> bool:
     """Whether this is ``(bool, measured)``, rather than two bools or two numbers."""
     if not isinstance(answer, tuple) or len(answer) != 2:
         return False
-    return np.asarray(answer[0]).dtype == bool and not isinstance(answer[1], bool | np.bool_)
+    return _flattened(answer[0]).dtype == bool and not isinstance(answer[1], bool | np.bool_)
 
 
 @final

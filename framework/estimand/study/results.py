@@ -262,6 +262,7 @@ class Results(Measurable):
         Returns
         -------
         float or ndarray of shape (outputs,)
+            If the problems differ in their number of outputs, one fraction of all the intervals.
 
         Examples
         --------

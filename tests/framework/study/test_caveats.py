@@ -92,6 +92,20 @@ def test_a_problem_without_a_reference_is_left_out_and_named(results):
         results.array("deviation")  # A shorter array would not line up with the other columns.
 
 
+def test_coverage_pools_problems_with_different_outputs():
+    methods = {"m": lambda value, *_: {"value": value, "error": np.ones_like(value)}}
+    problems, references = {"one": 0, "three": [0, 0, 5]}, {"one": 0, "three": [0, 0, 0]}
+    assert run(problems=problems, methods=methods, references=references).coverage() == 0.75
+
+
+def test_a_method_without_an_interval_is_left_out_of_the_coverage_unless_named():
+    study = {"methods": {"exact": exact, "number": lambda *_: 1.0}}
+    found = verdict(lambda r: r.coverage("known"), study=study, at_least=1)
+    assert (found.held, found.caveats) == (True, ("Leaves out 'number', which gives no interval.",))
+    found = verdict(lambda r: r.coverage("known", ["exact", "number"]), study=study, at_least=1)
+    assert "gives no interval" in found.fault
+
+
 @pytest.mark.parametrize(
     ("method", "slope"),
     [

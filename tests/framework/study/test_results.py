@@ -101,6 +101,9 @@ def test_dataframe(results):
         (5, {"at_least": 5}, True, "5"),
         ((1.0, 3.0), {"at_least": 0, "at_most": 2}, False, "1, 3"),
         ({"a": 1.0, "b": 2.0}, {"at_most": 2}, True, "a: 1; b: 2"),
+        ({"a": 1.0, "b": np.array([1.0, 3.0])}, {"at_most": 2}, False, "a: 1; b: 1, 3"),
+        ({"a": True, "b": False}, {}, False, "a: yes; b: no"),
+        ({"a": 1.0}.values(), {"at_most": 2}, True, "1"),
         (math.nan, {"at_most": 2}, False, "nan"),
     ],
 )
@@ -113,7 +116,16 @@ def test_verdicts(answer, bounds, held, measured):
 
 @pytest.mark.parametrize(
     ("answer", "bounds"),
-    [(0.3, {}), (None, {}), ("yes", {}), ([], {}), ([], {"at_most": 1}), (True, {"at_most": 1})],
+    [
+        (0.3, {}),
+        (None, {}),
+        ("yes", {}),
+        ([], {}),
+        ([], {"at_most": 1}),
+        (True, {"at_most": 1}),
+        ({}, {}),
+        ({"a": 0, "b": []}, {"at_most": 1}),
+    ],
 )
 def test_an_answer_that_is_no_verdict_fails_its_claim(answer, bounds):
     [verdict] = study(claims=es.Claim("It holds", lambda r: answer, **bounds)).run().verdicts

@@ -67,19 +67,18 @@ class Measurable(RowSet):
     ) -> Value:
         """Apply `compute`, which reads the columns in `names`, to the selected rows.
 
-        The problems without a reference are left out if it needs one, unless they were asked for
-        by name.
+        Problems without a reference, and methods without an interval, are left out if it needs
+        one, unless they were asked for by name.
         """
         collector = caveats.current()
         try:
             part = self._usable(*where, **others)
-            named = (where[0] if where else others.get("problem")) is not None
-            kept = tuple(row for row in part if row.reference is not None)
-            if kept and not named and not _NEED_REFERENCE.isdisjoint(names):
-                for problem in dict.fromkeys(row.problem for row in part if row.reference is None):
-                    text = joined("Leaves out ", quoted([problem]), ", which has no reference.")
-                    caveats.add(text, InputWarning)
-                part = evolve(part, rows=kept)
+            named = {*(axis for axis, v in zip(AXES, where, strict=False) if v is not None)}
+            named.update(axis for axis in AXES if others.get(axis) is not None)
+            if "problem" not in named and not _NEED_REFERENCE.isdisjoint(names):
+                part = part._having("reference", "problem", "has no reference")
+            if "method" not in named and "covered" in names:
+                part = part._having("low", "method", "gives no interval")
             value = compute(part)
         except NoData as error:
             if not collector.allow_gaps:
@@ -87,6 +86,17 @@ class Measurable(RowSet):
             return _gap(str(error))
         collector.answered = True
         return float(value) if np.ndim(value) == 0 else value
+
+    def _having(self, column: str, axis: str, lack: str) -> Self:
+        """The rows that have a column, if any do, with a caveat for each name that is left out."""
+        kept = tuple(row for row in self.rows if getattr(row, column) is not None)
+        if len(kept) in (0, len(self.rows)):
+            return self
+        for name in dict.fromkeys(
+            getattr(r, axis) for r in self.rows if getattr(r, column) is None
+        ):
+            caveats.add(joined("Leaves out ", quoted([name]), f", which {lack}."), InputWarning)
+        return evolve(self, rows=kept)
 
     def _reference_error(self) -> Value:
         """The root mean square of the references' error bars, in which an exact one counts as 0."""
@@ -123,17 +133,25 @@ class Measurable(RowSet):
         return np.maximum(rmse + self._shift(rmse), _LEAST_SHARE_OF_RMSE * rmse)
 
     def _mean(self, name: str) -> Value:
+        if name == "covered":
+            return self._coverage()
         mean = self._column(name).mean(axis=0)
-        if name == "deviation" and self._plan.reference_errors:
-            if np.any(is_unresolved(np.abs(mean), self._reference_error())):
-                self._note_reference_error("the bias")
-            return mean + self._shift(mean)
-        if name == "covered" and self._plan.reference_errors:
-            for part in self.by(*AXES).values():
-                bars = np.median(part._column("error"), axis=0)
-                if np.any(is_unresolved(bars, part._reference_error())):
-                    part._note_reference_error("the coverage")
-        return mean
+        if name != "deviation" or not self._plan.reference_errors:
+            return mean
+        if np.any(is_unresolved(np.abs(mean), self._reference_error())):
+            self._note_reference_error("the bias")
+        return mean + self._shift(mean)
+
+    def _coverage(self) -> Value:
+        """For each output or, if the problems differ in their outputs, over all the intervals."""
+        covered = [part._column("covered") for part in self.by("problem").values()]
+        for part in self.by(*AXES).values() if self._plan.reference_errors else ():
+            bars = np.median(part._column("error"), axis=0)
+            if np.any(is_unresolved(bars, part._reference_error())):
+                part._note_reference_error("the coverage")
+        if len({each.shape[1:] for each in covered}) > 1:
+            covered = [each.ravel() for each in covered]
+        return np.concatenate(covered).mean(axis=0)
 
     def _slope(self, of: str, against: str) -> Value:
         parts = list(self.by(*AXES).values())
@@ -201,6 +219,8 @@ def _fitted_slope(x: Array, y: Array, sizes: Array, of: str, against: str, who: 
 def _why_missing(row: Row, name: str) -> str:
     if name in ("reference", "deviation", "covered") and row.reference is None:
         return joined(quoted([row.problem]), " has no reference. Give it one in references={...}.")
+    if name == "covered":
+        return joined(quoted([row.method]), " gives no interval on ", quoted([row.problem]), ".")
     known = [*row.parameters, *map(str, row.details)]
     columns = (*COLUMNS, *OPTIONAL_COLUMNS)
     hint = "" if name in columns else checks.suggestion(name, [*columns, *known])

@@ -16,6 +16,7 @@ from estimand.support.input_warnings import warn_input
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
@@ -121,6 +122,11 @@ def draw(
     with settings():
         figure = Figure(figsize=size, dpi=72)  # At which a pixel is an SVG's unit.
         series = paint(figure) or _labelled_series(figure)
+        if figure.axes and all(_is_blank(axes) for axes in figure.axes):
+            warn_input(
+                f"The figure {title!r} is blank. Draw on the axes that the plot is given, as in "
+                "axes.plot(x, y), and not with pyplot."
+            )
         if missing := set_labels(figure, names):
             warn_input(
                 f"No installed font has the characters {''.join(sorted(missing))!r:.40}, so the "
@@ -142,6 +148,12 @@ def draw(
     return Picture(title, svg.getvalue(), pdf.getvalue(), traces)
 
 
+def _is_blank(axes: "Axes") -> bool:
+    """Whether nothing at all was done to these axes."""
+    words = axes.get_title() or axes.get_xlabel() or axes.get_ylabel()
+    return axes.axison and not (axes.has_data() or axes.texts or axes.tables or words)
+
+
 def _labelled_series(figure: "Figure") -> list[Series]:
     """The curves of a user's plot. A line with no label goes with the one label of its colour."""
     from matplotlib.colors import to_hex
@@ -161,10 +173,28 @@ def _labelled_series(figure: "Figure") -> list[Series]:
     for line in (line for axes in figure.axes for line in axes.lines if line not in taken):
         labels = labels_of.get(to_hex(line.get_color()), set())
         groups.setdefault(next(iter(labels)) if len(labels) == 1 else "", []).append(line)
+    for points in (each for axes in figure.axes for each in axes.collections if each not in taken):
+        groups.setdefault("", []).append(points)
     return [
-        Series(label, artists, {a: _coordinates(a) for a in artists if isinstance(a, Line2D)})
+        Series(
+            label, artists, {line: _coordinates(line) for line in map(_as_line, artists) if line}
+        )
         for label, artists in groups.items()
     ]
+
+
+def _as_line(artist: Any) -> "Line2D | None":
+    """A line itself, or one that is never drawn and stands for the points of a scatter plot."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.lines import Line2D
+
+    if not isinstance(artist, PathCollection):
+        return artist if isinstance(artist, Line2D) else None
+    x, y = np.ma.filled(artist.get_offsets(), np.nan).reshape(-1, 2).T
+    colour: Any = [*artist.get_facecolor(), *artist.get_edgecolor(), "black"][0]
+    line = Line2D(x, y, color=colour, marker="o", transform=artist.get_offset_transform())
+    line.axes = artist.axes
+    return line
 
 
 def _coordinates(line: "Line2D") -> list[str]:

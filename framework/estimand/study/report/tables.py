@@ -8,6 +8,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,27 @@ def _escape_formula(text: str) -> str:
     return f"'{text}" if like_formula and not _NUMBER.fullmatch(text) else text
 
 
+def _records(given: Any) -> list[Any]:
+    """A table's lines, each of which should be a mapping."""
+    if hasattr(given, "reset_index"):
+        frame = given.to_frame(given.name or "value") if given.ndim == 1 else given
+        # After groupby or pivot the index holds the labels. One that only counts lines is left out.
+        labelled = any(frame.index.names) or frame.index.dtype.kind not in "iu"
+        if labelled and not any(name in frame.columns for name in frame.index.names):
+            frame = frame.reset_index()
+        return list(frame.to_dict("records"))
+    if hasattr(given, "to_dict"):
+        return list(given.to_dict("records"))
+    if isinstance(given, Mapping) and all(
+        isinstance(column, list | tuple | range | np.ndarray) for column in given.values()
+    ):
+        with suppress(TypeError, ValueError):  # The columns differ in length.
+            return [
+                dict(zip(given, line, strict=True)) for line in zip(*given.values(), strict=True)
+            ]
+    return list(given) if isinstance(given, Iterable) else [given]
+
+
 def abridged(notes: Sequence[str]) -> tuple[str, ...]:
     """The first few notes and the last, which is a claim's conclusion, with a count of the rest."""
     if len(notes) <= _MAX_NOTES:
@@ -135,12 +157,12 @@ class Table:
 
     @classmethod
     def of(cls, title: str, records: Any, *, drop_empty: bool = False) -> "Table":
-        """Make a table from a list of dicts or a DataFrame."""
-        given = records.to_dict("records") if hasattr(records, "to_dict") else records
-        listed = list(given) if isinstance(given, Iterable) else [given]
+        """Make a table from a list of dicts, a dict of columns, a DataFrame or a Series."""
+        listed = _records(records)
         if not all(isinstance(record, Mapping) for record in listed):
             raise InvalidInput(
-                f"A table must be a list of dicts, one for each line; got {records!r:.80}."
+                f"A table must be a list of dicts, one for each line, or a dict of columns of one "
+                f"length; got {records!r:.80}."
             )
         keys = list(dict.fromkeys(key for record in listed for key in record))
         if drop_empty:
@@ -155,7 +177,9 @@ class Table:
 
     def with_caveats(self, caveats: tuple[str, ...]) -> "Table":
         """The table with the caveats of its statistics as notes, which explain any NaN."""
-        lines = (tuple(_MISSING if f == "nan" else f for f in line) for line in self.lines)
+        lines = (
+            tuple(_MISSING if f in ("nan", "nan%") else f for f in line) for line in self.lines
+        )
         return evolve(self, lines=tuple(lines), notes=abridged(caveats)) if caveats else self
 
     @property

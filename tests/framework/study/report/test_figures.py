@@ -93,6 +93,11 @@ def test_a_character_that_no_font_has_is_named(monkeypatch):
         assert labelled("a中") == {"a[U+4E2D]"}
 
 
+def test_a_plot_that_draws_elsewhere_is_told_so():
+    with pytest.warns(es.InputWarning, match="is blank"):
+        draw("Title", lambda figure: figure.add_subplot().clear(), (1, 1))
+
+
 def test_another_font_supplies_what_the_first_lacks():
     assert labelled("\N{MATHEMATICAL SCRIPT CAPITAL A}")  # In the STIX fonts that matplotlib has.
 
@@ -113,10 +118,15 @@ def test_a_plots_curves_are_found_with_their_values():
         axes.plot([1, 2, 9], [3, 4, 5], color="red", label="a")
         axes.plot([1], [3.5], color="red")
         axes.axhline(4, color="blue", label="guide")
+        axes.scatter([3], [4], label="dot")
 
     picture = draw("Title", paint, (3, 2))
     values = {curve.label: [point[3] for point in curve.points] for curve in picture.curves}
-    assert values == {"a": ["n: 1\ny: 3", "n: 2\ny: 4", "n: 1\ny: 3.5"], "guide": []}
+    assert values == {
+        "a": ["n: 1\ny: 3", "n: 2\ny: 4", "n: 1\ny: 3.5"],
+        "guide": [],
+        "dot": ["n: 3\ny: 4"],
+    }
     assert panels(picture, "p")[0].count('<g data-curve="0"') == 2
 
 

@@ -24,6 +24,22 @@ def test_a_users_table_keeps_its_file_name(make_study, tmp_path):
     assert (tmp_path / "tables/summary-2.csv").read_text("utf-8").startswith("problem,")
 
 
+def test_a_table_may_be_columns_or_a_frame_whose_index_holds_labels():
+    columns = {"method": ["a", "b"], "x": [1, 2]}
+    frame = pytest.importorskip("pandas").DataFrame(columns)
+    grouped = frame.groupby("method")
+    for given in (
+        columns,
+        frame,
+        frame.set_index("method", drop=False),
+        grouped.sum(),
+        grouped["x"].sum(),
+    ):
+        assert Table.of("T", given) == Table("T", ("method", "x"), (("a", "1"), ("b", "2")))
+    with pytest.raises(es.InvalidInput, match="columns of one length"):
+        Table.of("T", {"method": ["a"], "x": [1, 2]})
+
+
 def test_formulas_reach_each_format():
     table = Table.of(es.Math(r"On $\ell^2$"), [{es.Math("|x| < 1"): "$x$", "b": "-0.5 ± 2e-05"}])
     assert r"| $\vert x\vert  \lt  1$ | b |" in table.markdown()
