@@ -26,7 +26,6 @@ _SCREEN = Screen(ratio=1.5, share=0.01, inputs=False)
 # Each stretched end multiplies the variance of the Jacobian by about 1 + c. So c is this sum over
 # their number, and the product stays bounded in any dimension.
 _TOTAL_STRENGTH, _MAX_STRENGTH = 0.25, 0.1
-_TAIL_SHARE = 0.05  # Of the tolerance, left for the continuation beyond the function's reach.
 _DOOMED_SIZE = 2**12  # Where the tolerance cannot be met, a small sample gives a value to report.
 
 
@@ -96,33 +95,28 @@ class DoubleExponential(Estimator):
             problem = run.kept((self, problem), lambda: survey.stretched(ranges, strength))
         elif self.required:
             raise es.Unsupported("No end of any coordinate is singular. Use the method alone.")
-        inner = run.child(budget=_inner_budget(budget, survey)).estimate(problem, self.method)
-        value = np.ravel(inner.value)
-        beyond = survey.error(value) + np.zeros_like(value)
-        allowed = _TAIL_SHARE * budget.tolerance(value) if budget.has_tolerance else inner.error
+        doomed = any(np.isinf(tail.error).all() for tail in survey.tails.values())
+        own = run.child(budget=es.Budget(min(budget.cap, _DOOMED_SIZE))) if doomed else run
+        inner = own.estimate(problem, self.method)
+        value, evaluations = np.ravel(inner.value), survey.evaluations + inner.evaluations
+        beyond = survey.error(value)
+        allowed = budget.tolerance(value) / 2 if budget.has_tolerance else np.ravel(inner.error)
+        warning = survey.warning(value, allowed)
+        if inner.converged and not warning and np.any(np.ravel(inner.error) + beyond > 2 * allowed):
+            atol, rtol = (each and each / 2 for each in (budget.atol, budget.rtol))
+            own = run.child(budget=es.Budget(budget.n, atol=atol, rtol=rtol))
+            inner = own.estimate(problem, self.method)
+            evaluations += inner.evaluations
         estimate = evolve(
             inner,
             bias=inner.bias + beyond.reshape(np.shape(inner.value)),
-            evaluations=inner.evaluations + survey.evaluations,
+            evaluations=evaluations,
             details={**inner.details, **survey.details()},
             method=evolve(self, method=inner.method or self.method),
         )
-        if budget.has_tolerance and budget.met_by(estimate):
-            return estimate
-        if (warning := survey.warning(value, allowed)) is None:
+        if warning is None or (budget.has_tolerance and budget.met_by(estimate)):
             return estimate
         estimate = evolve(estimate, warnings=(warning,))
-        return (
-            missed(budget, estimate, "More points would not help.")
-            if budget.has_tolerance
-            else estimate
-        )
-
-
-def _inner_budget(budget: es.Budget, survey: Survey) -> es.Budget:
-    if not (budget.has_tolerance and survey.tails):
-        return budget
-    if any(np.isinf(tail.error).all() for tail in survey.tails.values()):
-        return es.Budget(min(budget.cap, _DOOMED_SIZE))
-    atol, rtol = (each and each * (1 - _TAIL_SHARE) for each in (budget.atol, budget.rtol))
-    return es.Budget(budget.n, atol=atol, rtol=rtol)
+        if budget.has_tolerance:
+            return missed(budget, estimate, "More points would not help.")
+        return estimate

@@ -1,4 +1,8 @@
-"""The regions of the unit cube, with their integrals and errors, and how they are split."""
+"""The regions of the unit cube, with their integrals and errors, and how they are split.
+
+A round of splitting is often a few hundred points, so its bookkeeping is compiled: as NumPy calls
+it took five times as long as a cheap function.
+"""
 
 import functools
 import itertools
@@ -6,16 +10,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from estimand.plugin import Array, Indices, Seed
-from estimand_subdivision._rules import Assessment, rule_for
+from estimand.plugin import Array, Indices, Seed, kernel
+from estimand_subdivision._rules import rule_for
 
-_EPSILON = float(np.finfo(float).eps)
-ROUNDING = 16 * _EPSILON  # Of the sum of absolute values: the null rules' own noise is as large.
+TINY = float(np.finfo(float).tiny)
+# Of the sum of absolute values. The null rules' own noise is as large.
+ROUNDING = 16 * float(np.finfo(float).eps)
 
-# On a line, the error is under half the sum of the null rules at a jump or a kink, and under 2.2
-# times it at 99% of the places of |x - c|^-0.3. In a peaked region the second factor covers
-# |x - c|^-0.7. More dimensions add up the sizes of many lines, whose errors partly cancel.
-_MARGIN, _PEAK_MARGIN = 2.0, 8.0
+# The error is under half the sum of the null rules at a jump or a kink, and under 3 times it at
+# log|x - c|. The second factor, for a peaked region, covers |x - c|^-0.7.
+_MARGIN, _PEAK_MARGIN = 3.0, 8.0
 _PEAKED = 2.0  # The largest value over the mean: 1.6 for a wave, and over 2 for |x - c|^-0.5.
 _UNRESOLVED = 0.01  # Null rules above this share of the mean show that no polynomial fits.
 # On a line, a peak is refined at least until its error is this share of the whole, since a loose
@@ -28,39 +32,46 @@ _FAINT = (
     1e-9  # In several dimensions, the fringes of known peaks are too many to follow below this.
 )
 _NARROWEST = 2.0**-44  # Relative to its place. The nodes of a narrower region run together.
-_NOISE = 1e-9  # Relative errors below this that splitting does not lower are the function's noise.
+# A relative error below this is the function's own noise, if splitting leaves most of it and
+# spreads it evenly. That of a jump stays in one part.
+_NOISE, _MOST, _EVENLY = 1e-9, 0.7, 0.3
 
 # Splitting in many parts spends more points, but saves rounds, whose fixed cost is that of some
 # thousand points. Each pair is the most regions in a round, and their number of parts.
-_PARTS = {1: ((8, 8), (256, 4)), 2: ((4, 4),)}
+_PARTS = {1: ((2, 16), (8, 8), (256, 4)), 2: ((4, 4),)}
 # Regions with less than this share of the largest error wait for a later round.
-_LEAST_SHARE = {1: 1e-4, 2: 1 / 64}
-_LEAST_SHARE_BEYOND = 1 / 16
-_SKEW = 0.0437  # It moves the first edges and centres off points such as 1/2, where f may be 0/0.
+_LEAST_SHARE, _LEAST_SHARE_BEYOND = {1: 1e-4, 2: 1 / 64}, 1 / 16
+# It keeps the nodes off points such as 1/2, and off the diagonals, where a function may be 0/0.
+_SKEW = 0.0437
+
+# The last columns of the table of regions. Before them come the corners, widths and three sums.
+_AXIS, _PEAK, _SUSPECT, _FINAL = range(-4, 0)
 
 
 @functools.lru_cache(maxsize=32)
-def _design(
-    ranges: tuple[int, ...], parts: int, checks: int
-) -> tuple[Array, Array, Array, Indices]:
-    """The first regions' corners and widths, the check points, and the region of each."""
-    shares = np.arange(parts) / parts
-    shares += _SKEW * np.sin(np.pi * shares)
-    edges = [np.append((np.arange(n)[:, None] + shares).ravel() / n, 1.0) for n in ranges]
-    lows = np.array(list(itertools.product(*(each[:-1] for each in edges)))).T
-    widths = np.array(list(itertools.product(*map(np.diff, edges)))).T
-    generator, size = Seed(("subdivision",)).generator(), (len(ranges), checks)
-    strata = np.tile(np.arange(checks), (len(ranges), 1))
+def _design(ranges: tuple[int, ...], parts: int, checks: int) -> tuple[Array, Array, Indices]:
+    """The first regions' corners and widths; their nodes and the check points; those's regions."""
+    even, dim = np.arange(parts) / parts, len(ranges)
+    edges = [
+        np.append((np.arange(count)[:, np.newaxis] + shares).ravel() / count, 1.0)
+        for axis, count in enumerate(ranges)
+        for shares in [even + _SKEW / (1 + axis) ** 0.5 * np.sin(np.pi * even)]
+    ]
+    lows = np.array(list(itertools.product(*(each[:-1] for each in edges))))
+    widths = np.array(list(itertools.product(*map(np.diff, edges))))
+    nodes = lows.T[..., np.newaxis] + widths.T[..., np.newaxis] * rule_for(dim).nodes[:, np.newaxis]
+    generator, strata = Seed(("subdivision",)).generator(), np.tile(np.arange(checks), (dim, 1))
     strata[1:] = generator.permuted(strata[1:], axis=1)
-    points = (strata + generator.uniform(0.25, 0.75, size)) / max(checks, 1)
+    points = (strata + generator.uniform(0.25, 0.75, strata.shape)) / max(checks, 1)
     places = [np.searchsorted(each, row) - 1 for each, row in zip(edges, points, strict=True)]
-    return lows, widths, points, np.ravel_multi_index(places, [len(each) - 1 for each in edges])
+    owners = np.ravel_multi_index(places, [len(each) - 1 for each in edges])
+    return np.hstack([lows, widths]), np.hstack([nodes.reshape(dim, -1), points]), owners
 
 
 class Mesh:
     """A partition of the unit cube, and fixed check points that test each region's rule.
 
-    A region that is split keeps its column, with zeros, so that the others keep their numbers.
+    A region that is split keeps its row, with zeros, so that the others keep their numbers.
 
     Parameters
     ----------
@@ -75,17 +86,9 @@ class Mesh:
 
     Attributes
     ----------
-    lows, widths : ndarray, shape (dim, regions)
-    values, errors, masses : ndarray, shape (outputs, regions)
-        Each region's integral, its error, and the integral of the absolute value.
-    axes : ndarray, shape (regions,)
-        The axis along which each would be split.
-    peaks : ndarray, shape (regions,)
-        In an unresolved peak, its height over the function's mean size; else 0.
-    suspect : ndarray, shape (regions,)
-        1 if the region must be split whatever the tolerance.
-    final : ndarray, shape (regions,)
-        1 if splitting it would not help.
+    totals : ndarray, shape (4, outputs)
+        The integral, its error, the integral of the absolute value, and the part of the error
+        that is in final regions.
     constant : bool
         Whether the first values were all the same.
     """
@@ -95,120 +98,72 @@ class Mesh:
     ) -> None:
         self._evaluate, self.dim = evaluate, len(ranges)
         self.rule = rule_for(self.dim)
-        lows, widths, self._checks, owners = _design(tuple(ranges), parts, checks)
-        self._owners = owners.copy()
-        nodes = self._nodes(lows, widths)
-        values = evaluate(np.concatenate([nodes, self._checks], axis=1).T)
-        self._checked = values[nodes.shape[1] :]
-        self._outputs, self.constant = values.shape[1], bool((values == values[0]).all())
-        self._units = np.abs(values).mean(axis=0) + np.finfo(float).tiny
-        self._store(self._regions(lows, widths, values[: nodes.shape[1]], slice(None), owners))
-
-    def _store(self, table: Array) -> None:
-        self._table, dim, outputs = table, self.dim, self._outputs
-        self.lows, self.widths = table[:dim], table[dim : 2 * dim]
-        self._sums = table[2 * dim : -4].reshape(3, outputs, -1)
-        self.values, self.errors, self.masses = self._sums
-        self.axes, self.peaks, self.suspect, self.final = table[-4:]
+        boxes, points, owners = _design(tuple(ranges), parts, checks)
+        values, nodes = evaluate(points.T), points.shape[1] - checks
+        self._checks, self._checked = points[:, nodes:].copy(), values[nodes:]
+        self._owners, self.constant = owners.copy(), bool((values == values[0]).all())
+        self.totals = np.zeros((4, values.shape[1]))
+        self.totals[2] = np.abs(values).sum(axis=0) / len(values)
+        self._table = np.zeros((len(boxes), 2 * self.dim + 3 * values.shape[1] + 4))
+        self._table[:, : 2 * self.dim] = boxes
+        self._assess(0, values[:nodes], np.arange(checks))
+        _add_up(self._table, self.dim, self.totals)
 
     @property
     def size(self) -> int:
         """The number of regions that have not been split."""
-        return int(np.count_nonzero(self.widths[0]))
+        return int(np.count_nonzero(self._table[:, self.dim]))
 
-    def totals(self) -> Array:
-        """The integral, its error and the integral of the absolute value, shape (3, outputs)."""
-        totals = self._sums.sum(axis=2)
-        self._units = totals[2] + np.finfo(float).tiny
-        return np.asarray(totals)
+    @property
+    def errors(self) -> Array:
+        """Each region's error, shape (regions, outputs)."""
+        outputs = self.totals.shape[1]
+        return self._table[:, _AXIS - 2 * outputs : _AXIS - outputs]
 
-    def _nodes(self, lows: Array, widths: Array) -> Array:
-        nodes = lows[..., np.newaxis] + widths[..., np.newaxis] * self.rule.nodes[:, np.newaxis]
-        return np.asarray(nodes.reshape(self.dim, -1))
+    @property
+    def peaks(self) -> Array:
+        """In an unresolved peak, its height over the function's mean size; else 0."""
+        return self._table[:, _PEAK]
 
-    def _regions(
-        self, lows: Array, widths: Array, found: Array, checks: Indices | slice, owners: Indices
-    ) -> Array:
-        """The table's columns for new regions. `owners` numbers the region of each of `checks`."""
-        count, dim = lows.shape[1], self.dim
-        values = found.reshape(count, -1, self._outputs).swapaxes(1, 2)
+    @property
+    def suspect(self) -> Array:
+        """1 for each region that must be split whatever the tolerance."""
+        return self._table[:, _SUSPECT]
+
+    @property
+    def final(self) -> Array:
+        """1 for each region that splitting would not help."""
+        return self._table[:, _FINAL]
+
+    def box(self, region: int) -> tuple[Array, Array, int]:
+        """A region's corner and widths, each shape (dim,), and the axis that it would split."""
+        row = self._table[region]
+        return row[: self.dim], row[self.dim : 2 * self.dim], int(row[_AXIS])
+
+    def _assess(self, first: int, found: Array, checks: Indices) -> None:
+        """Fill in the regions from `first` on, from their values and the check points in them."""
+        new, dim, units = self._table[first:], self.dim, self.totals[2]
+        values = np.ascontiguousarray(found.reshape(len(new), -1, len(units)).swapaxes(1, 2))
         seen = self.rule.assess(values)
-        volumes, sizes = widths.prod(axis=0), np.abs(values)
-        tops = sizes.max(axis=2)
-        peaked = (tops > _PEAKED * seen.mass) & (seen.error > _UNRESOLVED * seen.mass)
-        errors = seen.error * np.where(peaked, _PEAK_MARGIN, _MARGIN) * volumes[:, np.newaxis]
-        table = np.zeros((2 * dim + 3 * self._outputs + 4, count))
-        table[:dim], table[dim : 2 * dim] = lows, widths
-        sums = table[2 * dim : -4].reshape(3, self._outputs, count)
-        sums[0], sums[1], sums[2] = seen.mean.T * volumes, errors.T, seen.mass.T * volumes
-        axes, peaks, suspect, final = table[-4:]
-        if peaked.any():
-            peaks[:] = (peaked * tops / self._units).max(axis=1)
-            if dim == 1:
-                lone = tops > _LONE * np.maximum(sizes[..., 0], sizes[..., -1])
-                suspect[:] = (peaked & (lone | (errors > _PEAK_TOLERANCE * self._units))).any(
-                    axis=1
-                )
-        unexplained = self._check(lows, widths, values, seen, checks, owners, sums[1])
-        suspect[unexplained] = 1
-        along = 0 if dim == 1 else self._choose_axes(widths, seen, unexplained)
-        axes[:], columns = along, np.arange(count)
-        width = widths[along, columns]
-        final[:] = width < _NARROWEST * np.maximum(lows[along, columns], _NARROWEST)
-        return table
+        _record(new, values, *seen, units)
+        if checks.size:
+            owners = self._owners[checks] - first
+            local = _within(new, owners, self._checks, checks)
+            gaps = self.rule.predict(values, owners, local) - self._checked[checks]
+            misfit = self.rule.misfit(values, seen)
+            _blame(new, dim, owners, gaps, misfit, seen.mass, units, 1 / len(self._owners))
 
-    def _choose_axes(self, widths: Array, seen: Assessment, unexplained: Indices) -> Indices:
-        """The roughest axis, or the widest where the lines of nodes miss the error."""
-        roughness = (seen.by_axis / self._units).max(axis=2)
-        blind = (2 * self.dim) ** 2 * roughness.max(axis=0) <= (seen.error / self._units).max(
-            axis=1
-        )
-        blind[unexplained] = True
-        return np.asarray(np.where(blind, widths.argmax(axis=0), roughness.argmax(axis=0)))
-
-    def _check(
-        self,
-        lows: Array,
-        widths: Array,
-        values: Array,
-        seen: Assessment,
-        checks: Indices | slice,
-        owners: Indices,
-        errors: Array,
-    ) -> Indices:
-        """The regions that fail to predict a check point. Its share is added to their `errors`."""
-        if not owners.size:
-            return owners
-        local = (self._checks[:, checks] - lows.take(owners, axis=1)) / widths.take(owners, axis=1)
-        predicted = np.einsum("pn,pon->po", self.rule.interpolation(local), values[owners])
-        gaps = np.abs(predicted - self._checked[checks])
-        usual = _SURPRISE * self.rule.misfit(values, seen) + _CHECK_NOISE * seen.mass
-        usual += _FAINT * self._units if self.dim > 1 else np.finfo(float).tiny
-        failed = (gaps > usual[owners]).any(axis=1).nonzero()[0]
-        if failed.size:
-            shares = np.minimum(1 / len(self._owners), widths.prod(axis=0)[owners[failed]])
-            np.add.at(errors.T, owners[failed], gaps[failed] * shares[:, np.newaxis])
-        return np.asarray(owners[failed])
-
-    def worst(self, allowed: Array | None) -> Indices:
+    def worst(self, allowed: Array) -> Indices:
         """The regions to split next, the worst first.
 
-        `allowed`, shape (outputs,), is the error that they may all have together. None stands for
-        a tolerance that is met, which leaves only the suspects.
+        `allowed`, shape (outputs,), is the error that they may all have together. Where it is
+        infinite, only the suspects are left.
         """
-        open_ = self.final == 0
-        suspects = (self.suspect > 0) & open_
-        if allowed is None:
-            return np.flatnonzero(suspects)
-        ratios = (self.errors / allowed[:, np.newaxis]).max(axis=0) * open_
+        ratios = np.empty(len(self._table))
+        _rate(self._table, allowed, ratios)
         order = (-ratios).argsort(kind="stable")
-        ranked = ratios[order]
-        # Those that stay may hold half of what is allowed, which leaves half for the new regions.
-        needed = np.count_nonzero(ranked[::-1].cumsum() > 0.5)
-        least = ranked[0] * _LEAST_SHARE.get(self.dim, _LEAST_SHARE_BEYOND)
-        chosen = suspects[order]
-        chosen[: min(needed, np.count_nonzero(ranked > least))] = True
-        return np.asarray(order[chosen])
+        least_share = _LEAST_SHARE.get(self.dim, _LEAST_SHARE_BEYOND)
+        return order[: _select(self._table, ratios, order, least_share)]
 
     def split(self, regions: Indices, points: int) -> bool:
         """Split as many of these regions as so many points allow. False if they allow none."""
@@ -218,40 +173,192 @@ class Mesh:
         regions = regions[: room // parts]
         if not regions.size:
             return False
-        axes, rows = self.axes[regions].astype(np.intp), np.arange(len(regions))
-        lows, widths = self.lows[:, regions], self.widths[:, regions]
-        starts, steps = lows[axes, rows], widths[axes, rows] / parts
-        edges = starts[:, np.newaxis] + steps[:, np.newaxis] * np.arange(parts + 1)
-        lows, widths = lows.repeat(parts, axis=1), widths.repeat(parts, axis=1)
-        place = axes.repeat(parts), np.arange(lows.shape[1])
-        lows[place], widths[place] = edges[:, :-1].ravel(), (edges[:, 1:] - edges[:, :-1]).ravel()
-        found = self._evaluate(self._nodes(lows, widths).T)
-
-        ranks = np.full(len(self.axes), -1)
-        ranks[regions] = rows
-        moved = (ranks[self._owners] >= 0).nonzero()[0]
-        owners = ranks[self._owners[moved]]
-        if moved.size:
-            within = (self._checks[axes[owners], moved] - starts[owners]) / steps[owners]
-            owners = owners * parts + np.minimum(within.astype(np.intp), parts - 1)
-            self._owners[moved] = len(ranks) + owners
-        new = self._regions(lows, widths, found, moved, owners)
-        self._mark_noise(regions, new, parts)
-        self._table[:, regions] = 0.0
-        self._store(np.concatenate([self._table, new], axis=1))
+        first, count = len(self._table), len(regions) * parts
+        table = np.zeros((first + count, self._table.shape[1]))
+        table[:first] = self._table
+        nodes = np.empty((self.dim, count * self.rule.nodes.shape[1]))
+        _divide(table, regions, parts, self.rule.nodes, nodes)
+        found, self._table = self._evaluate(nodes.T), table
+        starts, moved = np.zeros(first, np.intp), np.empty_like(self._owners)
+        starts[regions] = np.arange(first, first + count, parts)
+        moved = moved[: _move(table, self.dim, starts, parts, self._checks, self._owners, moved)]
+        self._assess(first, found, moved)
+        _retire(table, self.dim, regions, parts)
+        _add_up(table, self.dim, self.totals)
         return True
 
-    def _mark_noise(self, regions: Indices, new: Array, parts: int) -> None:
-        """Make final the parts of a region whose tiny error has only been shared out among them."""
-        errors = self.errors[:, regions]
-        tiny = (errors <= _NOISE * self.masses[:, regions]).all(axis=0)
-        if tiny.any():
-            shared = new[2 * self.dim + self._outputs :][: self._outputs].reshape(
-                *errors.shape, parts
-            )
-            stalled = (shared.sum(axis=2) >= 0.7 * errors) & (
-                shared.min(axis=2) >= 0.3 * errors / parts
-            )
-            new[-1] = np.maximum(
-                new[-1], (tiny & stalled.all(axis=0)).repeat(parts) * (1 - new[-2])
-            )
+
+@kernel
+def _record(
+    rows: Array, values: Array, mean: Array, mass: Array, error: Array, by_axis: Array, units: Array
+) -> None:
+    """Turn a rule's `Assessment` into the regions' sums, and choose each one's axis and state."""
+    dim, outputs = len(by_axis), len(units)
+    for region in range(len(rows)):
+        row, volume, widest, roughest, roughness, worst = rows[region], 1.0, 0, 0, 0.0, 0.0
+        for axis in range(dim):
+            volume *= row[dim + axis]
+            widest = axis if row[dim + axis] > row[dim + widest] else widest
+        for output in range(outputs):
+            line, unit, top = values[region, output], units[output] + TINY, 0.0
+            size, rough = mass[region, output], error[region, output]
+            for value in line:
+                top = max(top, abs(value))
+            peaked = top > _PEAKED * size and rough > _UNRESOLVED * size
+            bound = volume * rough * (_PEAK_MARGIN if peaked else _MARGIN)
+            row[2 * dim + output] = volume * mean[region, output]
+            row[2 * dim + outputs + output] = bound
+            row[2 * dim + 2 * outputs + output] = volume * size
+            if peaked:
+                row[_PEAK] = max(row[_PEAK], top / unit)
+                lone = top > _LONE * max(abs(line[0]), abs(line[-1]))
+                if dim == 1 and (lone or bound > _PEAK_TOLERANCE * unit):
+                    row[_SUSPECT] = 1
+            worst = max(worst, rough / unit)
+            for axis in range(dim):
+                if by_axis[axis, region, output] / unit > roughness:
+                    roughest, roughness = axis, by_axis[axis, region, output] / unit
+        # Where the lines of nodes account for little of the error, they are no guide.
+        axis = roughest if (2 * dim) ** 2 * roughness > worst else widest
+        row[_AXIS] = axis
+        row[_FINAL] = row[dim + axis] < _NARROWEST * max(row[axis], _NARROWEST)
+
+
+@kernel
+def _within(rows: Array, owners: Indices, points: Array, chosen: Indices) -> Array:
+    """The chosen points' places in their regions, shape (dim, n)."""
+    dim = len(points)
+    local = np.empty((dim, len(chosen)))
+    for axis in range(dim):
+        for k in range(len(chosen)):
+            start, width = rows[owners[k], axis], rows[owners[k], dim + axis]
+            local[axis, k] = (points[axis, chosen[k]] - start) / width
+    return local
+
+
+@kernel
+def _blame(
+    rows: Array,
+    dim: int,
+    owners: Indices,
+    gaps: Array,
+    misfit: Array,
+    mass: Array,
+    units: Array,
+    weight: float,
+) -> None:
+    """Make a suspect of each region that fails to predict a check point, and raise its error."""
+    outputs = len(units)
+    for k in range(len(owners)):
+        region = owners[k]
+        for output in range(outputs):
+            usual = _SURPRISE * misfit[region, output] + _CHECK_NOISE * mass[region, output] + TINY
+            if abs(gaps[k, output]) > usual + (_FAINT * units[output] if dim > 1 else 0.0):
+                row, volume, widest = rows[region], 1.0, 0
+                for axis in range(dim):
+                    volume *= row[dim + axis]
+                    widest = axis if row[dim + axis] > row[dim + widest] else widest
+                row[2 * dim + outputs + output] += abs(gaps[k, output]) * min(weight, volume)
+                row[_SUSPECT], row[_AXIS] = 1, widest
+
+
+@kernel
+def _add_up(table: Array, dim: int, totals: Array) -> None:
+    outputs = totals.shape[1]
+    for output in range(outputs):
+        value = lost = error = mass = fixed = 0.0
+        for row in table:
+            term = row[2 * dim + output] - lost  # Kahan's sum, since there may be a million terms.
+            lost, value = ((value + term) - value) - term, value + term
+            error += row[2 * dim + outputs + output]
+            fixed += row[2 * dim + outputs + output] * row[_FINAL]
+            mass += row[2 * dim + 2 * outputs + output]
+        totals[0, output], totals[1, output] = value, error
+        totals[2, output], totals[3, output] = mass, fixed
+
+
+@kernel
+def _rate(table: Array, allowed: Array, ratios: Array) -> None:
+    """Each region's largest error over what is allowed; 0 if it is final."""
+    for region in range(len(table)):
+        ratio = 0.0
+        for output in range(len(allowed)):
+            ratio = max(ratio, table[region, _AXIS - 2 * len(allowed) + output] / allowed[output])
+        ratios[region] = 0.0 if table[region, _FINAL] else ratio
+
+
+@kernel
+def _select(table: Array, ratios: Array, order: Indices, least_share: float) -> int:
+    """Move the regions that must be split to the front of `order`, and count them."""
+    # Those that stay may hold half of what is allowed, which leaves half for the new regions.
+    needed, staying = len(order), 0.0
+    while needed and staying + ratios[order[needed - 1]] <= 0.5:
+        needed -= 1
+        staying += ratios[order[needed]]
+    count, least = 0, least_share * ratios[order[0]]
+    for rank in range(len(order)):
+        region = order[rank]
+        suspect = table[region, _SUSPECT] > table[region, _FINAL]
+        if suspect or (rank < needed and ratios[region] >= least):
+            order[count] = region
+            count += 1
+    return count
+
+
+@kernel
+def _divide(table: Array, regions: Indices, parts: int, rule: Array, nodes: Array) -> None:
+    """Write the parts' boxes in the table's last rows, and their nodes, shape (dim, n)."""
+    dim, size = rule.shape
+    first = len(table) - parts * len(regions)
+    for number in range(parts * len(regions)):
+        parent, row, part = table[regions[number // parts]], table[first + number], number % parts
+        for axis in range(dim):
+            low, width = parent[axis], parent[dim + axis]
+            if axis == parent[_AXIS]:  # Neighbours round their common edge alike.
+                low, high = low + width * (part / parts), low + width * ((part + 1) / parts)
+                width = high - low
+            row[axis], row[dim + axis] = low, width
+            for k in range(size):
+                nodes[axis, number * size + k] = low + width * rule[axis, k]
+
+
+@kernel
+def _move(
+    table: Array,
+    dim: int,
+    starts: Indices,
+    parts: int,
+    points: Array,
+    owners: Indices,
+    moved: Indices,
+) -> int:
+    """Hand each check point of a split region to its part; list them, and count them."""
+    count = 0
+    for k in range(len(owners)):
+        region = owners[k]
+        if starts[region]:
+            axis = int(table[region, _AXIS])
+            place = (points[axis, k] - table[region, axis]) / table[region, dim + axis]
+            owners[k], moved[count] = starts[region] + max(min(int(place * parts), parts - 1), 0), k
+            count += 1
+    return count
+
+
+@kernel
+def _retire(table: Array, dim: int, regions: Indices, parts: int) -> None:
+    """Clear the split regions, and make their parts final if they hold only noise."""
+    outputs = (table.shape[1] - 2 * dim - 4) // 3
+    for number in range(len(regions)):
+        parent, first = table[regions[number]], len(table) - parts * (len(regions) - number)
+        noise = parent[_SUSPECT] == 0
+        for column in range(2 * dim + outputs, 2 * dim + 2 * outputs):
+            error, total, least = parent[column], 0.0, np.inf
+            for part in range(first, first + parts):
+                total, least = total + table[part, column], min(least, table[part, column])
+            stalled = total >= _MOST * error and least * parts >= _EVENLY * error
+            noise = noise and stalled and error <= _NOISE * parent[column + outputs]
+        for part in range(first, first + parts):
+            if noise and not table[part, _SUSPECT]:
+                table[part, _FINAL] = 1
+        for column in range(len(parent)):
+            parent[column] = 0.0

@@ -78,7 +78,7 @@ def _heavy_tailed(pilot: es.Estimate) -> bool:
 
 
 def _far_from_done(budget: es.Budget, pilot: es.Estimate) -> bool:
-    if pilot.converged:
-        return False
+    if pilot.converged or _heavy_tailed(pilot):
+        return not pilot.converged
     slow = np.any(pilot.error > _FAR_FROM_DONE * budget.tolerance(pilot.value))
     return bool(slow) or es.Diagnostic.UNRELIABLE_ERROR in pilot.diagnostics

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from estimand.plugin import Array
+from estimand.plugin import Array, Indices, summing_kernel
 
 # The share of a region's width that is left unseen at each face. Much nearer to the end of a range,
 # formulas such as (1 - cos x) / x^2 lose all their digits.
 _INSET = 1e-5
+_ON_NODE = 1e-30  # Stands for a distance of 0, so that a point on a node takes its value.
 
 
 class Assessment(NamedTuple):
@@ -47,8 +48,8 @@ class Rule(ABC):
         """Apply the rule."""
 
     @abstractmethod
-    def interpolation(self, points: Array) -> Array:
-        """The weights, shape (n, nodes), that predict the values at points, shape (dim, n)."""
+    def predict(self, values: Array, owners: Indices, points: Array) -> Array:
+        """The values, shape (n, outputs), at points of shape (dim, n) in the regions `owners`."""
 
     @abstractmethod
     def misfit(self, values: Array, assessment: Assessment) -> Array:
@@ -99,11 +100,11 @@ class GaussKronrod(Rule):
     def __init__(self, dim: int, gauss_points: int) -> None:
         inner, weights = kronrod(gauss_points)
         self._line, self._line_weights = np.r_[_INSET, inner, 1 - _INSET], np.r_[0, weights, 0]
-        self.nodes = np.array(list(itertools.product(self._line, repeat=dim))).T
+        self.nodes = np.array(list(itertools.product(self._line, repeat=dim))).T.copy()
         self._weights = functools.reduce(np.multiply.outer, [self._line_weights] * dim).ravel()
         self._null = _null_rules(self._line, self._NULL_RULES)
         gaps = self._line[:, np.newaxis] - self._line + np.eye(len(self._line))
-        self._barycentric = 1 / gaps.prod(axis=1, keepdims=True)
+        self._barycentric = gaps.prod(axis=1).max() / gaps.prod(axis=1)
 
     def assess(self, values: Array) -> Assessment:
         if len(self.nodes) == 1:
@@ -114,17 +115,39 @@ class GaussKronrod(Rule):
         mean, mass = values @ self._weights, np.abs(values) @ self._weights
         return Assessment(mean, mass, by_axis.sum(axis=0), by_axis)
 
-    def interpolation(self, points: Array) -> Array:
-        terms = points[:, np.newaxis] - self._line[:, np.newaxis]
-        terms += 1e-200  # A point that falls on a node then takes that node's value.
-        np.divide(self._barycentric, terms, out=terms)
-        terms *= 1 / terms.sum(axis=1, keepdims=True)
-        if len(points) == 1:
-            return np.asarray(terms[0].T)
-        return np.asarray((terms[0, :, np.newaxis] * terms[1]).reshape(-1, points.shape[1]).T)
+    def predict(self, values: Array, owners: Indices, points: Array) -> Array:
+        predicted = np.zeros((len(owners), values.shape[1]))
+        _interpolate(values, owners, points, self._line, self._barycentric, predicted)
+        return predicted
 
     def misfit(self, values: Array, assessment: Assessment) -> Array:
         return assessment.error
+
+
+@summing_kernel
+def _interpolate(
+    values: Array, owners: Indices, points: Array, line: Array, barycentric: Array, out: Array
+) -> None:
+    """The polynomial through a line or a square of nodes, by the barycentric formula."""
+    dim, size = len(points), len(line)
+    terms = np.empty((dim, size))
+    for k in range(len(owners)):
+        scale = 1.0
+        for axis in range(dim):
+            total, point = 0.0, points[axis, k]
+            for node in range(size):
+                gap = point - line[node]
+                terms[axis, node] = barycentric[node] / (gap if gap else _ON_NODE)
+                total += terms[axis, node]
+            scale /= total
+        for output in range(values.shape[1]):
+            for row in range(values.shape[2] // size):
+                total, weight = 0.0, scale * terms[0, row] if dim == 2 else scale
+                for node in range(size):
+                    total += (
+                        weight * terms[dim - 1, node] * values[owners[k], output, row * size + node]
+                    )
+                out[k, output] += total
 
 
 class GenzMalik(Rule):
@@ -157,7 +180,7 @@ class GenzMalik(Rule):
                 0,
             ),
         ]
-        self.nodes = (np.vstack([orbit[0] for orbit in orbits]).T + 1) / 2
+        self.nodes = (np.vstack([orbit[0] for orbit in orbits]).T.copy() + 1) / 2
         sizes = [len(orbit[0]) for orbit in orbits]
         self._weights, lower = np.repeat([orbit[1:] for orbit in orbits], sizes, axis=0).T.copy()
         self._difference = self._weights - lower
@@ -169,10 +192,10 @@ class GenzMalik(Rule):
             list(itertools.combinations_with_replacement(range(dim + 1), self._FIT_DEGREE))
         ).T
         self._fit = np.linalg.pinv(self._monomials(self.nodes))
-        self._residuals = np.eye(sum(sizes)) - self.interpolation(self.nodes).T
+        self._residuals = np.eye(sum(sizes)) - (self._monomials(self.nodes) @ self._fit).T
 
     def assess(self, values: Array) -> Assessment:
-        by_axis = np.moveaxis(_sizes(values[..., self._lines], self._null), -1, 0)
+        by_axis = np.moveaxis(_sizes(values[..., self._lines], self._null), -1, 0).copy()
         error = np.abs(values @ self._difference) + by_axis.sum(axis=0)
         # Some weights are negative, so the mass is a plain mean.
         return Assessment(values @ self._weights, np.abs(values).mean(axis=2), error, by_axis)
@@ -182,8 +205,9 @@ class GenzMalik(Rule):
             np.vstack([2 * points - 1, np.ones(points.shape[1])])[self._factors].prod(axis=0).T
         )
 
-    def interpolation(self, points: Array) -> Array:
-        return np.asarray(self._monomials(points) @ self._fit)
+    def predict(self, values: Array, owners: Indices, points: Array) -> Array:
+        coefficients = (values @ self._fit.T)[owners]
+        return np.asarray(np.einsum("pm,pom->po", self._monomials(points), coefficients))
 
     def misfit(self, values: Array, assessment: Assessment) -> Array:
         return np.asarray(np.abs(values @ self._residuals).mean(axis=2))

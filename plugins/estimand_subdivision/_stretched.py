@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 from scipy import special
 
-from estimand.plugin import Array, Noise, Problem, Transformed
+from estimand.plugin import Array, Noise, Problem, Transformed, kernel
 
 LEAST_GAP = 2.0**-53  # The least distance from 1 that a double can keep.
+_NEGLIGIBLE = 2e-15  # A distance that is rounded by less needs no correction.
 
 
-@frozen
-class Face:
+class Face(NamedTuple):
     """One end of a range of a coordinate's probabilities.
 
     Attributes
@@ -32,6 +33,11 @@ class Face:
     upper: bool
     normal: bool
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether it lies inside the coordinate's whole range."""
+        return self.high < 1 if self.upper else self.low > 0
+
     def noise(self, distances: Array) -> Array:
         """The coordinate at these distances from the end, given as shares of the range."""
         tails = (1 - self.high if self.upper else self.low) + (self.high - self.low) * distances
@@ -40,8 +46,7 @@ class Face:
         return 1 - tails if self.upper else tails
 
 
-@frozen(eq=False)
-class End:
+class End(NamedTuple):
     """How a face is treated.
 
     Attributes
@@ -59,16 +64,6 @@ class End:
     strength: float = 0.0
     reach: float = LEAST_GAP
     exponent: Array | None = None
-
-    def place(self, log_distances: Array) -> tuple[Array, Array | None]:
-        """The coordinate, shape (n,), and the log of the factor, (n, outputs), that continues f."""
-        distances = np.maximum(np.exp(log_distances), self.reach)
-        noise = self.face.noise(distances)
-        if self.exponent is None:
-            return noise, None
-        if self.face.upper and self.face.high == 1 and not self.face.normal:
-            distances = (1 - noise) / (1 - self.face.low)  # The same law undoes the rounding.
-        return noise, np.multiply.outer(np.log(distances) - log_distances, self.exponent)
 
 
 def log_odds(v: Array, lower: End, upper: End) -> Array:
@@ -109,30 +104,28 @@ class Stretched(Transformed):
     def evaluate(self, noise: Array) -> Array:
         if not self.ends:
             return self.inner.evaluate(noise)
-        inner_noise, log_factors = self.restate(noise)
+        inner_noise, factors = self.restate(noise)
         values = self.inner.evaluate(inner_noise)
-        return np.asarray(values.reshape(len(values), -1) * np.exp(log_factors)).reshape(
-            values.shape
-        )
+        return np.asarray(values.reshape(len(values), -1) * factors).reshape(values.shape)
 
     def restate(self, noise: Array) -> tuple[Array, Array]:
-        """The inner problem's noise, and the log of the factor on its values, (n, 1 or outputs)."""
+        """The inner problem's noise, and the factor on its values, (n, 1 or outputs)."""
         inner_noise = np.array(noise, order="F")
         exponents = (end.exponent for each in self.ends.values() for pair in each for end in pair)
         outputs = max((len(each) for each in exponents if each is not None), default=1)
-        log_factors = np.zeros((len(noise), outputs))
+        factors = np.ones((len(noise), outputs))
         for axis, ranges in self.ends.items():
             count, column = len(ranges), inner_noise[:, axis]
             if count == 1:
-                log_factors += _stretch(column, *ranges[0], 1, outputs)
+                _stretch(column, *ranges[0], 1, factors)
                 continue
             numbers = np.minimum(np.floor(column * count), count - 1)
             for number, ends in enumerate(ranges):
                 rows = numbers == number
-                part = column[rows] * count - number
-                log_factors[rows] += _stretch(part, *ends, count, outputs)
-                column[rows] = part
-        return inner_noise, log_factors
+                part, own = column[rows] * count - number, factors[rows]
+                _stretch(part, *ends, count, own)
+                column[rows], factors[rows] = part, own
+        return inner_noise, factors
 
     def probabilities(self, axis: int, v: Array) -> Array:
         """The inner coordinate's probabilities at these values of the new one."""
@@ -147,19 +140,61 @@ class Stretched(Transformed):
         return np.array(found)
 
 
-def _stretch(column: Array, lower: End, upper: End, ranges: int, outputs: int) -> Array:
-    """Overwrite v, shape (n,), with the inner coordinate, and give the log of the factor."""
-    v = np.minimum(np.maximum(column, LEAST_GAP), 1 - LEAST_GAP)
-    odds, rest = log_odds(v, lower, upper), 1 - v
-    slopes = 1 / (v * rest) + lower.strength / (v * v) + upper.strength / (rest * rest)
-    slopes *= ranges * (lower.face.high - lower.face.low)
-    far = -np.abs(odds)
-    log_rest = -np.log1p(np.exp(far))
-    log_distances = far + log_rest
-    log_factors = np.empty((len(v), outputs))
-    log_factors[:] = (log_distances + log_rest + np.log(slopes))[:, np.newaxis]
-    for end, rows in ((lower, odds <= 0), (upper, odds > 0)):
-        column[rows], continued = end.place(log_distances[rows])
-        if continued is not None:
-            log_factors[rows] += continued
-    return log_factors
+def _stretch(column: Array, lower: End, upper: End, ranges: int, factors: Array) -> None:
+    """Overwrite v, shape (n,), with the inner coordinate, and multiply the factors."""
+    face, exponents = lower.face, np.zeros((2, factors.shape[1]))
+    for row, end in zip(exponents, (lower, upper), strict=True):
+        if end.exponent is not None:
+            row[:] = end.exponent
+    strengths, reaches = (lower.strength, upper.strength), (lower.reach, upper.reach)
+    _change_variable(
+        column, factors, strengths, reaches, exponents, face.low, face.high, ranges, face.normal
+    )
+    if face.normal:
+        np.copysign(special.ndtri(np.abs(column)), column, out=column)
+
+
+@kernel
+def _change_variable(
+    column: Array,
+    factors: Array,
+    strengths: tuple[float, float],
+    reaches: tuple[float, float],
+    exponents: Array,
+    low: float,
+    high: float,
+    ranges: int,
+    signed: bool,
+) -> None:
+    """Map v to a probability as `log_odds` does, or, if `signed`, to its tail and side."""
+    length = high - low
+    for k in range(len(column)):
+        v = min(max(column[k], LEAST_GAP), 1 - LEAST_GAP)
+        below, above = 1 / v, 1 / (1 - v)
+        shift = strengths[1] * above - strengths[0] * below
+        odds = v * above * np.exp(shift)
+        side = int(odds > 1)
+        ratio = 1 / odds if side else odds
+        distance = ratio / (1 + ratio)
+        slope = below * above + strengths[0] * below * below + strengths[1] * above * above
+        weight = slope * ranges * length / (1 + ratio)
+        used = max(distance, reaches[side])
+        tail = (1 - high if side else low) + length * used
+        probability = 1 - tail if side else tail
+        if signed:
+            upper = probability > 0.5
+            column[k] = (tail if side == upper else 1 - tail) * (1 if upper else -1)
+        else:
+            column[k] = probability
+            if side and high == 1:  # The power law then undoes the rounding too.
+                used = max(1 - probability, LEAST_GAP) / length
+                column[k] = min(probability, 1 - LEAST_GAP)
+        if abs(used - distance) <= _NEGLIGIBLE * used:
+            for output in range(factors.shape[1]):
+                factors[k, output] *= weight * distance
+            continue
+        # The distance may have underflowed, where a steep power law still has mass.
+        log_distance = -abs(np.log(v * above) + shift) - np.log1p(ratio)
+        for output in range(factors.shape[1]):
+            growth = exponents[side, output] * (np.log(used) - log_distance)
+            factors[k, output] *= weight * np.exp(log_distance + growth)

@@ -18,9 +18,10 @@ from estimand.plugin import (
     block_size,
     checks,
     counting,
+    kernel,
     missed,
 )
-from estimand_subdivision._mesh import ROUNDING, Mesh
+from estimand_subdivision._mesh import ROUNDING, TINY, Mesh
 from estimand_subdivision._poles import MOST_EVALUATIONS, find_pole
 from estimand_subdivision._rules import rule_for
 from estimand_subdivision._survey import Screen, Survey
@@ -33,13 +34,16 @@ _MAX_CHECKS = 2**16  # Each is compared with all the nodes of its region at once
 # Powers up to 0.58, such as a square root, slow the rule enough to be worth a change of variable.
 _SCREEN = Screen(ratio=0.2, share=1e-3, inputs=True)
 _STRENGTH = 0.5  # It gives the last 1% of the probability at an end a fifth of the new range.
-_FIRST_PARTS = {1: 8, 2: 2}  # For each axis, and twice as many on a line if it is stretched.
+_FIRST_PARTS = 8  # On a line, and twice as many if it is stretched. One round more costs as much.
 _MAX_FIRST_POINTS = 2**12  # Beyond two dimensions, each axis is halved first if this allows it.
 
 # A pole is looked for in a peak that is still unresolved at this width, and this many times higher
 # than the function's mean size.
 _POLE_WIDTH, _POLE_HEIGHT = 2.0**-13, 16.0
 _MAX_POLES = {1: 32, 2: 4}  # Each one starts the mesh again. Beyond these dimensions it is 1.
+# The error of a peak that cannot be split further, as a share of the whole. Below the first, it is
+# the function's rounding. Above the second, its mass has not shrunk with its width.
+_SLIGHT_PEAK, _MASSIVE_PEAK = 1e-9, 0.01
 _LEAST_RANGE = 1e-9  # A shorter range of probabilities has too few doubles for a power law.
 
 
@@ -56,7 +60,7 @@ class Subdivision(Quadrature):
     ----------
     checks : int, optional
         The random points at which the regions' polynomials are tested, to find what lies between
-        the nodes. Twice as many are used on a stretched range, or in several dimensions, but never
+        the nodes. Twice as many are used on an infinite range, or in several dimensions, but never
         more than a quarter of `n`. Lower it for an expensive function that has no narrow features.
 
     Notes
@@ -115,6 +119,18 @@ def _values(problem: Problem, noise: Array) -> Array:
         return problem.evaluate(noise)
 
 
+@kernel
+def _allow(totals: Array, beyond: Array, atol: float, rtol: float, allowed: Array) -> None:
+    """The error that the open regions may have in each output; infinite where they are done."""
+    for output in range(len(allowed)):
+        value, error, rounding = totals[0, output], totals[1, output], ROUNDING * totals[2, output]
+        fixed = beyond[output] + rounding + TINY + totals[3, output]
+        room = max(atol, rtol * abs(value)) - fixed
+        # What no splitting can lower is not waited for: the rest need only fall as low.
+        room = max(room, rounding / 2) if room > 0 else fixed
+        allowed[output] = room if error - totals[3, output] > room else math.inf
+
+
 class _Integration:
     """One run of `Subdivision`."""
 
@@ -135,9 +151,9 @@ class _Integration:
         survey, dim = self._survey, self._dim
         self._stretched = survey.stretched(survey.probe(self._cuts), _STRENGTH)
         ranges = [len(self._cuts.get(axis, ())) + 1 for axis in range(dim)]
-        doubled = 2 if self._stretched.ends or dim > 1 else 1
-        check_points = max(min(self._check_points * doubled, self._left // 4), 0)
-        parts = _FIRST_PARTS.get(dim, 2) * (doubled if dim == 1 else 1)
+        check_points = self._check_points * (2 if survey.unbounded or dim > 1 else 1)
+        check_points = max(min(check_points, self._left // 4), 0)
+        parts = 2 if dim > 1 else _FIRST_PARTS * (2 if self._stretched.ends else 1)
         room = min(self._left - check_points, _MAX_FIRST_POINTS if dim > 2 else math.inf)
         while parts > 1 and math.prod(ranges) * parts**dim * rule_for(dim).nodes.shape[1] > room:
             parts //= 2
@@ -148,10 +164,9 @@ class _Integration:
         survey.evaluations += len(noise)
         block = block_size(problem.width + math.prod(survey.shape))
         if len(noise) <= block:
-            parts = [_values(problem, noise)]
-        else:
-            blocks = [noise[start : start + block] for start in range(0, len(noise), block)]
-            parts = list(self._run.map(partial(_values, problem), blocks))
+            return survey.as_table(_values(problem, noise))
+        blocks = [noise[start : start + block] for start in range(0, len(noise), block)]
+        parts = self._run.map(partial(_values, problem), blocks)
         return np.concatenate([survey.as_table(part) for part in parts])
 
     def finish(self) -> es.Estimate:
@@ -159,40 +174,29 @@ class _Integration:
         budget = self._run.budget
         while True:
             mesh = self._mesh
-            value, error, mass = mesh.totals()
-            beyond, rounding = self._survey.error(value), ROUNDING * mass + np.finfo(float).tiny
-            # What no splitting can lower is not waited for: the rest need only fall as low.
-            fixed = beyond + rounding + mesh.errors @ mesh.final
-            allowed = budget.tolerance(value) - fixed
-            allowed = np.where(allowed > 0, np.maximum(allowed, rounding), fixed)
-            unmet = error - mesh.errors @ mesh.final > allowed
-            regions = mesh.worst(np.where(unmet, allowed, math.inf) if unmet.any() else None)
-            if not regions.size or np.all(beyond == math.inf):
-                return self._estimate(value, error + rounding, mass, finished=True)
+            beyond, allowed = self._survey.error(mesh.totals[0]), np.empty(mesh.totals.shape[1])
+            _allow(mesh.totals, beyond, budget.atol or 0.0, budget.rtol or 0.0, allowed)
+            regions = mesh.worst(allowed)
+            if not regions.size or beyond.min() == math.inf:
+                return self._estimate(beyond, finished=True)
+            points = min(self._left, _ROUND_NUMBERS // (self._dim + len(allowed)))
             if self._cut_at_pole(regions):
                 self._start()
-            elif not mesh.split(
-                regions, min(self._left, _ROUND_NUMBERS // (self._dim + len(value)))
-            ):
-                return self._estimate(value, error + rounding, mass, finished=False)
+            elif not mesh.split(regions, points):
+                return self._estimate(beyond, finished=False)
 
     def _centre(self, region: int) -> Array:
         """The inner problem's noise, shape (dim,), at the centre of a region."""
-        centre = self._mesh.lows[:, region] + self._mesh.widths[:, region] / 2
-        return np.asarray(self._stretched.restate(centre[np.newaxis])[0][0])
+        corner, widths, _ = self._mesh.box(region)
+        return np.asarray(self._stretched.restate((corner + widths / 2)[np.newaxis])[0][0])
 
     def _cut_at_pole(self, regions: Indices) -> bool:
         """Look for poles in the high, narrow peaks among these regions, and cut the axes there."""
         mesh, found = self._mesh, False
         for region in regions[mesh.peaks[regions] > _POLE_HEIGHT][: _MAX_POLES[1]]:
-            axis = int(mesh.axes[region])
-            start, width = mesh.lows[axis, region], mesh.widths[axis, region]
-            cuts = self._cuts.get(axis, [])
-            restart = MOST_EVALUATIONS + Survey.most_evaluations(self._dim)
-            restart += (
-                2 * math.prod(len(each) + 2 for each in self._cuts.values()) * mesh.rule.nodes.size
-            )
-            if width > _POLE_WIDTH or self._left < 2 * restart:
+            corner, widths, axis = mesh.box(region)
+            start, width, cuts = corner[axis], widths[axis], self._cuts.get(axis, [])
+            if width > _POLE_WIDTH or self._left < self._cost_of_cut():
                 continue
             if len(cuts) >= _MAX_POLES.get(self._dim, 1) or len(self._searched) > 2 * _MAX_POLES[1]:
                 continue
@@ -206,65 +210,69 @@ class _Integration:
                 self._cuts[axis], found = [*cuts, pole], True
         return found
 
-    def _estimate(self, value: Array, error: Array, mass: Array, *, finished: bool) -> es.Estimate:
+    def _cost_of_cut(self) -> int:
+        """The points that a search and a new start may take, with as many again to refine."""
+        regions = 2 * math.prod(len(each) + 2 for each in self._cuts.values())
+        nodes = regions * len(self._mesh.rule.nodes[0])
+        return 2 * (MOST_EVALUATIONS + Survey.most_evaluations(self._dim) + nodes)
+
+    def _estimate(self, beyond: Array, *, finished: bool) -> es.Estimate:
         survey, mesh, budget = self._survey, self._mesh, self._run.budget
-        allowed = np.maximum(budget.tolerance(value), error)
-        error = error + survey.error(value)
-        warnings = []
+        value, own, mass, _ = mesh.totals
+        error, tolerance = own + ROUNDING * mass + TINY + beyond, budget.tolerance(value)
+        met, warning = bool((error <= tolerance).all()), None
         if mesh.constant:
-            warnings.append(NO_VARIATION)
-            error = error + math.inf
-        elif (
-            beyond := survey.warning(value, allowed if budget.has_tolerance else mass)
-        ) is not None:
-            warnings.append(beyond)
-        elif (unresolved := self._unresolved(value, mass)) is not None:
-            warnings.append(unresolved)
+            warning, error = NO_VARIATION, error + math.inf
+        elif not met:
+            allowed = np.maximum(tolerance, own) if budget.has_tolerance else mass
+            warning = survey.warning(value, allowed)
+        warning = warning or self._unresolved(met)
         estimate = es.Estimate(
             value=value.reshape(survey.shape),
             bias=error.reshape(survey.shape),
             evaluations=survey.evaluations,
-            warnings=tuple(warnings),
+            warnings=(warning,) if warning else (),
+            converged=met and not warning if budget.has_tolerance or mesh.constant else None,
             details={
                 "regions": mesh.size,
                 **survey.details(),
                 "poles": sum(map(len, self._cuts.values())),
             },
         )
-        if not budget.has_tolerance:
-            return evolve(estimate, converged=False) if mesh.constant else estimate
-        if not warnings and np.all(error <= budget.tolerance(value)):
-            return evolve(estimate, converged=True)
+        if estimate.converged or not budget.has_tolerance:
+            return estimate
         if not finished:
             return missed(budget, estimate, self._why_stopped())
-        if not warnings:
+        if not warning:
             estimate = evolve(estimate, warnings=(self._below_rounding(value, error),))
         return missed(budget, estimate, "More subdivision would not help.")
 
     def _place(self, scores: Array) -> str:
         return self._survey.describe(self._centre(int(scores.argmax())))
 
-    def _unresolved(self, value: Array, mass: Array) -> str | None:
-        """A warning if a suspect region is left, whose error may be far too small."""
+    def _unresolved(self, met: bool) -> str | None:
+        """A warning if a suspect region or a pole is left, whose error may be far too small."""
         mesh = self._mesh
-        if not mesh.suspect.any():
+        doubtful = mesh.suspect if met else np.maximum(mesh.suspect, mesh.final * (mesh.peaks > 0))
+        if not doubtful.any():
             return None
-        shares = (mesh.errors / (mass[:, np.newaxis] + np.finfo(float).tiny)).max(axis=0)
-        scores = mesh.suspect * (shares + np.finfo(float).tiny)
-        if mesh.final[scores.argmax()]:
-            if scores.max() < _LEAST_RANGE:
-                return None
+        scores = doubtful * ((mesh.errors / (mesh.totals[2] + TINY)).max(axis=1) + TINY)
+        if not mesh.final[scores.argmax()]:
             return es.Diagnostic.NOT_SMOOTH.warning(
-                f"The function has a peak near {self._place(scores)} that double precision cannot "
-                "resolve, and the integral may diverge there. Make that point a bound."
+                f"The function has a feature near {self._place(scores)} that is not yet resolved, "
+                "so the error may be too small. Raise n."
             )
-        return es.Diagnostic.NOT_SMOOTH.warning(
-            f"The function has a feature near {self._place(scores)} that is not yet resolved, so "
-            "the error may be too small. Raise n."
+        if scores.max() < _SLIGHT_PEAK:
+            return None
+        kind = es.Diagnostic.DIVERGENT if scores.max() > _MASSIVE_PEAK else es.Diagnostic.NOT_SMOOTH
+        return kind.warning(
+            f"The function has a peak near {self._place(scores)} that double precision cannot "
+            "resolve, and the integral may diverge there. If it does not, move that point to 0 "
+            "and make it a bound."
         )
 
     def _why_stopped(self) -> str:
-        place = self._place(self._mesh.errors.max(axis=0))
+        place = self._place(self._mesh.errors.max(axis=1))
         cure = "raise n or the tolerance" if self._cap < _MAX_POINTS else "raise the tolerance"
         return (
             f"Subdivision stopped at its cap of {self._cap:,} evaluations, with its largest error "

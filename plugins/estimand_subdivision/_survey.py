@@ -1,5 +1,6 @@
 """Probing a problem along lines towards the ends of its coordinates."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -10,26 +11,25 @@ from attrs import frozen
 from scipy import special
 
 import estimand as es
-from estimand.plugin import Array, Invertible, Problem, Seed, block_size, counting, offers
-from estimand_subdivision._stretched import End, Face, Stretched
-from estimand_subdivision._tails import Tail, continues, power_law
+from estimand.plugin import Array, Invertible, Problem, Seed, block_size, counting, kernel, offers
+from estimand_subdivision._stretched import LEAST_GAP, End, Face, Stretched
+from estimand_subdivision._tails import LEAST_RUNGS, Tail, fit_tail, usable_rungs
 
-# Distances from an end, as powers of 1/2. The screen stops where cancellation in a formula such as
-# (1 - cos x) / x^2 would begin to look like a singularity.
-_SCREEN = 2.0 ** -np.array([12, 16, 20])
-_RUNGS = np.r_[1:4, 4:12:2, 12:53:4, 68:165:16, 205:329:41]
+# A ladder's distances from an end, as powers of 1/2. The screen takes the 12th, 16th and 20th. Any
+# nearer, cancellation in a formula such as (1 - cos x) / x^2 would look like a singularity.
+# The first rungs avoid simple fractions, where a function may have a pole. The rest are exact.
+_RUNGS = np.r_[1.3, 2.2, 3.1, 4.3:11:2, 12:53:4, 68:165:16, 205:329:41]
+_DISTANCES = 2.0**-_RUNGS
+_SCREEN = slice(7, 10)
 _UNIFORM_DEPTH = 52  # A uniform coordinate gets no nearer to 1.
 _NORMAL_DEPTH = 164  # The laws that are made from normal noise are followed to 1e-50.
 _PRODUCT_DEPTH = 984  # Shared among the coordinates, so that their product does not underflow.
-_MAX_GROWTH = 1e30  # Inputs are followed no further, so that their tenth power does not overflow.
-_LEAST_RUNGS = 3  # Two exponents are needed to tell whether they agree.
-_MAX_ROUNDING = 0.25  # A rung whose distance is less accurate than this is not evaluated.
-# Where an input is rounded, a power law is fitted at the distance with this relative error, which
-# balances it against the curvature of the law.
-_FIT_ROUNDING = 3e-7
-_ATOM_ROUNDING = 1e-10  # An input that stops moving before it is this coarse has met an atom.
 _ANCHORS = (0.53, 0.22, 0.83)  # The other coordinates of the lines: spread out, and not special.
-_LIMIT_RATIO = 1e9  # An input that shrinks or grows by this much is said to go to 0 or infinity.
+_CACHED_DIM = 8  # Up to here, building the ladders is a fair part of a quick run.
+# Past its second rung, an input with a finite limit moves about as far as it did from the first. A
+# normal one moves over 20 times as far.
+_RECEDING = 10.0
+_LIMIT_RATIO = 1e6  # An input that shrinks by this much is said to go to 0.
 
 
 @frozen
@@ -51,11 +51,17 @@ class Screen:
     share: float
     inputs: bool
 
-    def passes(self, values: Array) -> Array:
-        """For values of shape (faces, lines, 3, columns), whether each face is singular."""
-        first, middle, last = values[:, :, 0], values[:, :, 1], values[:, :, 2]
-        least = np.maximum(self.ratio * np.abs(middle - first), self.share * np.abs(first))
-        return np.asarray((np.abs(last - middle) > least).any(axis=(1, 2)))
+
+@kernel
+def _grows(values: Array, ratio: float, share: float) -> bool:
+    """Whether any line of values, shape (lines, 3, columns), passes a `Screen`."""
+    for line in range(len(values)):
+        for column in range(values.shape[2]):
+            first, middle = values[line, 0, column], values[line, 1, column]
+            least = max(ratio * abs(middle - first), share * abs(first))
+            if abs(values[line, 2, column] - middle) > least:
+                return True
+    return False
 
 
 class Survey:
@@ -68,6 +74,8 @@ class Survey:
         The `Tail` at each singular `Face`.
     shape : tuple of int
         That of one value of the problem.
+    unbounded : bool
+        Whether it is an integral over an infinite range, whose mass may lie at any distance.
     """
 
     def __init__(self, problem: Problem, screen: Screen) -> None:
@@ -76,15 +84,16 @@ class Survey:
         self.tails: dict[Face, Tail] = {}
         self.shape: tuple[int, ...] = ()
         self._has_values = False
-        self._reaches: dict[Face, float] = {}
         self._screened: set[Face] = set()
-        self._anchors = _anchors(problem.noise.normal)
+        self.unbounded = False
+        # The quantiles of a law are not asked for beyond the points that a sampler can give.
+        self._linear = not isinstance(problem, es.Expectation)
         self._has_inputs = offers(problem, Invertible)
 
     @staticmethod
     def most_evaluations(dim: int) -> int:
         """What a survey takes if every end is singular, and the function never fails."""
-        return 2 * dim * (1 if dim == 1 else len(_ANCHORS)) * (len(_SCREEN) + len(_RUNGS))
+        return 2 * dim * (1 if dim == 1 else len(_ANCHORS)) * (3 + len(_RUNGS))
 
     def evaluate(self, noise: Array) -> Array:
         """The problem's values, shape (n, outputs)."""
@@ -104,7 +113,7 @@ class Survey:
 
     def details(self) -> dict[str, object]:
         """The axis and side of each singular end but those at cuts, and any divergent power."""
-        ends = [face for face in self.tails if (face.high == 1 if face.upper else face.low == 0)]
+        ends = [face for face in self.tails if not face.is_cut]
         found: dict[str, object] = {
             "singular_ends": tuple((face.axis, "upper" if face.upper else "lower") for face in ends)
         }
@@ -123,7 +132,7 @@ class Survey:
         self.tails = {face: self.tails[face] for face in faces if face in self.tails}
         new = [face for face in faces if face not in self._screened]
         self._screened.update(new)
-        step = max(block_size(self.problem.width) // (len(self._anchors) * len(_SCREEN)), 1)
+        step = max(block_size(self.problem.width) // (len(_ANCHORS) * len(_RUNGS)), 1)
         for start in range(0, len(new), step):
             self._examine(new[start : start + step])
         return ranges
@@ -141,36 +150,47 @@ class Survey:
     def _end(self, face: Face, strength: float) -> End:
         if face not in self.tails:
             return End(face)
-        return End(face, strength, self._reaches[face], self.tails[face].exponent)
+        return End(face, strength, self.tails[face].reach, self.tails[face].exponent)
 
-    def _lines(self, face: Face, distances: Array) -> Array:
-        """Noise, shape (lines, distances, dim)."""
-        noise = np.repeat(self._anchors[:, np.newaxis], len(distances), axis=1)
-        noise[:, :, face.axis] = face.noise(distances)
-        return noise
+    def _ladder(self, face: Face) -> Array:
+        normal = self.problem.noise.normal
+        return (_cached_ladder if len(normal) <= _CACHED_DIM else _ladder)(
+            face, normal, self._linear
+        )
 
     def _inputs(self, noise: Array) -> Array:
-        """The inputs at noise of shape (..., dim), if they are points; else the noise."""
+        """The inputs at noise of shape (n, dim), if they are points; else the noise."""
         if not self._has_inputs:
             return noise
         with np.errstate(all="ignore"):
-            inputs = self.problem.inputs(noise.reshape(-1, noise.shape[-1]))
-        return inputs.reshape(*noise.shape[:-1], -1)
+            return self.problem.inputs(noise).reshape(len(noise), -1)
 
     def _examine(self, faces: list[Face]) -> None:
-        noise = np.array([self._lines(face, _SCREEN) for face in faces])
-        inputs = self._inputs(noise[:, :1])
-        curved = Screen(self._screen.ratio, 0.0, True).passes(inputs).tolist()
-        singular = [
-            self._screen.inputs and (bends or (face.normal and face.high - face.low == 1))
-            for face, bends in zip(faces, curved, strict=True)
+        """Screen the faces, and fit the singular ones' tails, in as few calls as possible."""
+        ladders, screen = [self._ladder(face) for face in faces], self._screen
+        found = self._inputs(np.concatenate([each[0] for each in ladders]))
+        stops = list(itertools.accumulate(each.shape[1] for each in ladders))
+        inputs = [found[start:stop] for start, stop in itertools.pairwise([0, *stops])]
+        curved = [
+            (face.normal and not face.is_cut)
+            or _grows(each[np.newaxis, _SCREEN].copy(), screen.ratio, 0.0)
+            for face, each in zip(faces, inputs, strict=True)
         ]
-        if rest := [number for number, known in enumerate(singular) if not known]:
-            for number, found in zip(rest, self._singular(noise[rest]), strict=True):
-                singular[number] = found
-        for face, bends, found in zip(faces, curved, singular, strict=True):
-            if found:
-                self._descend(face, bends)
+        self.unbounded |= self._linear and any(curved)
+        singular = [k for k, bends in enumerate(curved) if bends and screen.inputs]
+        if rest := [k for k, bends in enumerate(curved) if not (bends and screen.inputs)]:
+            passed = self._singular(np.array([ladders[k][:, _SCREEN] for k in rest]))
+            singular = sorted([*singular, *itertools.compress(rest, passed)])
+        if not singular:
+            return
+        roundings, usable = np.empty((len(singular), len(_RUNGS))), []
+        for k, rounding in zip(singular, roundings, strict=True):
+            face, rungs = faces[k], inputs[k]
+            grain = 2 * LEAST_GAP / (face.high - face.low) if face.is_cut else 0.0
+            count = usable_rungs(rungs.copy(), _DISTANCES, grain, not face.normal, rounding)
+            usable.append(ladders[k][:, :count])
+        for k, values, rounding in zip(singular, self._descend(usable), roundings, strict=True):
+            self.tails[faces[k]] = fit_tail(values, _DISTANCES, rounding)
 
     def _singular(self, noise: Array) -> list[bool]:
         """Screen faces, from noise of shape (faces, lines, 3, dim). One that fails is singular."""
@@ -180,45 +200,19 @@ class Survey:
             if len(noise) == 1:
                 return [True]
             return [found for half in np.array_split(noise, 2) for found in self._singular(half)]
-        return list(self._screen.passes(values.reshape(*noise.shape[:-1], -1)))
+        faces = values.reshape(*noise.shape[:-1], -1)
+        return [_grows(each.copy(), self._screen.ratio, self._screen.share) for each in faces]
 
-    def _descend(self, face: Face, curved: bool) -> None:
-        """Follow a ladder of points as near to the face as rounding and the function allow."""
-        limit = _NORMAL_DEPTH if face.normal else _UNIFORM_DEPTH
-        if not (face.normal or face.upper or curved):
-            limit = max(limit, _PRODUCT_DEPTH // self.problem.noise.dim)
-        rungs = _RUNGS[limit >= _RUNGS]
-        noise = self._lines(face, 2.0 ** -np.append(rungs, rungs[-1] + 1))
-        rounding = self._rounding(face, noise[0])
-        values = self._as_far_as_possible(noise[:, : len(rounding)])
-        count, depths = values.shape[1], rungs[: values.shape[1]] * math.log(2)
-        fit = int(np.count_nonzero(rounding[:count] <= _FIT_ROUNDING))
-        if _LEAST_RUNGS <= fit < count and continues(values, depths, fit - 1, rounding[:count]):
-            count = fit
-        self.tails[face] = power_law(values[:, :count], depths[:count], rounding[count - 1])
-        self._reaches[face] = 2.0 ** -int(rungs[count - 1])
-
-    def _rounding(self, face: Face, noise: Array) -> Array:
-        """The relative error in the distance of each usable rung, from the step to the next."""
-        inputs = self._inputs(noise)
-        with np.errstate(all="ignore"):
-            sizes = np.abs(inputs)
-            errors = (np.spacing(sizes[:-1]) / np.abs(inputs[1:] - inputs[:-1])).min(axis=1)
-            if face.high < 1 if face.upper else face.low > 0:  # A cut is itself rounded.
-                own = special.ndtr(noise[:, face.axis]) if face.normal else noise[:, face.axis]
-                errors = np.maximum(errors, np.spacing(own[:-1]) / np.abs(np.diff(own)))
-            stalled = errors == math.inf
-            if (
-                not face.normal
-                and stalled.any()
-                and errors[~stalled].max(initial=0) < _ATOM_ROUNDING
-            ):
-                errors[stalled] = 0.0
-            usable = (errors <= _MAX_ROUNDING) & (
-                sizes[:-1].max(axis=1) <= _MAX_GROWTH * sizes[:_LEAST_RUNGS].max()
-            )
-        count = len(usable) if usable.all() else int(usable.argmin())
-        return np.asarray(np.fmin(errors[: max(count, _LEAST_RUNGS)], _MAX_ROUNDING))
+    def _descend(self, ladders: list[Array]) -> list[Array]:
+        """The values, shape (lines, rungs, outputs), on each ladder."""
+        if len(ladders) > 1:
+            with contextlib.suppress(es.EvaluationError):
+                noise = np.concatenate(ladders, axis=1)
+                values = self.evaluate(noise.reshape(-1, noise.shape[2]))
+                values = values.reshape(*noise.shape[:2], -1)
+                stops = itertools.accumulate((each.shape[1] for each in ladders), initial=0)
+                return [values[:, start:stop] for start, stop in itertools.pairwise(stops)]
+        return [self._as_far_as_possible(each) for each in ladders]
 
     def _as_far_as_possible(self, noise: Array) -> Array:
         """The values, shape (lines, rungs, outputs), up to the first rung that fails."""
@@ -228,20 +222,20 @@ class Survey:
             try:
                 values = self.evaluate(noise[:, start:end].reshape(-1, dim))
             except es.EvaluationError:
-                if end <= _LEAST_RUNGS:
+                if end <= LEAST_RUNGS:
                     raise
                 stop = end - 1
             else:
                 parts.append(values.reshape(lines, end - start, -1))
                 start = end
-            end = max((start + stop + 1) // 2, _LEAST_RUNGS)
+            end = max((start + stop + 1) // 2, LEAST_RUNGS)
         return np.concatenate(parts, axis=1)
 
-    def error(self, value: Array) -> Array | float:
+    def error(self, value: Array) -> Array:
         """A bound on the error of all the continuations, in a mean of this value."""
-        total: Array | float = 0.0
+        total = np.zeros(len(value))
         for tail in self.tails.values():
-            total = total + self._error_of(tail, value)
+            total += self._error_of(tail, value)
         return total
 
     def _error_of(self, tail: Tail, value: Array) -> Array:
@@ -270,21 +264,36 @@ class Survey:
         )
 
     def _name(self, face: Face) -> str:
-        noise = self._lines(face, np.array([2.0**-4, self._reaches[face]]))[0]
+        last = int(np.count_nonzero(self.tails[face].reach < _DISTANCES))
+        noise = self._ladder(face)[0, [0, 1, last]]
         inputs, side = self._inputs(noise), "upper" if face.upper else "lower"
         if not self._has_inputs or inputs.shape != noise.shape:
             return f"towards the {side} end of coordinate {face.axis} of the noise"
-        first, last = inputs[:, face.axis].tolist()
-        if abs(last) > _LIMIT_RATIO * abs(first):
-            last = math.copysign(math.inf, last)
-        elif abs(last - first) > _LIMIT_RATIO * abs(last) * 1e-3:
-            last = 0.0
-        return f"towards x[{face.axis}] = {last:.6g}"
+        first, second, end = inputs[:, face.axis].tolist()
+        if abs(end) > abs(second) and abs(end - second) > _RECEDING * abs(second - first):
+            end = math.copysign(math.inf, end)
+        elif abs(end - first) > _LIMIT_RATIO * abs(end):
+            end = 0.0
+        return f"towards x[{face.axis}] = {end:.6g}"
 
     def describe(self, noise: Array) -> str:
         """One point, shape (dim,), in the user's coordinates."""
         listed = ", ".join(f"{each:.6g}" for each in self._inputs(noise[np.newaxis])[0])
         return f"x = [{listed}]" if self._has_inputs else f"the noise [{listed}]"
+
+
+def _ladder(face: Face, normal: tuple[bool, ...], linear: bool) -> Array:
+    """Noise, shape (lines, rungs + 1, dim). The last point only shows how far the inputs move."""
+    limit = _NORMAL_DEPTH if face.normal else _UNIFORM_DEPTH
+    if linear and not (face.normal or face.upper):
+        limit = max(limit, _PRODUCT_DEPTH // len(normal))
+    distances = _DISTANCES[limit >= _RUNGS]
+    noise = np.repeat(_anchors(normal)[:, np.newaxis], len(distances) + 1, axis=1)
+    noise[:, :, face.axis] = face.noise(np.append(distances, distances[-1] / 2))
+    return noise
+
+
+_cached_ladder = functools.lru_cache(maxsize=128)(_ladder)
 
 
 @functools.lru_cache(maxsize=16)

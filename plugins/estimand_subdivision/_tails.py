@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimand.plugin import Array
+from estimand.plugin import Array, kernel
 
+LEAST_RUNGS = 3  # Two exponents are needed to tell whether they agree.
 _STEADY = 0.1  # Two successive exponents that are further apart than this are no power law.
 _LEAST_DECAY = 1e-6  # Rounding can leave the exponent of 1 / x this far short of 1.
 # An exponent a that drifts at the rate r in log(1 / x) changes the tail by the share r / (1 - a)^2
@@ -16,12 +17,22 @@ _MAX_DRIFT = 0.85  # The share is 1 / p for 1 / (x |log x|^p), which diverges at
 _FALLING = 0.01  # An exponent that falls faster, like a log-normal law's, will pass below 1.
 _ERRATIC_MARGIN = 4.0  # Without a power law, the tail is bounded by this many of the last masses.
 
+_SPACING = 2.0**-52  # The most that separates two doubles, relative to their size.
+_MAX_GROWTH = 1e30  # Inputs are followed no further, so that their tenth power does not overflow.
+_MAX_ROUNDING = 0.25  # A rung whose distance is less accurate than this is not evaluated.
+_ATOM_ROUNDING = 1e-10  # An input that stops moving before it is this coarse has met an atom.
+# Where an input is rounded, a power law is fitted at the distance with this relative error, which
+# balances it against the curvature of the law.
+_FIT_ROUNDING = 3e-7
+
 
 class Tail(NamedTuple):
     """The continuation of a function beyond its reach. Arrays have shape (outputs,).
 
     Attributes
     ----------
+    reach : float
+        The least distance from the end at which the function is to be evaluated.
     exponent : ndarray
         The values grow like ``distance**-exponent``.
     error : ndarray
@@ -34,6 +45,7 @@ class Tail(NamedTuple):
         The largest exponent between the last two rungs, whether steady or not.
     """
 
+    reach: float
     exponent: Array
     error: Array
     share: Array
@@ -41,53 +53,114 @@ class Tail(NamedTuple):
     steepest: float
 
 
-def power_law(values: Array, depths: Array, rounding: float) -> Tail:
-    """Fit the last three rungs of a ladder.
+def fit_tail(values: Array, distances: Array, rounding: Array) -> Tail:
+    """Fit a power law to the end of a ladder, or short of it if the last rungs are too rounded.
 
     Parameters
     ----------
     values : ndarray, shape (lines, rungs, outputs)
-    depths : ndarray, shape (rungs,)
-        The logarithm of 1 over each rung's distance from the end.
-    rounding : float
-        The relative error of the last distance.
+    distances, rounding : ndarray, shape (at least rungs,)
+        Each rung's distance from the end, and the relative error of that distance.
     """
-    steps = np.diff(depths[-3:])
-    masses = np.abs(values) * np.exp(-depths)[:, np.newaxis]
-    last, recent = masses[:, -1], masses[:, -2:].max(axis=1)
-    with np.errstate(all="ignore"):  # A zero or a change of sign gives NaN, which is not steady.
-        before, now = (
-            np.log(values[:, -2:] / values[:, -3:-1]).swapaxes(0, 1) / steps[:, None, None]
-        )
-        change = now - before
-        steady = np.abs(change) < _STEADY
-        exponents = np.where(steady, now, 0.0)
-        decay = 1 - exponents
-        drift = np.abs(change) / (steps.sum() / 2 * decay**2)
-        regular = last / decay * (_DRIFT_MARGIN * drift + rounding * np.abs(exponents))
-        regular[(decay < _LEAST_DECAY) | (drift > _MAX_DRIFT)] = math.inf
-        erratic = _ERRATIC_MARGIN * np.where(
-            (last == 0) | (now < np.minimum(before, 0)), last, recent
-        )
-        # A function that is 0 until the last rungs, like a far payoff, has shown no trend at all.
-        earlier = masses[:, :-2].max(axis=1)
-        erratic[(last > 0) & (earlier > 0) & (2 * recent > earlier) & ~(now < 0)] = math.inf
-        errors = np.where(steady, regular, erratic)
-        unbounded = errors == math.inf
-        exponents[unbounded] = 0.0
-        # Across the lines, the one with the most mass sets the law and the others test it.
-        exponent = exponents[last.argmax(axis=0), np.arange(last.shape[1])]
-        errors += last * np.abs(1 / (1 - exponents) - 1 / (1 - exponent))
-        shares = np.where(errors > 0, errors / masses.sum(axis=1), 0.0)
-    divergent = bool((unbounded & ~(change < -_FALLING)).any())
-    steepest = float(np.fmax.reduce(now, axis=None))
-    return Tail(exponent, errors.max(axis=0), shares.max(axis=0), divergent, steepest)
+    values = np.ascontiguousarray(values)
+    last, found = _last_rung(values, distances, rounding), np.zeros((3, values.shape[2]))
+    divergent, steepest = _power_law(values, distances, last, rounding[last], found)
+    return Tail(float(distances[last]), found[0], found[1], found[2], divergent, steepest)
 
 
-def continues(values: Array, depths: Array, rung: int, rounding: Array) -> bool:
-    """Whether the power law that ends at a rung predicts the deeper ones, within their rounding."""
-    with np.errstate(all="ignore"):
-        logs = np.log(values[:, rung - 1 :] / values[:, rung, np.newaxis])
-        spans = (depths[rung:] - depths[rung]) / (depths[rung] - depths[rung - 1])
-        gaps = np.abs(logs[:, 1:] + logs[:, :1] * spans[:, np.newaxis])
-    return bool((gaps <= _ERRATIC_MARGIN * rounding[rung:, np.newaxis]).all())
+@kernel
+def usable_rungs(inputs: Array, distances: Array, grain: float, atoms: bool, out: Array) -> int:
+    """How many rungs can be evaluated. Each one's relative rounding error goes in `out`.
+
+    It is judged by how far the `inputs`, shape (rungs + 1, columns), move to the next rung, and by
+    the `grain` to which the distances are rounded. With `atoms`, the inputs may stand still.
+    """
+    scale = coarsest = 0.0
+    for rung in range(len(inputs) - 1):
+        error, size = math.inf, 0.0
+        for column in range(inputs.shape[1]):
+            here = inputs[rung, column]
+            step = abs(inputs[rung + 1, column] - here)
+            size = size if abs(here) <= size else abs(here)
+            if step > 0:
+                error = min(error, _SPACING * abs(here) / step)
+        if error == math.inf and atoms and coarsest < _ATOM_ROUNDING:
+            error = 0.0
+        error = max(error, grain / distances[rung])
+        out[rung], coarsest = min(error, _MAX_ROUNDING), max(coarsest, error)
+        if rung < LEAST_RUNGS:
+            scale = max(scale, size)
+        elif not (error <= _MAX_ROUNDING and size <= _MAX_GROWTH * scale):
+            return rung
+    return len(inputs) - 1
+
+
+@kernel
+def _exponent(values: Array, distances: Array, line: int, rung: int, output: int) -> float:
+    """The power between a rung and the one before; NaN at a change of sign."""
+    ratio = values[line, rung, output] / values[line, rung - 1, output]
+    return float(np.log(ratio) / np.log(distances[rung - 1] / distances[rung]))
+
+
+@kernel
+def _last_rung(values: Array, distances: Array, rounding: Array) -> int:
+    """The last accurate rung if its power law predicts the rest to rounding; else the deepest."""
+    lines, rungs, outputs = len(values), len(values[0]), len(values[0, 0])
+    fit = rungs - 1
+    while fit >= LEAST_RUNGS and rounding[fit] > _FIT_ROUNDING:
+        fit -= 1
+    for line in range(lines):
+        for output in range(outputs):
+            exponent = _exponent(values, distances, line, fit, output)
+            for rung in range(fit + 1, rungs):
+                growth = np.log(values[line, rung, output] / values[line, fit, output])
+                gap = growth - exponent * np.log(distances[fit] / distances[rung])
+                if not abs(gap) <= _ERRATIC_MARGIN * rounding[rung]:
+                    return rungs - 1
+    return fit
+
+
+@kernel
+def _power_law(
+    values: Array, distances: Array, last: int, rounding: float, out: Array
+) -> tuple[bool, float]:
+    """Fill `out` with the exponent, error and share of `Tail`, and give its last two fields."""
+    divergent, steepest = False, -math.inf
+    span = np.log(distances[last - 2] / distances[last]) / 2
+    for output in range(values.shape[2]):
+        # The line with the most mass sets the law, and comes first. The others test it.
+        first = 0
+        for line in range(len(values)):
+            if abs(values[line, last, output]) > abs(values[first, last, output]):
+                first = line
+        for turn in range(len(values)):
+            line, earlier, recent, total = (first + turn) % len(values), 0.0, 0.0, 0.0
+            for rung in range(last + 1):
+                mass = abs(values[line, rung, output]) * distances[rung]
+                total += mass
+                if rung < last - 1:
+                    earlier = max(earlier, mass)
+                else:
+                    recent = max(recent, mass)
+            if mass == 0:
+                continue
+            before = _exponent(values, distances, line, last - 1, output)
+            now = _exponent(values, distances, line, last, output)
+            exponent, error = 0.0, math.inf
+            if abs(now - before) < _STEADY:
+                drift = abs(now - before) / (span * (1 - now) ** 2)
+                if 1 - now >= _LEAST_DECAY and drift <= _MAX_DRIFT:
+                    exponent = now
+                    error = mass / (1 - now) * (_DRIFT_MARGIN * drift + rounding * abs(now))
+            elif now < 0 and now < before:
+                error = _ERRATIC_MARGIN * mass
+            elif now < 0 or 2 * recent <= earlier or earlier == 0:  # Zeros show no trend.
+                error = _ERRATIC_MARGIN * recent
+            if turn == 0:
+                out[0, output] = exponent
+            error += mass * abs(1 / (1 - exponent) - 1 / (1 - out[0, output]))
+            out[1, output] = max(out[1, output], error)
+            out[2, output] = max(out[2, output], error / total)
+            divergent = divergent or (error == math.inf and not now < before - _FALLING)
+            steepest = now if now > steepest else steepest
+    return divergent, steepest

@@ -172,7 +172,7 @@ class _Race:
         candidates = [_Candidate(each) for each in proposals(problem, run.budget)]
         self._remaining = [each for each in candidates if each.proposal.needed is None]
         self._reserves = [each for each in candidates if each.proposal.needed is not None]
-        self._called_up = False  # Whether a reserve has joined since the race last started.
+        self._changed = False  # Whether a candidate has joined since the race last started.
         self._log: list[dict[str, Any]] = []
         self._first_refusal: EstimandError | None = None
         self._evaluations = 0
@@ -183,7 +183,7 @@ class _Race:
             outranked = [method for each in self._remaining for method in each.proposal.outranks]
             candidates = [each for each in self._remaining if each.proposal.method not in outranked]
             candidates = candidates or list(self._remaining)
-            self._called_up = False
+            self._changed = False
             if len(candidates) == 1:
                 result = self._run_alone(candidates[0])
             elif self._budget.has_tolerance:
@@ -202,7 +202,7 @@ class _Race:
         )
         if self._reserves and self._budget.has_tolerance and size < self._budget.cap:
             pilot = self._run_pilot(candidate, self._capped(size))
-            if pilot is None or self._called_up:
+            if pilot is None or self._changed:
                 return None
             if pilot.converged or _hopeless(pilot):
                 return self._chosen(candidate, pilot, why)
@@ -225,7 +225,7 @@ class _Race:
         errors = {}
         for candidate in candidates:
             pilot = self._run_pilot(candidate, self._run.child("pilot", budget=Budget(size)))
-            if self._called_up:
+            if self._changed:
                 return None
             if pilot is not None:
                 # A method may spend more than it was given, on the least size of each level.
@@ -241,7 +241,7 @@ class _Race:
     def _race_to_tolerance(self, candidates: list[_Candidate]) -> Estimate | None:
         work, running = _FIRST_PILOT_WORK, candidates
         while True:
-            if (result := self._run_round(running, work)) is not None or self._called_up:
+            if (result := self._run_round(running, work)) is not None or self._changed:
                 return result
             candidates = sorted(
                 filter(self._remaining.__contains__, candidates), key=_Candidate.work
@@ -270,7 +270,7 @@ class _Race:
         for candidate in running:
             size = self._pilot_size(candidate, work)
             pilot = self._run_pilot(candidate, self._capped(size))
-            if self._called_up:
+            if self._changed:
                 return None
             if pilot is None:
                 continue
@@ -299,13 +299,13 @@ class _Race:
         size = max(safest.work(), work) / leader.proposal.cost
         run = self._run if size >= self._budget.cap else self._capped(int(size))
         estimate = self._attempt(leader, run)
-        if self._called_up:
+        if self._changed:
             return None
         if estimate is not None and (estimate.converged or _hopeless(estimate)):
             return self._chosen(leader, estimate, why)
         other = self._run_in_full(safest, f"{leader.proposal.method!r} stalled")
         if (
-            self._called_up
+            self._changed
             or estimate is None
             or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics
         ):
@@ -332,7 +332,7 @@ class _Race:
 
     def _run_in_full(self, candidate: _Candidate, why: str) -> Estimate | None:
         estimate = candidate.final = candidate.final or self._attempt(candidate, self._run)
-        if estimate is None or self._called_up:
+        if estimate is None or self._changed:
             return None
         return self._chosen(candidate, estimate, why)
 
@@ -363,7 +363,7 @@ class _Race:
                 self._reserves.remove(reserve)
                 self._remaining.append(reserve)
                 self._remaining.sort(key=lambda each: -each.proposal.priority)
-                self._called_up = True
+                self._changed = True
 
     def _contradicted(self, candidate: _Candidate, estimate: Estimate) -> bool:
         """Whether a method that assumes nothing sees a feature that this estimate missed.
@@ -393,6 +393,7 @@ class _Race:
     def _set_aside(self, candidate: _Candidate, why: str) -> None:
         self._log.append({"method": candidate.proposal.method, "set_aside": why})
         self._remaining.remove(candidate)
+        self._changed |= bool(candidate.proposal.outranks)  # Those that it outranked may now run.
 
     def _chosen(self, candidate: _Candidate, estimate: Estimate, why: str) -> Estimate:
         """The race's result.
