@@ -16,8 +16,10 @@ from estimand.plugin import (
     as_estimator,
     checks,
     convergence_of,
+    counting,
     missed,
 )
+from estimand_subdivision._stretched import Face, Stretched
 from estimand_subdivision._survey import Screen, Survey
 
 MAX_DIM = 1024  # The survey takes 18 points for each coordinate, and 180 more if it is singular.
@@ -26,6 +28,7 @@ _SCREEN = Screen(ratio=1.5, share=0.01, inputs=False)
 # Each stretched end multiplies the variance of the Jacobian by about 1 + c. So c is this sum over
 # their number, and the product stays bounded in any dimension.
 _TOTAL_STRENGTH, _MAX_STRENGTH = 0.25, 0.1
+_TRIAL_POINTS = 256  # The two forms differ by a large factor wherever the choice matters.
 _DOOMED_SIZE = 2**12  # Where the tolerance cannot be met, a small sample gives a value to report.
 
 
@@ -52,8 +55,10 @@ class DoubleExponential(Estimator):
     A probability u is replaced by v, where
     ``logit(u) = logit(v) - c / v + c / (1 - v)`` with a term for each singular end. That is the
     tanh-sinh substitution of Takahasi and Mori (1974) plus the identity. The strength c falls with
-    the number of such ends, so the weights stay even in many dimensions. Beyond the reach of
-    double precision the function is continued by a power law, whose error is added to ``bias``.
+    the number of such ends, so the weights stay even in many dimensions. If a trial sample
+    shows that it gives more even values, as it does for a product, each end also gets the power of
+    v that cancels its singularity. Beyond the reach of double precision the function is continued
+    by a power law, whose error is added to ``bias``.
 
     Examples
     --------
@@ -91,8 +96,7 @@ class DoubleExponential(Estimator):
         survey, budget = Survey(problem, _SCREEN), run.budget
         ranges = survey.probe({})
         if survey.tails:
-            strength = min(_TOTAL_STRENGTH / len(survey.tails), _MAX_STRENGTH)
-            problem = run.kept((self, problem), lambda: survey.stretched(ranges, strength))
+            problem = run.kept((self, problem), lambda: _most_even(survey, ranges, run))
         elif self.required:
             raise es.Unsupported("No end of any coordinate is singular. Use the method alone.")
         doomed = any(np.isinf(tail.error).all() for tail in survey.tails.values())
@@ -103,9 +107,7 @@ class DoubleExponential(Estimator):
         allowed = budget.tolerance(value) / 2 if budget.has_tolerance else np.ravel(inner.error)
         warning = survey.warning(value, allowed)
         if inner.converged and not warning and np.any(np.ravel(inner.error) + beyond > 2 * allowed):
-            atol, rtol = (each and each / 2 for each in (budget.atol, budget.rtol))
-            own = run.child(budget=es.Budget(budget.n, atol=atol, rtol=rtol))
-            inner = own.estimate(problem, self.method)
+            inner = run.child(budget=budget.scaled(1 / 2)).estimate(problem, self.method)
             evaluations += inner.evaluations
         estimate = evolve(
             inner,
@@ -120,3 +122,25 @@ class DoubleExponential(Estimator):
         if budget.has_tolerance:
             return missed(budget, estimate, "More points would not help.")
         return estimate
+
+
+def _most_even(survey: Survey, ranges: list[tuple[Face, Face]], run: Run) -> Stretched:
+    """The change of variable, with or without powers, that has the larger effective sample size.
+
+    Sample variances would not do: weights that have collapsed to nearly 0 have a small one.
+    """
+    strength = min(_TOTAL_STRENGTH / len(survey.tails), _MAX_STRENGTH)
+    forms = [survey.stretched(ranges, strength, flatten) for flatten in (False, True)]
+    uniforms = run.seed.child("trial").generator().random((_TRIAL_POINTS, forms[0].noise.dim))
+    noise = forms[0].noise.from_unit_cube(uniforms)
+
+    def effective_size(form: Stretched) -> float:
+        survey.evaluations += _TRIAL_POINTS
+        with counting(_TRIAL_POINTS):
+            sizes = np.abs(survey.as_table(form.evaluate(noise)))
+        if not (sizes := sizes[:, sizes.any(axis=0)]).size:
+            return 0.0
+        sizes = sizes / sizes.max(axis=0)
+        return float(np.min(sizes.sum(axis=0) ** 2 / np.square(sizes).sum(axis=0)))
+
+    return max(forms, key=effective_size)

@@ -58,21 +58,26 @@ class End(NamedTuple):
         The least distance at which the problem is evaluated.
     exponent : ndarray, shape (outputs,), or None
         Nearer than that, the values are continued as ``distance**-exponent``.
+    power : float
+        The k of the change of variable, which alone would make the distance ``v**k``.
     """
 
     face: Face
     strength: float = 0.0
     reach: float = LEAST_GAP
     exponent: Array | None = None
+    power: float = 1.0
 
 
 def log_odds(v: Array, lower: End, upper: End) -> Array:
     """The log-odds of the probability that v in (0, 1) stands for, within the ends' range.
 
     With t = logit(v) it is ``t - c0 (1 + exp(-t)) + c1 (1 + exp(t))``: the tanh-sinh substitution
-    of Takahasi and Mori (1974) plus the identity, so that each end can be stretched alone.
+    of Takahasi and Mori (1974) plus the identity, so that each end can be stretched alone. A power
+    k adds ``(k0 - 1) log(v) - (k1 - 1) log(1 - v)``.
     """
-    return np.asarray(np.log(v / (1 - v)) - lower.strength / v + upper.strength / (1 - v))
+    powers = lower.power * np.log(v) - upper.power * np.log1p(-v)
+    return np.asarray(powers - lower.strength / v + upper.strength / (1 - v))
 
 
 @frozen(eq=False)
@@ -146,10 +151,8 @@ def _stretch(column: Array, lower: End, upper: End, ranges: int, factors: Array)
     for row, end in zip(exponents, (lower, upper), strict=True):
         if end.exponent is not None:
             row[:] = end.exponent
-    strengths, reaches = (lower.strength, upper.strength), (lower.reach, upper.reach)
-    _change_variable(
-        column, factors, strengths, reaches, exponents, face.low, face.high, ranges, face.normal
-    )
+    sides = np.array([(end.strength, end.power, end.reach) for end in (lower, upper)])
+    _change_variable(column, factors, sides, exponents, face.low, face.high, ranges, face.normal)
     if face.normal:
         np.copysign(special.ndtri(np.abs(column)), column, out=column)
 
@@ -158,8 +161,7 @@ def _stretch(column: Array, lower: End, upper: End, ranges: int, factors: Array)
 def _change_variable(
     column: Array,
     factors: Array,
-    strengths: tuple[float, float],
-    reaches: tuple[float, float],
+    sides: Array,
     exponents: Array,
     low: float,
     high: float,
@@ -167,18 +169,22 @@ def _change_variable(
     signed: bool,
 ) -> None:
     """Map v to a probability as `log_odds` does, or, if `signed`, to its tail and side."""
-    length = high - low
+    length, c0, c1, k0, k1 = high - low, sides[0, 0], sides[1, 0], sides[0, 1], sides[1, 1]
     for k in range(len(column)):
         v = min(max(column[k], LEAST_GAP), 1 - LEAST_GAP)
         below, above = 1 / v, 1 / (1 - v)
-        shift = strengths[1] * above - strengths[0] * below
+        shift = c1 * above - c0 * below
+        if k0 != 1:
+            shift += (k0 - 1) * np.log(v)
+        if k1 != 1:
+            shift += (k1 - 1) * np.log(above)
         odds = v * above * np.exp(shift)
         side = int(odds > 1)
         ratio = 1 / odds if side else odds
         distance = ratio / (1 + ratio)
-        slope = below * above + strengths[0] * below * below + strengths[1] * above * above
+        slope = below * (k0 + c0 * below) + above * (k1 + c1 * above)
         weight = slope * ranges * length / (1 + ratio)
-        used = max(distance, reaches[side])
+        used = max(distance, sides[side, 2])
         tail = (1 - high if side else low) + length * used
         probability = 1 - tail if side else tail
         if signed:

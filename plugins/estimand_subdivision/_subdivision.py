@@ -120,12 +120,12 @@ def _values(problem: Problem, noise: Array) -> Array:
 
 
 @kernel
-def _allow(totals: Array, beyond: Array, atol: float, rtol: float, allowed: Array) -> None:
+def _allow(totals: Array, beyond: Array, tolerance: Array, allowed: Array) -> None:
     """The error that the open regions may have in each output; infinite where they are done."""
     for output in range(len(allowed)):
-        value, error, rounding = totals[0, output], totals[1, output], ROUNDING * totals[2, output]
+        error, rounding = totals[1, output], ROUNDING * totals[2, output]
         fixed = beyond[output] + rounding + TINY + totals[3, output]
-        room = max(atol, rtol * abs(value)) - fixed
+        room = tolerance[output] - fixed
         # What no splitting can lower is not waited for: the rest need only fall as low.
         room = max(room, rounding / 2) if room > 0 else fixed
         allowed[output] = room if error - totals[3, output] > room else math.inf
@@ -175,7 +175,7 @@ class _Integration:
         while True:
             mesh = self._mesh
             beyond, allowed = self._survey.error(mesh.totals[0]), np.empty(mesh.totals.shape[1])
-            _allow(mesh.totals, beyond, budget.atol or 0.0, budget.rtol or 0.0, allowed)
+            _allow(mesh.totals, beyond, budget.tolerance(mesh.totals[0]), allowed)
             regions = mesh.worst(allowed)
             if not regions.size or beyond.min() == math.inf:
                 return self._estimate(beyond, finished=True)

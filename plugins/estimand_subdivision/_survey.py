@@ -25,6 +25,7 @@ _UNIFORM_DEPTH = 52  # A uniform coordinate gets no nearer to 1.
 _NORMAL_DEPTH = 164  # The laws that are made from normal noise are followed to 1e-50.
 _PRODUCT_DEPTH = 984  # Shared among the coordinates, so that their product does not underflow.
 _ANCHORS = (0.53, 0.22, 0.83)  # The other coordinates of the lines: spread out, and not special.
+_MAX_FLATTENED = 0.9  # A higher exponent would squeeze the rest of the range into a sliver.
 _CACHED_DIM = 8  # Up to here, building the ladders is a fair part of a quick run.
 # Past its second rung, an input with a finite limit moves about as far as it did from the first. A
 # normal one moves over 20 times as far.
@@ -137,20 +138,27 @@ class Survey:
             self._examine(new[start : start + step])
         return ranges
 
-    def stretched(self, ranges: list[tuple[Face, Face]], strength: float) -> Stretched:
-        """The problem with a change of variable of this strength at each singular face."""
+    def stretched(
+        self, ranges: list[tuple[Face, Face]], strength: float, flatten: bool = False
+    ) -> Stretched:
+        """The problem with a change of variable of this strength at each singular face.
+
+        With `flatten`, each also gets the power that would make its power law constant.
+        """
         ends: dict[int, tuple[tuple[End, End], ...]] = {}
         changed = {face.axis for face in self.tails} | {a.axis for a, _ in ranges if a.low > 0}
         for lower, upper in ranges:
             if lower.axis in changed:
-                pair = self._end(lower, strength), self._end(upper, strength)
+                pair = self._end(lower, strength, flatten), self._end(upper, strength, flatten)
                 ends[lower.axis] = (*ends.get(lower.axis, ()), pair)
         return Stretched(self.problem, ends)
 
-    def _end(self, face: Face, strength: float) -> End:
+    def _end(self, face: Face, strength: float, flatten: bool) -> End:
         if face not in self.tails:
             return End(face)
-        return End(face, strength, self.tails[face].reach, self.tails[face].exponent)
+        tail = self.tails[face]
+        removed = min(max(float(tail.exponent.max()), 0.0), _MAX_FLATTENED) if flatten else 0.0
+        return End(face, strength, tail.reach, tail.exponent, 1 / (1 - removed))
 
     def _ladder(self, face: Face) -> Array:
         normal = self.problem.noise.normal

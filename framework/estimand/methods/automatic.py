@@ -304,11 +304,7 @@ class _Race:
         if estimate is not None and (estimate.converged or _hopeless(estimate)):
             return self._chosen(leader, estimate, why)
         other = self._run_in_full(safest, f"{leader.proposal.method!r} stalled")
-        if (
-            self._changed
-            or estimate is None
-            or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics
-        ):
+        if self._changed or estimate is None or Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics:
             return other
         if other is None or (not other.converged and np.max(estimate.error) < np.max(other.error)):
             return self._chosen(leader, estimate, "it came nearest")
