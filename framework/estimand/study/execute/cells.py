@@ -106,6 +106,7 @@ class Task:
             "converged": result.converged,
             "warnings": result.warnings or None,
             "notes": result.notes or None,
+            "names": result.names,
             "chosen": None
             if result.method is None or result.method is self.method
             else repr(result.method),

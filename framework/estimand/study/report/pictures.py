@@ -127,14 +127,14 @@ def draw(
                 f"The figure {title!r} is blank. Draw on the axes that the plot is given, as in "
                 "axes.plot(x, y), and not with pyplot."
             )
+        for axes in figure.axes:
+            plain_ticks(axes.xaxis)
+            plain_ticks(axes.yaxis)
         if missing := set_labels(figure, names):
             warn_input(
                 f"No installed font has the characters {''.join(sorted(missing))!r:.40}, so the "
                 f"figure {title!r} shows their codes. Install one that has them, such as Noto Sans."
             )
-        for axes in figure.axes:
-            plain_ticks(axes.xaxis)
-            plain_ticks(axes.yaxis)
         if engine := figure.get_layout_engine():
             engine.execute(figure)
             figure.set_layout_engine(None)  # Else each format would draw the figure twice.

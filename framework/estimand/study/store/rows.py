@@ -166,6 +166,11 @@ class Row:
         return tuple(self._decoded.get("notes", ()))
 
     @property
+    def _output_names(self) -> tuple[object, ...]:
+        """The names of the outputs; empty if they have none."""
+        return tuple(self._decoded.get("names", ()))
+
+    @property
     def chosen(self) -> str | None:
         """The repr of the method that ran, if it made choices that the study had left open."""
         return self._decoded.get("chosen")

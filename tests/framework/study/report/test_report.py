@@ -140,6 +140,12 @@ def test_several_outputs_get_a_line_each(make_study, tmp_path):
     assert fields == [("0", "1.0", "3.0", ""), ("1", "2.0", "4.0", "")] * 3
 
 
+def test_outputs_go_by_their_names(make_study):
+    moments = es.Integral(lambda x: {"mean": x[:, 0], "square": x[:, 0] ** 2}, 1)
+    results = make_study(problems={"U": moments}, budgets=100, repeats=1).run()
+    assert [point.problem for point in points(results)][:2] == ["U [mean]", "U [square]"]
+
+
 def test_efficiency_is_squared_error_times_time(make_study):
     methods = {
         "quick": lambda *_: {"value": 1, "error": 1, "seconds": 2},
