@@ -4,6 +4,7 @@ The arguments are those of ``estimand run``. Each run starts afresh, under resul
 """
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +19,7 @@ TIMES = re.compile("second|time", re.IGNORECASE)  # The details that a clock dec
 
 
 def run(name, *options):
-    command = [sys.executable, "-m", "estimand", "run", *sys.argv[1:], "--fresh", *options]
+    command = [sys.executable, "-m", "estimand", "run", *sys.argv[1:], *options]
     print(f"{name}: running", flush=True)
     done = subprocess.run([*command, "--out", OUT / name], stdout=subprocess.PIPE, text=True)
     if done.returncode:
@@ -46,6 +47,7 @@ def cells(name):
 
 
 def main():
+    shutil.rmtree(OUT, ignore_errors=True)
     passed = [run("one"), run("jobs", "--jobs", "2")]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:

@@ -83,7 +83,9 @@ def explain_error(error: BaseException) -> str:
         if cause is not None:
             frames += traceback.extract_tb(cause.__traceback__)
             cause = cause.__cause__
-    own = [frame for frame in frames if is_user_code(frame.filename)][-_FRAMES_SHOWN:]
-    lines = [f'  File "{f.filename}", line {f.lineno}\n    {f.line}'.rstrip() for f in own]
+    own = (frame for frame in frames if is_user_code(frame.filename))
+    places = [f'  File "{f.filename}", line {f.lineno}\n    {f.line}'.rstrip() for f in own]
+    # One line has several frames if it holds a lambda or a comprehension, or if it recurses.
+    lines = list(dict.fromkeys(reversed(places)))[:_FRAMES_SHOWN][::-1]
     message = str(error) if isinstance(error, EstimandError) else f"{type(error).__name__}: {error}"
     return "\n".join([message, *lines])

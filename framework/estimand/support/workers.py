@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 import io
 import itertools
 import os
@@ -184,17 +185,50 @@ def _new_cache(function: Callable[..., object], settings: dict[str, Any]) -> obj
     return functools.lru_cache(**settings)(function)
 
 
+def _new_dispatcher(registry: dict[type, Callable[..., object]]) -> object:
+    made = functools.singledispatch(registry[object])
+    for kind, function in registry.items():
+        made.register(kind, function)
+    return made
+
+
+def is_single_dispatch(value: object) -> bool:
+    """Whether a value is a function from ``functools.singledispatch``."""
+    return (
+        inspect.isfunction(value)
+        and value.__code__.co_qualname == "singledispatch.<locals>.wrapper"
+    )
+
+
 def _new_cached_property(function: Callable[..., object], name: str) -> object:
     made = functools.cached_property(function)
     made.attrname = name
     return made
 
 
+def needs_its_module(function: Any) -> bool:
+    """Whether this is a kernel that uses what only importing its module makes known to numba.
+
+    Such are the plain functions and classes behind ``register_jitable``, ``overload`` and the like.
+    """
+    if not bool(is_jitted(function)):
+        return False
+    scope, names = function.py_func.__globals__, function.py_func.__code__.co_names
+    used = [scope.get(name) for name in names]
+    used += [vars(each).get(name) for each in used if inspect.ismodule(each) for name in names]
+    return any(
+        (inspect.isfunction(each) or inspect.isclass(each))
+        and not each.__module__.startswith(("numpy", "numba.misc", "builtins"))
+        for each in used
+    )
+
+
 def _is_importable(function: Any) -> bool:
     """Whether a worker should get a decorated function by importing its name."""
     name = getattr(function, "__module__", None) or "__main__"
     by_value = cloudpickle.list_registry_pickle_by_value()
-    if name == "__main__" or any(f"{name}.".startswith(f"{each}.") for each in by_value):
+    is_local = any(f"{name}.".startswith(f"{each}.") for each in by_value)
+    if name == "__main__" or (is_local and not needs_its_module(function)):
         return False
     module = sys.modules.get(name)
     found = getattr(module, getattr(function, "__qualname__", ""), None)
@@ -216,6 +250,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _new_kernel, (type(value), settings, declared)
         if isinstance(value, functools._lru_cache_wrapper) and not _is_importable(value):
             return _new_cache, (value.__wrapped__, value.cache_parameters())
+        if is_single_dispatch(value) and not _is_importable(value):
+            return _new_dispatcher, (dict(value.registry),)
         if type(value) is functools.cached_property:  # In Python 3.11 it holds a lock.
             return _new_cached_property, (value.func, value.attrname)
         return super().reducer_override(value)

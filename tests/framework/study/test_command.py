@@ -66,6 +66,7 @@ def test_an_unknown_encoding_is_not_guessed(write, estimand):
     [
         ("x = (1,", "SyntaxError"),
         ("x = 1 / 0", "ZeroDivisionError"),
+        ("x = [(lambda: 1 / k)() for k in [0]]", "ZeroDivisionError"),
         ("import absent_module", "absent_module"),
         ("raise SystemExit(0)", "SystemExit"),
         ("es.BlackScholes(100, -0.2)", "vol must"),

@@ -40,10 +40,15 @@ def _close(first: Any, second: Any, floor: float) -> bool:
     return bool(np.allclose(a, b, rtol=_ROUNDING, atol=floor, equal_nan=True))
 
 
+def _size(numbers: Any) -> float:
+    sizes = np.abs(np.atleast_1d(0.0 if numbers is None else numbers))
+    return float(sizes[np.isfinite(sizes)].max(initial=0.0))
+
+
 def _differing(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
     """The quantities that both have, and that differ by more than rounding."""
-    sizes = np.abs(np.atleast_1d(0.0 if first["value"] is None else first["value"]))
-    floor = _ROUNDING_OF_VALUE * sizes[np.isfinite(sizes)].max(initial=0.0)
+    # A value near 0 is a sum that has cancelled, whose rounding is relative to its error bar.
+    floor = max(_ROUNDING_OF_VALUE * _size(first["value"]), _ROUNDING * _size(first["error"]))
     shared = (name for name in first if name in second)
     return [name for name in shared if not _close(first[name], second[name], floor)]
 

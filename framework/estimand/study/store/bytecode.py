@@ -14,9 +14,10 @@ from collections.abc import Iterator
 _CALLING_FLAGS = (
     inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 )
-LOOKS_UP_NAMES = frozenset({"eval", "exec", "globals", "locals", "vars", "evaluate", "query"})
-"""Functions that find a variable by a name given as text. The last two: numexpr's and pandas's."""
+FINDS_GLOBALS = frozenset({"eval", "exec", "globals"})
+"""The functions that find a global by a name that is given as text."""
 
+_FINDS_LOCALS = FINDS_GLOBALS | {"locals", "vars"}
 _MAX_TEXT = 1000  # Longer text is data, and not a name or a formula.
 _WORD = re.compile(r"[^\W\d]\w*")
 
@@ -37,7 +38,7 @@ def meaning(code: types.CodeType) -> tuple[object, ...]:
     # A caller may tell parameters apart by keyword, if there are several.
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     named = parameters if len(parameters) > 1 or code.co_flags & inspect.CO_VARKEYWORDS else ()
-    if not LOOKS_UP_NAMES.isdisjoint(code.co_names):
+    if not _FINDS_LOCALS.isdisjoint(code.co_names):
         named = (*code.co_varnames, *code.co_cellvars, *code.co_freevars)
     flags = code.co_flags & _CALLING_FLAGS
     text = repr((steps, code.co_names, code.co_exceptiontable, counts, named, flags))

@@ -25,6 +25,7 @@ from estimand.study.sources import import_fresh, is_installed, plugin_packages
 from estimand.study.store import bytecode, memoized
 from estimand.study.store.digests import digest, file_digest, location_of, release
 from estimand.support.errors import InvalidInput
+from estimand.support.workers import is_single_dispatch, needs_its_module
 
 _SCALARS = (type(None), bool, int, float, complex, type(...), range)
 # Attributes that Python or attrs adds to a class, and that do not affect what it computes.
@@ -53,6 +54,7 @@ class _Reading:
     names: set[str] = attrs.Factory(set)  # Those in the user's code.
     words: set[str] = attrs.Factory(set)  # Those in text, which `getattr` may be given.
     modules: dict[str, dict[str, Any]] = attrs.Factory(dict)  # The variables of each.
+    globals_read: dict[tuple[str, str], object] = attrs.Factory(dict)  # By module and name.
     remembering: list[Any] = attrs.Factory(list)  # Kernels and caches, callees first.
     parts: dict[str, bytes] = attrs.Factory(dict)
 
@@ -71,7 +73,7 @@ class Fingerprinter:
     members : dict
         For each of those modules, its variables that the code may read.
     imported : set of str
-        Those of the modules that are imported inside a function.
+        Those of the modules that a worker must import, as when a function imports them.
     outdated : dict
         By a kernel's name, the values that it was compiled with and that have since changed.
     """
@@ -119,8 +121,14 @@ class Fingerprinter:
     def _refresh(self, function: Any) -> str:
         if id(function) not in self._refreshed:
             source = memoized.source_of(function)
-            if outdated := memoized.refresh(function, self._read(source)[0]):
+            whole, reading = self._read(source)
+            if outdated := memoized.refresh(function, whole):
                 self.outdated[source.__name__] = outdated
+            if needs_its_module(function):
+                for (module, name), value in reading.globals_read.items():
+                    if not (callable(value) or self.package(module)):
+                        self.imported.add(module)
+                        self.members.setdefault(module, {})[name] = value
             self._refreshed[id(function)] = function, outdated
         return self._refreshed[id(function)][1]
 
@@ -243,6 +251,8 @@ class Fingerprinter:
             return ["module", *self._module(value.__name__, set())]
         if isinstance(value, types.CodeType):
             return self._each("code", bytecode.meaning(value))
+        if is_single_dispatch(value):  # Its other state is a cache.
+            return self._each("dispatch", [value.registry])
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -350,10 +360,11 @@ class Fingerprinter:
             return self._each("installed", (module, function.__qualname__, package, *state))
         names = bytecode.all_names(code)
         reading.names |= names | {""}  # Never empty, once there is code.
-        if not bytecode.LOOKS_UP_NAMES.isdisjoint(names):
+        used = dict.fromkeys(name for name in bytecode.global_names(code) if name in scope)
+        reading.globals_read.update({(module, name): scope[name] for name in used})
+        if not bytecode.FINDS_GLOBALS.isdisjoint(bytecode.global_names(code)):
             reading.modules[module] = scope
         title = "a lambda" if code.co_name == "<lambda>" else code.co_name
-        used = dict.fromkeys(name for name in bytecode.global_names(code) if name in scope)
         imported = bytecode.imports(code, scope.get("__package__"))
         return [
             *self._each("function", (captured, vars(function))),

@@ -169,8 +169,29 @@ EDITS = {
     "kernel's signature": case(
         "@numba.njit('<<int64|float64>>(float64)')\ndef j(x): return x\nk = lambda: 4 * j(1.5) - 3"
     ),
+    "ufunc's signature": case(
+        "j = numba.vectorize(['<<int64|float64>>(float64)'])(lambda x: x)\n"
+        "k = lambda: 4 * j(1.5) - 3"
+    ),
+    "single dispatch": case(
+        "j = functools.singledispatch(lambda x: 0)\n"
+        f"j.register(int, lambda x: {K})\nk = lambda: j(0)"
+    ),
+    "seed of a generator": case(
+        "G = np.random.default_rng(<<11|0>>)\nN = 1 + 2 * (G.random() > 0.5)\nk = lambda: N"
+    ),
+    "decorator with state": case(
+        f"class Times:\n def __init__(s, n): s.n = n\n def __call__(s): return s.n\nk = Times({K})"
+    ),
     "kernel's global in another module": case(
         f"import kern\nkern.K = {K}\nk = kern.k", {"kern.py": KERNEL.format("")}
+    ),
+    "global of a kernel's plain helper": case(
+        f"import kern\nkern.K = {K}\nk = kern.k",
+        {
+            "kern.py": "import numba.extending\nK = 1\n"
+            "j = numba.extending.register_jitable(lambda: K)\n@numba.njit\ndef k(): return j()"
+        },
     ),
     "kernel's global, cached on disk": case(
         f"import kern\nkern.K = {K}\nk = kern.k", {"kern.py": KERNEL.format("cache=True")}
@@ -210,6 +231,7 @@ HARMLESS = {
         header="@attrs.frozen\nclass C:",
     ),
     "cache filled": case("@functools.cache\ndef k(): return 1\n<<|k()>>"),
+    "dispatch filled": case("j = functools.singledispatch(abs)\nk = lambda: j(1)\n<<|k()>>"),
     "kernel compiled": case("K = 1\n@numba.njit\ndef k(): return K\n<<|k()>>"),
     "order of depends": case("DEPENDS = list('<<ab|ba>>')\nk = lambda: 1", {"a": "1", "b": "3"}),
     "data file saved again": case("def k(): return int((HERE / 'k').read_text())", {"k": "1"}),
