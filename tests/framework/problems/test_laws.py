@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import estimand as es
-from estimand.problems.distributions.scipy_laws import quietly
+from estimand.problems.distributions.scipy_laws import Standard, has_formula, quietly
 
 # SciPy's own parameters, but for laws whose every density value would take a millisecond.
 CHEAPER = {"ksone": (5,), "kstwo": (2,), "levy_stable": (2, 0), "studentized_range": (3, np.inf)}
@@ -286,3 +286,12 @@ def test_labelled_laws_keep_their_order(kind):
 )
 def test_labelled_limits_are_read_by_name(bounds):
     assert es.Integral(first, bounds=bounds).bounds == ((0, 1), (2, 5))
+
+
+@pytest.mark.parametrize(("name", "shapes"), [each for each in distcont if tuple(each) in FAMILIES])
+def test_a_formula_called_directly_gives_scipys_own_quantiles(name, shapes):
+    law = getattr(stats, name)(*shapes, loc=-2, scale=3)
+    if has_formula(law, "ppf"):
+        for p in np.array([[0.01, 0.4], [0.5, 0.9]]), np.array([0.0, 0.5]), np.array(0.3):
+            assert np.array_equal(Standard.of(law).quantile(p, upper=False), law.ppf(p))
+            assert np.array_equal(Standard.of(law).quantile(p, upper=True), law.isf(p))

@@ -157,7 +157,7 @@ class Continuous:
     def quantile(self, probabilities: Array, *, upper: bool = False) -> Array:
         """The points with these probabilities below them, or above them."""
         if self.inverse is None:
-            return call(self.law, "isf" if upper else "ppf", probabilities)
+            return self.standard.quantile(probabilities, upper=upper)
         y = self.inverse.quantile(probabilities.ravel(), upper=upper)
         return (self.standard.loc + self.standard.scale * y).reshape(probabilities.shape)
 

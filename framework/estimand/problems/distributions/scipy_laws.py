@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,31 @@ class Standard:
         if self.shapes is None:
             return call(self.law, name, y)
         return np.asarray(getattr(self.law.dist, name)(y, *self.shapes), dtype=np.float64)
+
+    @cached_property
+    def _formula_shapes(self) -> tuple[Array, ...] | None:
+        """The shapes as arrays, if the law is one of SciPy's own continuous families."""
+        from scipy import stats
+
+        family = getattr(self.law, "dist", None)
+        if self.shapes is None or not isinstance(family, stats.rv_continuous):
+            return None
+        if type(family) is not type(getattr(stats, family.name, None)):
+            return None
+        return tuple(np.ravel(shape) for shape in self.shapes)
+
+    def quantile(self, probabilities: Array, *, upper: bool) -> Array:
+        """SciPy's quantiles of the whole law, whose parameters are known to be valid.
+
+        ``ppf`` and ``isf`` check the parameters again at every call, which takes longer than most
+        formulas do on thousands of points. So the formula is called as they would call it.
+        """
+        name, shapes = "isf" if upper else "ppf", self._formula_shapes
+        flat = probabilities.ravel()
+        if shapes is None or not (flat.size and flat.min() > 0 and flat.max() < 1):
+            return call(self.law, name, probabilities)
+        y = getattr(self.law.dist, f"_{name}")(flat, *(each.repeat(flat.size) for each in shapes))
+        return np.asarray(y * self.scale + self.loc, dtype=np.float64).reshape(probabilities.shape)
 
     def support(self) -> tuple[float, float]:
         """The least and the greatest value of Y."""
