@@ -11,6 +11,9 @@ from estimand.plugin import Array, CheckPoints, Indices, Problem
 # compared with, which is limited to the last number in all.
 _MAX_POINTS, _MIN_POINTS, _MAX_WORK = 1024, 64, 2**15
 _SHARE_OF_SIZE = 8  # With a size alone, the check adds at most one part in this many.
+# A residual's mean that is within so many standard errors of 0 is taken for chance. The points are
+# stratified, so a smooth function's is seldom over 2, while a kink's is mostly from 4 to 10.
+_Z_SIGNIFICANT = 3.0
 
 
 def check_size(budget: es.Budget, indices: int) -> int:
@@ -48,3 +51,13 @@ class FinalCheck:
         """The residual's mean square and its mean absolute value, each shape (outputs,)."""
         residuals = np.abs((self.values / unit - centre).T - self.surrogate)
         return np.square(residuals) @ self._points.weights, residuals @ self._points.weights
+
+    def measured_error(self, unit: Array, centre: Array) -> Array:
+        """A bound on the residual's mean where that is clearly not 0, and else 0; (outputs,).
+
+        The grid integrates its surrogate exactly, so this mean is its error. At a kink the rules
+        can agree with each other by chance, level after level, but the residual keeps its sign.
+        """
+        terms = ((self.values / unit - centre).T - self.surrogate) * self._points.weights
+        mean, stderr = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
+        return np.where(mean > _Z_SIGNIFICANT * stderr, mean + 2 * stderr, 0.0)

@@ -53,6 +53,7 @@ _RESIDUAL_FACTOR = 4.0
 # A large grid first meets the final check with its leading indices alone: those of this many
 # points, or of this share of them. The rest are brought in only if that shows something.
 _MIN_LEADING_POINTS, _LEADING_SHARE = 256, 1 / 64
+_CHEAP_TO_COMPLETE = 2  # They are also brought in if they at most double the indices.
 _UNEXPLAINED_SAFETY = 2.0  # The mean absolute residual bounds the error, but is only sampled.
 # The first check points stay in the bulk, and may see this many times less of a smooth residual's
 # mean square. A margin that promises more than that has been resolved, and excuses nothing.
@@ -281,10 +282,11 @@ class Grid:
         totals = summaries.sum(axis=0)
         value = self._values[0] + totals[DIFFERENCE]
         deviation = np.maximum(np.sqrt(totals[MEAN_SQUARE]), self._sampled_deviation)
-        final_square = final_absolute = np.zeros(len(value))
+        final_square = final_absolute = measured = np.zeros(len(value))
         if (final := self._final) is not None and self._final_counts:
             final.extend(self.count, self._add_at_final_checks)
             final_square, final_absolute = final.residual(self._unit, self._values[0])
+            measured = final.measured_error(self._unit, self._values[0])
             deviation = np.where(deviation > 0, deviation, np.sqrt(final_square))
         scale = np.where(deviation > 0, deviation, 1.0)
         # A few units in the last place from the function, and a random walk over the differences.
@@ -321,6 +323,7 @@ class Grid:
             unsuspected = overlooked & (final_square > _MAX_SHORTFALL**2 * residual_square)
             error = np.maximum(error, np.where(unsuspected, np.sqrt(final_square), 0.0))
             unexplained |= overlooked
+            error = np.maximum(error, np.where(measured > _ROUNDING_FACTOR * rounding, measured, 0))
         error = np.maximum(error, rounding)
         error[(deviation == 0) | ~np.isfinite(deviation)] = math.inf
         unexplained |= deviation == 0
@@ -355,7 +358,12 @@ class Grid:
             left_out = self._summaries[leading : self.count, MEAN_SQUARE].sum(axis=0)
             square = self._final.residual(self._unit, self._values[0])[0]
             if np.all(square <= _UNEXPLAINED_FACTOR * left_out):
-                return state
+                if self.count > _CHEAP_TO_COMPLETE * leading:
+                    return state
+                self._final.extend(self.count, self._add_at_final_checks)
+                measured = self._final.measured_error(self._unit, self._values[0])
+                if np.all(measured * self._unit <= state.error):
+                    return state
         self._final_counts = True
         return self.assess()
 
