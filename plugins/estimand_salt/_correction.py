@@ -22,6 +22,7 @@ from estimand.plugin import (
     Features,
     FittedControl,
     Moments,
+    Observation,
     Run,
     Sample,
     Span,
@@ -159,7 +160,13 @@ class Correction:
 
     def grow(self, run: Run, *, least: int = 1) -> Estimate:
         """Spend the run's budget, or meet its tolerance, on at least `least` points."""
-        return self._sample.grow(run, partial(self.extend, run), least=least)
+        return self._sample.grow(run, partial(self.extend, run), least=least, control=self._fitted)
+
+    def _fitted(self, seen: Observation) -> Array:
+        """The approximation that is subtracted, at a block's points; shape (n, outputs)."""
+        features = self._features
+        arguments = seen.noise if features.on_noise else features.select(seen.inputs)
+        return features.combine(arguments, self._alpha)
 
     def details(self) -> dict[str, Any]:
         """The approximation, as an estimate reports it."""

@@ -33,8 +33,8 @@ _SCREENED_REPLICATES = 16  # With the first 64 points of each, the screen takes 
 _MAX_WIDTH = 2**16  # The lines' points then hold 100 MB. A wider problem is not searched.
 _LINES = 4  # Up to this dimension each coordinate has its own line. Beyond it they share.
 _POINTS = 48  # On a line. A smooth function's third differences are then under 1e-3 of its size.
-_SUSPECTS = 3  # The cells that are cut up at each step: a jump's neighbours look like jumps too.
-_CUTS = np.arange(-1, 18) / 16  # A cell in 16 parts, with one more on each side.
+SUSPECTS = 3  # The cells that are cut up at each step: a jump's neighbours look like jumps too.
+CUTS = np.arange(-1, 18) / 16  # A cell in 16 parts, with one more on each side.
 _REACH = 4  # A line ends at the probability 1 / (4 n), a little past a sample of n points.
 
 
@@ -45,6 +45,12 @@ class Continuous(Protocol):
     @property
     def continuous(self) -> bool:
         """Whether the function is known to have no jump."""
+
+
+def third_differences(values: Array) -> Array:
+    """The size of a jump in each inner cell of some lines; shape (m, n, ...) to (m, n - 3, ...)."""
+    steps = np.diff(values, axis=1)
+    return np.asarray(np.abs(steps[:, 1:-1] - (steps[:, :-2] + steps[:, 2:]) / 2))
 
 
 class _Seen(NamedTuple):
@@ -119,16 +125,14 @@ class JumpSearch:
             back = max(round(math.log(_REACH) * (_POINTS - 1) / (2 * end)), 1)
             ends = np.abs(values[:, [0, -1]] - values[:, [back, -1 - back]]).max(axis=(0, 1))
         while True:
-            # This third difference is the size of a jump in the middle cell.
-            steps = np.diff(values, axis=1)
-            jumps = np.abs(steps[:, 1:-1] - (steps[:, :-2] + steps[:, 2:]) / 2)
+            jumps = third_differences(values)
             largest, width = jumps.max(axis=(0, 1)), places[0, 1] - places[0, 0]
             # The logistic function's slope is at most 1/4, and a stratum is 1 / count wide.
             if np.all(largest <= harmless) or width * count <= 4:
                 return np.asarray(np.nan_to_num(np.maximum(largest, ends)))
             harm = np.fmax.reduce(jumps / harmless, axis=2)
-            rows, cells = np.unravel_index(np.argsort(-harm, axis=None)[:_SUSPECTS], harm.shape)
-            lines, places = lines[rows], places[rows, cells + 1][:, np.newaxis] + width * _CUTS
+            rows, cells = np.unravel_index(np.argsort(-harm, axis=None)[:SUSPECTS], harm.shape)
+            lines, places = lines[rows], places[rows, cells + 1][:, np.newaxis] + width * CUTS
             values = self._along(lines, places)
 
     @cached_property

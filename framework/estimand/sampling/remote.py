@@ -10,7 +10,7 @@ from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
 
-_HITS = 8  # A sample that expects so many points in a set misses it once in 3,000 times.
+HITS = 8  # A sample that expects so many points in a set misses it once in 3,000 times.
 # Tail probabilities 2^-k. A first sample sees those before the first here, and no run is made to
 # take the 2^22 points that those after the last would need.
 _TAILS = 2.0 ** -np.arange(7, 20)
@@ -38,7 +38,7 @@ def minding_remote_mass(
     advance: Callable[[int], Estimate], mass: float
 ) -> Callable[[int], Estimate]:
     """Warn of a sample that is too small to be sure of hitting a set of this probability."""
-    needed = round(_HITS / mass)
+    needed = round(HITS / mass)
     warning = Diagnostic.FEW_POINTS.warning(
         f"An input's law has a probability of about {mass:.1g} far from the rest, which fewer than "
         f"{needed:,} points can miss. Raise n."

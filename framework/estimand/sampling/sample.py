@@ -15,6 +15,7 @@ from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.sampling.blocks import VECTOR_POINTS, Spans, block_size
+from estimand.sampling.ends import EndSearch
 from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
 from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
@@ -256,6 +257,8 @@ class Sample:
         if budget.has_tolerance and offers(self.problem, HasRemoteMass):
             advance = minding_remote_mass(advance, self.problem.remote_mass)
         if sampler.independent:
+            if control is not None:  # A plain mean's bar is wide enough for all but a vast jump.
+                advance = self._minding_ends(run, advance, control)
             return until_accurate(run, advance, fit=self.fit, first=max(first, least))
         if budget.has_tolerance and (sampler.replicates < 2 or not sampler.randomized):
             raise Unsupported(
@@ -278,9 +281,10 @@ class Sample:
         # Sizes are projected at the rate 1, above the expected one. A round that falls short is
         # extended at no loss, while one that overshoots is wasted.
         best_rate = convergence_of(sampler).best_rate
+        advance = self._minding_jumps(run, _with_limited_decline(advance, best_rate))
         return until_accurate(
             run,
-            self._minding_jumps(run, _with_limited_decline(advance, best_rate)),
+            self._minding_ends(run, advance, control),
             fit=round_down_to_power_of_two,
             first=max(first, least, _FIRST_POINTS_PER_REPLICATE * self._stride),
             rate=min(1.0, best_rate),
@@ -300,6 +304,23 @@ class Sample:
             if goes_on:
                 return estimate
             return jumps.widened(estimate, lambda span, many: self.at_size(size).draw(span, many))
+
+        return checked
+
+    def _minding_ends(
+        self,
+        run: Run,
+        advance: Callable[[int], Estimate],
+        control: Callable[[Observation], Array] | None,
+    ) -> Callable[[int], Estimate]:
+        """Search the coordinates' tails in any round that would otherwise meet a tolerance."""
+        if not run.budget.has_tolerance or offers(self.problem, Continuous):
+            return advance
+        ends = EndSearch(self.problem, self.seed, control)
+
+        def checked(size: int) -> Estimate:
+            estimate = advance(size).at(run.confidence)
+            return ends.widened(estimate, size) if run.budget.met_by(estimate) else estimate
 
         return checked
 

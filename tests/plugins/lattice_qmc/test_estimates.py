@@ -67,7 +67,8 @@ def test_a_tolerance_doubles_the_sample_and_wastes_nothing(name):
     estimate = es.estimate(problem, name, atol=3e-3, seed=3)
     assert estimate.converged
     assert covers(estimate, EXPONENTIAL_MEAN)
-    assert len(np.unique(np.vstack(seen), axis=0)) == sum(map(len, seen)) == estimate.evaluations
+    assert len(np.unique(np.vstack(seen), axis=0)) == sum(map(len, seen)) == estimate.calls
+    assert estimate.calls == estimate.evaluations + 5 * 26  # The search of five inputs' tails.
     assert estimate.evaluations in [2**m for m in range(11, 19)]
 
 
@@ -207,8 +208,8 @@ def test_each_replicate_is_one_latin_hypercube_at_every_size():
     problem = es.Integral(lambda x: seen.append(x) or np.exp(x.sum(axis=1)), 2)
     estimate = es.estimate(problem, qmc.LatinHypercube, atol=0.01, seed=1)
     assert len(seen) > 1
-    assert estimate.evaluations == sum(map(len, seen))
-    for design in np.split(seen[-1], 16):
+    assert estimate.evaluations + 2 * 26 == sum(map(len, seen))  # With the search of the tails.
+    for design in np.split(seen[-2], 16):
         strata = np.sort(np.floor(design * len(design)), axis=0)
         assert np.all(np.arange(len(design)) == strata.T)
 

@@ -304,7 +304,7 @@ def test_a_tolerance_is_met_with_one_evaluation_a_point_and_flat_memory():
     tracemalloc.stop()
     assert estimate.converged
     assert agrees(estimate, PRICE)
-    assert sum(calls) == estimate.calls == estimate.evaluations > 10**6
+    assert sum(calls) == estimate.calls == estimate.evaluations + 26 > 10**6  # 26 search the tails.
     assert peak < 4 * estimate.evaluations
 
 

@@ -48,4 +48,4 @@ def test_a_problem_without_singular_ends_is_left_alone():
     assert es.estimate(problem, DoubleExponential(), n=4096, seed=1).value == plain.value
     with pytest.raises(es.Unsupported, match="No end"):
         es.estimate(problem, DoubleExponential(required=True))
-    assert es.estimate(problem, rtol=1e-2, seed=1).calls == 1024
+    assert es.estimate(problem, rtol=1e-2, seed=1).calls == 1024 + 3 * 26  # As Sobol' alone.

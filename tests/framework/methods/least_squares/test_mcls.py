@@ -110,7 +110,7 @@ def test_growing_to_a_tolerance_reuses_every_evaluation(solver):
     problem = es.Integral(lambda x: counted.append(len(x)) or np.abs(x - 0.3), 1)
     result = es.estimate(problem, es.MCLS(es.Legendre(3), solver=solver), atol=6e-5, seed=1)
     assert result.converged
-    assert sum(counted) == result.evaluations > 2**18
+    assert sum(counted) == result.evaluations + 26 > 2**18  # 26 search the tails.
     whole = es.estimate(problem, result.method, n=result.evaluations, seed=1)
     assert whole.value == pytest.approx(result.value, rel=1e-10)
 

@@ -75,7 +75,7 @@ def test_choosing_cg_costs_nothing_beyond_running_it(small_limits, monkeypatch):
 def test_a_growing_sample_is_evaluated_once_on_any_threads(small_limits):
     (one, evaluated), (three, _) = fit(5, atol=3e-4), fit(5, atol=3e-4, threads=3)
     assert one.converged
-    assert evaluated == one.evaluations > 50_000
+    assert evaluated == one.evaluations + 5 * 26 > 50_000  # 26 search each input's tails.
     assert np.array_equal(one.details["coefficients"], three.details["coefficients"])
 
 
