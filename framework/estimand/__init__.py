@@ -29,6 +29,7 @@ from estimand.models.black_scholes import BlackScholes
 from estimand.models.diffusion import Diffusion
 from estimand.models.stochastic_volatility.heston import Heston
 from estimand.models.stochastic_volatility.jacobi import Jacobi
+from estimand.options.american import American
 from estimand.options.barriers import KnockIn, KnockOut
 from estimand.options.bermudan import Bermudan
 from estimand.options.cash_flows import Autocallable, CashFlows
@@ -83,6 +84,7 @@ __all__ = [
     "MCLS",
     "QR",
     "AccuracyWarning",
+    "American",
     "Autocallable",
     "Automatic",
     "Average",

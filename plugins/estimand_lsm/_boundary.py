@@ -34,6 +34,7 @@ _GRID = np.linspace(-0.25, 1.25, 257)  # Across the prices that training visited
 _DENSITY = np.exp(-0.5 * ((_GRID - 0.5) * 6) ** 2)
 # The sample that fits the five weights of the control variate: from time 0, and from the boundary.
 _PILOT_PATHS, _BOUNDARY_PATHS = 3072, 1024
+_REACH = 1.5  # Times the range that training visited: about ten standard deviations.
 _STRIKE_QUANTILES = (0.02, 0.3, 0.6, 0.85, 0.97)  # Of the prices at exercise: they span its range.
 _RIDGE = 0.003  # An option that varies less than this share of the cash flow gets little weight.
 _FEW_EARLY = 200  # Fewer early exercises than this can neither fit weights nor give a variance.
@@ -88,7 +89,12 @@ class BoundaryRule(Rule):
 
         # Most start at time 0. The rest start on the boundary, as the upper bound's hardest do.
         edges = rule.ranges[:-1, int(european.sign < 0)]
-        known = np.flatnonzero(np.isfinite(edges) & (np.array(option.times[:-1]) > 0))
+        # An edge far past the prices that training visited is met by no outer path.
+        bottom, top = _log(
+            np.array([stage.span for stage in stages[: edges.size]]).reshape(-1, 2)
+        ).T
+        near = np.abs(edges - (bottom + top) / 2) <= _REACH * (top - bottom)
+        known = np.flatnonzero(near & (np.array(option.times[:-1]) > 0))
         later = (
             known[np.arange(_BOUNDARY_PATHS) * known.size // _BOUNDARY_PATHS]
             if known.size

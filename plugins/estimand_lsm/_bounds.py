@@ -1,6 +1,7 @@
 """What both methods do with a pair of bounds."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from attrs import evolve
@@ -8,18 +9,28 @@ from attrs import evolve
 import estimand as es
 from estimand.plugin import Estimator, Problem, Run
 
+Exercisable = TypeVar("Exercisable", es.Bermudan, es.American)
+
 BRACKET = "the value is a lower bound, and the interval reaches an upper bound"
 
 
-def for_each_payoff(
-    method: Estimator, problem: Problem, run: Run, price: Callable[[es.Bermudan, Run], es.Estimate]
-) -> es.Estimate:
-    """Price a Bermudan's payoffs one by one, and give a list's results as arrays."""
+def require_bermudan(method: Estimator, problem: Problem) -> es.Bermudan:
+    """The problem, if it may be exercised on dates."""
+    name = type(method).__name__
+    if isinstance(problem, es.American):
+        raise es.Unsupported(f"{name} needs a few exercise dates. Give it a Bermudan.")
     if not isinstance(problem, es.Bermudan):
         raise es.Unsupported(
-            f"{type(method).__name__} prices early exercise, which {type(problem).__name__} does "
-            "not have. Give it a Bermudan, or use MonteCarlo."
+            f"{name} prices early exercise, which {type(problem).__name__} does not have. Give it "
+            "a Bermudan, or use MonteCarlo."
         )
+    return problem
+
+
+def for_each_payoff(
+    problem: Exercisable, run: Run, price: Callable[[Exercisable, Run], es.Estimate]
+) -> es.Estimate:
+    """Price an option's payoffs one by one, and give a list's results as arrays."""
     if not isinstance(problem.payoff, tuple):
         return price(problem, run)
     runs = (run.child(budget=run.budget.for_outputs(k)) for k in range(len(problem.payoff)))
@@ -60,16 +71,16 @@ def bounded(
 ) -> es.Estimate:
     """The option's estimate, from bounds on the value of waiting at time 0."""
     immediate = immediate_value(option)
-    lower = _at_least(lower.at(confidence), immediate)
+    lower = at_least(lower.at(confidence), immediate)
     details = {**lower.details, "lower": lower.value}
     if upper is None:
         return evolve(lower, details=details)
-    upper = _at_least(upper.at(confidence), immediate)
+    upper = at_least(upper.at(confidence), immediate)
     details["upper"] = upper.value
     return evolve(lower, upper=upper, details=details, notes=(BRACKET, *lower.notes))
 
 
-def _at_least(estimate: es.Estimate, immediate: float) -> es.Estimate:
+def at_least(estimate: es.Estimate, immediate: float) -> es.Estimate:
     """The larger of an estimate and a known value. The interval's upper end never falls."""
     if not immediate or estimate.value >= immediate:
         return estimate

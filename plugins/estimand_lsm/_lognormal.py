@@ -15,7 +15,6 @@ from estimand.plugin import (
     IndependentReturns,
     Indices,
     LogNormal,
-    Model,
     TimeGrid,
     black_formula,
     discounts_of,
@@ -26,15 +25,16 @@ from estimand.plugin import (
 )
 
 TINY = float(np.finfo(float).tiny)  # Stands in for 0 under a logarithm or a division.
+SAME_TIME = 1e-11  # Relative. A dividend so soon after a date may be rounded onto it.
 _ROUNDING = 1e-14  # Sums of yields that differ by less, such as a carry and a rate, are equal.
 
 
-def drop_times(model: Model, horizon: float) -> Array:
-    """The times at which prices drop by cash dividends, up to `horizon` but for rounding."""
-    if not offers(model, DropsPrices) or model.price_drops is None:
-        return np.zeros(0)
-    times = model.price_drops[0]
-    return times[times < horizon * (1 + 1e-11)]
+def vanilla(option: es.Bermudan) -> es.Call | es.Put | None:
+    """The payoff, if it is a call or put on the price, with a fixed positive strike."""
+    payoff = option.payoff
+    if not isinstance(payoff, es.Call | es.Put) or payoff.on is not None:
+        return None
+    return None if callable(payoff.strike) or payoff.strike <= 0 else payoff
 
 
 def period_laws(option: es.Bermudan) -> tuple[Array, Array] | None:
@@ -45,7 +45,8 @@ def period_laws(option: es.Bermudan) -> tuple[Array, Array] | None:
     model, times = option.model, np.array((0.0, *option.times))
     if model.weak_order is not None or model.assets != model.initial_state.size:
         return None
-    if drop_times(model, times[-1]).size:
+    drops = model.price_drops if offers(model, DropsPrices) else None
+    if drops is not None and drops[0][0] < times[-1] * (1 + SAME_TIME):
         return None
     if offers(model, IndependentReturns):
         return model.period_laws(times)
@@ -84,10 +85,8 @@ class European:
     @classmethod
     def of(cls, option: es.Bermudan) -> "European | None":
         """The European counterpart of an option with one payoff, where the formula holds."""
-        payoff, times = option.payoff, option.times
-        if not isinstance(payoff, es.Call | es.Put) or payoff.on is not None:
-            return None
-        if callable(payoff.strike) or payoff.strike <= 0:
+        payoff, times = vanilla(option), option.times
+        if payoff is None:
             return None
         laws = period_laws(option)
         if laws is None or not laws[1][-1, 0]:

@@ -25,6 +25,7 @@ from estimand.plugin import (
 )
 from estimand_lsm import _bounds as bounds
 from estimand_lsm import _paths as paths
+from estimand_lsm._american import Ladder
 from estimand_lsm._dual import Gap
 from estimand_lsm._features import DefaultBasis
 from estimand_lsm._lognormal import European
@@ -62,7 +63,8 @@ class LSM(Estimator):
     """Fits an exercise policy by regression, and prices it on fresh paths: a lower bound.
 
     The estimate's ``details`` hold the fitted ``policy``, the regression's ``in_sample`` estimate,
-    and the ``lower`` and any ``upper`` bound.
+    and the ``lower`` and any ``upper`` bound. An `American` is extrapolated from a few Bermudans,
+    and the details are those of the one with the most ``dates``.
 
     Parameters
     ----------
@@ -163,9 +165,13 @@ class LSM(Estimator):
         return self.solver == "auto"
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
-        return bounds.for_each_payoff(
-            self, problem, run, lambda one, own: _Job(self, one, own).estimate()
-        )
+        if isinstance(problem, es.American):
+            quick = evolve(self, upper=False, outer=None, inner=None)
+            return bounds.for_each_payoff(
+                problem, run, lambda one, own: Ladder(self, quick, one, own).estimate()
+            )
+        option = bounds.require_bermudan(self, problem)
+        return bounds.for_each_payoff(option, run, lambda one, own: _Job(self, one, own).estimate())
 
 
 class _Job:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import estimand as es
 from estimand.plugin import Array, Indices, TimeGrid, paths_first
+from estimand_lsm._floor import Floor
 from estimand_lsm._martingale import MartingaleIncrements, period_shocks
 from estimand_lsm._regression import Fit
 
@@ -140,6 +141,7 @@ class RegressionRule(Rule):
     """
 
     increments: MartingaleIncrements
+    floor: Floor | None = None
 
     def choose(self, date: int, states: Array) -> Choices:
         inside, paid, advantage, _ = self._compare(date, states)
@@ -147,7 +149,7 @@ class RegressionRule(Rule):
 
     def _compare(self, date: int, states: Array) -> tuple[Indices, Array, Array, Array | None]:
         """The paths in the money; on them, the payoff, its advantage over waiting, and weights."""
-        stage, paid = self.stages[date], exercise_after_start(self.option, date, states)
+        stage, paid = self.stages[date], exercise_after_start(self.option, date, states, self.floor)
         inside = (paid > 0).nonzero()[0]
         paid, advantage, weights = paid[inside], np.full(inside.size, -np.inf), None
         if inside.size:
@@ -194,8 +196,13 @@ class RegressionRule(Rule):
         return values
 
 
-def exercise_after_start(option: es.Bermudan, date: int, states: Array) -> Array:
-    """The exercise value, shape (n,), but 0 at time 0, which is settled apart from the rule."""
+def exercise_after_start(
+    option: es.Bermudan, date: int, states: Array, floor: Floor | None
+) -> Array:
+    """The exercise value, shape (n,), but 0 below any floor, and at time 0."""
     if date < 0 or option.times[date] == 0:
         return np.zeros(len(states))
-    return option.exercise_value(date, states)
+    paid = option.exercise_value(date, states)
+    if floor is not None:
+        floor.prune(date, states[:, 0], paid)
+    return paid

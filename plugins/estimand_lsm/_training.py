@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 import estimand as es
 from estimand.plugin import Array, Indices, Seed, kernel
 from estimand_lsm._boundary import BoundaryRule
+from estimand_lsm._floor import Floor
 from estimand_lsm._lognormal import European
 from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._paths import Backwards
@@ -89,7 +90,7 @@ def train(
     """
     european = control if isinstance(control, European) else None
     increments = control if isinstance(control, MartingaleIncrements) else None
-    last = len(option.times) - 1
+    last, floor = len(option.times) - 1, Floor.of(option)
     states, shocks = next(walk)
     values = option.exercise_value(last, states)
     count, stops = len(values), np.where(values > 0, last, last + 1)
@@ -99,7 +100,7 @@ def train(
     for date in range(last - 1, -2, -1):
         later_shocks, (states, shocks) = shocks, next(walk, (start, shocks))
         terms = None if increments is None else increments(states, later_shocks)
-        paid = exercise_after_start(option, date, states)
+        paid = exercise_after_start(option, date, states, floor)
         inside, gain = _candidates(paid, european, date, states)
         if not scaled and (scaled := bool(paid.any() or values.any())):
             regression = evolve(regression, unit=unit_of(np.maximum(paid, values)))
@@ -134,7 +135,7 @@ def train(
         rule: Rule = boundary
         mean, deviation = mean + float(control.value(-1, start[:1, 0])[0]), boundary.deviation
     else:
-        rule = RegressionRule(option, ordered, control)
+        rule = RegressionRule(option, ordered, control, floor)
     in_sample = float(values.mean()) if on_values else mean
     exercised = np.bincount(stops, minlength=last + 2)[:-1]
     return Training(rule, in_sample, mean, stderr, deviation, exercised, count, exercised / count)

@@ -81,7 +81,7 @@ class RandomTree(Estimator):
         return Convergence(0.5)
 
     def estimate(self, problem: Problem, run: Run) -> es.Estimate:
-        return bounds.for_each_payoff(self, problem, run, self._price)
+        return bounds.for_each_payoff(bounds.require_bermudan(self, problem), run, self._price)
 
     def _price(self, option: es.Bermudan, run: Run) -> es.Estimate:
         if (stepping := option.european.stepping) is not None and stepping.open:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from estimand.core.model import Model
 from estimand.kernels.jit import Array
-from estimand.models.capabilities import SpansBreakpoints
+from estimand.models.capabilities import DropsPrices, SpansBreakpoints
+from estimand.models.cash_dividends import SAME_TIME
 from estimand.support.curve import integral_of
 from estimand.support.input_warnings import warn_input
 from estimand.support.protocols import offers
@@ -96,3 +97,11 @@ def breakpoints_of(model: Model, *, between_dates: bool = False) -> tuple[float,
     if not all(isinstance(each, int | float | np.integer | np.floating) for each in listed):
         return ()
     return tuple(sorted({float(each) for each in listed if 0 < each < math.inf}))
+
+
+def drop_times(model: Model, horizon: float) -> Array:
+    """The times at which prices drop by cash dividends, up to `horizon` but for rounding."""
+    if not offers(model, DropsPrices) or model.price_drops is None:
+        return np.zeros(0)
+    times = model.price_drops[0]
+    return times[times < horizon * (1 + SAME_TIME)]

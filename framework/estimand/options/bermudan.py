@@ -85,7 +85,7 @@ class Bermudan(Problem):
         for each in held.payoffs:
             if reads_earlier_dates(each):
                 raise InvalidInput(
-                    f"A Bermudan's payoff sees the current prices alone, but {each!r} reads "
+                    f"Early exercise sees the current prices alone, but {each!r} reads "
                     "earlier dates. Use Basket, Best, Worst or a function of the current prices; "
                     "to carry a running average, make it a coordinate of a Diffusion."
                 )

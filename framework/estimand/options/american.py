@@ -1,0 +1,166 @@
+"""An option that may be exercised at any time."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from attrs import frozen
+
+from estimand.core.model import Model
+from estimand.core.noise import Noise
+from estimand.core.problem import Problem
+from estimand.kernels.jit import Array
+from estimand.models.timeline import breakpoints_of, discounts_of, drop_times
+from estimand.options.bermudan import Bermudan
+from estimand.options.option import Option
+from estimand.options.rules import PathFunction, apply_single
+from estimand.support import checks
+from estimand.support.component import restated
+from estimand.support.errors import Unsupported
+from estimand.support.user_functions import require_finite
+
+_FIRST_PERIODS = 4  # Fewer show nothing of how the value grows with the dates.
+_MAX_DATES = 2**14  # Past every method's reach, and a guard against a slip in `halvings`.
+# The share of a dividend's time by which the last date before it comes earlier. It is well above
+# the rounding within which two times are the same, and moves no value by more than itself.
+_JUST_BEFORE = 1e-10
+_LEAST_PERIOD = 1e-6  # Of the maturity. A pillar so near another gains nothing from its own date.
+_SEARCH_HALVINGS, _SEARCH_POINTS, _SEARCHES = 9, 1025, 3  # They place a time to 1e-11 of the span.
+
+
+@final
+@frozen(init=False)
+class American(Problem):
+    """The value of a payoff that its holder may claim at any time up to maturity, or let lapse.
+
+    It is the limit of `Bermudan` options on finer and finer dates. ``"lsm"`` prices a few of them,
+    and its error covers what is left of the gap from dates to continuous exercise.
+
+    Parameters
+    ----------
+    model : Model
+        The dynamics of the prices, and the rate that discounts each exercise.
+    payoff : Payoff, callable, or a list of them
+        It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
+        paid at once. Each payoff of a list is exercised on its own.
+    maturity : float
+        In years.
+
+    Notes
+    -----
+    The value is the supremum of ``E[model.discount(tau) * max(payoff(S_tau), 0)]`` over the
+    stopping times tau from 0 to the maturity.
+
+    Examples
+    --------
+    >>> import estimand as es
+    >>> put = es.American(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), maturity=1.0)
+    >>> print(f"{es.estimate(put, atol=0.02, seed=1):.1f}")
+    4.5
+    """
+
+    model: Model
+    payoff: PathFunction | tuple[PathFunction, ...]
+    maturity: float
+
+    def __init__(
+        self, model: Model, payoff: PathFunction | Sequence[PathFunction], maturity: float
+    ) -> None:
+        held = Bermudan(model, payoff, maturity, dates=1)
+        self.__attrs_init__(held.model, held.payoff, held.maturity)
+
+    def singly(self) -> tuple["American", ...]:
+        """One option for each payoff."""
+        return tuple(restated(self, payoff=each) for each in self._at_maturity.european.payoffs)
+
+    def bermudan(self, halvings: int = 0) -> Bermudan:
+        """The same contract on a few dates after time 0, with their periods halved so many times.
+
+        The model's breakpoints are dates, as is the moment before each cash dividend. Exercise
+        gathers at those times, so the value would converge erratically on dates that missed them.
+        """
+        halvings = checks.whole("halvings", halvings, maximum=_MAX_DATES.bit_length())
+        if not self.maturity:
+            return self._at_maturity
+        return self._on(self._dates(halvings))
+
+    def _dates(self, halvings: int) -> Array:
+        maturity, drops = self.maturity, drop_times(self.model, self.maturity)
+        edges = [0.0, *drops[drops < maturity * (1 - _JUST_BEFORE / 100)].tolist(), maturity]
+        for time in breakpoints_of(self.model, between_dates=True):
+            if (
+                time < maturity
+                and np.abs(np.subtract(edges, time)).min() > _LEAST_PERIOD * maturity
+            ):
+                edges.append(time)
+        dates = [drops * (1 - _JUST_BEFORE)]
+        for start, end in itertools.pairwise(sorted(edges)):
+            periods = math.ceil((end - start) / maturity * _FIRST_PERIODS * (1 - _LEAST_PERIOD))
+            dates.append(np.linspace(start, end, (periods << halvings) + 1)[1:])
+        return np.unique(np.concatenate(dates))
+
+    def _on(self, dates: Array) -> Bermudan:
+        return restated(self._at_maturity, dates=tuple(dates.tolist()))
+
+    @cached_property
+    def _at_maturity(self) -> Bermudan:
+        # The settings were checked, and any slip was warned of, when this contract was made.
+        held = Bermudan.__new__(Bermudan)
+        held.__attrs_init__(self.model, self.payoff, self.maturity, 1, None, "auto")
+        return held
+
+    @property
+    def immediate_value(self) -> Array:
+        """What exercise at time 0 pays: shape (), or (payoffs,) for a list."""
+        start = self.model.initial_state[np.newaxis]
+        return np.asarray(self._on(np.zeros(1)).exercise_value(0, start)[0])
+
+    @property
+    def constant(self) -> bool:
+        return self._at_maturity.constant
+
+    @property
+    def kinked(self) -> bool:
+        return True
+
+    @property
+    def advice(self) -> str:
+        """Which method takes this problem."""
+        return "Continuous exercise is priced by LSM ('lsm')."
+
+    @property
+    def noise(self) -> Noise:
+        if not self.constant:
+            raise Unsupported(
+                "An American needs an exercise policy, which this method cannot choose."
+            )
+        return self._at_maturity.noise
+
+    def evaluate(self, noise: Array) -> Array:
+        """The best exercise value along the one path that a constant problem has."""
+        count = len(noise[:, : self.noise.dim])
+        values = [option._best_on_its_path() for option in self.singly()]
+        return (
+            np.tile(values, (count, 1))
+            if isinstance(self.payoff, tuple)
+            else np.repeat(values, count)
+        )
+
+    def _best_on_its_path(self) -> float:
+        best = float(self.immediate_value)
+        if not self.maturity:
+            return best
+        times = self._dates(_SEARCH_HALVINGS)
+        for _ in range(_SEARCHES):
+            held: Option = self._on(times).european
+            prices = held.inputs(held.noise.centre[np.newaxis]).swapaxes(0, 1)
+            with np.errstate(over="ignore", invalid="ignore"):
+                paid = apply_single("payoff", held.payoffs[0], prices)
+                values = require_finite("payoff", paid * discounts_of(self.model, times), prices)
+            place, best = int(values.argmax()), max(best, float(values.max()))
+            around = np.concatenate([[0.0], times, [self.maturity]])[[place, place + 2]]
+            times = np.unique(np.linspace(around[0], around[1], _SEARCH_POINTS))
+        return best
