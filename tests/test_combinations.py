@@ -41,6 +41,7 @@ DIGITALS = [es.Option(EULER, es.DigitalCall(strike), 1) for strike in (100, 300)
 ONE = es.BlackScholes(100, 0.2, rate=0.05)
 HESTON = es.Heston(100, 0.04, 1.0, 0.0025, 0.1, -0.9)
 OWN = es.Diffusion(1, lambda t, x: -x, lambda t, x: 0.5 + 0 * x)
+RISING = es.Curve([0.5, 1], [0.03, 0.06])
 POINTS = np.random.default_rng(0).normal(size=(2048, 2))
 
 PROBLEMS = {
@@ -89,6 +90,16 @@ PROBLEMS = {
         es.Option(ONE, es.Autocallable(100, 1, [1.04, 1.08], 0.9), 1, dates=2)
     ),
     "Bermudan": with_exact(es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 3)),
+    "American": with_exact(es.American(es.BlackScholes(36, 0.2, rate=RISING), es.Put(40), 1)),
+    "Curves, cash dividend": with_exact(
+        es.Option(
+            es.BlackScholes(
+                100, es.Curve([0.3, 1], [0.3, 0.2]), rate=RISING, cash_dividends={0.4: 3}
+            ),
+            es.Call(100),
+            1,
+        )
+    ),
 }
 
 SAMPLERS = ["random", "sobol", "lattice", "halton", "weighted"]

@@ -59,12 +59,19 @@ SEASONS = es.BlackScholes(
     rate=es.Curve([0.6, 1], [0.02, 0.08]),
     cash_dividends={0.45: 4},
 )
+CURVED = es.BlackScholes(100, SEASONS.vol, rate=SEASONS.rate, dividend=0.01)
 DOWN_AND_OUT = es.KnockOut(es.Call(100), below=90, continuous=True)
 
 
 def exotic(payoff, dates=None, model=MARKET):
     """A one-year contract under Black-Scholes, valued by quadrature or by a formula."""
     option = es.Option(model, payoff, 1.0, dates=dates)
+    return option, es.exact(option)
+
+
+def american(payoff, model):
+    """A one-year contract with continuous exercise, valued by finite differences."""
+    option = es.American(model, payoff, 1.0)
     return option, es.exact(option)
 
 
@@ -135,6 +142,24 @@ _CONTRACTS = {
         3e-6,
     ),
     "autocallable": (exotic(es.Autocallable(100, 1, [1.02, 1.04, 1.06, 1.08], 0.7), 4), 3e-3, 3e-4),
+    "curves, geometric Asian": (
+        exotic(es.Put(100, on=es.GeometricAverage()), 6, CURVED),
+        1e-3,
+        1e-6,
+    ),
+    "curves and a dividend": (exotic(es.Call(100), model=SEASONS), 1e-3, 1e-5),
+    "a dividend that can ruin": (
+        exotic(es.Put(40), model=es.BlackScholes(100, 0.5, cash_dividends={0.5: 60})),
+        1e-2,
+        3e-4,
+    ),
+    # By QuantLib's QdFpAmericanEngine.
+    "American put": (
+        (es.American(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1.0), 4.48667442),
+        1e-2,
+        5e-3,
+    ),
+    "American put, curves": (american(es.Put(105), CURVED), 1e-2, 5e-3),
     "Heston barrier": (heston_barrier(), 2e-2, 6e-3),
     "Euler barrier": (stepped_exotic(DOWN_AND_OUT), 2e-2, 5e-3),
     "Euler lookback": (stepped_exotic(es.Put(es.Maximum(continuous=True))), 2e-2, 5e-3),

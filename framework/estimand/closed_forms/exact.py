@@ -35,8 +35,8 @@ _WHAT_IS_COVERED = (
     "Exact values exist for calls, puts and digitals on one asset's last price under BlackScholes, "
     "Heston, Jacobi or any model with a characteristic function. Under BlackScholes they exist for "
     "a GeometricAverage, and on one asset for barriers on those payoffs, lookbacks, forward "
-    "starts, an Autocallable and a Bermudan. A Combination of these has one too. For anything "
-    "else, use estimate."
+    "starts, an Autocallable, a Bermudan and an American. A Combination of these has one too. "
+    "For anything else, use estimate."
 )
 
 
@@ -69,7 +69,8 @@ def exact(problem: Problem) -> Value:
     -----
     A log-normal price is valued by Black's formula, and a price with a characteristic function by
     the Gil-Pelaez inversion formula. `Jacobi` is first tried with the Hermite series of [1]_. A
-    Bermudan is valued by backward induction, with quadrature for the continuation values.
+    Bermudan is valued by backward induction, with quadrature for the continuation values. An
+    `American` on one such asset is valued by finite differences, to about six digits.
 
     References
     ----------

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable
 from functools import cached_property
 from typing import final
 
@@ -17,18 +17,19 @@ from estimand.models.timeline import breakpoints_of, discounts_of, drop_times
 from estimand.options.bermudan import Bermudan
 from estimand.options.option import Option
 from estimand.options.rules import PathFunction, apply_single
+from estimand.options.terms import PayoffsLike
 from estimand.support import checks
 from estimand.support.component import restated
-from estimand.support.errors import Unsupported
+from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.user_functions import require_finite
 
 _FIRST_PERIODS = 4  # Fewer show nothing of how the value grows with the dates.
-_MAX_DATES = 2**14  # Past every method's reach, and a guard against a slip in `halvings`.
+_MAX_DATES = 2**16  # Past every method's reach, and a guard against a slip in `halvings`.
 # The share of a dividend's time by which the last date before it comes earlier. It is well above
 # the rounding within which two times are the same, and moves no value by more than itself.
 _JUST_BEFORE = 1e-10
 _LEAST_PERIOD = 1e-6  # Of the maturity. A pillar so near another gains nothing from its own date.
-_SEARCH_HALVINGS, _SEARCH_POINTS, _SEARCHES = 9, 1025, 3  # They place a time to 1e-11 of the span.
+_SEARCH_POINTS, _SEARCHES = 2049, 3  # Without noise, they place the best time to 1e-9 of the span.
 
 
 @final
@@ -43,7 +44,7 @@ class American(Problem):
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts each exercise.
-    payoff : Payoff, callable, or a list of them
+    payoff : Payoff, callable, or a list or dict of them
         It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
         paid at once. Each payoff of a list is exercised on its own.
     maturity : float
@@ -66,9 +67,7 @@ class American(Problem):
     payoff: PathFunction | tuple[PathFunction, ...]
     maturity: float
 
-    def __init__(
-        self, model: Model, payoff: PathFunction | Sequence[PathFunction], maturity: float
-    ) -> None:
+    def __init__(self, model: Model, payoff: PayoffsLike, maturity: float) -> None:
         held = Bermudan(model, payoff, maturity, dates=1)
         self.__attrs_init__(held.model, held.payoff, held.maturity)
 
@@ -103,6 +102,11 @@ class American(Problem):
         return np.unique(np.concatenate(dates))
 
     def _on(self, dates: Array) -> Bermudan:
+        if dates.size > _MAX_DATES:
+            raise InvalidInput(
+                f"{dates.size:,} exercise dates are past the limit of {_MAX_DATES:,}. Give fewer "
+                "halvings, or curves with fewer pillars."
+            )
         return restated(self._at_maturity, dates=tuple(dates.tolist()))
 
     @cached_property
@@ -117,6 +121,11 @@ class American(Problem):
         """What exercise at time 0 pays: shape (), or (payoffs,) for a list."""
         start = self.model.initial_state[np.newaxis]
         return np.asarray(self._on(np.zeros(1)).exercise_value(0, start)[0])
+
+    @property
+    def output_names(self) -> tuple[Hashable, ...] | None:
+        """The keys of a dict of payoffs."""
+        return self._at_maturity.output_names
 
     @property
     def constant(self) -> bool:
@@ -153,7 +162,7 @@ class American(Problem):
         best = float(self.immediate_value)
         if not self.maturity:
             return best
-        times = self._dates(_SEARCH_HALVINGS)
+        times = np.union1d(self._dates(0), np.linspace(0, self.maturity, _SEARCH_POINTS))
         for _ in range(_SEARCHES):
             held: Option = self._on(times).european
             prices = held.inputs(held.noise.centre[np.newaxis]).swapaxes(0, 1)

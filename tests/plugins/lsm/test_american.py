@@ -77,11 +77,13 @@ def test_a_call_is_exercised_just_before_a_dividend():
     assert_near(es.estimate(option, n=2**12, seed=1), truth)
 
 
-def test_a_list_holds_immediate_exercise_and_none():
-    option = es.American(MODEL, [es.Put(80), es.Call(36)], 1.0)
+def test_named_payoffs_hold_immediate_exercise_and_none():
+    option = es.American(MODEL, {"now": es.Put(80), "never": es.Call(36)}, 1.0)
     truths = [44, es.exact(es.Option(MODEL, es.Call(36), 1.0))]
     assert es.exact(option) == pytest.approx(truths, rel=3e-6)
-    assert_near(es.estimate(option, n=2**10, seed=1), truths)
+    result = es.estimate(option, n=2**10, seed=1)
+    assert_near(result, truths)
+    assert result.names == ("now", "never")
 
 
 def test_without_noise_the_best_time_is_found():
