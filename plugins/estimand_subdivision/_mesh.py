@@ -17,8 +17,9 @@ TINY = float(np.finfo(float).tiny)
 # Of the sum of absolute values. The null rules' own noise is as large.
 ROUNDING = 16 * float(np.finfo(float).eps)
 
-# The error is under half the sum of the null rules at a jump or a kink, and under 3 times it at
-# log|x - c|. The second factor, for a peaked region, covers |x - c|^-0.7.
+# The first multiple of the null rules covers a jump, a cusp or log|x - c|, wherever c lies. The
+# second covers |x - c|^-0.7. It is for a peak, and for a corner of the cube, where singularities
+# are common and the weighted nodes of Genz and Malik stay far away.
 _MARGIN, _PEAK_MARGIN = 3.0, 8.0
 _PEAKED = 2.0  # The largest value over the mean: 1.6 for a wave, and over 2 for |x - c|^-0.5.
 _UNRESOLVED = 0.01  # Null rules above this share of the mean show that no polynomial fits.
@@ -145,13 +146,12 @@ class Mesh:
         new, dim, units = self._table[first:], self.dim, self.totals[2]
         values = np.ascontiguousarray(found.reshape(len(new), -1, len(units)).swapaxes(1, 2))
         seen = self.rule.assess(values)
-        _record(new, values, *seen, units)
+        _record(new, values, seen.mean, seen.mass, seen.error, seen.by_axis, units)
         if checks.size:
             owners = self._owners[checks] - first
             local = _within(new, owners, self._checks, checks)
             gaps = self.rule.predict(values, owners, local) - self._checked[checks]
-            misfit = self.rule.misfit(values, seen)
-            _blame(new, dim, owners, gaps, misfit, seen.mass, units, 1 / len(self._owners))
+            _blame(new, dim, owners, gaps, seen.misfit, seen.mass, units, 1 / len(self._owners))
 
     def worst(self, allowed: Array) -> Indices:
         """The regions to split next, the worst first.
@@ -196,7 +196,9 @@ def _record(
     dim, outputs = len(by_axis), len(units)
     for region in range(len(rows)):
         row, volume, widest, roughest, roughness, worst = rows[region], 1.0, 0, 0, 0.0, 0.0
+        corner = dim > 2
         for axis in range(dim):
+            corner = corner and (row[axis] == 0 or row[axis] + row[dim + axis] > 1 - _NARROWEST)
             volume *= row[dim + axis]
             widest = axis if row[dim + axis] > row[dim + widest] else widest
         for output in range(outputs):
@@ -205,7 +207,7 @@ def _record(
             for value in line:
                 top = max(top, abs(value))
             peaked = top > _PEAKED * size and rough > _UNRESOLVED * size
-            bound = volume * rough * (_PEAK_MARGIN if peaked else _MARGIN)
+            bound = volume * rough * (_PEAK_MARGIN if peaked or corner else _MARGIN)
             row[2 * dim + output] = volume * mean[region, output]
             row[2 * dim + outputs + output] = bound
             row[2 * dim + 2 * outputs + output] = volume * size

@@ -30,12 +30,15 @@ class Assessment(NamedTuple):
         The rule applied to the values and to their absolute values, and its estimated error.
     by_axis : ndarray, shape (dim, regions, outputs)
         How far the values are from a polynomial along each axis.
+    misfit : ndarray, shape (regions, outputs)
+        The error to expect of `Rule.predict`.
     """
 
     mean: Array
     mass: Array
     error: Array
     by_axis: Array
+    misfit: Array
 
 
 class Rule(ABC):
@@ -50,10 +53,6 @@ class Rule(ABC):
     @abstractmethod
     def predict(self, values: Array, owners: Indices, points: Array) -> Array:
         """The values, shape (n, outputs), at points of shape (dim, n) in the regions `owners`."""
-
-    @abstractmethod
-    def misfit(self, values: Array, assessment: Assessment) -> Array:
-        """The error to expect of such a prediction, shape (regions, outputs)."""
 
 
 def kronrod(gauss_points: int) -> tuple[Array, Array]:
@@ -95,7 +94,7 @@ def _sizes(lines: Array, null_rules: Array) -> Array:
 class GaussKronrod(Rule):
     """The Kronrod extension of a Gauss rule, or its product with itself in two dimensions."""
 
-    _NULL_RULES = 4
+    _NULL_RULES = 6  # The top two mostly watch the nodes at the faces.
 
     def __init__(self, dim: int, gauss_points: int) -> None:
         inner, weights = kronrod(gauss_points)
@@ -113,15 +112,13 @@ class GaussKronrod(Rule):
             grid = values.reshape(*values.shape[:2], len(self._line), -1)
             by_axis = _sizes(np.array([grid.swapaxes(2, 3), grid]), self._null) @ self._line_weights
         mean, mass = values @ self._weights, np.abs(values) @ self._weights
-        return Assessment(mean, mass, by_axis.sum(axis=0), by_axis)
+        error = by_axis.sum(axis=0)
+        return Assessment(mean, mass, error, by_axis, error)
 
     def predict(self, values: Array, owners: Indices, points: Array) -> Array:
         predicted = np.zeros((len(owners), values.shape[1]))
         _interpolate(values, owners, points, self._line, self._barycentric, predicted)
         return predicted
-
-    def misfit(self, values: Array, assessment: Assessment) -> Array:
-        return assessment.error
 
 
 @summing_kernel
@@ -154,10 +151,14 @@ class GenzMalik(Rule):
     """The rule of degree 7 of Genz and Malik (1980), with the one of degree 5 inside it."""
 
     _FIT_DEGREE = 3  # The highest at which the nodes determine every monomial.
+    # A jump can cut off a vertex, with about this share of the volume, and pass no other node. It
+    # shows as a misfit there, beyond the multiple of the other nodes' that a quartic can give.
+    _VERTEX_SHARE, _VERTEX_MISFIT = 0.03, 25.0
 
     def __init__(self, dim: int) -> None:
         near, far, corner = math.sqrt(9 / 70), math.sqrt(9 / 10), math.sqrt(9 / 19)
         axes, signs = np.eye(dim), (-1.0, 1.0)
+        vertices = np.array(list(itertools.product(signs, repeat=dim)))
         pairs = [
             far * (a * one + b * other)
             for one, other in itertools.combinations(axes, 2)
@@ -175,10 +176,11 @@ class GenzMalik(Rule):
             ((1 - 2 * _INSET) * np.vstack([-axes, axes]), 0.0, 0.0),
             (np.array(pairs), 200 / 19683, 25 / 729),
             (
-                corner * np.array(list(itertools.product(signs, repeat=dim))),
+                corner * vertices,
                 6859 / 19683 / 2**dim,
                 0,
             ),
+            ((1 - 2 * _INSET) * vertices, 0.0, 0.0),
         ]
         self.nodes = (np.vstack([orbit[0] for orbit in orbits]).T.copy() + 1) / 2
         sizes = [len(orbit[0]) for orbit in orbits]
@@ -191,14 +193,20 @@ class GenzMalik(Rule):
         self._factors = np.array(
             list(itertools.combinations_with_replacement(range(dim + 1), self._FIT_DEGREE))
         ).T
-        self._fit = np.linalg.pinv(self._monomials(self.nodes))
-        self._residuals = np.eye(sum(sizes)) - (self._monomials(self.nodes) @ self._fit).T
+        self._inner = sum(sizes[:-1])  # The vertices come last, and take no part in the fit.
+        monomials = self._monomials(self.nodes)
+        self._fit = np.pad(np.linalg.pinv(monomials[: self._inner]), [(0, 0), (0, sizes[-1])])
+        self._residuals = np.eye(sum(sizes)) - (monomials @ self._fit).T
 
     def assess(self, values: Array) -> Assessment:
         by_axis = np.moveaxis(_sizes(values[..., self._lines], self._null), -1, 0).copy()
         error = np.abs(values @ self._difference) + by_axis.sum(axis=0)
-        # Some weights are negative, so the mass is a plain mean.
-        return Assessment(values @ self._weights, np.abs(values).mean(axis=2), error, by_axis)
+        residuals = np.abs(values.reshape(error.size, -1) @ self._residuals).reshape(values.shape)
+        inner, vertices = residuals[..., : self._inner], residuals[..., self._inner :]
+        excess = vertices.max(axis=2) - self._VERTEX_MISFIT * (misfit := inner.max(axis=2))
+        error += self._VERTEX_SHARE * np.maximum(excess, 0.0)
+        mass = np.abs(values[..., : self._inner]).mean(axis=2)  # Some weights are negative.
+        return Assessment(values @ self._weights, mass, error, by_axis, misfit / 2)
 
     def _monomials(self, points: Array) -> Array:
         return np.asarray(
@@ -208,9 +216,6 @@ class GenzMalik(Rule):
     def predict(self, values: Array, owners: Indices, points: Array) -> Array:
         coefficients = (values @ self._fit.T)[owners]
         return np.asarray(np.einsum("pm,pom->po", self._monomials(points), coefficients))
-
-    def misfit(self, values: Array, assessment: Assessment) -> Array:
-        return np.asarray(np.abs(values @ self._residuals).mean(axis=2))
 
 
 @functools.cache

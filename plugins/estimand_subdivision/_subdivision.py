@@ -26,7 +26,7 @@ from estimand_subdivision._poles import MOST_EVALUATIONS, find_pole
 from estimand_subdivision._rules import rule_for
 from estimand_subdivision._survey import Screen, Survey
 
-MAX_DIM = 8  # A region then has 417 nodes, and sampling is faster on all but the smoothest.
+MAX_DIM = 8  # A region then has 673 nodes, and sampling is faster on all but the smoothest.
 _MAX_POINTS = 2**25  # Some seconds' work. A mesh that needs more is the wrong tool.
 _ROUND_NUMBERS = 2**22  # The most coordinates and values that one round holds: 32 MiB.
 _MAX_CHECKS = 2**16  # Each is compared with all the nodes of its region at once.
