@@ -18,9 +18,13 @@ _LEAST_VARIANCE_SHARE = 0.25
 # Up to a variance of one squared width, the images left out are below exp(-60). From there on, the
 # sines left out are below exp(-70) of the first.
 _IMAGES, _SINES = 5, 3
-# Newton's method squares its error, so the next step would be lost in rounding. It usually takes
-# four steps, and the limit allows for bisection all the way.
-_CONVERGED_STEP, _MAX_ITERATIONS = 1e-7, 60
+# A bridge that is exp(-25) times as likely as the rest to hold the highest point is left out.
+_OUT_OF_REACH = 25.0
+# In standard deviations. Newton's method squares its error, so the next step would be under 1e-10.
+# It usually takes four steps, and the limit allows for bisection all the way.
+_CONVERGED_STEP, _MAX_ITERATIONS = 1e-6, 60
+_FEW_DIGITS = 1e-8  # At this size, a sum of probabilities and their union agree to eight digits.
+_UNDERFLOW = 700.0  # Subnormal numbers begin just past exp(-700), and are slow.
 _TINY = 1e-300
 
 
@@ -134,10 +138,14 @@ def highest(starts: Array, ends: Array, variances: Array, normals: Array) -> Arr
     if len(starts) == 1:
         return np.asarray(low)
     with np.errstate(all="ignore"):
-        near = 2 * (low - starts) * (low - ends) < (target + _NEGLIGIBLE) * variances
-    bridge, path = np.nonzero(near & (variances > 0))
-    a, b, v = (each[bridge, path] for each in (starts - low, ends - low, variances))
-    return np.asarray(low + _excess(a, b, v, path, target))
+        near = 2 * (low - starts) * (low - ends) < (target + _OUT_OF_REACH) * variances
+    near &= variances > 0
+    several = near.sum(axis=0) > 1
+    if several.any():
+        # Path by path, so that each one's bridges lie together.
+        a, b, v = (each.T[(near & several).T] for each in (starts - low, ends - low, variances))
+        low[several] += _excess(a, b, v, near.sum(axis=0)[several], target[several])
+    return np.asarray(low)
 
 
 def _reach(a: Array, b: Array, v: Array, exponent: Array) -> Array:
@@ -146,30 +154,43 @@ def _reach(a: Array, b: Array, v: Array, exponent: Array) -> Array:
         return np.fmax((a + b + np.sqrt((b - a) ** 2 + 2 * v * exponent)) / 2, np.maximum(a, b))
 
 
-def _excess(a: Array, b: Array, v: Array, path: Indices, target: Array) -> Array:
-    """Solve ``-log(1 - F(m)) = target`` for m >= 0, with each bridge belonging to its `path`.
+def _excess(a: Array, b: Array, v: Array, counts: Indices, target: Array) -> Array:
+    """Solve ``-log(1 - F(m)) = target`` for m >= 0, on paths that have so many bridges each.
 
     For one bridge the left side is a parabola, and for more it is near one, so Newton's method
     converges quickly. A step that would leave the bracket is replaced by bisection.
     """
-    count = len(target)
+    firsts = np.cumsum(counts) - counts
     # 1 - F is at most the sum of the bridges' probabilities, which bounds the root from above.
-    shared = target + np.log(np.maximum(np.bincount(path, minlength=count), 1))
-    low, high = np.zeros(count), np.zeros(count)
-    np.maximum.at(high, path, _reach(a, b, v, shared[path]))
-    tolerance, m, rate = _CONVERGED_STEP * high, high / 2, 2 / v
-    with np.errstate(all="ignore"):
-        for _ in range(_MAX_ITERATIONS):
-            level = m[path]
-            passing = np.exp(-rate * (level - a) * (level - b))
-            log_f = np.bincount(path, np.log1p(-passing), count)
-            slope = np.bincount(path, passing / (1 - passing) * rate * (2 * level - a - b), count)
-            tail = -np.expm1(log_f)
+    reaches = _reach(a, b, v, np.repeat(target + np.log(counts), counts))
+    low, high = np.zeros(len(target)), np.maximum.reduceat(reaches, firsts)
+    tolerance, rate = _CONVERGED_STEP * np.sqrt(np.maximum.reduceat(v, firsts)), -2 / v
+    roots, left, m = np.empty(len(target)), np.arange(len(target)), low
+    for _ in range(_MAX_ITERATIONS):
+        level = np.repeat(m, counts)
+        with np.errstate(all="ignore"):
+            over_a, over_b = level - a, level - b
+            passing = np.maximum(rate * over_a * over_b, -_UNDERFLOW)
+            exp_in_place(passing)
+            staying = 1 - passing
+            f = np.multiply.reduceat(staying, firsts)
+            # Where F rounds to nearly 1, the sum has more digits of what is left.
+            total = np.add.reduceat(passing, firsts)
+            tail = np.where(total < _FEW_DIGITS, total, 1 - f)
+            slope = -f * np.add.reduceat(passing / staying * rate * (over_a + over_b), firsts)
             gap = -np.log(tail) - target
-            low, high = np.where(gap < 0, m, low), np.where(gap < 0, high, m)
-            moved = m - gap * tail / ((1 - tail) * slope)
-            moved = np.where((low <= moved) & (moved <= high), moved, (low + high) / 2)
-            done, m = bool(np.all(np.abs(moved - m) <= tolerance)), moved
-            if done:
-                break
-    return m
+            moved = m - gap * tail / slope
+        low, high = np.where(gap < 0, m, low), np.where(gap < 0, high, m)
+        roots[left] = moved = np.where((low <= moved) & (moved <= high), moved, (low + high) / 2)
+        going = np.abs(moved - m) > tolerance
+        if not going.any():
+            break
+        m = moved
+        if 2 * np.count_nonzero(going) < len(going):  # Worth dropping the paths that are done.
+            kept = np.repeat(going, counts)
+            a, b, rate = a[kept], b[kept], rate[kept]
+            m, low, high, target, tolerance, counts, left = (
+                each[going] for each in (m, low, high, target, tolerance, counts, left)
+            )
+            firsts = np.cumsum(counts) - counts
+    return roots

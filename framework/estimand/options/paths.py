@@ -136,7 +136,7 @@ class FinePaths:
         """The highest price (`sign` 1) or the lowest (-1) at any time, shape (n,)."""
         legs, normals = self._legs, self._normals["maximum" if sign > 0 else "minimum"][:, 0]
         seen = self.prices.max(axis=(1, 2)) if sign > 0 else self.prices.min(axis=(1, 2))
-        if self._bridges is None:
+        if self._bridges is None or len(self.times) == 1:
             return np.asarray(seen)
         parts = sign * legs.levels[:-1], sign * legs.ends, legs.variances
         rows = (np.broadcast_to(each, legs.ends.shape).reshape(-1, len(seen)) for each in parts)

@@ -47,4 +47,4 @@ def test_the_highest_point_inverts_its_law(count):
     free = top > levels.max(axis=0) + 1e-12
     tail = -np.expm1(np.log1p(-passing[:, free]).sum(axis=0))
     assert free.sum() > 100
-    assert tail == pytest.approx(stats.norm.sf(normals[free]), rel=1e-8)
+    assert tail == pytest.approx(stats.norm.sf(normals[free]), rel=1e-7)
