@@ -4,12 +4,12 @@ from abc import abstractmethod
 from typing import final
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from estimand.kernels.jit import Array
 from estimand.options.cash_flows import Dated
 from estimand.options.paths import Paths, Watch, inside
-from estimand.options.payoffs import Cash, Payoff
+from estimand.options.payoffs import Call, Cash, DigitalCall, DigitalPut, Payoff, Put
 from estimand.options.rules import (
     PathFunction,
     PathRule,
@@ -164,6 +164,16 @@ class KnockOut(Barrier):
     @property
     def _needs_times(self) -> bool:
         return bool(self.rebate) or super()._needs_times
+
+    def _bound_to(self, start: Start) -> PathFunction:
+        paid = self.payoff
+        if isinstance(paid, Call | Put | DigitalCall | DigitalPut) and paid.on is None:
+            # A path that ends in the money may have had to cross the barrier to get there.
+            barrier = self.above if paid.sign > 0 else self.below
+            fixed = barrier is not None and not callable(paid.strike)
+            if fixed and paid.sign * (paid.strike - barrier) >= 0:
+                return evolve(self, payoff=Cash(0))._bound_to(start)
+        return super()._bound_to(start)
 
     def _hit_today(self) -> PathFunction:
         return _PaidToday(self.payoff, self.rebate)

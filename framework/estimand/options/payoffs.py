@@ -13,6 +13,7 @@ from estimand.options.rules import (
     LinearForm,
     PathFunction,
     PathRule,
+    Start,
     affine_form,
     apply_single,
     needs_dates,
@@ -181,6 +182,15 @@ class StrikePayoff(_KinkPayoff):
         strike = 0.0 if callable(self.strike) else self.strike
         kind = ((Put, DigitalPut), (Call, DigitalCall))[self.sign > 0][self.digital]
         return kind(strike - affine.constant, _WeightedSum(affine.form.weights))
+
+    def _bound_to(self, start: Start) -> PathFunction:
+        limits = self.on._limits(start) if isinstance(self.on, PathRule) else None
+        if limits and not callable(self.strike):
+            # No sample could show that a payoff never varies, so that is worked out here.
+            least, greatest = sorted(self.sign * (each - self.strike) for each in limits)
+            if greatest <= 0 or (self.digital and least > 0):
+                return Cash(float(least > 0))
+        return super()._bound_to(start)
 
     def check(self, assets: int) -> None:
         super().check(assets)

@@ -52,10 +52,11 @@ class AffineForm(NamedTuple):
 
 
 class Start(NamedTuple):
-    """What a rule is bound to: an option's dates, and today's prices, shape (assets,)."""
+    """What a rule is bound to."""
 
-    times: tuple[float, ...]
-    spots: Array
+    times: tuple[float, ...]  # The option's dates.
+    spots: Array  # Today's prices, shape (assets,).
+    never_negative: bool  # Whether the model's prices are known not to fall below 0.
 
 
 @runtime_checkable
@@ -101,6 +102,10 @@ class PathRule(ABC):
     def _bound_to(self, start: Start) -> PathFunction:
         """The rule with what these dates and spots settle filled in, or `InvalidInput`."""
         return self._with_parts(lambda part: part._bound_to(start))
+
+    def _limits(self, start: Start) -> tuple[float, float] | None:
+        """The least and the greatest value that prices already fixed leave possible, if any are."""
+        return None
 
     def _needs_dates(self, assets: int) -> bool:
         """Whether the rule is known to have little point on a single date."""

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 
 from estimand.core.model import Model, TimeGrid
 from estimand.kernels.jit import Array
-from estimand.models.capabilities import HasBridges, HasSafeOrder, LabelsAssets
+from estimand.models.black_scholes import BlackScholes
+from estimand.models.capabilities import (
+    CharacteristicFunction,
+    HasBridges,
+    HasSafeOrder,
+    LabelsAssets,
+)
 from estimand.models.timeline import discounts_of
 from estimand.options.barriers import Barrier
 from estimand.options.cash_flows import TimedPayoff
@@ -72,7 +78,9 @@ class Terms:
         self, payoffs: Sequence[PathFunction], model: Model, times: Sequence[float], discount: float
     ) -> None:
         self._model, self._times, self._discount = model, tuple(times), discount
-        start = Start(self._times, model.initial_state[: model.assets])
+        # A model with a law for its log-returns has positive prices. Cash dividends stop at 0.
+        never_negative = isinstance(model, BlackScholes) or offers(model, CharacteristicFunction)
+        start = Start(self._times, model.initial_state[: model.assets], never_negative)
         self.payoffs = tuple(_bound(each, start) for each in payoffs)
         self._timed = any(isinstance(each, PathRule) and each._needs_times for each in self.payoffs)
         self.certain = all(_is_certain(each, start) for each in self.payoffs)
@@ -92,15 +100,15 @@ class Terms:
         order = min(stated, default=math.inf)
         # Given a step's ends, each barrier and each extreme is right by itself, but not jointly.
         events = watches.count("barrier") + len({"maximum", "minimum"}.intersection(watches))
-        model, joint = self._model, events + len(stated) > 1
-        if not offers(model, HasBridges):
-            return Orders(
-                min(order, _GRID_ORDER) if events else order, _GRID_ORDER if watches else math.inf
-            )
-        if not events or (model.exact_bridges and not joint):
-            return Orders(order, math.inf)
-        dependent = joint or model.assets > 1
-        return Orders(min(order, _BRIDGE_ORDER), _GRID_ORDER if dependent else math.inf)
+        model = self._model
+        between = _GRID_ORDER
+        if offers(model, HasBridges) and events + len(stated) <= 1:
+            if model.exact_bridges:
+                between = math.inf
+            elif model.assets == 1:
+                between = _BRIDGE_ORDER
+        # A payoff of the user's may read the bridges too, so its stated order is not relied on.
+        return Orders(min(order, between) if events else order, between if watches else math.inf)
 
     def orders(self, model: Model) -> Orders:
         """The orders of the whole bias, under the model's scheme."""

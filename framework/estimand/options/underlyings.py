@@ -121,6 +121,11 @@ class Average(_Mean):
         fixed = float(np.sum(self.past) * weights[0, 0]) if self.past else 0.0
         return AffineForm(LinearForm(weights), fixed)
 
+    def _limits(self, start: Start) -> tuple[float, float] | None:
+        if not (self.past and start.never_negative):
+            return None
+        return self._affine_form(len(start.times), len(start.spots)).constant, math.inf
+
 
 @final
 class GeometricAverage(_Mean):
@@ -183,6 +188,12 @@ class Extreme(PathRule):
 
     def __repr__(self) -> str:
         return brief_repr(self, "past", "continuous")
+
+    def _limits(self, start: Start) -> tuple[float, float] | None:
+        today = start.spots if self.continuous or start.times[0] == 0 else ()
+        if not (known := np.append(self.past, today)).size:
+            return None
+        return (known.max(), math.inf) if self.sign > 0 else (-math.inf, known.min())
 
     def _with_past(self, level: Array) -> Array:
         if not self.past:

@@ -79,6 +79,24 @@ def test_a_spot_already_past_a_barrier_settles_it(model, barrier):
         assert knocked_in.path_payoff == CALL
 
 
+@pytest.mark.parametrize(
+    ("payoff", "paid"),
+    [
+        (es.Put(100, on=es.Average(past=[200, 200])), 0),
+        (es.Call(100, on=es.Minimum(continuous=True)), 0),
+        (es.DigitalCall(110, on=es.Maximum(past=[111])), 1),
+        (es.KnockOut(es.Call(120), above=120, continuous=True), 0),
+        (es.KnockOut(es.DigitalPut(80), below=85), 0),
+        (es.Cash(2), 2),
+    ],
+    ids=repr,
+)
+def test_a_payoff_that_its_terms_settle_needs_no_sample(payoff, paid):
+    result = es.estimate(es.Option(HESTON, payoff, 1, dates=2), atol=1e-9)
+    assert result.converged
+    assert result.value == pytest.approx(paid * math.exp(-0.05))
+
+
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
 def test_values_scale_with_the_prices(scale):
     def values(unit, model):
@@ -112,6 +130,11 @@ def test_other_models_refine_their_steps_towards_the_same_value(model):
     assert np.all(result.details["time_step_bias"] > 0)
 
 
+def test_no_time_leaves_the_prices_already_known():
+    payoffs = [es.Call(es.Minimum([80], continuous=True)), es.KnockIn(CALL, below=90, rebate=2)]
+    assert es.exact(es.Option(MODEL, [*payoffs, DOWN], 0)).tolist() == [20, 2, 0]
+
+
 def test_given_steps_are_kept_and_said_to_be_biased():
     option = es.Option(Stranger(), es.KnockOut(CALL, below=90, continuous=True), 1, steps=4)
     result = assert_holds(option, exact(es.KnockOut(CALL, below=90), 4), 0.3)
@@ -126,7 +149,9 @@ def test_barriers_that_interact_within_a_step_are_refined():
     independent = es.Option(attrs.evolve(PAIR, corr=None, dividend=0.02), no_touch, 1)
     assert independent.stepping is None
     assert_holds(independent, exact(no_touch) ** 2 * math.exp(0.05), 0.01)
-    assert es.Option(PAIR, no_touch, 1).stepping.open
+    # Twins are the worst case for bridges that are taken to be independent.
+    twins = es.Option(attrs.evolve(PAIR, corr=1, dividend=0.02), no_touch, 1)
+    assert assert_holds(twins, exact(no_touch), 0.1, n=2**15).details["order"] == 0.5
 
 
 def test_hedging_gains_have_no_mean_in_the_limit_and_cut_the_work():
