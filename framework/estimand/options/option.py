@@ -13,7 +13,7 @@ from estimand.core.model import Model, TimeGrid
 from estimand.core.noise import MAX_DIM, Noise
 from estimand.core.problem import Observation, Problem
 from estimand.core.stepping import Stepping
-from estimand.kernels.jit import Array, Indices
+from estimand.kernels.jit import Array
 from estimand.models.brownian import (
     CONSTRUCTIONS,
     NestedConstruction,
@@ -22,16 +22,10 @@ from estimand.models.brownian import (
     require_pca,
 )
 from estimand.models.capabilities import (
-    ChoosesScheme,
     ConditionallyLogNormal,
     HasDrift,
-    HasFirstGrid,
-    HasTimeScale,
-    NamesScheme,
-    VariesInTime,
 )
-from estimand.models.time_dependence import Knots
-from estimand.models.timeline import breakpoints_of, discount_of
+from estimand.models.timeline import discount_of
 from estimand.options import schedule
 from estimand.options.barriers import Barrier
 from estimand.options.hedges import hedging_gains
@@ -39,6 +33,7 @@ from estimand.options.paths import FinePaths
 from estimand.options.payoffs import Payoff
 from estimand.options.rules import PathFunction, PathRule, needs_dates
 from estimand.options.terms import EveryStep, PayoffsLike, Terms, checked_payoff
+from estimand.options.timetable import Timetable
 from estimand.support import checks
 from estimand.support.call_counts import counting, present_count
 from estimand.support.errors import InvalidInput, Unsupported
@@ -48,7 +43,6 @@ from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.user_functions import require_finite
 
-_MAX_PATH_NUMBERS = 2**24  # One path then takes 128 MiB, and every thread holds at least one.
 _FINE_COPIES = 2  # Between the dates, a payoff holds each price and its logarithm.
 _LEAST_DISCOUNT = math.exp(-700)  # The exponential overflows just past 700.
 
@@ -133,15 +127,7 @@ class Option(Problem):
             self._warn_of_slips()
 
     def _check_grid(self) -> None:
-        total = sum(self._counts.tolist()) << self.halvings
-        reported = total + 1 if self._terms.continuous else len(self.times)
-        stored = reported * self.model.initial_state.size
-        if total * self.model.factors > MAX_DIM or stored > _MAX_PATH_NUMBERS:
-            raise InvalidInput(
-                f"{total:,} steps of {self.model.factors:,} factors are past the limit of "
-                f"{MAX_DIM:,} normals and {_MAX_PATH_NUMBERS:,} prices a path. "
-                "Lower steps or dates."
-            )
+        self._timetable.check_size()
         if self.construction == "pca":
             require_pca(self._coarse_grid)
 
@@ -187,92 +173,29 @@ class Option(Problem):
         return discount_of(self.model, self.maturity)
 
     @cached_property
-    def _visited(self) -> tuple[float, ...]:
-        """The times that every grid visits: the dates, and the model's breakpoints among them."""
-        breakpoints = breakpoints_of(self.model, between_dates=self._terms.continuous)
-        return schedule.with_breakpoints(self.times, breakpoints)
-
-    @cached_property
-    def _steps(self) -> schedule.Steps:
-        return schedule.steps_between(self._visited, self.times, self.steps)
-
-    @cached_property
-    def _counts(self) -> Indices:
-        """The steps up to each visited time, before any halving."""
-        return schedule.step_counts(self._visited, self.maturity, self._steps)
-
-    def _halved_grid(self, halvings: int) -> TimeGrid:
-        visited, first = self._visited, _first_grid(self.model)
-        grid = schedule.grid(visited, self.maturity, self._steps, halvings, first)
-        return grid if visited is self.times else schedule.reporting(grid, visited, self.times)
+    def _timetable(self) -> Timetable:
+        return Timetable(self.model, self._terms, self.maturity, self.steps, self.halvings)
 
     @cached_property
     def _coarse_grid(self) -> TimeGrid:
-        return self._halved_grid(0)
+        return self._timetable.grid(0)
 
     @cached_property
     def grid(self) -> TimeGrid:
         """The times that the simulation visits."""
-        return self._halved_grid(self.halvings)
-
-    @cached_property
-    def _gridded_model(self) -> Model:
-        """The model that `on_grid` uses: open steps leave its scheme and their spacing open too."""
-        model = self.model
-        if self.steps is None and offers(model, ChoosesScheme):
-            return model.for_refinement()
-        if self._knots is not None and offers(model, VariesInTime):
-            return model.on_first_grid(
-                schedule.first_grid(self._visited, self._knots.times, _time_scale(model))
-            )
-        return model
-
-    @property
-    def _knots(self) -> Knots | None:
-        if self._open and offers(self.model, VariesInTime):
-            return self.model.time_knots(self.times[-1])
-        return None
+        return self._timetable.grid(self.halvings)
 
     @cached_property
     def stepping(self) -> Stepping | None:
         """The present time steps; None if the value does not depend on them."""
-        model = self._gridded_model
-        if not self._stepped:
-            return None
-        orders = self._terms.orders(model)
-        counts = self._counts << self.halvings
-        if self.steps is None:
-            if self._lasting_bias:
-                raise Unsupported(
-                    f"The continuous-time value is out of reach: {self._lasting_bias}. Use "
-                    "scheme='auto', or give steps and accept the bias."
-                )
-            if first := _first_grid(model):
-                counts = np.diff(np.searchsorted(first, self._visited), prepend=0)
-            else:
-                counts = schedule.first_counts(self._visited, _time_scale(model))
-        room = MAX_DIM // (sum(counts.tolist()) * model.factors)
-        scheme = model.scheme if offers(model, NamesScheme) else None
-        return Stepping(
-            tuple(counts.tolist()),
-            orders.expected,
-            self.steps is None,
-            room.bit_length() - 1,
-            None if scheme is None else str(scheme),
-            orders.safe,
-            self._knots is None or self._knots.complete,
-        )
-
-    @property
-    def _lasting_bias(self) -> str | None:
-        return self.model.lasting_bias if offers(self.model, ChoosesScheme) else None
+        return self._timetable.stepping()
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
         """The option with `counts` steps up to each date, each then halved `halvings` times."""
         # Every level of a run asks for this, so what cannot have changed is not checked again.
         option = object.__new__(Option)
         option.__attrs_init__(
-            self._gridded_model,
+            self._timetable.gridded_model,
             self.payoff,
             self.maturity,
             self.dates,
@@ -293,18 +216,6 @@ class Option(Problem):
         reported = _FINE_COPIES * self.grid.steps if self._terms.continuous else len(self.times)
         return self.noise.dim + reported * self._start.size + len(self.payoffs)
 
-    @cached_property
-    def _stepped(self) -> bool:
-        """Whether the value depends on the time steps."""
-        terms = self._terms
-        inexact = self.model.weak_order is not None or terms.inexact
-        return inexact and self.times[-1] > 0 and not terms.certain
-
-    @cached_property
-    def _open(self) -> bool:
-        """Whether the value depends on time steps that are left to the method."""
-        return self.steps is None and self._stepped
-
     @property
     def output_names(self) -> tuple[Hashable, ...] | None:
         """The keys of a dict of payoffs."""
@@ -312,7 +223,7 @@ class Option(Problem):
 
     @property
     def constant(self) -> bool:
-        if self._open:
+        if self._timetable.open:
             return False
         if self.times[-1] == 0 or self._terms.certain:
             return True
@@ -325,10 +236,10 @@ class Option(Problem):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = []
-        if self._stepped and self.steps is not None:
+        if self._timetable.stepped and self.steps is not None:
             notes.append(f"the error leaves out the time-step bias of {self.grid.steps} steps")
-            if self._lasting_bias:
-                notes.append(self._lasting_bias)
+            if self._timetable.lasting_bias:
+                notes.append(self._timetable.lasting_bias)
         if self.times[-1] < self.maturity:
             notes.append(f"the payoff sees no price after its last date, {self.times[-1]:g}")
         return tuple(notes)
@@ -337,14 +248,14 @@ class Option(Problem):
         if self.construction != "auto" or not ordered:
             return self
         # With one step, every construction is the same.
-        if self._coarse_grid.steps < 2 and not self._open:
+        if self._coarse_grid.steps < 2 and not self._timetable.open:
             return self
         # The bridge suits a payoff on the last date, and a barrier on one; the PCA suits the rest.
         paid = (each.payoff if isinstance(each, Barrier) else each for each in self.payoffs)
         terminal = len(self.times) == 1 or all(
             isinstance(each, PathRule) and each.last_date_only for each in paid
         )
-        if not terminal and self._open:
+        if not terminal and self._timetable.open:
             return self  # Whether the PCA fits depends on the grid that is chosen.
         bridge = terminal or not pca_fits(self._coarse_grid)
         return evolve(self, construction="bridge" if bridge else "pca")
@@ -392,13 +303,13 @@ class Option(Problem):
         mean, variance : ndarray, shape (n, dates)
         """
         model, construction = self._conditioning
-        with counting(len(noise), open_steps=self._open):
+        with counting(len(noise), open_steps=self._timetable.open):
             return model.conditional_law(self._start, self.grid, construction.normals(noise))
 
     def _states(self, grid: TimeGrid, normals: Array) -> Array:
-        if self._stepped and not self._open:
+        if self._timetable.stepped and not self._timetable.open:
             present_count().met_fixed_steps = True
-        with counting(len(normals), open_steps=self._open):
+        with counting(len(normals), open_steps=self._timetable.open):
             return self.model.simulate(self._start, grid, normals)
 
     def inputs(self, noise: Array) -> Array:
@@ -441,11 +352,3 @@ class Option(Problem):
 
     def evaluate(self, noise: Array) -> Array:
         return self.observe(noise).values
-
-
-def _time_scale(model: Model) -> float:
-    return model.time_scale if offers(model, HasTimeScale) else math.inf
-
-
-def _first_grid(model: Model) -> tuple[float, ...]:
-    return model.first_grid if offers(model, HasFirstGrid) else ()

@@ -62,6 +62,8 @@ class Terms:
     ----------
     payoffs : tuple
         Each with its fixings placed among the dates, and any barrier that today decides settled.
+    times : tuple of float
+        The dates.
     watches : tuple of str
         What any of them reads between the dates.
     continuous : bool
@@ -75,12 +77,16 @@ class Terms:
     """
 
     def __init__(
-        self, payoffs: Sequence[PathFunction], model: Model, times: Sequence[float], discount: float
+        self,
+        payoffs: Sequence[PathFunction],
+        model: Model,
+        times: tuple[float, ...],
+        discount: float,
     ) -> None:
-        self._model, self._times, self._discount = model, tuple(times), discount
+        self._model, self.times, self._discount = model, times, discount
         # A model with a law for its log-returns has positive prices. Cash dividends stop at 0.
         never_negative = isinstance(model, BlackScholes) or offers(model, CharacteristicFunction)
-        start = Start(self._times, model.initial_state[: model.assets], never_negative)
+        start = Start(self.times, model.initial_state[: model.assets], never_negative)
         self.payoffs = tuple(_bound(each, start) for each in payoffs)
         self._timed = any(isinstance(each, PathRule) and each._needs_times for each in self.payoffs)
         self.certain = all(_is_certain(each, start) for each in self.payoffs)
@@ -130,7 +136,7 @@ class Terms:
 
     @cached_property
     def _calendar(self) -> tuple[Array, Array]:
-        return _read_only(np.array(self._times)), _read_only(discounts_of(self._model, self._times))
+        return _read_only(np.array(self.times)), _read_only(discounts_of(self._model, self.times))
 
     def paths(self, prices: Array, fine: FinePaths | None = None) -> Paths:
         """Prices, shape (n, dates, assets), with their dates and discounts."""
@@ -158,7 +164,7 @@ class Terms:
         if isinstance(payoff, PathRule) and payoff._needs_times:
             return _AtMaturity(payoff, self)
         if isinstance(payoff, StrikePayoff):
-            return payoff._with_fixed_strike(len(self._times), self._model.assets)
+            return payoff._with_fixed_strike(len(self.times), self._model.assets)
         return payoff
 
 

@@ -229,7 +229,7 @@ def test_linear_payoffs_are_smoothed_to_the_same_mean(model):
     ]
     option = es.Option(model, payoffs, 1, dates=6, steps=6)
     plain, smooth = (
-        es.estimate(option, method, n=2**13, seed=1, confidence=1 - 1e-6)
+        es.estimate(option, method, rtol=0.02, seed=1, threads=1, confidence=1 - 1e-6)
         for method in ("sobol", es.make("smoothed", method="sobol"))
     )
     assert np.all(np.abs(plain.value - smooth.value) < plain.error + smooth.error)
