@@ -189,8 +189,7 @@ def _excess(a: Array, b: Array, v: Array, counts: Indices, target: Array) -> Arr
         if 2 * np.count_nonzero(going) < len(going):  # Worth dropping the paths that are done.
             kept = np.repeat(going, counts)
             a, b, rate = a[kept], b[kept], rate[kept]
-            m, low, high, target, tolerance, counts, left = (
-                each[going] for each in (m, low, high, target, tolerance, counts, left)
-            )
+            m, low, high, left = m[going], low[going], high[going], left[going]
+            target, tolerance, counts = target[going], tolerance[going], counts[going]
             firsts = np.cumsum(counts) - counts
     return roots
