@@ -101,6 +101,8 @@ PROBLEMS = {
         )
     ),
 }
+# These differ from the Asian only in their payoffs, so they skip the rest of the full cross.
+ROWS_ONLY = {"Continuous barriers, lookback", "Forward start, past fixings", "Autocallable"}
 
 SAMPLERS = ["random", "sobol", "lattice", "halton", "weighted"]
 SOLVERS = ["auto", "qr", "cg", "rek", "block-rek"]
@@ -193,7 +195,8 @@ def outcome(name, method):
 
 
 def column(name):
-    found = [(label, method, outcome(name, method)) for label, method in methods()]
+    tried = [(label, method) for label, method in methods() if label or name not in ROWS_ONLY]
+    found = [(label, method, outcome(name, method)) for label, method in tried]
     faults = [
         f"{method}: {verdict}" for _, method, verdict in found if verdict not in ("yes", "no")
     ]
