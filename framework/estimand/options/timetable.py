@@ -23,6 +23,10 @@ from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 
 _MAX_PATH_NUMBERS = 2**24  # One path then takes 128 MiB, and every thread holds at least one.
+# The fewest first steps for a payoff that watches between the dates. From two, a barrier's bias was
+# seen to turn within the first three grids, and so to escape its bound. A bias of an order below 1
+# takes longer still to settle.
+_WATCHED_STEPS, _WATCHED_STEPS_IF_SLOW = 4, 8
 
 
 class Timetable:
@@ -76,9 +80,17 @@ class Timetable:
             return model.for_refinement()
         if self._knots is not None and offers(model, VariesInTime):
             return model.on_first_grid(
-                schedule.first_grid(self._visited, self._knots.times, _time_scale(model))
+                schedule.first_grid(self._visited, self._knots.times, self._longest_step(model))
             )
         return model
+
+    def _longest_step(self, model: Model) -> float:
+        """The longest step of the first grid."""
+        scale = model.time_scale if offers(model, HasTimeScale) else math.inf
+        if not self._terms.continuous:
+            return scale
+        slow = self._terms.orders(model).expected < 1
+        return min(scale, self._times[-1] / (_WATCHED_STEPS_IF_SLOW if slow else _WATCHED_STEPS))
 
     @property
     def _knots(self) -> Knots | None:
@@ -105,7 +117,7 @@ class Timetable:
             if first := _first_grid(model):
                 counts = np.diff(np.searchsorted(first, self._visited), prepend=0)
             else:
-                counts = schedule.first_counts(self._visited, _time_scale(model))
+                counts = schedule.first_counts(self._visited, self._longest_step(model))
         room = (MAX_DIM - self._terms.normals) // (sum(counts.tolist()) * model.factors)
         scheme = model.scheme if offers(model, NamesScheme) else None
         orders = self._terms.orders(model)
@@ -118,10 +130,6 @@ class Timetable:
             orders.safe,
             self._knots is None or self._knots.complete,
         )
-
-
-def _time_scale(model: Model) -> float:
-    return model.time_scale if offers(model, HasTimeScale) else math.inf
 
 
 def _first_grid(model: Model) -> tuple[float, ...]:
