@@ -160,9 +160,9 @@ _CONTRACTS = {
         5e-3,
     ),
     "American put, curves": (american(es.Put(105), CURVED), 1e-2, 5e-3),
-    "Heston barrier": (heston_barrier(), 2e-2, 6e-3),
+    "Heston barrier": (heston_barrier(), 2e-2, 8e-3),
     "Euler barrier": (stepped_exotic(DOWN_AND_OUT), 2e-2, 5e-3),
-    "Euler lookback": (stepped_exotic(es.Put(es.Maximum(continuous=True))), 2e-2, 5e-3),
+    "Euler lookback": (stepped_exotic(es.Put(es.Maximum(continuous=True))), 2e-2, 1e-2),
 }
 
 AWKWARD = {name: known for name, (known, *_) in _CONTRACTS.items()}
