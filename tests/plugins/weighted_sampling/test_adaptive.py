@@ -41,7 +41,8 @@ def test_a_tolerance_is_met_and_every_round_is_counted(degree, atol, sampler):
     method = AdaptiveMCLS(es.Legendre(degree), sampler=sampler)
     found = es.estimate(es.Integral(f, 2), method, atol=atol, seed=1)
     assert found.converged
-    assert (found.evaluations, found.calls, found.method) == (sum(seen), sum(seen), method)
+    assert (found.calls, found.method) == (sum(seen), method)
+    assert 0 <= found.calls - found.evaluations < 250  # At most one search of the tails.
     assert np.all(np.abs(found.value - [4 * np.sin(0.5) ** 2 * np.sin(1), 0.2]) < 2 * atol)
 
 
