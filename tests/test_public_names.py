@@ -34,9 +34,11 @@ MODULES = {
 }
 HANDED_OUT = {
     "Discrepancy",
+    "FinePaths",
     "IndexSet",
     "LatticeRule",
     "Outputs",
+    "Paths",
     "Policy",
     "Results",
     "Row",
