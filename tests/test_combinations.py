@@ -168,6 +168,10 @@ def methods():
         yield f"{wrapper.title()}({name})", make(wrapper, method=method)
     yield "DoubleExponential(Sobol)", make("double-exponential")
     yield None, make("double-exponential", method="stacked")
+    # On open steps it starts from a finer grid, where a quadratic has more terms than n allows.
+    for name, method in {**inner, "MCLS": es.MCLS(es.Hermite(1))}.items():
+        yield f"Importance({name})", make("importance", method=method)
+    yield "Smoothed(Importance(Sobol))", make("smoothed", method="importance")
     yield "Richardson(Smoothed(Sobol))", es.Richardson(make("smoothed", method="sobol"))
     yield "Smoothed(Richardson(Sobol))", make("smoothed", method=es.Richardson("sobol"))
 

@@ -21,6 +21,7 @@ PINNED = Path(__file__).with_name("public_names.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = {
     "estimand": "Problems, models, the built-in methods, and studies.",
+    "estimand_importance": "See [importance](plugins/importance.md).",
     "estimand_lattice_qmc": "See [lattice-qmc](plugins/lattice-qmc.md).",
     "estimand_lsm": "See [lsm](plugins/lsm.md).",
     "estimand_rek": "See [rek](plugins/rek.md).",

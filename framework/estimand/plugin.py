@@ -77,6 +77,7 @@ from estimand.problems.capabilities import (
     OnPaths,
 )
 from estimand.problems.combination import Combination, require_one_grid, termwise
+from estimand.problems.modes import Mode, Survey, survey, within_domain
 from estimand.problems.transformed import Transformed
 from estimand.sampling.blocks import Spans, block_size
 from estimand.sampling.moments import Moments
@@ -126,6 +127,11 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "KinkedProblem",
     "Kink",
     "Reviewable",
+    # The modes of an event
+    "survey",
+    "Survey",
+    "Mode",
+    "within_domain",
     # Models and payoffs
     "Model",
     "TimeGrid",

@@ -1,10 +1,23 @@
 """What this plugin offers the automatic method."""
 
+import contextlib
+
 import numpy as np
 from attrs import evolve
 
 import estimand as es
-from estimand.plugin import Problem, Proposal, Recorded, Seed, hookimpl, proposals, stepping_of
+from estimand.plugin import (
+    KinkedProblem,
+    Problem,
+    Proposal,
+    Recorded,
+    Seed,
+    as_estimator,
+    hookimpl,
+    offers,
+    proposals,
+    stepping_of,
+)
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq._smoothing.declarations import declared_functions
 from estimand_smoothing_asgq._smoothing.far_lines import sampled_values
@@ -15,8 +28,10 @@ _MAX_GRID_DIM = 256  # Beyond it a pilot ends before it has looked far past the 
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
 _GRID_COST = 2.0  # A grid's bookkeeping about doubles the cost of a cheap function.
 
-# Sobol' points have the priority -10. A grid goes before them only where it is likely to finish.
-_EARLY_GRID_PRIORITY, _GRID_PRIORITY = -5, -20
+_LINE_COST = 32.0  # In evaluations: a line's first table, and a few halvings.
+
+# A grid goes before Sobol' points only where it is likely to finish.
+_EARLY_GRID_PRIORITY, _SOBOL_PRIORITY, _GRID_PRIORITY = -5, -10, -20
 # What is added to an inner method's priority, to put its smoothed form before or after all the
 # plain ones that are worth trying.
 _BEFORE_PLAIN, _AFTER_PLAIN = 4.0, -20.0
@@ -32,7 +47,39 @@ def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Propos
     """Offer smoothing where a rule serves, and a sparse grid where no kink is declared."""
     if isinstance(problem, Recorded):
         return []
+    if _can_wait(problem, budget):
+        return _in_reserve(problem)
     return _smoothing(problem, budget) or ([] if problem.kinked else _grid(problem))
+
+
+def _can_wait(problem: Problem, budget: es.Budget) -> bool:
+    """Whether it is a user's kink on which a first sample often ends before a line is drawn.
+
+    A sample may miss an indicator's far mode too, but only one that is within its error.
+    """
+    if not offers(problem, KinkedProblem) or stepping_of(problem) is not None:
+        return False
+    loose = isinstance(problem.kink, es.Indicator) and (budget.rtol or 0) >= _LOOSE_RTOL
+    return loose or not any(problem.noise.normal)
+
+
+def _in_reserve(problem: Problem) -> list[Proposal]:
+    """Smoothing at a guessed cost, since restating the laws and finding the true one take time."""
+    reason = "the kink can be integrated out numerically"
+    inner = _grid(problem)
+    with contextlib.suppress(es.InvalidInput):  # Its plugin may have been left out.
+        inner.append(Proposal(as_estimator("sobol"), "", priority=_SOBOL_PRIORITY, rate=1.0))
+    return [
+        evolve(
+            each,
+            method=Smoothed(each.method),
+            reason=reason,
+            priority=each.priority + _AFTER_PLAIN,
+            cost=each.cost * _LINE_COST,
+            needed=lambda pilot: not pilot.converged,
+        )
+        for each in inner
+    ]
 
 
 def _grid(problem: Problem) -> list[Proposal]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from estimand.kernels.jit import Array, paths_last
+from estimand.kernels.normal import normal_cdf
 from estimand.kernels.variates import EDGE as EDGE
 from estimand.kernels.variates import normal_quantile_in_place
 
@@ -79,6 +80,15 @@ class Noise:
         points = noise.copy(order="F")
         points[:, self.mask] = special.ndtr(noise[:, self.mask])
         return points
+
+    def from_scores(self, scores: Array) -> Array:
+        """The noise whose coordinates have these normal scores, shape (n, dim)."""
+        if self.all_normal:
+            return scores
+        rows = paths_last(scores)
+        uniform = normal_cdf(rows).clip(EDGE, 1 - EDGE)
+        uniform[self.mask] = rows[self.mask]
+        return uniform.T
 
     def leading(self, noise: Array, wanted: "Noise") -> Array:
         """The first coordinates of noise, shape (n, dim), mapped to the laws that are `wanted`."""

@@ -14,7 +14,7 @@ the cap grows, and the round is repeated until one stands out.
 A candidate may wait in reserve until some estimate shows a need for it, such as a heavy tail or a
 rare event. The race then starts again, and nothing that has run is run twice.
 
-Every result is checked against the pilot of the safest other candidate that has an error bar. A
+Every result is checked against the pilots of the other candidates that have an error bar. A
 speculative candidate, which assumes smoothness that the problem has not declared, is checked more
 strictly, and is abandoned if it stalls.
 """
@@ -374,11 +374,13 @@ class _Race:
             if not (each.proposal.speculative or each.pilot is None)
             and np.isfinite(each.pilot.error).any()
         ]
-        if not witnesses or (witness := _safest(witnesses)) is candidate or witness.pilot is None:
+        if not witnesses or _safest(witnesses) is candidate:
             return False
         if not speculative and (candidate is _safest(self._remaining) or estimate.warnings):
             return False
-        if not _disagree(estimate, witness.pilot, 1.0):
+        others = (each for each in witnesses if each is not candidate)
+        against = [each for each in others if each.pilot and _disagree(estimate, each.pilot, 1.0)]
+        if not against or (witness := _safest(against)).pilot is None:
             return False
         budget = Budget(_PILOT_GROWTH * witness.pilot.evaluations)
         check = self._attempt(witness, self._run.child("witness", budget=budget))

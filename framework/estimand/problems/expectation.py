@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, final
 
-from attrs import frozen
+from attrs import evolve, frozen
 from numpy.typing import ArrayLike
 
 from estimand.core.noise import Noise
@@ -74,6 +74,11 @@ class Expectation(Problem):
     def remote_mass(self) -> float:
         """The least probability that an input's law puts far from the rest; else 1."""
         return self.laws.remote_mass
+
+    def on_normal_noise(self) -> "Expectation":
+        """The same expectation, with every continuous input made from normal noise."""
+        laws = self.laws.on_normal_noise
+        return self if laws is self.laws else evolve(self, laws=laws)
 
     def inputs(self, noise: Array) -> Array:
         return self.laws.from_noise(noise)

@@ -159,9 +159,22 @@ class Laws:
         parts = tuple(
             part.for_gauss_rules if isinstance(part, Continuous) else part for part in self._parts
         )
+        return self._with_parts(parts, "thin ends")
+
+    @cached_property
+    def on_normal_noise(self) -> "Laws":
+        """The same law, with every continuous input made from normal noise."""
+        parts = []
+        for law, part in zip(self.given, self._parts, strict=True):
+            if isinstance(part, Affine) and not part.normal:
+                part = Continuous.of(law)
+            parts.append(part.on_normal_noise if isinstance(part, Continuous) else part)
+        return self._with_parts(tuple(parts), "all")
+
+    def _with_parts(self, parts: tuple[Univariate | Elliptical, ...], restated: str) -> "Laws":
         if not any(isinstance(part, NormalScore) for part in parts):
             return self
-        return Laws(self.given, (*self._identities, NormalScore), parts)
+        return Laws(self.given, (*self._identities, restated), parts)
 
     @cached_property
     def size(self) -> int:

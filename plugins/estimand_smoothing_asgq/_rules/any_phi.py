@@ -15,7 +15,7 @@ from attrs import evolve, frozen
 from scipy import special
 
 import estimand as es
-from estimand.plugin import Array, Indices, Noise
+from estimand.plugin import Array, Indices, Mode, Noise, Survey, survey
 from estimand_smoothing_asgq._rules.panels import Panels
 from estimand_smoothing_asgq._rules.tabulated import (
     FIRST_PANELS,
@@ -28,8 +28,6 @@ from estimand_smoothing_asgq._rules.tabulated import (
     pilot_noise,
 )
 from estimand_smoothing_asgq._smoothing.direction import Rotation
-from estimand_smoothing_asgq._smoothing.far_lines import from_scores
-from estimand_smoothing_asgq._smoothing.modes import Mode, Survey, survey
 from estimand_smoothing_asgq._smoothing.rule import Accuracy, Outputs, Preintegral, Rule
 
 # The search covers the leading coordinates: on paths, where the construction has put the important
@@ -243,7 +241,7 @@ def _of_normal_scores(phi: Callable[[Array], Array], noise: Noise, scores: Array
     """Phi where the leading coordinates have these normal scores, and the rest are central."""
     if scores.shape[1] < noise.dim:
         scores = np.pad(scores, ((0, 0), (0, noise.dim - scores.shape[1])))
-    return phi(from_scores(noise, scores))
+    return phi(noise.from_scores(scores))
 
 
 def _times(factor: float, phi: Callable[[Array], Array], points: Array) -> Array:

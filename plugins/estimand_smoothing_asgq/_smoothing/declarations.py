@@ -64,6 +64,22 @@ class LinearKink(Kink, Protocol):
         """The underlying as a weighted sum over paths of this shape; None if it is not one."""
 
 
+@runtime_checkable
+class _Restatable(Protocol):
+    def on_normal_noise(self) -> Problem: ...
+
+
+def on_normal_noise(problem: Problem) -> Problem:
+    """A problem with a kink, restated so that a line can move all its continuous inputs.
+
+    As in `on_paths`, a wrapper that only forwards the method is left as it is.
+    """
+    own = hasattr(type(problem), "on_normal_noise") and offers(problem, KinkedProblem)
+    if own and not problem.noise.all_normal and offers(problem, _Restatable):
+        return problem.on_normal_noise()
+    return problem
+
+
 def on_paths(problem: Problem) -> PaysOnPaths | None:
     """The problem, if it declares its payoff on paths.
 

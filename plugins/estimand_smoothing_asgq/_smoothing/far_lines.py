@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from estimand.plugin import Array, Noise, Problem, Seed, block_size
-from estimand_smoothing_asgq._smoothing.modes import within_domain
+from estimand.plugin import Array, Problem, Seed, block_size, within_domain
 
 _FIRST_POINTS = 16  # They tell a flat function from any other, at next to no cost.
 _WIDE_POINTS = 96  # At each scale. They reach 2.3 times that many standard deviations.
@@ -27,17 +26,8 @@ _USUAL_FACTOR = 4.0
 _UNSEEN_POINTS = 3.0  # The rule of three: a set that n points miss has a probability below 3 / n.
 
 
-def from_scores(noise: Noise, scores: Array) -> Array:
-    """The noise whose coordinates have these normal scores, shape (n, dim)."""
-    if noise.all_normal:
-        return scores
-    points = noise.from_unit_cube(special.ndtr(scores))
-    points[:, noise.mask] = scores[:, noise.mask]
-    return points
-
-
 def _at_scores(problem: Problem, scores: Array) -> Array:
-    return problem.evaluate(from_scores(problem.noise, scores)).reshape(len(scores), -1)
+    return problem.evaluate(problem.noise.from_scores(scores)).reshape(len(scores), -1)
 
 
 @functools.lru_cache(maxsize=16)

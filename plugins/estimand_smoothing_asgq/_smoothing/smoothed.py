@@ -22,6 +22,7 @@ from estimand.plugin import (
 )
 from estimand_smoothing_asgq._rules.any_phi import AnyPhiRule
 from estimand_smoothing_asgq._smoothing.choice import Chooser, rules_for
+from estimand_smoothing_asgq._smoothing.declarations import on_normal_noise
 from estimand_smoothing_asgq._smoothing.problem import (
     SmoothedProblem,
     smoothed_terms,
@@ -161,7 +162,12 @@ class Smoothed(Estimator):
         budget : Budget, optional
             Its tolerance, or else its size, sets the accuracy of a numerical rule.
         """
-        return SmoothedProblem(problem, self._chooser(budget or es.Budget()))
+        return SmoothedProblem(self._restated(problem), self._chooser(budget or es.Budget()))
+
+    def _restated(self, problem: Problem) -> Problem:
+        """On normal noise, unless a given direction already moves its normal inputs."""
+        given = not isinstance(self.direction, str) and any(problem.noise.normal)
+        return problem if given else on_normal_noise(problem)
 
     def _chooser(self, budget: es.Budget) -> Chooser:
         wanted = [0.0, min(_RULE_ERROR_TIMES_SIZE / budget.cap, _LOOSEST_RULE_ERROR)]
@@ -187,7 +193,7 @@ class Smoothed(Estimator):
 
         def smooth(term: Problem) -> SmoothedProblem:
             original = term.inner if isinstance(term, SmoothedProblem) else term
-            return SmoothedProblem(original, chooser)
+            return SmoothedProblem(self._restated(original), chooser)
 
         return termwise(smooth, problem)
 

@@ -176,3 +176,17 @@ def test_a_price_of_zero_under_rtol_asks_for_atol_and_spoils_no_other():
     assert result.value[0] == 0
     assert result.error[1] < 1e-3 * result.value[1]
     assert result.calls < 100_000
+
+
+@pytest.mark.parametrize("method", [None, Smoothed("sobol")])
+def test_an_event_is_smoothed_whatever_its_inputs_laws(method):
+    laws = [stats.expon(), stats.gamma(20)]
+    event = es.Expectation(es.Indicator(lambda x: x[:, 0] - x[:, 1]), laws)
+    result = es.estimate(event, method, rtol=1e-3, n=2**17, seed=1, confidence=0.9999)
+    assert "smoothing" in result.details
+    assert abs(result.value - 2.0**-20) <= result.error
+
+
+def test_a_uniform_input_is_smoothed_to_rounding():
+    excess = es.Expectation(es.PositivePart(lambda x: x[:, 0] - 2.9), [stats.uniform(1, 2)])
+    assert es.estimate(excess, Smoothed()).value == pytest.approx(0.1**2 / 4, rel=1e-9)

@@ -374,7 +374,7 @@ def never(_):
         es.Option(BS, [es.Call(100, never), es.Call(1, es.Call(100))], 1),
         es.Option(es.BlackScholes([100, 100], 0.2), es.Call(100, es.Best()), 1),
         es.Expectation(never, [NORMAL]),
-        es.Expectation(es.Indicator(never), [stats.uniform()]),
+        es.Expectation(es.Indicator(never), [stats.poisson(3)]),
         es.Integral(es.Indicator(never), 2),
     ],
 )

@@ -180,6 +180,14 @@ class Continuous:
         with quietly():
             if np.isfinite(ends).all() and np.all(self._pdf(ends) > 0):
                 return self
+        return self.on_normal_noise
+
+    @cached_property
+    def on_normal_noise(self) -> "Continuous | NormalScore":
+        """The law on normal noise; itself if its quantiles do not reach far enough for that."""
+        if not hasattr(self.law, "support"):
+            return self
+        with quietly():
             law, least = self._for_far_tails(_GAUSS_TAIL)
         return NormalScore(law, least) if max(least) <= EDGE else self
 

@@ -1,10 +1,11 @@
 """The search for every mode of an event: the points of phi = 0 that are locally the most likely.
 
-Reliability analysis calls them design points. Lines along one direction see a mode only if it lies
-near their axis, so the search looks everywhere else: it starts from widened samples, which reach a
-far half-space in any dimension, and descends from each point that the known modes do not explain.
+Reliability analysis calls them design points. A method that aims at one seldom sees another, so
+the search looks everywhere: it starts from widened samples, which reach a far half-space in any
+dimension, and descends from each point that the known modes do not explain.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-import estimand as es
-from estimand.plugin import Array, Seed
-from estimand_smoothing_asgq._smoothing.normal import FAR, ROOT_TWO_PI
+from estimand.kernels.jit import Array
+from estimand.support.errors import EvaluationError
+from estimand.support.seeds import Seed
+
+_FAR = 38.0  # In standard deviations. The normal density underflows just past it.
 
 # Each ray is sampled at these multiples of a normal point. At the last, one ray in fifteen reaches
 # a half-space 6 standard deviations away, and one in forty reaches one at 8.
@@ -38,20 +41,40 @@ _MAX_ITERATIONS = 24  # A corner takes one for each face that meets there.
 _MAX_STARTS, _MAX_COMMON_STARTS, _MAX_FRUITLESS = 96, 4, 3
 _MODEL_SLACK = 0.05  # Phi must exceed the known modes' planes by this share to be worth a descent.
 
+# An exhaustive search takes rounds of this many fresh rays. Each shows most of 100 equal modes.
+_MORE_RAYS, _MAX_ROUNDS, _MAX_MODES = 1024, 6, 256
+_MANY_MODES = 3  # With so many, the first rays may well have missed another.
+_TOWARDS_MODE = np.array([0.5, 0.75, 0.9])  # Where the way from a point to a mode is tested.
+_FINE_STEPS = np.linspace(0, 1, 129)  # They place a face to a tenth of a standard deviation.
+_INSIDE = 0.1  # In standard deviations: that way ends this far past the mode, clear of its error.
+
 
 class Mode(NamedTuple):
-    """A half-space ``direction @ x > distance``, at whose edge phi rises at the rate `slope`."""
+    """The half-space ``direction @ x > distance``, which touches an event at one of its modes.
+
+    Attributes
+    ----------
+    direction : ndarray, shape (dim,)
+        A unit vector.
+    distance : float
+        In standard deviations.
+    slope : float
+        The rate at which phi rises there.
+    faces : tuple of Mode
+        The tangent planes by which the mode was found. At a corner, some meet there.
+    """
 
     direction: Array
     distance: float
     slope: float
+    faces: tuple["Mode", ...] = ()
 
     def mass(self, *, digital: bool) -> float:
         """The mean of the payoff over the half-space, if phi were linear."""
         tail = float(special.ndtr(-self.distance))
         if digital:
             return tail
-        density = math.exp(-self.distance * self.distance / 2) / ROOT_TWO_PI
+        density = math.exp(-self.distance * self.distance / 2) / math.sqrt(math.tau)
         return self.slope * max(density - self.distance * tail, 0.0)
 
     def offset_from(self, direction: Array) -> float:
@@ -60,7 +83,7 @@ class Mode(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What the search found.
+    """What `survey` found.
 
     Attributes
     ----------
@@ -78,12 +101,20 @@ class Survey(NamedTuple):
 
 
 def within_domain(function: Callable[[Array], Array], points: Array) -> tuple[Array, Array] | None:
-    """Normal points, drawn in as far as the function needs, with its values; None if it fails."""
+    """Normal points, drawn in as far as a function needs, with its values; None if it fails.
+
+    Parameters
+    ----------
+    function : callable
+        It raises `EvaluationError` where it is not defined.
+    points : ndarray, shape (n, dim)
+        They may lie further out than any sample's.
+    """
     for limit in _LIMITS:
         points = points.clip(-limit, limit)
         try:
             return points, function(points)
-        except es.EvaluationError:
+        except EvaluationError:
             continue
     return None
 
@@ -98,12 +129,40 @@ def _probes(dim: int) -> Array:
 
 
 def survey(
-    phi: Callable[[Array], Array], normal: tuple[bool, ...], negligible: float, *, digital: bool
+    phi: Callable[[Array], Array],
+    normal: tuple[bool, ...],
+    negligible: float,
+    *,
+    digital: bool,
+    exhaustive: bool = False,
 ) -> Survey:
-    """Find the modes of a function of standard normal points, from shape (n, dim) to (n,).
+    """Find the modes of the event ``phi > 0``. The search is the same at every call.
 
-    `normal` says which coordinates are inputs' own, and not the normal scores of other laws.
-    The search ends early if it keeps finding modes whose masses together would be `negligible`.
+    Parameters
+    ----------
+    phi : callable
+        From standard normal points, shape (n, dim), to shape (n,).
+    normal : tuple of bool
+        Which coordinates phi may be differentiated in. The others may be discrete laws' scores.
+    negligible : float
+        The search ends early if it keeps finding modes whose masses together would be this small.
+    digital : bool
+        Whether the payoff is the event's indicator, and not the positive part of phi.
+    exhaustive : bool, optional
+        Whether to seek also the modes that lie within each other's half-spaces, as those of a
+        k-out-of-n system do.
+
+    References
+    ----------
+    Hasofer, A. M. and Lind, N. C. (1974). Exact and invariant second-moment code format. Journal of
+    the Engineering Mechanics Division 100(1).
+
+    Examples
+    --------
+    >>> from estimand.plugin import survey
+    >>> found = survey(lambda x: abs(x[:, 0] - 1) - 4, (True, True), 0.0, digital=True)
+    >>> [round(mode.distance, 3) for mode in found.modes]
+    [3.0, 5.0]
     """
     if (probed := within_domain(phi, _probes(len(normal)))) is None:
         return Survey([], complement=False, common=True)
@@ -128,7 +187,12 @@ def survey(
 
     starts = _MAX_COMMON_STARTS if common else _MAX_STARTS
     descend = functools.partial(_descend, excess, np.where(normal, _STEP, _QUANTILE_STEP))
-    modes = _search(descend, points, sign * (values - level) / unit, starts, matters)
+    if exhaustive:
+        descend = functools.partial(_descend_to_corner, descend, excess)
+    values = sign * (values - level) / unit
+    modes = _search(descend, points, values, starts, matters)
+    if exhaustive and modes and not common:
+        _search_between(descend, excess, points[values > 0], modes)
     modes = [mode._replace(slope=mode.slope * unit) for mode in modes]
     return Survey(sorted(modes, key=lambda mode: mode.distance), sign < 0, common)
 
@@ -148,11 +212,11 @@ def _search(
         explained[chosen] = True
         try:
             planes, mode = descend(points[chosen], inside=values[chosen] > 0, known=modes)
-        except es.EvaluationError:
+        except EvaluationError:
             planes, mode = [], None
         if mode is not None:
             modes.append(mode)
-        for direction, distance, slope in planes:
+        for direction, distance, slope, _ in planes:
             beyond = points @ direction - distance
             predicted = np.maximum(predicted, slope * beyond)
             explained |= beyond > -_CONVERGED
@@ -168,6 +232,76 @@ def _search(
             break
         chosen = int(np.where(hits, order, math.inf).argmin())
     return modes
+
+
+def _search_between(
+    descend: Callable[..., tuple[list[Mode], Mode | None]],
+    phi: Callable[[Array], Array],
+    hits: Array,
+    modes: list[Mode],
+) -> None:
+    """Add the modes of those `hits` from which the way to the nearest mode leaves the event."""
+    with contextlib.suppress(EvaluationError):
+        for attempt in range(_MAX_ROUNDS):
+            before, fruitless = len(modes), 0
+            hits = hits[np.argsort(np.square(hits).sum(axis=1))]
+            hits = _cut_off(phi, hits, modes)
+            while len(hits) and len(modes) < _MAX_MODES and fruitless <= len(modes) // 4:
+                mode = descend(hits[0], inside=True, known=modes)[1]
+                hits, fruitless = hits[1:], fruitless + 1
+                if mode is not None:
+                    modes.append(mode)
+                    hits, fruitless = _cut_off(phi, hits, [mode]), 0
+            if len(modes) == before and (attempt or before < _MANY_MODES):
+                return
+            generator = Seed(("modes", attempt)).generator()
+            rays = _SCALES[-1] * generator.standard_normal((_MORE_RAYS, hits.shape[1]))
+            hits = rays[phi(rays) > 0]
+
+
+def _descend_to_corner(
+    descend: Callable[..., tuple[list[Mode], Mode | None]],
+    phi: Callable[[Array], Array],
+    point: Array,
+    *,
+    inside: bool,
+    known: list[Mode],
+) -> tuple[list[Mode], Mode | None]:
+    """As `descend`, with each face of a corner then drawn back to where the event really ends.
+
+    A convex phi's tangent, taken far from its face, lies well within the event. It is not taken
+    again while another face is the nearer, and so would hold the mode off the corner.
+    """
+    planes, mode = descend(point, inside=inside, known=known)
+    if mode is None or len(mode.faces) < 2:
+        return planes, mode
+    start, faces = mode.direction * (mode.distance + _INSIDE), list(mode.faces)
+    back = np.array([-face.direction * face.distance for face in faces])
+    ways = start + np.multiply.outer(_FINE_STEPS, back)
+    outside = phi(ways.reshape(-1, len(start))).reshape(len(_FINE_STEPS), -1) <= 0
+    for k, share in enumerate(_FINE_STEPS[np.maximum(outside.argmax(axis=0) - 1, 0)]):
+        if share * faces[k].distance > 2 * _INSIDE:
+            distance = faces[k].direction @ (start + share * back[k])
+            faces[k] = faces[k]._replace(distance=min(float(distance), faces[k].distance))
+    corner = _nearest_point(faces)
+    if corner is None or not 0 < (distance := float(np.linalg.norm(corner))) < mode.distance:
+        return planes, mode
+    if phi(corner[np.newaxis] * (1 + _SAME_MODE / distance))[0] <= 0:
+        return planes, mode
+    if any(np.linalg.norm(corner - m.distance * m.direction) < _SAME_MODE for m in known):
+        return planes, None
+    return planes, Mode(corner / distance, distance, mode.slope, tuple(faces))
+
+
+def _cut_off(phi: Callable[[Array], Array], hits: Array, modes: list[Mode]) -> Array:
+    """Those points of the event that no straight way within it joins to their nearest mode."""
+    if not len(hits):
+        return hits
+    ends = np.array([mode.direction * (mode.distance + _INSIDE) for mode in modes])
+    nearest = ends[(hits @ ends.T - np.square(ends).sum(axis=1) / 2).argmax(axis=1)]
+    ways = hits + np.multiply.outer(_TOWARDS_MODE, nearest - hits)
+    outside = phi(ways.reshape(-1, hits.shape[1])).reshape(-1, len(hits)) <= 0
+    return np.asarray(hits[outside.any(axis=0)])
 
 
 def _descend(
@@ -225,8 +359,8 @@ def _iterate(
         move, distance = float(np.linalg.norm(target - point)), float(np.linalg.norm(target))
         if any(np.linalg.norm(target - m.distance * m.direction) < _SAME_MODE for m in known):
             return first, None
-        mode = Mode(target / distance if distance else direction, distance, slope)
-        if move < _CONVERGED or (min(distance, float(np.linalg.norm(point))) > FAR and depth < 0):
+        mode = Mode(target / distance if distance else direction, distance, slope, tuple(planes))
+        if move < _CONVERGED or (min(distance, float(np.linalg.norm(point))) > _FAR and depth < 0):
             return [*first, mode], mode
         best = mode if depth > -_SAME_MODE else best
         step = (target - point) * min(1.0, _MAX_MOVE / move)
@@ -259,5 +393,5 @@ def _nearest_point(planes: list[Mode]) -> Array | None:
     except (RuntimeError, ValueError, np.linalg.LinAlgError):
         return None
     # The last entry is -1 / (1 + distance^2).
-    feasible = 1 / (1 + 4 * FAR * FAR) < -residual[-1] < 1
+    feasible = 1 / (1 + 4 * _FAR * _FAR) < -residual[-1] < 1
     return residual[:-1] / -residual[-1] if feasible else None
