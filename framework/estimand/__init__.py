@@ -9,6 +9,8 @@ from estimand.core import hookspecs as _hookspecs
 from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Estimate
+from estimand.derivatives.derivative import Derivative
+from estimand.derivatives.greeks import Greeks
 from estimand.methods import builtins as _builtins
 from estimand.methods.automatic import Automatic
 from estimand.methods.bases.classical import Chebyshev, Hermite, Legendre
@@ -101,6 +103,7 @@ __all__ = [
     "Controls",
     "Cubature",
     "Curve",
+    "Derivative",
     "Diagnostic",
     "Diffusion",
     "DigitalCall",
@@ -112,6 +115,7 @@ __all__ = [
     "Exponentials",
     "Fixing",
     "GeometricAverage",
+    "Greeks",
     "Hermite",
     "Heston",
     "Indicator",

@@ -21,7 +21,7 @@ from estimand.plugin import (
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
 from estimand_smoothing_asgq._smoothing.declarations import declared_functions
 from estimand_smoothing_asgq._smoothing.far_lines import sampled_values
-from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, weighted_terms
+from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, terms_of
 from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
 
 _MAX_GRID_DIM = 256  # Beyond it a pilot ends before it has looked far past the axes.
@@ -114,7 +114,7 @@ def _is_common_event(problem: Problem) -> bool:
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     """Each proposal for the smoothed problem, wrapped in `Smoothed`."""
-    if not all(declared_functions(term) for _, term in weighted_terms(problem)):
+    if not all(declared_functions(term) for term in terms_of(problem)):
         return []
     try:
         draft = _is_common_event(problem)
@@ -125,8 +125,8 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
         return []
     reason = f"the kink can be integrated out {'in closed form' if closed_form else 'numerically'}"
     if smooth.constant:
-        # Not handed on as prepared: a constant problem would get no allowance for its rounding.
-        return [Proposal(Smoothed(), f"{reason}, and nothing is left", priority=-1)]
+        reason += ", and nothing is left"
+        return [Proposal(Smoothed(), reason, priority=-1, prepared=smooth)]
     cost = sum(term.cost for term in terms) / len(terms)
     first = closed_form and (stepping_of(smooth) is not None or (budget.rtol or 0) < _LOOSE_RTOL)
     # Smoothing can loosen the coupling between the terms of a combination, so there too they race.

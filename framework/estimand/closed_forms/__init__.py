@@ -1,3 +1,3 @@
 """Exact values: formulas, Fourier integrals and series."""
 
-from estimand.closed_forms import bermudan  # noqa: F401 - it registers its rule.
+from estimand.closed_forms import bermudan, derivatives  # noqa: F401 - they register their rules.

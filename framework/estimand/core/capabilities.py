@@ -5,8 +5,9 @@ from typing import Protocol, runtime_checkable
 
 from attrs import frozen
 
+from estimand.core.budget import Budget
 from estimand.core.estimator import Estimator, Quadrature
-from estimand.core.problem import Observation
+from estimand.core.problem import Observation, Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
@@ -91,6 +92,18 @@ class ConsultsPlugins(Capability, Protocol):
     @property
     def consults_plugins(self) -> bool:
         """Whether a new plugin could change its result. If so, a study computes it again."""
+
+
+@runtime_checkable
+class RemovesKinks(Capability, Protocol):
+    """An estimator that may integrate kinks out, so that a derivative's step can be small."""
+
+    def without_kinks(self, problem: Problem, budget: Budget) -> Problem | None:
+        """A smooth problem of exactly the same mean; None if the method would leave a kink.
+
+        It treats a `Combination` with `termwise`, and keeps any term that it has made itself. The
+        method must give the same result on this problem as on the original.
+        """
 
 
 @runtime_checkable

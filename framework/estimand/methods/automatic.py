@@ -20,6 +20,7 @@ strictly, and is abandoned if it stalls.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, final
 
 import numpy as np
@@ -93,7 +94,21 @@ class Automatic(Estimator):
         return True
 
     def estimate(self, problem: Problem, run: Run) -> Estimate:
-        return _Race(problem, run).finish()
+        return _Race(problem, run, proposals(problem, run.budget)).finish()
+
+
+@frozen
+class Among(Estimator):
+    """The same race, among some of the proposals for one problem."""
+
+    offered: tuple[Proposal, ...]
+
+    @property
+    def chooses_steps(self) -> bool:
+        return True
+
+    def estimate(self, problem: Problem, run: Run) -> Estimate:
+        return _Race(problem, run, self.offered).finish()
 
 
 @define(eq=False)
@@ -167,9 +182,9 @@ class _Candidate:
 class _Race:
     """One run of `Automatic`. A step that gives None has changed the candidates, who go again."""
 
-    def __init__(self, problem: Problem, run: Run) -> None:
+    def __init__(self, problem: Problem, run: Run, offered: Sequence[Proposal]) -> None:
         self._problem, self._run, self._budget = problem, run, run.budget
-        candidates = [_Candidate(each) for each in proposals(problem, run.budget)]
+        candidates = [_Candidate(each) for each in offered]
         self._remaining = [each for each in candidates if each.proposal.needed is None]
         self._reserves = [each for each in candidates if each.proposal.needed is not None]
         self._changed = False  # Whether a candidate has joined since the race last started.
@@ -335,7 +350,9 @@ class _Race:
     def _attempt(self, candidate: _Candidate, run: Run) -> Estimate | None:
         """Run a candidate. One that refuses the problem, or is contradicted, is set aside."""
         proposal = candidate.proposal
-        problem = self._problem if proposal.prepared is None else proposal.prepared
+        # A constant problem would not reach the method, which may allow for its own rounding.
+        prepared = proposal.prepared
+        problem = self._problem if prepared is None or prepared.constant else prepared
         try:
             estimate = run.estimate(problem, proposal.method)
         except (Unsupported, InvalidInput, EvaluationError) as error:

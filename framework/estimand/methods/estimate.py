@@ -14,8 +14,10 @@ from estimand.core.problem import Problem
 from estimand.core.result import Estimate, confidence_level
 from estimand.core.sampler import Sampler
 from estimand.core.stepping import stepping_of
+from estimand.derivatives.derivative import Sensitivities
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
+from estimand.methods.finite_differences.differentiate import differentiate
 from estimand.methods.monte_carlo import MonteCarlo
 from estimand.problems.names import names_after, names_before
 from estimand.problems.tolerances import is_by_name, matched
@@ -36,6 +38,10 @@ _HIDDEN_STEPS = Diagnostic.TIME_STEP_BIAS.warning(
     "option ran on a provisional grid, often one Euler step, and the error leaves out that bias. "
     "Derive the problem from estimand.plugin.Transformed, use estimand.plugin.Combination for a "
     "sum of options, or give the option its steps."
+)
+_HIDDEN_DIFFERENCES = Diagnostic.UNRELIABLE_ERROR.warning(
+    "This problem wraps a derivative, which then ran at a wide step whose truncation error is left "
+    "out. Put the derivative outermost, as in Derivative(lambda x: Combination(...), at)."
 )
 _HIDDEN_FIXED_STEPS = "the error leaves out the time-step bias of the option that is evaluated"
 
@@ -153,7 +159,10 @@ def estimate(
     )
     try:
         with serial_blas():
-            result = count.run(run.estimate, problem, estimator)
+            if isinstance(problem, Sensitivities):
+                result = count.run(differentiate, problem, estimator, run)
+            else:
+                result = count.run(run.estimate, problem, estimator)
     except Unsupported as refusal:
         if not problem.advice:
             raise
@@ -162,11 +171,16 @@ def estimate(
         bar.close()
     if by_name and result.converged and not budget.met_by(result):
         result = missed(budget, result, "This method cannot tell the outputs' tolerances apart.")
-    if count.met_hidden_steps:
-        converged = False if budget.has_tolerance else result.converged
-        result = evolve(result, converged=converged, warnings=(*result.warnings, _HIDDEN_STEPS))
+    for met, warning in (
+        (count.met_hidden_steps, _HIDDEN_STEPS),
+        (count.met_hidden_differences, _HIDDEN_DIFFERENCES),
+    ):
+        if met:
+            converged = False if budget.has_tolerance else result.converged
+            result = evolve(result, converged=converged, warnings=(*result.warnings, warning))
     notes = tuple(dict.fromkeys((*problem.notes, *result.notes)))
-    if count.met_fixed_steps and not notes and stepping_of(problem) is None:
+    stepped = problem._family.moved(()) if isinstance(problem, Sensitivities) else problem
+    if count.met_fixed_steps and not notes and stepping_of(stepped) is None:
         notes = (_HIDDEN_FIXED_STEPS,)  # A wrapper has not passed on the option's own note.
     result = evolve(
         result,

@@ -3,12 +3,13 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
+from numpy.typing import ArrayLike
 
 from estimand.core.noise import Noise
 from estimand.core.problem import Problem
@@ -107,6 +108,11 @@ class Combination(Problem):
                         "must have the same outputs."
                     )
         return require_finite("The weighted sum of the terms", np.asarray(total), noise)
+
+    def error_bound(self, errors: Sequence[ArrayLike]) -> Array:
+        """The most that each output can err, shape () or (outputs,), if each term errs so much."""
+        pairs = zip(self.weights, errors, strict=True)
+        return np.asarray(sum(abs(weight) * np.asarray(error) for weight, error in pairs))
 
     def arranged(self, *, ordered: bool) -> Self:
         terms = tuple(term.arranged(ordered=ordered) for term in self.terms)

@@ -2,9 +2,24 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from estimand.support.errors import InputWarning
+
+_muted = ContextVar("input warnings muted", default=False)
+
+
+@contextmanager
+def without_input_warnings() -> Iterator[None]:
+    """Raise none within the block, for input that differs little from some that was warned of."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 def _package(frame: FrameType) -> str:
@@ -27,6 +42,8 @@ def warn_input(message: str) -> None:
     message : str
         What was given, how it is read, and what was probably meant.
     """
+    if _muted.get():
+        return
     frame, level, copying = inspect.currentframe(), 1, False
     while frame is not None:
         if _package(frame) in ("attr", "attrs", "copy"):

@@ -23,7 +23,13 @@ from estimand.plugin import (
     offers,
     stepping_of,
 )
-from estimand_smoothing_asgq._rules.controls import CONTROLS, Controls, fit_controls, pilot_noise
+from estimand_smoothing_asgq._rules.controls import (
+    MODES,
+    MODES_OF_A_SUM,
+    Controls,
+    fit_controls,
+    pilot_noise,
+)
 from estimand_smoothing_asgq._rules.terms import Terms, near_the_money
 from estimand_smoothing_asgq._smoothing.declarations import LinearKink, PaysOnPaths, on_paths
 from estimand_smoothing_asgq._smoothing.exponential import exponential_means
@@ -127,7 +133,9 @@ class ConditionalMean(Preintegral):
 
     def _use(self, problem: Problem, law: _Law) -> None:
         self._law, self.noise = law, Noise.normals(law.dim)
-        self.width = problem.width + _WORKING_WIDTH + (CONTROLS - 1 if self._controls else 0)
+        self.width = (
+            problem.width + _WORKING_WIDTH + (self._controls.count - 1 if self._controls else 0)
+        )
 
     def _probe(self) -> None:
         """Read the variance at the centre, and drop the noise if it does not move the law."""
@@ -145,7 +153,7 @@ class ConditionalMean(Preintegral):
         """Subtract these control variates from now on, on this grid and on any other."""
         if controls is not None:
             self._controls, self.name = controls, f"{self.name}, with controls"
-            self.width += CONTROLS - 1
+            self.width += controls.count - 1
 
     def moved_to(self, problem: Problem) -> "ConditionalMean | None":
         if (law := _conditional_law(problem)) is None:
@@ -205,7 +213,12 @@ def _fitted_controls(
     if not (offers(problem, Refinable) and (stepping := problem.stepping)):
         return None
     finer = preintegral.moved_to(problem.on_grid(stepping.counts, _PILOT_HALVINGS))
-    if finer is None:
+    if finer is None or outputs._decisions.get("controls") is False:
         return None
     law, time = finer.law(pilot_noise(finer.noise.dim)), float(grid.times[grid.observed[dates[0]]])
-    return fit_controls(model, time, law, np.array(finer.means_under(*law)), outputs._accuracy)
+    # The first term of a combination decides, or a difference could have controls on one side.
+    values, chosen = np.array(finer.means_under(*law)), outputs._decisions.get("controls")
+    modes = MODES_OF_A_SUM if outputs._summed else MODES
+    controls = fit_controls(model, time, law, values, outputs._accuracy, modes, chosen)
+    outputs._decisions.setdefault("controls", controls is not None and controls.in_use)
+    return controls

@@ -21,13 +21,11 @@ from estimand_smoothing_asgq._smoothing.rule import Accuracy
 # The controls are exp(x), and the real and imaginary parts of exp((1/2 + i k w) x) for k = 1 to 8.
 # With w at 0.45 over the standard deviation of x, the slowest has a period of 14 deviations, which
 # spans the pilot, and the fastest of under two, which follows a smoothed kink.
-_FREQUENCIES, _LOWEST_FREQUENCY = 8, 0.45
-CONTROLS = 1 + 2 * _FREQUENCIES
-_MULTIPLES = np.arange(_FREQUENCIES + 1.0)[:, np.newaxis]
-_DAMPING = np.where(_MULTIPLES, 0.5, 1.0)
-_PRICE_POWERS = np.array([1.0] + [0.5] * 2 * _FREQUENCIES)  # Of the price, in each control's size.
+MODES, _LOWEST_FREQUENCY = 8, 0.45
+# A difference between like terms weighs each mode by its frequency, so it needs twice as many.
+MODES_OF_A_SUM = 16
 
-_PILOT_POINTS = 512  # Thirty for each control.
+_PILOT_POINTS = 512  # Thirty for each of the usual controls.
 # A fit that has seen the tails leaves no rare, large residual there, so the pilot's noise is scaled
 # by these. Its first quarter is scaled little, and stands for typical paths.
 _PILOT_SCALES = np.linspace(1, 2.5, _PILOT_POINTS)
@@ -53,7 +51,7 @@ class _CostlyTransform(Protocol):
 
 
 class Controls:
-    """The price and eight damped Fourier modes of the log-return, fitted to the payoffs.
+    """The price and some damped Fourier modes of the log-return, fitted to the payoffs.
 
     Their means are those of the continuous-time model, so taking them out removes most of the
     time-step bias along with the variance, as in Filipović et al. (2019), section 4.2. The weights
@@ -71,9 +69,19 @@ class Controls:
         self._frequency, self._weights = frequency, weights
         self._mean = (weights @ means)[:, np.newaxis]
 
+    @property
+    def count(self) -> int:
+        """The number of controls."""
+        return int(self._weights.shape[1])
+
+    @property
+    def in_use(self) -> tuple[bool, ...]:
+        """Whether each output has controls."""
+        return tuple(bool(row.any()) for row in self._weights)
+
     def __call__(self, mean: Array, variance: Array) -> Array:
         """Map the log-return's conditional law, each (n,), to terms of mean 0, (outputs, n)."""
-        return self._weights @ _features(mean, variance, self._frequency) - self._mean
+        return self._weights @ _features(mean, variance, self._frequency, self.count) - self._mean
 
 
 def fit_controls(
@@ -82,6 +90,8 @@ def fit_controls(
     law: tuple[Array, Array],
     values: Array,
     accuracy: Accuracy,
+    modes: int = MODES,
+    chosen: tuple[bool, ...] | None = None,
 ) -> Controls | None:
     """Fit controls to payoffs on the price at `time`; None if they would not pay for themselves.
 
@@ -94,21 +104,30 @@ def fit_controls(
     values : ndarray, shape (outputs, points)
         The payoffs' conditional means there.
     accuracy : Accuracy
+    modes : int, optional
+        The number of frequencies.
+    chosen : tuple of bool, optional
+        Which outputs get controls, if that is already decided.
     """
     mean, variance = law[0][_TYPICAL], law[1][_TYPICAL]
     moves = (mean - mean.sum() / mean.size) / _PILOT_SCALES[_TYPICAL]
     deviation = math.sqrt((moves @ moves + variance.sum()) / moves.size)  # By total variance.
     cost = model.transform_cost if offers(model, _CostlyTransform) else 1.0
-    needed = _first_error_ratio(values[:, _TYPICAL], accuracy) > cost
+    needed = chosen or _first_error_ratio(values[:, _TYPICAL], accuracy) > cost
     if not (_MIN_DEVIATION < deviation < _MAX_DEVIATION and needed):
         return None
     frequency = _LOWEST_FREQUENCY / deviation
+    multiples = np.arange(modes + 1.0)[:, np.newaxis]
     try:
-        known = model.characteristic_function(time, frequency * _MULTIPLES - 1j * _DAMPING)
+        known = model.characteristic_function(
+            time, frequency * multiples - 1j * np.where(multiples, 0.5, 1.0)
+        )
     except es.Unsupported:
         return None
     means = np.append(known[0].real, known[1:].view(np.float64))
-    weights = _weights(_features(*law, frequency), means, min(deviation, 1.0), values)
+    weights = _weights(
+        _features(*law, frequency, means.size), means, min(deviation, 1.0), values, chosen
+    )
     return Controls(frequency, weights, means) if weights.any() else None
 
 
@@ -120,10 +139,12 @@ def _first_error_ratio(values: Array, accuracy: Accuracy) -> float:
         return _FIRST_ROUND_ERROR * float(np.fmax.reduce(spreads / allowed))
 
 
-def _weights(features: Array, means: Array, deviation: float, values: Array) -> Array:
+def _weights(
+    features: Array, means: Array, deviation: float, values: Array, chosen: tuple[bool, ...] | None
+) -> Array:
     """Ridge regression, shape (outputs, controls); zeros for an output that gains too little."""
-    scales = means[0] ** -_PRICE_POWERS
-    scales[0] /= deviation
+    scales = np.full(means.size, means[0] ** -0.5)  # A mode is as large as the price's root.
+    scales[0] = means[0] ** -1.0 / deviation
     with np.errstate(all="ignore"):
         # Each point is weighted by 1 / (1 + price / forward), or one huge price would decide.
         rows = np.empty((len(features) + 1, _PILOT_POINTS))
@@ -136,7 +157,10 @@ def _weights(features: Array, means: Array, deviation: float, values: Array) -> 
         both = np.array([typical - weights @ features[:, _TYPICAL], typical])
         both -= both.sum(axis=2, keepdims=True) / both.shape[2]
         controlled, plain = (both * both).sum(axis=2)
-        weights[~(_MIN_GAIN**2 * controlled < plain)] = 0.0
+        gains = _MIN_GAIN**2 * controlled < plain
+        if chosen is not None and len(chosen) == len(gains):
+            gains = np.array(chosen) & (controlled < plain)
+        weights[~gains] = 0.0
     return weights
 
 
@@ -146,18 +170,18 @@ def pilot_noise(dim: int) -> Array:
     return (Seed(("controls",)).generator().standard_normal((dim, _PILOT_POINTS)) * _PILOT_SCALES).T
 
 
-def _features(mean: Array, variance: Array, frequency: float) -> Array:
+def _features(mean: Array, variance: Array, frequency: float, controls: int) -> Array:
     """The conditional means of exp(x) and exp((1/2 + i k frequency) x), shape (controls, n)."""
-    rows = _exponents(mean, variance, frequency)
+    rows = _exponents(mean, variance, frequency, controls)
     exp_in_place(rows[:3])
     _modes(mean, variance, frequency, rows[:2], rows[3:])
     return rows[2:]
 
 
 @kernel
-def _exponents(mean: Array, variance: Array, frequency: float) -> Array:
+def _exponents(mean: Array, variance: Array, frequency: float, controls: int) -> Array:
     """Room for the controls, after two rows for the logarithms of the modes' amplitudes."""
-    rows = np.empty((2 + CONTROLS, mean.size))
+    rows = np.empty((2 + controls, mean.size))
     root, decay, price = rows[0], rows[1], rows[2]
     for i in range(mean.size):
         price[i] = mean[i] + 0.5 * variance[i]

@@ -1,5 +1,7 @@
 """The closed form for log-prices that are affine in all the noise, as under Black-Scholes."""
 
+from typing import Any
+
 import numpy as np
 from attrs import frozen
 
@@ -17,6 +19,8 @@ _NEGLIGIBLE_LOADING = 1e-9  # Relative to all of them. It is rounding, or adds 1
 # leaves the mean exact, so five digits are plenty.
 _DIFFERENCE_STEP = 1e-5
 _MAX_HALF_VARIANCE = 0.25  # Of a term's logarithm. Beyond it a control would add a heavy tail.
+_CONTROL_SLACK = 1.5  # How far past that a term of a combination follows the first.
+_NEAR = 0.3  # Loadings that differ by under this share belong to small changes of one problem.
 # When the direction is bent, each term keeps at least this correlation with it: enough for a single
 # well-conditioned root, and little enough to stay near the gradient.
 _MIN_CORRELATION = 0.1
@@ -74,19 +78,23 @@ class JointLogNormal(Preintegral):
             self._loadings = Rotation(direction, noise.normal).restricted(loadings)
         else:
             self._loadings = _principal(loadings, loadings - self._rates * direction, forwards)
+            self._loadings = _aligned(self._loadings, outputs._decisions)
         self.noise = Noise.normals(self._loadings.shape[1])
         # A point holds more than this, but Newton's many short calls need long blocks to share.
         self.width, self.cost = 3 * len(forwards) // 2, 1 + 2 * len(self._payoffs)
         self._half_variances = np.square(self._loadings).sum(axis=1, keepdims=True) / 2
-        self._coefficients = self._control_coefficients()
+        # The first term of a combination decides, or a difference could have controls on one side.
+        small = self._half_variances.max() < _MAX_HALF_VARIANCE * (
+            _CONTROL_SLACK if outputs._decisions.get("term controls") else 1.0
+        )
+        wanted = outputs._decisions.setdefault("term controls", small) and small
+        self._coefficients = self._control_coefficients() if wanted and self.noise.dim else None
 
     def _means(self, logs: Array) -> list[Array]:
         return exponential_means(logs, self._signs, self._rates, self._payoffs)
 
-    def _control_coefficients(self) -> Array | None:
+    def _control_coefficients(self) -> Array:
         """Each output's slope in each term at the terms' means, shape (outputs, terms)."""
-        if not (self.noise.dim and self._half_variances.max() < _MAX_HALF_VARIANCE):
-            return None
         steps = _DIFFERENCE_STEP * np.eye(len(self._logs), len(self._logs) + 1)
         values = np.array(self._means(self._logs + self._half_variances + steps))
         return np.asarray((values[:, :-1] - values[:, -1:]) / _DIFFERENCE_STEP)
@@ -109,6 +117,23 @@ def _principal(loadings: Array, remaining: Array, forwards: Array) -> Array:
     _, singular_values, axes = np.linalg.svd(roots * remaining, full_matrices=False)
     kept = singular_values > _NEGLIGIBLE_LOADING * np.linalg.norm(roots * loadings)
     return np.asarray(remaining @ axes[kept].T)
+
+
+def _aligned(loadings: Array, decisions: dict[str, Any]) -> Array:
+    """The same law on the axes of a combination's first term, if its loadings are near these.
+
+    Axes turn freely where their singular values are equal, which would uncouple a difference.
+    """
+    first = decisions.setdefault("loadings", loadings)
+    if first is loadings or len(first) != len(loadings) or not min(first.size, loadings.size):
+        return loadings
+    from scipy.linalg import orthogonal_procrustes
+
+    both = np.zeros((2, len(first), max(first.shape[1], loadings.shape[1])))
+    both[0, :, : loadings.shape[1]], both[1, :, : first.shape[1]] = loadings, first
+    turned: Array = both[0] @ orthogonal_procrustes(both[0], both[1], check_finite=False)[0]
+    near = np.linalg.norm(turned - both[1]) < _NEAR * np.linalg.norm(first)
+    return turned if near else loadings
 
 
 def _steepest(loadings: Array, forwards: Array) -> Array:

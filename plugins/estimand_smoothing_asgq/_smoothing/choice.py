@@ -57,6 +57,8 @@ class Chooser:
         These two as in `Smoothed`.
     accuracy : Accuracy
         What the budget asks of a rule that is not exact.
+    summed : bool
+        Whether it serves several terms.
     errors : list of float
         The bound on the rules' error, for each grid or term so far.
     """
@@ -65,8 +67,9 @@ class Chooser:
     direction: str | tuple[float, ...]
     controls: bool
     accuracy: Accuracy
+    summed: bool = field(default=False, eq=False)
     errors: list[float] = field(factory=list, eq=False)
-    _decisions: dict[int, dict[str, bool]] = field(factory=dict, eq=False)
+    _decisions: dict[int, dict[str, Any]] = field(factory=dict, eq=False)
 
     def functions(self, problem: Problem) -> tuple[Any, ...]:
         """Each output's declared function, or `Unsupported`. Nothing is evaluated."""
@@ -109,6 +112,7 @@ class Chooser:
                     self.direction,
                     self.controls and open_steps,
                     self._decisions.setdefault(positions[0], {}),
+                    self.summed,
                 )
             )
             parts.append(Part(positions, preintegral, form is not None))

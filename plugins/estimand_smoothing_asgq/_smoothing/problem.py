@@ -1,7 +1,8 @@
 """A problem with its kink integrated out."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from attrs import field, frozen
@@ -184,13 +185,12 @@ class SmoothedProblem(Transformed):
         return sum(part.preintegral.cost for part in self._parts)
 
     @property
-    def solved(self) -> list[int]:
-        """The outputs that smoothing has left with nothing to integrate."""
-        if self.stepping is not None:
-            return []
-        return sorted(
-            k for positions, each, _ in self._parts if not each.noise.dim for k in positions
-        )
+    def unsolved(self) -> Array:
+        """In the shape of a value, 0 for an output with nothing left to integrate, and else 1."""
+        left = np.ones(self.outputs)
+        for positions, each, _ in self._parts if self.stepping is None else ():
+            left[positions] = bool(each.noise.dim)
+        return left if self.listed else left.reshape(())
 
     def evaluate(self, noise: Array) -> Array:
         values, whole, open_steps = np.empty((self.outputs, len(noise))), self.noise, self._open
@@ -213,16 +213,22 @@ class SmoothedProblem(Transformed):
         return f"<smoothed {self.inner!r}>"
 
 
-def weighted_terms(problem: Problem, weight: float = 1.0) -> list[tuple[float, Problem]]:
-    """The terms of a combination, to any depth, with their weights; any other problem by itself."""
+def terms_of(problem: Problem) -> list[Problem]:
+    """The terms of a combination, to any depth; any other problem by itself."""
     if not isinstance(problem, Combination):
-        return [(weight, problem)]
-    pairs = zip(problem.terms, problem.weights, strict=True)
-    return [each for term, factor in pairs for each in weighted_terms(term, weight * factor)]
+        return [problem]
+    return [each for term in problem.terms for each in terms_of(term)]
+
+
+def added_up(problem: Problem, error_of: Callable[[Any], Any]) -> Any:
+    """A bound on each output's error, from one on that of each of the `terms_of` a problem."""
+    if not isinstance(problem, Combination):
+        return error_of(problem)
+    return problem.error_bound([added_up(term, error_of) for term in problem.terms])[()]
 
 
 def smoothed_terms(problem: Problem) -> list[SmoothedProblem]:
     """The terms of a problem, if every one has been smoothed; otherwise none."""
-    terms = [term for _, term in weighted_terms(problem)]
+    terms = terms_of(problem)
     smoothed = [term for term in terms if isinstance(term, SmoothedProblem)]
     return smoothed if len(smoothed) == len(terms) else []

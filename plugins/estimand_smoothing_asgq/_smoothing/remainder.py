@@ -24,8 +24,9 @@ from estimand.plugin import (
 from estimand_smoothing_asgq._smoothing.far_lines import FarLines, first_values, sampled_values
 from estimand_smoothing_asgq._smoothing.problem import (
     SmoothedProblem,
+    added_up,
     smoothed_terms,
-    weighted_terms,
+    terms_of,
 )
 
 CLOSED_FORM_ROUNDING = 1e-12  # Relative: the normal CDF's accuracy in the far tail.
@@ -59,29 +60,38 @@ def estimate_remainder(smooth: Problem, method: Estimator, run: Run) -> es.Estim
         if method.chooses_steps and stepping is not None:
             return method.estimate(smooth, run)  # It may refuse a single step.
         return run.estimate(smooth, method)
-    solved = sorted(set.intersection(*(set(term.solved) for term in terms)))
+    unsolved = added_up(smooth, lambda term: term.unsolved)
+    solved = np.flatnonzero(np.ravel(unsolved) == 0).tolist()
     own_phi = any(term.own_phi for term in terms)
     # On fixed steps such a method may aim at another value than this grid's.
     restates = method.chooses_steps and stepping is not None and not stepping.open
     may_be_flat = run.budget.has_tolerance and not any(term.near_the_money for term in terms)
     if not solved and (restates or not (own_phi or may_be_flat)):
         return run.estimate(smooth, method)
-    return _Remainder(smooth, terms, method, run).estimate(solved, own_phi=own_phi)
+    return _Remainder(smooth, terms, method, run, scalar=not np.ndim(unsolved)).estimate(
+        solved, own_phi=own_phi
+    )
 
 
 class _Remainder:
     """One run on a smoothed problem that may be flat, or may hide something far out."""
 
     def __init__(
-        self, smooth: Problem, terms: list[SmoothedProblem], method: Estimator, run: Run
+        self,
+        smooth: Problem,
+        terms: list[SmoothedProblem],
+        method: Estimator,
+        run: Run,
+        *,
+        scalar: bool,
     ) -> None:
         self._smooth, self._terms, self._method, self._run = smooth, terms, method, run
-        self._scalar = not any(term.listed for term in terms)
+        self._scalar = scalar
         self._first = first_values(smooth)
         self._centre = self._first[0]
         self._rounding = rounding_error(smooth, self._centre)
         tolerance = run.budget.tolerance(self._centre)
-        noise = self._rounding + sum(term.rule_error for term in terms)
+        noise = self._rounding + added_up(smooth, lambda term: term.rule_error * term.unsolved)
         self._flat_range = np.maximum(_FLAT_SHARE * tolerance, 2 * noise)
         self._flat = self._is_flat(self._first)
         self._far: FarLines | None = None
@@ -249,9 +259,8 @@ class _Remainder:
 
 def rounding_error(smooth: Problem, value: Any) -> Any:
     """The rounding error of closed forms at this value. It adds up in a difference too."""
-    if len(pairs := weighted_terms(smooth)) > 1:
-        centres = (term.evaluate(term.noise.centre[np.newaxis])[0] for _, term in pairs)
-        sizes = sum(np.abs(w * centre) for (w, _), centre in zip(pairs, centres, strict=True))
+    if len(terms_of(smooth)) > 1:
+        sizes = added_up(smooth, lambda term: abs(term.evaluate(term.noise.centre[np.newaxis])[0]))
         value = sizes + np.zeros_like(value)
     return CLOSED_FORM_ROUNDING * np.abs(value)
 

@@ -42,8 +42,9 @@ class Outputs:
     _direction_setting: str | tuple[float, ...]  # As in `Smoothed`.
     # Whether the continuous-time value is wanted and may be used for control variates.
     _continuous: bool
-    # What a rule has decided for these outputs on an earlier time grid, by a key of its own.
-    _decisions: dict[str, bool] = field(repr=False)
+    # What a rule has decided for these outputs on an earlier grid or term, by its own key.
+    _decisions: dict[str, Any] = field(repr=False)
+    _summed: bool = False  # Whether the problem is one of several terms of a combination.
 
     def tolerance(self, value: float) -> float:
         """The error that a rule which is not exact may make in an output of this size."""

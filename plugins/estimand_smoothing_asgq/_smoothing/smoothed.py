@@ -1,7 +1,7 @@
 """The estimator that smooths a problem and hands it on."""
 
 import math
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from attrs import evolve, frozen
@@ -25,8 +25,9 @@ from estimand_smoothing_asgq._smoothing.choice import Chooser, rules_for
 from estimand_smoothing_asgq._smoothing.declarations import on_normal_noise
 from estimand_smoothing_asgq._smoothing.problem import (
     SmoothedProblem,
+    added_up,
     smoothed_terms,
-    weighted_terms,
+    terms_of,
 )
 from estimand_smoothing_asgq._smoothing.remainder import estimate_remainder, rounding_error
 from estimand_smoothing_asgq._smoothing.rule import Accuracy
@@ -169,7 +170,23 @@ class Smoothed(Estimator):
         given = not isinstance(self.direction, str) and any(problem.noise.normal)
         return problem if given else on_normal_noise(problem)
 
-    def _chooser(self, budget: es.Budget) -> Chooser:
+    def without_kinks(self, problem: Problem, budget: es.Budget) -> Problem | None:
+        """The problem with each term smoothed, if closed forms serve for them all; else None."""
+        made = [term.chooser for term in terms_of(problem) if isinstance(term, SmoothedProblem)]
+        chooser = made[0] if made else self._chooser(budget, problem)
+
+        def smooth(term: Problem) -> Problem:
+            if isinstance(term, SmoothedProblem):
+                return term
+            return SmoothedProblem(term.arranged(ordered=True), chooser)
+
+        try:
+            result = termwise(smooth, problem)
+            return result if all(term.closed_form for term in smoothed_terms(result)) else None
+        except (es.Unsupported, es.EvaluationError):
+            return None
+
+    def _chooser(self, budget: es.Budget, problem: Problem | None = None) -> Chooser:
         wanted = [0.0, min(_RULE_ERROR_TIMES_SIZE / budget.cap, _LOOSEST_RULE_ERROR)]
         if budget.has_tolerance:
             wanted = [_RULE_SHARE * (each or 0.0) for each in (budget.atol, budget.rtol)]
@@ -177,7 +194,8 @@ class Smoothed(Estimator):
         accuracy = Accuracy(*(each and 4.0 ** math.floor(math.log(each, 4)) for each in wanted))
         points = self.laguerre or (None if self.newton_tol is None else _PAPER_LAGUERRE)
         rules = rules_for(self.direction, points, self.newton_tol or 0.0)
-        return Chooser(rules, self.direction, self.controls, accuracy)
+        summed = problem is not None and len(terms_of(problem)) > 1
+        return Chooser(rules, self.direction, self.controls, accuracy, summed)
 
     def _transform_terms(
         self, problem: Problem, budget: es.Budget, *, draft: bool = False
@@ -186,7 +204,7 @@ class Smoothed(Estimator):
 
         A `draft` takes a user's phi on trust. It shows the cost, and `estimate` would redo it.
         """
-        chooser = self._chooser(budget)
+        chooser = self._chooser(budget, problem)
         if draft:
             rules = tuple(rule for rule in chooser.rules if not isinstance(rule, AnyPhiRule))
             chooser = evolve(chooser, rules=rules)
@@ -247,13 +265,15 @@ class Smoothed(Estimator):
         return result
 
 
-def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> float:
+def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> Any:
     """A bound on the rules' error in the result: that of every grid, at the largest weight."""
     choosers = {id(term.chooser): term.chooser for term in terms}
     errors = [error for chooser in choosers.values() for error in chooser.errors]
-    weight = max(abs(weight) for weight, _ in weighted_terms(smooth))
-    refined = len(errors) > len(terms)  # The inner method has restated the terms on other grids.
-    return sum(errors) * weight * (_MAX_GRID_WEIGHT if refined else 1.0)
+    if not any(errors):
+        return 0.0
+    # The inner method may have restated the terms on other grids, whose errors are not told apart.
+    shared = _MAX_GRID_WEIGHT * sum(errors) / len(terms) if len(errors) > len(terms) else 0.0
+    return added_up(smooth, lambda term: np.full_like(term.unsolved, shared or term.rule_error))
 
 
 def _checked_for_modes(problem: Problem, result: es.Estimate, run: Run) -> es.Estimate:

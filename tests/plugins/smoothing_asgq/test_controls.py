@@ -17,7 +17,7 @@ def test_the_recurrence_gives_the_conditional_means():
     mean, variance = generator.normal(0, 3, 500), generator.exponential(0.1, 500)
     powers = np.append(1, 0.5 + 2.3j * np.arange(1, 9))[:, np.newaxis]
     truth = np.exp(powers * mean + powers**2 * variance / 2)
-    found = _features(mean, variance, 2.3)
+    found = _features(mean, variance, 2.3, 17)
     np.testing.assert_allclose(found[0], truth[0].real, rtol=1e-14)
     np.testing.assert_allclose(found[1::2] + 1j * found[2::2], truth[1:], rtol=1e-12)
 

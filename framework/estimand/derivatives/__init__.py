@@ -1,0 +1,1 @@
+"""Derivatives of a problem's mean by its parameters, posed as finite differences."""
