@@ -26,7 +26,7 @@ def coupled(model: Model, original: Model) -> Model:
     rotation = tuple(map(tuple, orthogonal_procrustes(loadings, target)[0].tolist()))
     settings = [getattr(model, each.name) for each in fields(BlackScholes)]
     twin = object.__new__(_Rotated)
-    twin.__attrs_init__(*settings, rotation, tuple(original.factor_variances.tolist()))  # type: ignore[arg-type]
+    twin.__attrs_init__(*settings, rotation, tuple(original.factor_variances.tolist()))  # type: ignore[call-arg]
     return twin
 
 

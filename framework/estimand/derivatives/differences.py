@@ -37,7 +37,7 @@ class Differences(Combination):  # type: ignore[override]
     unbumped: Problem = field(init=True)
     listed: bool = field(init=True)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __init__(
         self,

@@ -17,13 +17,13 @@ _PER_ASSET = ("spot", "vol", "dividend")  # Of `BlackScholes`, where one entry m
 
 
 class Parameter(NamedTuple):
-    """A setting of a model, or one entry of it. Without an index, all its entries move together."""
+    """A setting of a model, or one entry of it. Without one, all its entries move together."""
 
     name: str
-    index: tuple[int, ...] = ()
+    entry: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return indexed(self.name, self.index)
+        return indexed(self.name, self.entry)
 
 
 def indexed(name: str, index: tuple[int, ...]) -> str:
