@@ -99,11 +99,12 @@ class Learner:
         """Take in mass that has turned up at a point of the leading noise, shape (dim,)."""
         target, learnt = self.target, self.learnt
         scores = scores_of(target.noise, noise[np.newaxis])
-        if learnt is not None and isinstance(learnt.proposal, Mixture):
-            mixture = learnt.proposal
+        proposal = None if learnt is None else learnt.proposal
+        if isinstance(proposal, Mixture):
+            mixture = proposal
         else:
-            if learnt is not None and not self._modes:
-                centre = learnt.proposal.centre[np.newaxis]  # type: ignore[union-attr]
+            if proposal is not None and not self._modes:
+                centre = proposal.centre[np.newaxis]
                 self._modes = [peak.normal for peak in new_peaks(target, centre, [])]
             normals = self._modes or [Normal.round(np.zeros(target.noise.dim))]
             mixture = self._mixture(normals, np.ones(len(normals)))
@@ -111,7 +112,7 @@ class Learner:
             new = [Normal.round(scores[0])]
         else:
             new = [peak.normal for peak in new_peaks(target, scores, self._modes)]
-        if new or (learnt is not None and isinstance(learnt.proposal, Mixture)):
+        if new or isinstance(proposal, Mixture):
             self._modes = self._modes + new
             new = new or [mixture.nearest(scores[0])._replace(centre=scores[0])]
             self.learnt = self._refined(mixture.joined(new, 0.25), least_rounds=3) or learnt

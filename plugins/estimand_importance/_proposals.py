@@ -25,8 +25,9 @@ from estimand.plugin import (
 from estimand_importance._importance import Session
 from estimand_importance._target import kinks_of
 
-# A rare event goes before everything. Otherwise it goes just before Sobol' points, at -10.
-_EVENT_PRIORITY, _RESERVE_PRIORITY = -2, -8
+# A rare event goes before everything. Otherwise it goes just before Sobol' points, at -10, and
+# after the change of variable for a heavy tail, which also tells a divergent integral.
+_EVENT_PRIORITY, _RESERVE_PRIORITY = -2, -9.5
 _RATE = 0.75  # Where one part of a proposal ends and the next begins, the function jumps.
 # A pilot's evaluations include the learning, which is about half of them and is not repeated.
 _COST = 0.5
