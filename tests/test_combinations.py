@@ -112,6 +112,8 @@ BASES = [
     es.Monomials(1),
     es.Exponentials([2]),
 ]
+# The last two bases are so ill-conditioned that Kaczmarz's method would run to its own limit.
+ITERATIONS = {"rek": 20_000, "block-rek": 100}
 
 
 def methods():
@@ -131,6 +133,8 @@ def methods():
         given = {"sampler": sampler, "solver": solver}
         settings = "".join(f", {name}={value!r}" for name, value in given.items() if varied[name])
         label = f"MCLS({type(basis).__name__}{settings})"
+        if basis in BASES[-2:] and solver in ITERATIONS:
+            solver = make(solver, max_iterations=ITERATIONS[solver])
         yield sum(varied.values()) <= 1 and label, es.MCLS(basis, sampler, solver)
     from estimand_stacked import PiecewiseLinear
 

@@ -143,6 +143,7 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
             cost=inner.cost * cost,
             outranks=(*map(Smoothed, inner.outranks), *([inner.method] if beats_plain else [])),
             prepared=smooth,
+            self_sufficient=first and closed_form and all(term.near_the_money for term in terms),
         )
         for inner in proposals(smooth, budget)
     ]

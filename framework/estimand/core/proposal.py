@@ -44,6 +44,8 @@ class Proposal:
         by a method that is not speculative, from the first pilot on, and may read ``converged``,
         ``diagnostics``, the error and ``details["tail_index"]``. The race then starts again with
         this method in the place that its priority gives it, and keeps the pilots that have run.
+    self_sufficient : bool, optional
+        Whether the method is known to need no help from a reserve here, which saves it a pilot.
     """
 
     method: Estimator
@@ -55,6 +57,7 @@ class Proposal:
     speculative: bool
     prepared: Problem | None
     needed: Callable[[Estimate], bool] | None
+    self_sufficient: bool
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Proposal:
         speculative: bool = False,
         prepared: Problem | None = None,
         needed: Callable[[Estimate], bool] | None = None,
+        self_sufficient: bool = False,
     ) -> None:
         self.__attrs_init__(
             resolve("method", method, Estimator),
@@ -79,6 +83,7 @@ class Proposal:
             checks.flag("speculative", speculative),
             prepared,
             None if needed is None else checks.function("needed", needed),
+            checks.flag("self_sufficient", self_sufficient),
         )
 
 

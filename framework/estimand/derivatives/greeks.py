@@ -50,6 +50,7 @@ class Greeks(Sensitivities):
     Parameters
     ----------
     contract : Option, Bermudan or American
+        Under any model, with one payoff or several.
     names : str or sequence of str, optional
         Any of ``"price"``, ``"delta"``, ``"gamma"``, ``"vega"``, ``"rho"`` and ``"theta"``; by
         default those that the model has. Or a numeric parameter of the model, such as ``"v0"`` or

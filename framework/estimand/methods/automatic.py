@@ -187,6 +187,8 @@ class _Race:
         candidates = [_Candidate(each) for each in offered]
         self._remaining = [each for each in candidates if each.proposal.needed is None]
         self._reserves = [each for each in candidates if each.proposal.needed is not None]
+        if any(each.proposal.self_sufficient for each in self._remaining):
+            self._reserves.clear()
         self._changed = False  # Whether a candidate has joined since the race last started.
         self._log: list[dict[str, Any]] = []
         self._first_refusal: EstimandError | None = None

@@ -72,10 +72,11 @@ def test_a_centred_map_is_inverted():
 
 def test_one_of_two_far_peaks_is_not_taken_for_the_whole():
     one, other = normal_density([-18, 30], 0.3), normal_density([18, -30], 0.3)
+    both = es.Integral(lambda x: one(x) + other(x), bounds=LINE * 2)
     with pytest.warns(es.AccuracyWarning):
-        es.estimate(
-            es.Integral(lambda x: one(x) + other(x), bounds=LINE * 2), rtol=0.01, n=2**14, seed=1
-        )
+        es.estimate(both, "sobol", rtol=0.01, n=2**14, seed=1)
+    result = es.estimate(both, rtol=0.01, n=2**14, seed=1)
+    assert abs(result.value - 2) <= 2 * result.error
 
 
 def test_an_empty_range_gives_exactly_zero():

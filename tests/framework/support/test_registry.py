@@ -155,15 +155,15 @@ def test_a_hook_wrapper_that_loses_the_answers_is_refused():
 def test_a_name_that_a_later_release_adds_gives_way_to_a_strangers(order):
     registry = Registry()
     registry.specify(hookspecs)
-    ours = offering({"importance": es.Random, "newer": es.Random}), Origin("new", "estimand", "9")
-    theirs = offering({"importance": NumPySampler}), Origin("theirs", "estimand-theirs", "1")
+    ours = offering({"later": es.Random, "newer": es.Random}), Origin("new", "estimand", "9")
+    theirs = offering({"later": NumPySampler}), Origin("theirs", "estimand-theirs", "1")
     for plugin, origin in [ours, theirs][order]:
         registry.add(plugin, origin)
-    assert (registry.lookup("importance"), registry.lookup("newer")) == (NumPySampler, es.Random)
+    assert (registry.lookup("later"), registry.lookup("newer")) == (NumPySampler, es.Random)
     with pytest.raises(es.InvalidInput, match="taken by the plugin 'theirs'"):
-        registry.add(offering({"importance": NumPySampler}), Origin("third"))
+        registry.add(offering({"later": NumPySampler}), Origin("third"))
     registry.remove(theirs[0])
-    assert registry.lookup("importance") is es.Random
+    assert registry.lookup("later") is es.Random
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def fit(solver, sampler="weighted", degree=4, **options):
     f = Counted()
     method = es.MCLS(es.Legendre(degree), sampler, solver)
     found = es.estimate(es.Integral(f, 4), method, seed=1, **{"n": 2048, "threads": 1} | options)
-    assert f.points == found.evaluations
+    assert f.points == found.calls < found.evaluations + 250  # Only probes come on top.
     return found
 
 
