@@ -3,6 +3,7 @@
 Following it takes a comparison for each path and date. The control variate is needed only where a
 path stops: the European option, with a few more at other strikes. While it is held the Bermudan
 solves the same equation as they do, so a sum of them that matches it on the boundary nearly is it.
+A long option adds powers of the price.
 """
 
 import math
@@ -23,9 +24,10 @@ from estimand.plugin import (
     kernel,
     paths_last,
 )
-from estimand_lsm._lognormal import TINY, European
+from estimand_lsm._lognormal import TINY, European, log_prices
 from estimand_lsm._martingale import period_shocks
 from estimand_lsm._paths import random_normals
+from estimand_lsm._powers import Powers
 from estimand_lsm._regression import unit_of
 from estimand_lsm._rule import Choices, Normals, Rule, Stage, margin
 
@@ -53,8 +55,11 @@ class BoundaryRule(Rule):
         The lowest and highest log-price at which to exercise, on each date. All, on the last.
     controls : tuple of (float, float)
         The strike and the weight of each European option in the control variate.
-    useful : int
-        How many of them, from the first, help a path that starts at time 0.
+    powers : Powers or None
+    holdings : ndarray, shape (claims,), or None
+        The weights of those powers of the price in the control variate, if it has any.
+    useful : bool
+        Whether anything but the first option helps a path that starts at time 0.
     early : float
         The share of paths that are exercised before the last date.
     deviation : float
@@ -64,7 +69,9 @@ class BoundaryRule(Rule):
     european: European
     ranges: Array
     controls: tuple[tuple[float, float], ...] = ()
-    useful: int = 1
+    powers: Powers | None = None
+    holdings: Array | None = None
+    useful: bool = False
     early: float = 0.0
     deviation: float = 0.0
     stretch: ClassVar[int] = 2
@@ -90,7 +97,7 @@ class BoundaryRule(Rule):
         # Most start at time 0. The rest start on the boundary, as the upper bound's hardest do.
         edges = rule.ranges[:-1, int(european.sign < 0)]
         # An edge far past the prices that training visited is met by no outer path.
-        bottom, top = _log(
+        bottom, top = log_prices(
             np.array([stage.span for stage in stages[: edges.size]]).reshape(-1, 2)
         ).T
         near = np.abs(edges - (bottom + top) / 2) <= _REACH * (top - bottom)
@@ -114,17 +121,24 @@ class BoundaryRule(Rule):
                 [european.portfolio([(strike, 1.0)], dates, logs) for strike in strikes]
             ).T
             others = (others - others.mean(axis=0)) / unit
+            if (powers := Powers.of(european)) is not None:
+                # At the boundary a perpetual option is worth about the strike over its power.
+                size = european.strike / abs(powers.powers[0])
+                claims = size / unit * powers.values(dates, logs, log_prices(spots)).T
+                others = np.hstack([others, claims - claims.mean(axis=0)])
             # Damped, since a large weight on a remote strike explodes on the rare path near it.
-            ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(len(strikes))
+            ridge = flows.size * (_RIDGE * flows.std()) ** 2 * np.eye(others.shape[1])
             weights = NormalEquations(others.T @ others + ridge).solve(flows @ others)
             flows = flows - others @ weights
-            controls += zip(strikes, weights.tolist(), strict=True)
+            controls += zip(strikes, weights.tolist(), strict=False)
+            if powers is not None:
+                rule = evolve(rule, powers=powers, holdings=size * weights[len(strikes) :])
         least = _LEAST_LEFT * (paid[:_PILOT_PATHS] / unit).std()
         deviation = max(part.std() for part in np.split(flows, [_PILOT_PATHS]) if part.size)
         return evolve(
             rule,
             controls=tuple(controls),
-            useful=len(controls) if flows[:_PILOT_PATHS].std() < alone else 1,
+            useful=bool(flows[:_PILOT_PATHS].std() < alone),
             early=float(early[:_PILOT_PATHS].mean()),
             deviation=unit * math.hypot(deviation, least),
         )
@@ -134,7 +148,10 @@ class BoundaryRule(Rule):
         # often, enough of the plain cash flow is left in for the bar to cover what was missed.
         left = _LEAST_LEFT if self.early * size >= _FEW_EARLY else min(10 / math.sqrt(size), 1.0)
         controls = tuple((strike, (1 - left) * weight) for strike, weight in self.controls)
-        return evolve(self, controls=controls[: self.useful])
+        if not self.useful:
+            return evolve(self, controls=controls[:1], holdings=None)
+        holdings = None if self.holdings is None else (1 - left) * self.holdings
+        return evolve(self, controls=controls, holdings=holdings)
 
     def choose(self, date: int, states: Array) -> Choices:
         paid, gain, advantage = _compare(
@@ -153,19 +170,27 @@ class BoundaryRule(Rule):
         # Neighbours often share their start, whose value is then found once.
         first = np.flatnonzero(np.append(True, (spots[1:] != spots[:-1]) | (np.diff(dates) != 0)))
         cost = np.repeat(
-            self._held(dates[first], _log(spots[first])), np.diff(first, append=spots.size)
+            self._held(dates[first], log_prices(spots[first])), np.diff(first, append=spots.size)
         )
-        return self._paid(stops, logs) - self._held(stops, logs) + cost
+        return self._net(dates, spots, stops, logs) + cost
 
     def from_start(self, option: es.Bermudan, grid: TimeGrid, rows: Array) -> Array:
         spot, moves = option.model.initial_state, self.european.moves(grid)
         start = math.log(max(spot[0], TINY))
         stops, logs = _walk(start, rows[:, 0], moves, grid.slots[1:], self.ranges)
-        return self._paid(stops, logs) - self._held(stops, logs) + self._first_cost
+        return self._net(np.array([-1]), spot, stops, logs) + self._first_cost
+
+    def _net(self, dates: Indices, spots: Array, stops: Indices, logs: Array) -> Array:
+        """The cash flows, less the options' values where the paths stop and the powers' gains."""
+        flows = self._paid(stops, logs) - self._held(stops, logs)
+        if self.powers is not None and self.holdings is not None:
+            gains = self.powers.gains(dates, log_prices(spots), stops, logs)
+            flows -= np.einsum("k,kn->n", self.holdings, gains)
+        return flows
 
     @cached_property
     def _first_cost(self) -> Array:
-        return self._held(np.array([-1]), _log(self.option.model.initial_state))
+        return self._held(np.array([-1]), log_prices(self.option.model.initial_state))
 
     def _held(self, dates: Indices, logs: Array) -> Array:
         """The value of the control variate's options, shape (n,)."""
@@ -179,7 +204,7 @@ class BoundaryRule(Rule):
     def _stops(self, spots: Array, dates: Indices, normals: Normals) -> tuple[Indices, Array]:
         """The date on which each path stops, and its log-price there."""
         count, european = len(spots), self.european
-        stops, logs = np.empty(count, dtype=np.int64), _log(spots)
+        stops, logs = np.empty(count, dtype=np.int64), log_prices(spots)
         alive, held = np.empty(count, dtype=np.int64), 0
         moves = list(
             zip(european.means.tolist(), np.sqrt(european.variances).tolist(), strict=True)
@@ -193,11 +218,6 @@ class BoundaryRule(Rule):
                 move, within = moves[date + 1], self.ranges[date + 1]
                 held = _step(alive, logs, stops, shocks, move, within, date + 1)
         return stops, logs
-
-
-def _log(prices: Array) -> Array:
-    """Log-prices, kept finite at a price of 0."""
-    return np.asarray(np.log(np.maximum(prices, TINY)))
 
 
 @kernel

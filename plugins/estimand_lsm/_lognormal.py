@@ -62,6 +62,20 @@ def period_laws(option: es.Bermudan) -> tuple[Array, Array] | None:
     return np.outer(np.diff(times), mean), np.outer(np.diff(times), covariance.diagonal())
 
 
+def log_prices(prices: Array) -> Array:
+    """Log-prices, kept finite at a price of 0."""
+    return np.asarray(np.log(np.maximum(prices, TINY)))
+
+
+def perpetual_power(sign: int, rate: float, drift: float, variance: float) -> float:
+    """The power of the price that is a martingale once discounted: a call's, or a put's."""
+    root = math.sqrt(max(drift**2 + 2 * rate * variance, 0.0))
+    # Of two forms, the one that does not cancel.
+    if sign * drift > 0:
+        return 2 * rate / (drift + sign * root)
+    return (sign * root - drift) / variance
+
+
 @frozen(eq=False)
 class European:
     """The Black-Scholes value of a call or put that is held to its last date, discounted to 0.
@@ -132,14 +146,7 @@ class European:
             return None
         # That option's value is a power of the price.
         variance = float((self.variances[1:] / periods).max())
-        drift = rate - dividend - variance / 2
-        root = math.sqrt(max(drift**2 + 2 * rate * variance, 0.0))
-        # Of two forms, the one that does not cancel.
-        power = (
-            2 * rate / (drift + sign * root)
-            if sign * drift > 0
-            else (sign * root - drift) / variance
-        )
+        power = perpetual_power(sign, rate, rate - dividend - variance / 2, variance)
         return self.strike * power / (power - 1) if power * (power - 1) > 0 else None
 
     def moves(self, grid: TimeGrid) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from estimand_lsm._floor import Floor
 from estimand_lsm._lognormal import European
 from estimand_lsm._martingale import MartingaleIncrements
 from estimand_lsm._paths import Backwards
+from estimand_lsm._powers import Powers
 from estimand_lsm._rare.tilt import Tilt, drifting, follow, random_legs
 from estimand_lsm._regression import Fit, Regression, deviation_of, unit_of
 from estimand_lsm._rule import RegressionRule, Rule, Stage, complement, exercise_after_start, taken
@@ -95,6 +96,7 @@ def train(
     values = option.exercise_value(last, states)
     count, stops = len(values), np.where(values > 0, last, last + 1)
     flows = values.copy() if european is None else np.zeros(count)
+    powers, ends = None if european is None else Powers.of(european), states[:, 0].copy()
     stages, scaled = [Stage(span=_span(states))], False
     start = np.tile(option.model.initial_state[:, np.newaxis], count).T
     for date in range(last - 1, -2, -1):
@@ -105,7 +107,12 @@ def train(
         if not scaled and (scaled := bool(paid.any() or values.any())):
             regression = evolve(regression, unit=unit_of(np.maximum(paid, values)))
         if inside.size:
-            fit, fitted = _fit_part(regression, date, states, flows, terms, inside)
+            if powers is None:
+                fit, fitted = _fit_part(regression, date, states, flows, terms, inside)
+            else:
+                near, stopped_on = taken(states, inside), np.minimum(stops[inside], last)
+                hedged = powers.hedged(flows[inside], date, near[:, 0], stopped_on, ends[inside])
+                fit, fitted, _ = regression.fit(date, near, hedged)
             deviation = _residual_deviation(flows, inside, fitted, regression.unit)
             stage, advantage = Stage(fit, deviation=deviation, span=_span(states)), gain - fitted
         else:
@@ -123,6 +130,8 @@ def train(
             stopping = (advantage >= 0).nonzero()[0]
             stopped = inside[stopping]
             flows[stopped], stops[stopped] = gain[stopping], date
+            if powers is not None:
+                ends[stopped] = states[stopped, 0]
         stages.append(stage)
     ordered, mean, deviation = (
         (*stages[-2::-1], stages[-1]),
