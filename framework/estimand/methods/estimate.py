@@ -18,6 +18,7 @@ from estimand.derivatives.derivative import Sensitivities
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
 from estimand.methods.finite_differences.differentiate import differentiate
+from estimand.methods.known_outputs import estimate_unknown
 from estimand.methods.monte_carlo import MonteCarlo
 from estimand.problems.names import names_after, names_before
 from estimand.problems.tolerances import is_by_name, matched
@@ -162,7 +163,7 @@ def estimate(
             if isinstance(problem, Sensitivities):
                 result = count.run(differentiate, problem, estimator, run)
             else:
-                result = count.run(run.estimate, problem, estimator)
+                result = count.run(estimate_unknown, problem, estimator, run)
     except Unsupported as refusal:
         if not problem.advice:
             raise

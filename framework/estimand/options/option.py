@@ -35,12 +35,14 @@ from estimand.options.rules import PathFunction, PathRule, needs_dates
 from estimand.options.terms import EveryStep, PayoffsLike, Terms, checked_payoff
 from estimand.options.timetable import Timetable
 from estimand.support import checks
-from estimand.support.call_counts import counting, present_count
+from estimand.support.call_counts import CallCount, counting, present_count
+from estimand.support.component import restated
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.input_warnings import warn_input
 from estimand.support.labels import labels_of
 from estimand.support.protocols import offers
 from estimand.support.registry import resolve
+from estimand.support.seeds import Seed
 from estimand.support.user_functions import require_finite
 
 _FINE_COPIES = 2  # Between the dates, a payoff holds each price and its logarithm.
@@ -228,6 +230,23 @@ class Option(Problem):
         if self.times[-1] == 0 or self._terms.certain:
             return True
         return self.model.deterministic and "hit time" not in self._terms.watches
+
+    def _known_outputs(self) -> tuple[Array, "Option"] | None:
+        """If only some payoffs are certain: the outputs, NaN where they vary, and the others."""
+        certain = self._terms.each_certain
+        if not any(certain) or self.constant:
+            return None
+        outputs, count = [], CallCount(expects_open_steps=True)
+        for payoff, known in zip(self.payoffs, certain, strict=True):
+            # A function shows how many outputs it has only when it is called.
+            alone = restated(self, payoff=(payoff,), steps=None, halvings=0, construction="auto")
+            # Not on the central path, where a function is often singular.
+            point = Seed(("outputs",)).generator().standard_normal((1, alone.noise.dim))
+            values = count.run(alone.evaluate, point)[0]
+            outputs.append(values if known else np.full(values.size, np.nan))
+        present_count().calls += count.calls
+        varying = (each for each, known in zip(self.payoffs, certain, strict=True) if not known)
+        return np.concatenate(outputs), restated(self, payoff=tuple(varying))
 
     @property
     def kinked(self) -> bool:

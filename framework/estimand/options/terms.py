@@ -70,8 +70,10 @@ class Terms:
         Whether there is any such thing, so that every time step must be reported.
     normals : int
         The coordinates of the noise that they take for themselves.
+    each_certain : tuple of bool
+        Whether each pays the same on every path.
     certain : bool
-        Whether every one pays the same on every path.
+        Whether they all do.
     inexact : bool
         Whether their values depend on the time steps even if the model's prices do not.
     """
@@ -89,7 +91,8 @@ class Terms:
         start = Start(self.times, model.initial_state[: model.assets], never_negative)
         self.payoffs = tuple(_bound(each, start) for each in payoffs)
         self._timed = any(isinstance(each, PathRule) and each._needs_times for each in self.payoffs)
-        self.certain = all(_is_certain(each, start) for each in self.payoffs)
+        self.each_certain = tuple(_is_certain(each, start) for each in self.payoffs)
+        self.certain = all(self.each_certain)
         each_watches = [_watches(each) for each in self.payoffs] if self._timed else []
         self.watches = tuple(dict.fromkeys(watch for each in each_watches for watch in each))
         self.continuous = bool(self.watches)
