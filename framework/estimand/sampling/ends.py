@@ -17,6 +17,7 @@ from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, Indices
 from estimand.sampling.jumps import CUTS, MISPLACED, SUSPECTS, third_differences
 from estimand.sampling.remote import HITS
+from estimand.sampling.tails import UNSEEN_POINTS
 from estimand.support.call_counts import counting
 from estimand.support.errors import EvaluationError
 from estimand.support.seeds import Seed
@@ -30,6 +31,7 @@ _ROUNDING = 1e-9  # Of the values. Probabilities of 1 - 1e-6 have hardly more di
 # A kink's largest third difference is between a quarter and a half of its change of slope times the
 # width of a cell.
 _KINK_FACTOR = 3.0
+_USUAL_GROWTH = 2.0  # The steps of a tail with a finite variance grow by less from cell to cell.
 # In finer cells, a jump and its neighbours keep at least half their third difference, and a kink at
 # most an eighth.
 _JUMP_SHARE = 1 / 4
@@ -65,15 +67,26 @@ class EndSearch:
         return evolve(estimate, stderr=stderr)
 
     def _least_stderr(self, stderr: Array, count: int) -> Array | None:
-        """For each output, the error that its worst threshold may cause; None if none matters."""
+        """For each output, the error that its tails may cause; None if they cannot be read."""
         # While one coordinate moves, the others rest near their medians, but not on them or on each
         # other, where a function is often zero or singular.
         rest = self.seed.child("ends").generator().uniform(-1, 1, self.problem.noise.dim)
         lines = np.arange(2 * rest.size)
         places = np.tile(_PLACES, (lines.size, 1))
-        differences = self._differences(rest, lines, places)
-        if differences.shape[2] != stderr.size:  # The method averages something else.
+        values, rounding = self._values(rest, lines, places)
+        if values.shape[2] != stderr.size:  # The method averages something else.
             return None
+        differences = _third_differences(values, rounding)
+        kinks = self._from_kinks(rest, differences, stderr, count)
+        growth = _from_growth(values, rounding, count)
+        return growth if kinks is None else np.maximum(kinks, growth)
+
+    def _from_kinks(
+        self, rest: Array, differences: Array, stderr: Array, count: int
+    ) -> Array | None:
+        """The error that a jump or a kink may cause, from the first lines' third differences."""
+        lines = np.arange(2 * rest.size)
+        places = np.tile(_PLACES, (lines.size, 1))
         steepest = np.full((lines.size, 1, stderr.size), np.inf)
         for level in range(_REFINEMENTS + 1):
             width, tails = places[0, 1] - places[0, 0], special.expit(-places[:, 1:-2, np.newaxis])
@@ -91,14 +104,14 @@ class EndSearch:
             # A kink's slope is known to a factor of 2 by now. A jump's would grow without end.
             steepest = np.minimum(steepest, 2 * slopes.max(axis=1, keepdims=True))[rows]
             coarser = differences[rows].max(axis=1, keepdims=True)
-            differences = self._differences(rest, lines, places)
+            differences = _third_differences(*self._values(rest, lines, places))
         # A sample that passes a kink often has its effect in its own variance.
         kinks = np.where(tails * count < HITS, slopes, 0.0)
         sizes = np.where(differences > _JUMP_SHARE * coarser, differences, kinks)
         return np.asarray(np.max(sizes * exposure, axis=(0, 1)))
 
-    def _differences(self, rest: Array, lines: Indices, places: Array) -> Array:
-        """Third differences above rounding, shape (m, n - 3, outputs), at places, shape (m, n).
+    def _values(self, rest: Array, lines: Indices, places: Array) -> tuple[Array, Array]:
+        """The values, shape (m, n, outputs), at places, shape (m, n); and each line's rounding.
 
         The lines 2 k and 2 k + 1 are the upper and the lower tail of coordinate k.
         """
@@ -111,4 +124,22 @@ class EndSearch:
         rounding = _ROUNDING * np.abs(values).max(axis=1, keepdims=True)
         if self.control is not None:
             values = values - self.control(seen).reshape(values.shape)
-        return np.asarray(np.maximum(third_differences(values) - rounding, 0.0))
+        return values, rounding
+
+
+def _third_differences(values: Array, rounding: Array) -> Array:
+    return np.asarray(np.maximum(third_differences(values) - rounding, 0.0))
+
+
+def _from_growth(values: Array, rounding: Array, count: int) -> Array:
+    """The error from growth that sets in past the sample's reach, as where a range is overloaded.
+
+    Growth at the pace seen within reach is in the sample's own error, so only the excess counts.
+    """
+    reach = max(int(_PLACES.searchsorted(math.log(count / UNSEEN_POINTS))), 2)
+    steps = np.abs(np.diff(values, axis=1))
+    usual = _USUAL_GROWTH * steps[:, : reach - 1].max(axis=1, keepdims=True) + rounding
+    # A step in a cell raises the function on all the tail beyond that cell's middle.
+    tails = special.expit(-(_PLACES[reach - 1 : -1, np.newaxis] + 0.5))
+    unseen = (np.maximum(steps[:, reach - 1 :] - usual, 0.0) * tails).sum(axis=(0, 1))
+    return np.asarray(unseen / 2)  # An interval is about two standard errors.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import estimand as es
 
@@ -65,3 +65,18 @@ def test_the_allowance_is_free_of_scale_and_for_its_own_output(scale):
     result = es.estimate(es.Integral(outputs, 1), "lattice", rtol=1e-2, seed=1)
     assert result.error[0] < 1e-5
     assert result.error[1] / scale == pytest.approx(2.13e-5, rel=0.01)  # Student's t times 1e-5.
+
+
+def test_growth_that_sets_in_past_the_sample_is_in_the_bar():
+    # A quantiser's squared error is bounded until it overloads, on one point in 600. If 2.5% of the
+    # runs are over two bars off, the test fails with a chance of 0.3%.
+    def squared_error(x):
+        return (x - np.clip(np.round(4 * x) / 4, -3, 3)) ** 2
+
+    edges = np.arange(12) / 4 + 0.125
+    truth = (
+        2 * integrate.quad(lambda x: stats.norm.pdf(x) * squared_error(x), 0, 10, points=edges)[0]
+    )
+    problem = es.Expectation(squared_error, [stats.norm()])
+    runs = [es.estimate(problem, "lattice", rtol=3e-2, seed=seed) for seed in range(40)]
+    assert sum(abs(run.value - truth) > 2 * run.error for run in runs) <= 4
