@@ -116,7 +116,8 @@ class Rule(ABC):
 
         def normals(date: int, alive: Indices) -> Array:
             leg = rows[ends[date] : ends[date + 1]]
-            return paths_first(leg if alive.size == count else leg.take(alive, axis=2))
+            # After the first date the paths are regrouped, even if none of them has stopped.
+            return paths_first(leg.take(alive, axis=2) if date else leg)
 
         starts = np.broadcast_to(initial, (count, initial.size))
         return self.wait(option, starts, np.full(count, -1), normals)
