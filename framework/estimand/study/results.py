@@ -340,6 +340,8 @@ class Results(Measurable):
             for row in self.rows
         )
         frame = frame.reindex(columns=list(dict.fromkeys([*COLUMNS, *frame])))
+        if any(row.names for row in self.rows) and "names" not in frame:
+            frame["names"] = [row.names for row in self.rows]
         for name in self._optional.names:
             frame[name] = [getattr(row, name) for row in self.rows]
         return frame

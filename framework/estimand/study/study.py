@@ -29,6 +29,7 @@ from estimand.study.grid import (
     swept_parameters,
     unwrapped,
 )
+from estimand.study.references import in_order_of_outputs
 from estimand.study.results import Results
 from estimand.study.sources import is_user_code
 from estimand.study.store.plan import Plan
@@ -77,9 +78,9 @@ class Study:
         A cell's seed is derived from this one, the names of its problem and method, its budget and
         its repeat. So adding a problem or a method changes no other cell.
     references : dict, optional
-        The true values by problem name: each a number, a list with one for each output, or an
-        `Estimate`, whose error bar is kept as `Row.reference_error`. A problem without one gets
-        its `exact` value, if any.
+        The true values by problem name: each a number, a list with one for each output, a dict by
+        the outputs' names, or an `Estimate`, whose error bar is kept as `Row.reference_error`. A
+        problem without one gets its `exact` value, if any.
     claims : list of Claim, optional
         What the results must show for the study to pass.
     printed : list of Printed, optional
@@ -168,6 +169,9 @@ class Study:
             raise InvalidInput("A study needs at least one problem and one method.")
         file = _calling_file()
         folder = Path.cwd() if file is None else file.parent
+        given = in_order_of_outputs(
+            named("references", {} if references is None else references), problems
+        )
         settings: dict[str, Any] = {
             "title": checked_text("title", title),
             "problems": problems,
@@ -178,7 +182,7 @@ class Study:
             "budgets": as_budgets(budgets),
             "repeats": checks.whole("repeats", repeats, minimum=1),
             "seed": checks.whole("seed", seed),
-            "references": _references({} if references is None else references, problems),
+            "references": _references(given, problems),
             "claims": _instances("claims", claims, Claim),
             "printed": _instances("printed", printed, Printed),
             "description": like(description, inspect.cleandoc(str(description or ""))),
@@ -189,7 +193,6 @@ class Study:
             "plots": _functions("plots", plots, "results", "axes"),
             "depends": _files(depends, folder),
         }
-        given = named("references", {} if references is None else references)
         estimated = {name: each for name, each in given.items() if isinstance(each, Estimate)}
         as_given = {"baseline": baseline, "references": settings["references"] | estimated}
         full_size = None if full is None else _at_full_size(settings | as_given, full)

@@ -77,7 +77,8 @@ class RowSet:
             The budgets to keep. By default all.
         **others
             The values to keep of any other column, such as ``repeat`` or ``status``, or of a swept
-            parameter. ``diagnostics`` keeps the rows that have any of the given kinds.
+            parameter. ``diagnostics`` keeps the rows that have any of the given kinds. ``output``
+            keeps the rows that have the outputs of these names, and cuts them down to those.
 
         Returns
         -------
@@ -98,6 +99,9 @@ class RowSet:
                 wanted = self._on_axis(name, listed(name, given))
                 rows = [row for row in rows if getattr(row, name) in wanted]
         for name, given in others.items():
+            if self._is_output(name):
+                rows = self._with_outputs(rows, given if isinstance(given, list) else [given])
+                continue
             self._check_key("What to select by", name)
             values = listed(name, given)
             if name == "diagnostics" and self._is_optional(name):
@@ -113,12 +117,30 @@ class RowSet:
         void = self._void if not self.rows else not (kept or asks_for_trouble)
         return evolve(self, rows=kept, void=void)
 
+    def _is_output(self, name: str) -> bool:
+        """Whether this means the outputs: a study may have a swept parameter of that name."""
+        return name == "output" and name not in self._parameters()
+
+    def _with_outputs(self, rows: Iterable[Row], outputs: list[Any]) -> list[Row]:
+        """The rows that have these outputs, cut down to them, and those that gave no result."""
+        known = list(dict.fromkeys(each for row in self._all_rows for each in row._outputs))
+        if unknown := [each for each in outputs if known and each not in known]:
+            raise InvalidInput(f"There is no output {unknown[0]!r}; the outputs are {known}.")
+        return [
+            row._narrowed(outputs) if row.status == "ok" else row
+            for row in rows
+            if row.status != "ok" or set(outputs) <= set(row._outputs)
+        ]
+
     def _is_optional(self, name: str) -> bool:
         """Whether this is an optional column whose name the study has not taken for itself."""
         return name in OPTIONAL_COLUMNS and name in self._optional.names
 
     def _value(self, row: Row, name: str) -> Any:
         return getattr(row, name) if self._is_optional(name) else read(row, name)
+
+    def _key(self, row: Row, name: str) -> Any:
+        return row._outputs[0] if self._is_output(name) else self._value(row, name)
 
     def _check_key(self, what: str, name: str) -> None:
         """Raise unless rows can be selected and split by this name."""
@@ -146,7 +168,7 @@ class RowSet:
         Parameters
         ----------
         *names : str
-            The columns or swept parameters to split by.
+            The columns or swept parameters to split by, or ``"output"``.
 
         Returns
         -------
@@ -163,9 +185,19 @@ class RowSet:
         >>> {n: part.mean("value") for n, part in results.by("n").items()}
         {1: 1.0, 2: 2.0, 6: 6.0}
         """
+        rows = self.rows
         for name in names:
-            self._check_key("What to split by", name)
-        parts = group_by(self.rows, *names, read=self._value)
+            if self._is_output(name):
+                outputs = dict.fromkeys(each for row in rows for each in row._outputs)
+                rows = tuple(
+                    row._narrowed([each])
+                    for each in outputs
+                    for row in rows
+                    if each in row._outputs
+                )
+            else:
+                self._check_key("What to split by", name)
+        parts = group_by(rows, *names, read=self._key)
         skipped = [key for key, rows in parts.items() if all(r.status == "skipped" for r in rows)]
         if "status" not in names and len(skipped) < len(parts):
             for key in skipped:

@@ -68,10 +68,11 @@ def _csv_lines(rows: Iterable[Row]) -> Iterator[tuple[object, ...]]:
         numbers = row.value, row.error, row.reference
         if np.ndarray in map(type, numbers):
             row._comparable(row.value)  # Raises if the reference has the wrong size.
-            for output, each in enumerate(np.broadcast(*map(np.asarray, numbers))):
+            lines = np.broadcast(*map(np.asarray, numbers))
+            for output, each in zip(row.names or range(lines.size), lines, strict=True):
                 yield *names, *(None if f is None else float(f) for f in each), *rest, output, *last
         else:
-            yield *names, *numbers, *rest, 0, *last
+            yield *names, *numbers, *rest, row.names[0] if row.names else 0, *last
 
 
 def results_csv(rows: Iterable[Row]) -> str:

@@ -108,7 +108,7 @@ def points(all_rows: Iterable[Row]) -> list[Point]:
             seconds = float(np.median([row.seconds for row in rows]))
             outputs = 1 if columns[0] is None else len(columns[0])
             bars = np.ravel(0.0 if rows[0].reference_error is None else rows[0].reference_error)
-            for k, output in enumerate(rows[0]._output_names or range(outputs)):
+            for k, output in enumerate(rows[0].names or range(outputs)):
                 name = joined(problem, " [", shown(output), "]") if outputs > 1 else problem
                 values, errors, deviations, covered = (
                     None if column is None else column[k % len(column)] for column in columns

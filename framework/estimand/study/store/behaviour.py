@@ -17,8 +17,10 @@ from estimand.core.model import Model
 from estimand.core.noise import EDGE, Noise
 from estimand.core.problem import Problem, Recorded
 from estimand.core.stepping import Refinable
+from estimand.derivatives.derivative import Sensitivities
 from estimand.kernels.jit import Array
 from estimand.options.option import Option
+from estimand.problems.combination import Combination
 from estimand.study.store.provenance import processor_kind
 from estimand.support.call_counts import CallCount
 from estimand.support.errors import Unsupported
@@ -33,6 +35,7 @@ _STAGES = ((2, 1.0), (6, 1.0), (24, 1.0), (32, 2.0), (32, 4.0), (16, None), (16,
 _FARTHEST = 8.0  # Standard deviations. Beyond, a uniform coordinate rounds to 1.
 _SECONDS = 0.25  # For one problem. No stage begins that is expected to end later.
 _MAX_NUMBERS = 2**22  # Held by one stage: 32 MiB.
+_BUMPED = 2  # Of a derivative's bumped problems. Two show how the parameter enters.
 _MAX_OUTPUTS = 8  # More are added up in this many groups, to keep the record small.
 _STEPS = 16  # Where they are open: enough to show coefficients that change in time.
 # A jump is sought on 6 segments, each cut in 8 parts 8 times: to 6e-8 of its length.
@@ -122,13 +125,18 @@ def evaluable(problem: Problem) -> Problem | None:
     """A problem that can be evaluated and runs all the same functions, if there is one."""
     try:
         with ignoring(Warning):
+            if isinstance(problem, Sensitivities):
+                # The bumped problems run the same functions, and a difference would round badly.
+                terms = [evaluable(each) for each in problem._provisional.terms[:_BUMPED]]
+                return Combination(terms, range(1, len(terms) + 1))  # type: ignore[arg-type]
             try:
                 _ = problem.noise
             except Unsupported:
                 if not isinstance(problem, _Contract):
                     return None
-                terms = problem.model, problem.payoff, problem.maturity
-                problem = Option(*terms, dates=1, steps=_STEPS)
+                problem = Option(
+                    problem.model, problem.payoff, problem.maturity, dates=1, steps=_STEPS
+                )
             if offers(problem, Refinable) and (steps := problem.stepping) and steps.open:
                 halvings = (_STEPS // max(sum(steps.counts), 1)).bit_length() - 1
                 return problem.on_grid(steps.counts, max(0, min(halvings, steps.most_halvings)))

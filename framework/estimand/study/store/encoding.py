@@ -89,12 +89,12 @@ def _decoded(entries: dict[str, Any]) -> Any:
     if "$math" in entries:
         return unchecked_math(entries["$math"])
     if "$pairs" in entries:
-        return {_hashable(key): value for key, value in entries["$pairs"]}
+        return {hashable(key): value for key, value in entries["$pairs"]}
     return entries
 
 
-def _hashable(key: Any) -> Any:
+def hashable(key: Any) -> Any:
     """A decoded key that a dict accepts. JSON has turned tuples into lists."""
     if isinstance(key, list):
-        return tuple(map(_hashable, key))
+        return tuple(map(hashable, key))
     return repr(key) if isinstance(key, dict | np.ndarray) else key

@@ -10,6 +10,18 @@ from attrs import Factory, asdict, evolve, filters, frozen
 from estimand.core.budget import Budget
 from estimand.core.result import Value
 from estimand.study.store.encoding import decode, encode
+from estimand.support.labels import Labelled
+
+
+def _stored(tolerance: Any) -> Any:
+    """A number or None as it is, and tolerances by name as text."""
+    if isinstance(tolerance, Labelled):
+        return encode(dict(zip(tolerance.labels, tolerance, strict=True)))
+    return tolerance
+
+
+def _restored(tolerance: Any) -> Any:
+    return decode(tolerance) if isinstance(tolerance, str) else tolerance
 
 
 @frozen
@@ -60,7 +72,7 @@ class Plan:
             (
                 g.problem,
                 g.method,
-                (g.budget.n, g.budget.atol, g.budget.rtol),
+                (g.budget.n, _stored(g.budget.atol), _stored(g.budget.rtol)),
                 g.repeats,
                 g.fingerprint,
             )
@@ -85,7 +97,7 @@ class Plan:
             Group(
                 problems[problem],
                 methods[method],
-                Budget(n, atol=atol, rtol=rtol),
+                Budget(n, atol=_restored(atol), rtol=_restored(rtol)),
                 repeats,
                 fingerprint,
             )

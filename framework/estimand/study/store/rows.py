@@ -1,17 +1,17 @@
 """The result of one cell, and reading columns from such results."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, final
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.result import Value
 from estimand.kernels.jit import Array
-from estimand.study.store.encoding import decode
+from estimand.study.store.encoding import decode, encode, hashable
 from estimand.support.errors import InvalidInput
 
 AXES = ("problem", "method", "budget")
@@ -25,6 +25,7 @@ COLUMNS = (*_ROW_COLUMNS, *_BUDGET_COLUMNS)
 # Unlike those above, these names are not reserved. A study that uses one itself keeps its meaning.
 OPTIONAL_COLUMNS = ("calls", "diagnostics")
 
+_NUMBERS = ("value", "error", "stderr", "low", "high", "reference", "reference_error")
 _DIAGNOSTICS = {kind.value: kind for kind in Diagnostic}
 
 
@@ -166,9 +167,27 @@ class Row:
         return tuple(self._decoded.get("notes", ()))
 
     @property
-    def _output_names(self) -> tuple[object, ...]:
-        """The names of the outputs; empty if they have none."""
-        return tuple(self._decoded.get("names", ()))
+    def names(self) -> tuple[Hashable, ...] | None:
+        """The outputs' names, as in `Estimate.names`; None if they have none."""
+        return tuple(map(hashable, self._decoded.get("names", ()))) or None
+
+    @property
+    def _outputs(self) -> tuple[Hashable, ...]:
+        """Their names, or else their positions; empty if the cell gave no value."""
+        return self.names or tuple(range(0 if self.value is None else np.size(self.value)))
+
+    def _narrowed(self, outputs: list[Hashable]) -> "Row":
+        """The row with only these of its outputs. With one, its numbers are floats."""
+        self._comparable(self.value)  # Raises if the reference has the wrong size.
+        positions = [self._outputs.index(each) for each in outputs]
+
+        def part(numbers: Value) -> Value:
+            if np.ndim(numbers) == 0:
+                return numbers
+            return numbers[positions] if len(positions) > 1 else numbers[positions[0]].item()
+
+        extra = encode({**self._decoded, "names": outputs})
+        return evolve(self, **{name: part(getattr(self, name)) for name in _NUMBERS}, extra=extra)
 
     @property
     def chosen(self) -> str | None:
