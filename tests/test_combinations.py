@@ -89,6 +89,7 @@ PROBLEMS = {
     "Autocallable": with_exact(
         es.Option(ONE, es.Autocallable(100, 1, [1.04, 1.08], 0.9), 1, dates=2)
     ),
+    "Greeks": with_exact(es.Greeks(es.Option(ONE, es.Call(100), 1), ["delta", "gamma"])),
     "Bermudan": with_exact(es.Bermudan(es.BlackScholes(36, 0.2, rate=0.06), es.Put(40), 1, 3)),
     "American": with_exact(es.American(es.BlackScholes(36, 0.2, rate=RISING), es.Put(40), 1)),
     "Curves, cash dividend": with_exact(
@@ -102,7 +103,12 @@ PROBLEMS = {
     ),
 }
 # These differ from the Asian only in their payoffs, so they skip the rest of the full cross.
-ROWS_ONLY = {"Continuous barriers, lookback", "Forward start, past fixings", "Autocallable"}
+ROWS_ONLY = {
+    "Greeks",
+    "Continuous barriers, lookback",
+    "Forward start, past fixings",
+    "Autocallable",
+}
 
 SAMPLERS = ["random", "sobol", "lattice", "halton", "weighted"]
 SOLVERS = ["auto", "qr", "cg", "rek", "block-rek"]

@@ -22,6 +22,7 @@ from estimand.core.proposal import Proposal, proposals
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.core.solver import STORABLE_ENTRIES, Rows, Solution, Solver, System
 from estimand.core.stepping import Refinable, Stepping, stepping_of
+from estimand.derivatives.policies import FitsPolicies, FittedPolicies
 from estimand.kernels.exponential import exp_in_place
 from estimand.kernels.gauss import gauss_rule
 from estimand.kernels.jit import (
@@ -169,6 +170,8 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "convergence_of",
     "Proposal",
     "proposals",
+    "FitsPolicies",
+    "FittedPolicies",
     # Samplers and seeds
     "Sampler",
     "Draw",

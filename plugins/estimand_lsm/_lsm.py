@@ -1,6 +1,8 @@
 """Least-squares Monte Carlo."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import final
 
 import numpy as np
@@ -8,9 +10,11 @@ from attrs import evolve, frozen
 
 import estimand as es
 from estimand.plugin import (
+    Array,
     Basis,
     Convergence,
     Estimator,
+    FittedPolicies,
     Problem,
     Run,
     Sample,
@@ -26,6 +30,7 @@ from estimand.plugin import (
 from estimand_lsm import _bounds as bounds
 from estimand_lsm import _paths as paths
 from estimand_lsm._american import Ladder
+from estimand_lsm._bumped.policies import Policies
 from estimand_lsm._dual import Gap
 from estimand_lsm._features import DefaultBasis
 from estimand_lsm._lognormal import European
@@ -173,6 +178,14 @@ class LSM(Estimator):
         option = bounds.require_bermudan(self, problem)
         return bounds.for_each_payoff(option, run, lambda one, own: _Job(self, one, own).estimate())
 
+    def policies(
+        self, contract: Problem, bumped: Sequence[Problem], run: Run
+    ) -> FittedPolicies | None:
+        """Policies for a contract and for `bumped` copies of it, which give its derivatives."""
+        if not isinstance(contract, es.Bermudan | es.American):
+            return None
+        return Policies(partial(_Job, self), es.MonteCarlo(self.sampler), contract, bumped, run)
+
 
 class _Job:
     """One option with one payoff, in one run."""
@@ -183,6 +196,7 @@ class _Job:
         self.immediate, self.spent = bounds.immediate_value(option), 0
         self.searched = False
         self.found: Found | None = None
+        self.origins: Array | None = None  # Where the training paths start, if not at the model's.
         # The sampler and the basis refuse now, if they are going to.
         Sample(self._gridded(0).european, method.sampler, run.seed)
         state = option.model.initial_state
@@ -196,6 +210,31 @@ class _Job:
         if not self.budget.has_tolerance:
             return self._for_size(self.budget.cap)
         return self._for_whole_interval() if self.method.upper else self._for_lower_bound()
+
+    def policy(self, level: int) -> Training:
+        """The policy of one of the levels that a tolerance tries, or the one that a size gets."""
+        tolerance = self.budget.has_tolerance
+        return self._train(
+            _SAMPLE_SIZES[level][0] if tolerance else _training_for(self.budget.cap), level
+        )
+
+    def best_policy(self, first: Training, allowed: float) -> tuple[Training, int, float | None]:
+        """One that falls short by at most `allowed` if possible; its level, and any bound."""
+        training, level, before = first, 0, math.inf
+        sizes = [each for each in _SAMPLE_SIZES if each[0] <= self.budget.cap] or _SAMPLE_SIZES[:1]
+        while True:
+            left, bound = len(sizes) - 1 - level if math.isfinite(allowed) else 0, None
+            if self.method.upper:
+                gap = self._gap(training, self.method.inner or sizes[level][1], allowed, level)
+                bound = max(gap.value + gap.error, 0.0)
+                done = bound <= allowed or _hopeless(gap, allowed, left, before)
+                before = gap.value + gap.error / 2
+            else:
+                done = training.paths >= _training_needed(training, allowed)
+            if done or not left:
+                return training, level, bound
+            level += 1
+            training = self.policy(level)
 
     def _held_to_the_end(self, european: European) -> bool:
         return european.dominates or np.count_nonzero(self.option.times) == 1
@@ -235,9 +274,7 @@ class _Job:
         allowed = self._allowed(training)
         wanted = _MOST_TRAINING
         if allowed and training.exercised.sum() >= _FEW_PAYING:
-            # The policy falls short by some tens of standard deviations over the training size.
-            needed = 200 * training.stderr * training.paths**0.5 / allowed
-            wanted = int(min(needed, _MOST_TRAINING))
+            wanted = _training_needed(training, allowed)
         wanted = self._affordable(min(wanted, self.budget.cap))
         if wanted >= 2 * training.paths:
             training = self._train(wanted, level=1)
@@ -258,9 +295,7 @@ class _Job:
             bound = gap.value + gap.error
             if training.exercised.sum() < _FEW_PAYING:
                 continue
-            # Each level cuts the gap fourfold at best, and by little once the basis binds.
-            hopeless = gap.value - gap.error > allowed * 4**left or gap.value > 0.75 * before
-            if bound <= 0.7 * allowed or hopeless:
+            if bound <= 0.7 * allowed or _hopeless(gap, allowed, left, before):
                 break
             before = gap.value + gap.error / 2
         method = evolve(self.method, training=training.paths)
@@ -292,7 +327,8 @@ class _Job:
             gap = sample.advance(self.method.outer).at(self.run.confidence)
         else:
             # Enough to tell whether the gap fits the tolerance, and no more.
-            budget = es.Budget(_MOST_OUTER, atol=allowed / 4, rtol=0.4)
+            atol = allowed / 4 if math.isfinite(allowed) else None
+            budget = es.Budget(_MOST_OUTER if atol else _MOST_OUTER // 16, atol=atol, rtol=0.4)
             gap = until_accurate(self.run.child(budget=budget), sample.advance, first=256)
         self.spent += gap.evaluations
         return gap
@@ -373,7 +409,7 @@ class _Job:
         return train(
             option,
             # A policy does not depend on where its paths start.
-            paths.backwards(option, run, count, self.found.states if self.found else None),
+            paths.backwards(option, run, count, self.found.states if self.found else self.origins),
             Regression(basis.on_states, method.solver, run),
             self.european or MartingaleIncrements.of(option, ranked=method.basis is None),
             on_values=method.rule == "tsitsiklis-van-roy",
@@ -430,6 +466,16 @@ def _sum(lower: es.Estimate, gap: es.Estimate) -> es.Estimate:
     stderr = math.hypot(own, gap.stderr)
     dof = lower.dof * min(stderr / own, 1e3) ** 4 if 0 < own < math.inf else math.inf
     return es.Estimate(value=lower.value + gap.value, stderr=stderr, dof=dof, bias=lower.bias)
+
+
+def _hopeless(gap: es.Estimate, allowed: float, levels_left: int, before: float) -> bool:
+    """Each level cuts the gap fourfold at best, and by little once the basis binds."""
+    return bool(gap.value - gap.error > allowed * 4**levels_left or gap.value > 0.75 * before)
+
+
+def _training_needed(training: Training, allowed: float) -> int:
+    """The policy falls short by some tens of standard deviations over the training size."""
+    return int(min(200 * training.stderr * training.paths**0.5 / allowed, _MOST_TRAINING))
 
 
 def _training_for(size: int) -> int:

@@ -34,7 +34,7 @@ from estimand.support.seeds import Seed
 Contract = Option | Bermudan | American
 
 MAX_GREEKS = 1100  # Every gamma of 32 assets, for which 2,049 bumped contracts are priced.
-_PROBE_PATHS, _PROBE_STEPS = 32, 8  # They give the prices' spread to a fifth, which is plenty.
+_PROBE_PATHS, _PROBE_STEPS = 256, 8  # They give the prices' spread to a tenth, which is plenty.
 _NORMAL_QUARTILE_GAP = 1.349  # The quartiles ignore a skewed law's far tail.
 _SPREAD_WITHOUT_NOISE = 0.1  # Of a price that nothing moves.
 _SCALE_AT_ZERO = 0.1  # Volatilities, variances and intensities are of about this size.

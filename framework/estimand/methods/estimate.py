@@ -17,8 +17,7 @@ from estimand.core.stepping import stepping_of
 from estimand.derivatives.derivative import Sensitivities
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
-from estimand.methods.finite_differences.differentiate import differentiate
-from estimand.methods.known_outputs import estimate_unknown
+from estimand.methods.known_outputs import differentiate_unknown, estimate_unknown
 from estimand.methods.monte_carlo import MonteCarlo
 from estimand.problems.names import names_after, names_before
 from estimand.problems.tolerances import is_by_name, matched
@@ -161,7 +160,7 @@ def estimate(
     try:
         with serial_blas():
             if isinstance(problem, Sensitivities):
-                result = count.run(differentiate, problem, estimator, run)
+                result = count.run(differentiate_unknown, problem, estimator, run)
             else:
                 result = count.run(estimate_unknown, problem, estimator, run)
     except Unsupported as refusal:

@@ -1,6 +1,5 @@
 """An option that may be exercised at any time."""
 
-import itertools
 import math
 from collections.abc import Hashable
 from functools import cached_property
@@ -75,18 +74,20 @@ class American(Problem):
         """One option for each payoff."""
         return tuple(restated(self, payoff=each) for each in self._at_maturity.european.payoffs)
 
-    def bermudan(self, halvings: int = 0) -> Bermudan:
+    def bermudan(self, halvings: int = 0, *, like: "American | None" = None) -> Bermudan:
         """The same contract on a few dates after time 0, with their periods halved so many times.
 
         The model's breakpoints are dates, as is the moment before each cash dividend. Exercise
         gathers at those times, so the value would converge erratically on dates that missed them.
+        A slightly different contract gets as many dates between those as the one that it is `like`.
         """
         halvings = checks.whole("halvings", halvings, maximum=_MAX_DATES.bit_length())
         if not self.maturity:
             return self._at_maturity
-        return self._on(self._dates(halvings))
+        return self._on(self._dates(halvings, like))
 
-    def _dates(self, halvings: int) -> Array:
+    def _edges(self) -> Array:
+        """Time 0, the breakpoints and the maturity, in order."""
         maturity, drops = self.maturity, drop_times(self.model, self.maturity)
         edges = [0.0, *drops[drops < maturity * (1 - _JUST_BEFORE / 100)].tolist(), maturity]
         for time in breakpoints_of(self.model, between_dates=True):
@@ -95,9 +96,15 @@ class American(Problem):
                 and np.abs(np.subtract(edges, time)).min() > _LEAST_PERIOD * maturity
             ):
                 edges.append(time)
-        dates = [drops * (1 - _JUST_BEFORE)]
-        for start, end in itertools.pairwise(sorted(edges)):
-            periods = math.ceil((end - start) / maturity * _FIRST_PERIODS * (1 - _LEAST_PERIOD))
+        return np.sort(edges)
+
+    def _dates(self, halvings: int, like: "American | None" = None) -> Array:
+        edges = self._edges()
+        if like is None or (pattern := like._edges()).size != edges.size:
+            pattern = edges
+        dates = [drop_times(self.model, self.maturity) * (1 - _JUST_BEFORE)]
+        for start, end, span in zip(edges, edges[1:], np.diff(pattern), strict=False):
+            periods = math.ceil(span / pattern[-1] * _FIRST_PERIODS * (1 - _LEAST_PERIOD))
             dates.append(np.linspace(start, end, (periods << halvings) + 1)[1:])
         return np.unique(np.concatenate(dates))
 

@@ -230,3 +230,26 @@ def test_bad_names_list_the_known_ones():
         es.Greeks(es.Integral(np.exp, 1))
     with pytest.raises(es.InvalidInput, match="past the limit"):
         es.Greeks(es.Option(es.BlackScholes([1] * 40, 0.2), es.Call(1, es.Basket([1] * 40)), 1))
+
+
+@pytest.mark.parametrize("method", [None, "sobol"])
+def test_a_certain_payoff_in_a_list_does_not_prolong_the_run(method):
+    model = es.BlackScholes(100, 0.25, rate=0.05)
+    option = es.Option(model, {"bond": es.Cash(1), "call": es.Call(100)}, 1.0)
+    for problem in (option, es.Greeks(option, ["price", "delta", "rho"])):
+        result = es.estimate(problem, method, rtol=1e-2, atol=1e-3, seed=1, confidence=1 - 1e-4)
+        assert result.converged
+        assert result.evaluations < 10**5
+        bond = np.exp(-0.05) * np.array([1, 0, -1])[: result.value.size // 2]
+        call = es.Option(model, es.Call(100), 1.0)
+        truth = [*bond, *es.exact(es.Greeks(call, ["price", "delta", "rho"]))[: bond.size]]
+        assert np.all(np.abs(result.value - truth) <= result.error + 1e-15)
+
+
+def test_a_greek_that_is_zero_on_every_path_gets_a_bar():
+    model = es.BlackScholes([100, 100], 0.25, corr=0.3)
+    first = es.Option(model, lambda paths: np.maximum(paths[:, -1, 0] - 100, 0), 1.0)
+    result = es.estimate(es.Greeks(first, "delta"), "sobol", atol=5e-3, seed=1)
+    assert result.converged
+    assert result.evaluations < 10**5
+    assert result["delta[1]"].value == 0 < result["delta[1]"].error

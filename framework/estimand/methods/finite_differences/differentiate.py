@@ -8,13 +8,14 @@ from estimand.core.estimator import Estimator, Run
 from estimand.core.result import Estimate
 from estimand.derivatives.derivative import Sensitivities
 from estimand.derivatives.stencils import Stencils
+from estimand.methods.finite_differences.exercise import ExerciseSearch
 from estimand.methods.finite_differences.rough import RoughSearch
+from estimand.methods.finite_differences.search import NEARLY_ZERO
 from estimand.methods.finite_differences.smooth import SmoothSearch
 from estimand.problems.names import declared_names
 from estimand.problems.tolerances import OutputBudget
 from estimand.sampling.stopping import missed
 
-_NEARLY_ZERO = 0.02  # Under this share of its natural size, a derivative is nearly 0.
 # An rtol on such a derivative gets this many evaluations, or so many times those that showed it.
 _SIZE_NEAR_ZERO, _GROWTH_NEAR_ZERO = 2**19, 4
 
@@ -22,11 +23,15 @@ _SIZE_NEAR_ZERO, _GROWTH_NEAR_ZERO = 2**19, 4
 def differentiate(problem: Sensitivities, method: Estimator, run: Run) -> Estimate:
     """Estimate derivatives within the run's budget."""
     stencils, budget = Stencils(problem._family), run.budget
-    search = SmoothSearch.if_possible(stencils, method, run) or RoughSearch(stencils, method, run)
+    search = (
+        ExerciseSearch.if_possible(stencils, method, run)
+        or SmoothSearch.if_possible(stencils, method, run)
+        or RoughSearch(stencils, method, run)
+    )
     if not budget.has_tolerance or budget.n is not None:
         return search.reach(budget)
     atols = budget.tolerance(np.zeros_like(search.check.natural))
-    small = np.where(search.derived & (atols == 0), _NEARLY_ZERO * search.check.natural, 0.0)
+    small = np.where(search.derived & (atols == 0), NEARLY_ZERO * search.check.natural, 0.0)
     if np.all(search.least_sizes >= small):
         return search.reach(budget)
     # First find out whether any is nearly 0. The others need no accuracy yet.
@@ -43,6 +48,7 @@ def differentiate(problem: Sensitivities, method: Estimator, run: Run) -> Estima
         return search.reach(budget) if unmet.any() else result
     names, positions = declared_names(problem), np.flatnonzero(unmet & nearly_zero).tolist()
     which = ", ".join(repr(names[k]) for k in positions) if names else "the derivative"
-    kept = [w for w in result.warnings if Diagnostic.of(w) is not Diagnostic.TOLERANCE_MISSED]
+    replaced = Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING
+    kept = [w for w in result.warnings if Diagnostic.of(w) not in replaced]
     why = f"Next to the value, {which} is nearly 0, so the run ended early; give atol as well."
     return missed(budget, evolve(result, warnings=tuple(kept)), why)

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 from attrs import evolve
+from numpy.typing import NDArray
 
 from estimand.core.budget import Budget
 from estimand.core.capabilities import QUASI_MONTE_CARLO
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
+from estimand.derivatives.differences import Differences
 from estimand.derivatives.stencils import Stencils
 from estimand.kernels.jit import Array
 from estimand.methods.finite_differences.search import (
     MAX_SHRINKS,
+    ROUNDING,
     UNRESOLVED,
     Search,
 )
@@ -24,10 +28,11 @@ from estimand.support.errors import InvalidInput
 _ROUGH_SHARE = 0.3  # What truncation may take of the tolerance.
 _FIRST_SIZE = 2**12  # About 300 paths then cross a kink at the money.
 _CHECK_SHARE, _LEAST_CHECK = 4, 1024  # The truncation error gets a quarter of the points.
+_RESOLVED = 0.2  # A value known to this share of itself rests on a hundred paths or more.
 _MAX_LEAST_SIZE = 2**17  # A method that refuses so many points refuses for another reason.
 
 
-class _Finished(Exception):
+class Finished(Exception):
     """Ends the stopping rule's loop with an estimate that more points cannot improve."""
 
     def __init__(self, estimate: Estimate) -> None:
@@ -40,8 +45,12 @@ class RoughSearch(Search):
     def __init__(self, stencils: Stencils, method: Estimator, run: Run) -> None:
         super().__init__(stencils, run, stencils.wide())
         self._method, self._evaluations, self._budget = method, 0, run.budget
-        self._last: Estimate | None = None
-        first = self._advance(min(_FIRST_SIZE, run.budget.cap))
+        self._begin()
+
+    def _begin(self) -> None:
+        """Take the first sample."""
+        self._sample(min(_FIRST_SIZE, self._run.budget.cap))
+        first = self._reported()
         self.least_sizes = np.ravel(np.maximum(np.abs(first.value) - first.error, 0.0))
 
     def reach(self, budget: Budget) -> Estimate:
@@ -54,30 +63,46 @@ class RoughSearch(Search):
                 first=self.size,
                 best_rate=QUASI_MONTE_CARLO.best_rate,
             )
-        except _Finished as finished:
+        except Finished as finished:
             return finished.estimate
 
     def _advance(self, size: int) -> Estimate:
-        if self._last is not None:
-            if size <= self.size:
-                return self._unless_finished(self._last)
+        if size > self.size:
             # The steps that this size will call for are foreseen, which saves most repeats.
-            self._rebalance(self._last.value, self._sampling * math.sqrt(self.size / size) / 2)
+            self._rebalance(self._sampled.value, self._sampling * math.sqrt(self.size / size) / 2)
+            self._sample(size)
+        return self._unless_finished(self._reported())
+
+    def _sample(self, size: int) -> None:
         for attempt in range(1, MAX_SHRINKS + 1):
             estimate = self._measure(size)
             if attempt == MAX_SHRINKS or not self._rebalance(estimate.value, self._sampling):
                 break
-        estimate = self._with_bias(estimate, settled=attempt < MAX_SHRINKS)
-        first, self._last = self._last is None, evolve(estimate, evaluations=self._evaluations)
-        return self._last if first else self._unless_finished(self._last)
+        self._sampled = self._with_bias(estimate, settled=attempt < MAX_SHRINKS)
+
+    def _reported(self) -> Estimate:
+        """The last sample's estimate, with all the work so far."""
+        return evolve(self._sampled, evaluations=self._evaluations)
+
+    def _posed(self, differences: Differences) -> Differences:
+        """What the method is given for these differences."""
+        return differences
+
+    @staticmethod
+    def _check_size(size: int) -> int:
+        return min(max(size // _CHECK_SHARE, _LEAST_CHECK), size)
 
     def _unless_finished(self, estimate: Estimate) -> Estimate:
         budget = self._budget
         if budget.has_tolerance and UNRESOLVED in estimate.warnings:
-            raise _Finished(missed(budget, estimate, "More points would not help."))
+            raise Finished(missed(budget, estimate, "More points would not help."))
         unmet = budget.has_tolerance and not budget.met_by(estimate)
-        if unmet and (result := self._below_rounding(budget, estimate)):
-            raise _Finished(result)
+        if (
+            unmet
+            and np.all(np.isfinite(estimate.error))
+            and (result := self._below_rounding(budget, estimate))
+        ):
+            raise Finished(result)
         return estimate
 
     def _rebalance(self, value: Any, sampling: Array) -> bool:
@@ -86,19 +111,61 @@ class RoughSearch(Search):
 
     def _measure(self, size: int) -> Estimate:
         derivatives = self._stencils.derivatives(self._steps)
-        estimate = self._at_least(derivatives, self._method, "differences", size)
-        # A step that is far too wide gives every path the same difference, and so no error bar.
-        self.size, self._sampling = size, np.nan_to_num(np.ravel(estimate.error), posinf=0.0)
-        share = min(max(size // _CHECK_SHARE, _LEAST_CHECK), size)
+        estimate = self._at_least(self._posed(derivatives), self._method, "differences", size)
+        truncations = self._posed(self._stencils.truncations(self._steps))
         errors = self._at_least(
-            self._stencils.truncations(self._steps), estimate.method or self._method, "check", share
+            truncations, estimate.method or self._method, "check", self._check_size(size)
         )
         check = self._checked(derivatives, errors.value, errors.error)
+        if Diagnostic.NO_VARIATION in estimate.diagnostics:
+            estimate = self._with_idle_outputs(estimate, derivatives, errors, size)
+        # A step that is far too wide gives every path the same difference, and so no error bar.
+        self.size, self._sampling = size, np.nan_to_num(np.ravel(estimate.error), posinf=0.0)
         # A difference that is exact on every path shows no variation, and so no error bar.
         self.check = check._replace(
             noise=np.where(check.noise < math.inf, check.noise, self._sampling)
         )
         return estimate
+
+    def _certain(self) -> NDArray[np.bool_] | bool:
+        """Whether each output is known not to vary."""
+        return False
+
+    def _with_idle_outputs(
+        self, estimate: Estimate, derivatives: Differences, check: Estimate, size: int
+    ) -> Estimate:
+        """Give an error bar to each derivative that is 0 on every path, though its value varies.
+
+        The parameter then matters on fewer than 3 paths in `size`, at 95% (the rule of three), and
+        each of those is taken to lose the whole value.
+        """
+        values, errors = (
+            np.reshape(each, (-1, len(self._rows) + 1))[:, -1:]
+            for each in (check.value, check.error)
+        )
+        resolved = (errors < _RESOLVED * np.abs(values)) & (derivatives.totals == 0)
+        # The check's own points must agree, since a method may aim those elsewhere.
+        losses = np.abs(values) * np.abs(derivatives.matrix).sum(axis=1)
+        unmoved = np.abs(np.reshape(check.value, (len(values), -1))[:, :-1]) <= ROUNDING * losses
+        idle = (resolved & unmoved).ravel() & (np.ravel(estimate.value) == 0)
+        bars = 3 / size * losses.ravel()
+        stderr, bias = (
+            np.broadcast_to(np.ravel(each), idle.shape)
+            for each in (0.0 if estimate.stderr is None else estimate.stderr, estimate.bias)
+        )
+        unknown, certain = np.isinf(stderr + bias), self._certain()
+        if not np.all(idle | certain | ~unknown):
+            return estimate
+        shape = np.shape(estimate.value)
+        return evolve(
+            estimate,
+            stderr=np.where(unknown, 0.0, stderr).reshape(shape),
+            bias=np.where(unknown, np.where(certain, 0.0, bars), bias).reshape(shape),
+            converged=None,
+            warnings=tuple(
+                w for w in estimate.warnings if Diagnostic.of(w) is not Diagnostic.NO_VARIATION
+            ),
+        )
 
     def _at_least(self, problem: Problem, method: Estimator, label: str, size: int) -> Estimate:
         """An estimate of this size, or of more if the method needs it and the budget allows."""

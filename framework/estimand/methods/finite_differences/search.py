@@ -18,9 +18,10 @@ from estimand.sampling.stopping import missed
 
 ROUNDING = 1e-15  # Of a value: a few units in its last place, which all the points may share.
 _SAFETY = 1.25  # On the truncation error, for the terms after its first.
-_NOISE_MARGIN = 0.25  # Of its own error bar. The derivative's bar already has a full margin.
+NOISE_MARGIN = 0.25  # Of its own error bar. The derivative's bar already has a full margin.
 # A truncation error past this share of the derivative shows a step too wide for Richardson's rule.
 _ASYMPTOTIC_SHARE = 0.05
+NEARLY_ZERO = 0.02  # Under this share of its natural size, a derivative is nearly 0.
 MAX_SHRINKS = 12  # Enough for a scale that is a million times too large.
 # One change of a step lies in this range. At most a quarter keeps some paths crossing a kink.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.25, 0.7
@@ -47,7 +48,7 @@ class _Check(NamedTuple):
     @property
     def bias(self) -> Array:
         """The allowance for truncation and rounding."""
-        return _SAFETY * self.truncation + _NOISE_MARGIN * self.noise + self.rounding
+        return _SAFETY * self.truncation + NOISE_MARGIN * self.noise + self.rounding
 
     @property
     def visible(self) -> Array:

@@ -1,0 +1,1 @@
+"""Exercise policies for bumped contracts, whose differences are the Greeks."""
