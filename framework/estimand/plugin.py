@@ -81,6 +81,7 @@ from estimand.problems.combination import Combination, require_one_grid, termwis
 from estimand.problems.modes import Mode, Survey, survey, within_domain
 from estimand.problems.transformed import Transformed
 from estimand.sampling.blocks import Spans, block_size
+from estimand.sampling.bumps import hidden_peak
 from estimand.sampling.moments import Moments
 from estimand.sampling.sample import Sample
 from estimand.sampling.stopping import missed, until_accurate
@@ -96,6 +97,7 @@ from estimand.support.workers import default_threads, serial_blas
 
 __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of the reference.
     # Every plugin
+    "hidden_peak",
     "hookimpl",
     "Component",
     "checks",

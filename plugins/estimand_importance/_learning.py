@@ -11,7 +11,9 @@ from estimand.plugin import Array, Problem, Seed
 from estimand_importance._events import about_modes, draw_scores, surveys_of
 from estimand_importance._mixture import Mixture, Normal
 from estimand_importance._peaks import (
+    EVEN_ENOUGH,
     MAX_PEAKS,
+    Peak,
     Probes,
     find_peaks,
     has_one_peak,
@@ -23,7 +25,6 @@ from estimand_importance._separable import Separable
 from estimand_importance._target import Target, Weights, tempered
 
 _MAX_PROBES = 2**20  # Of a function that seems constant; and never over a quarter of the cap.
-_EVEN_ENOUGH = 1.0  # Below this relative variance, a proposal gains less than it costs.
 _NEGLIGIBLE = 1e-4  # A mode with this share of the relative tolerance gets no law of its own.
 _LEAST_EFFECTIVE = 24  # With fewer effective points, a sample's variance says little.
 
@@ -89,7 +90,10 @@ class Learner:
         if self.learnt is None:
             probes = probe(target, min(_MAX_PROBES, self._budget.cap // 4))
             plain = probes.first[1]
-            if len(probes.noise) and plain.variance > _EVEN_ENOUGH:
+            if probes.hidden:
+                peaks = find_peaks(target, probes, self._negligible)
+                self.learnt = self._about_peaks(peaks, probes)
+            elif len(probes.noise) and plain.variance > EVEN_ENOUGH:
                 learnt = self._for_peaks(probes)
                 reliable = plain.effective >= _LEAST_EFFECTIVE and len(self._modes) < 2
                 useless = learnt and reliable and learnt.seen.variance > _PROGRESS * plain.variance
@@ -117,9 +121,9 @@ class Learner:
             new = new or [mixture.nearest(scores[0])._replace(centre=scores[0])]
             self.learnt = self._refined(mixture.joined(new, 0.25), least_rounds=3) or learnt
 
-    def _mixture(self, normals: list[Normal], masses: Array) -> Mixture:
+    def _mixture(self, normals: list[Normal], masses: Array, floor: float = 0.0) -> Mixture:
         noise = self.target.noise
-        return Mixture(noise, normals, np.append(0.0, masses), widened=bool(noise.mask.any()))
+        return Mixture(noise, normals, np.append(floor, masses), widened=bool(noise.mask.any()))
 
     def _for_peaks(self, probes: Probes) -> Learnt[Mixture | Separable] | None:
         """The better of a separable map and a mixture; the one alone that proves good enough."""
@@ -133,13 +137,21 @@ class Learner:
                 return mapped
         if not (peaks := peaks or find_peaks(target, probes, self._negligible)):
             return mapped
-        self._modes, logs = [peak.normal for peak in peaks], np.array([each for _, each in peaks])
-        mixed = self._refined(self._mixture(self._modes, np.exp(logs - logs.max())))
+        mixed = self._about_peaks(peaks, probes)
         # A map that has lost mass may look even on the rest, so its mean must agree.
         if mapped and mixed and np.any(mapped.seen.means < _PROGRESS * mixed.seen.means):
             return mixed
         found = [each for each in (mapped, mixed) if each]
         return min(found, key=lambda each: each.seen.variance, default=None)
+
+    def _about_peaks(self, peaks: list[Peak], probes: Probes) -> Learnt[Mixture] | None:
+        """A mixture with a law for each peak, if there are any."""
+        if not peaks:
+            return None
+        self._modes, logs = [peak.normal for peak in peaks], np.array([each for _, each in peaks])
+        masses = np.exp(logs - logs.max())
+        # The original law serves a floor, whose share the first refit corrects.
+        return self._refined(self._mixture(self._modes, masses, masses.sum() * probes.hidden))
 
     def _separable(self, probes: Probes) -> Learnt[Separable] | None:
         """A map from the profiles through the highest probe, or else from the probes' weights."""

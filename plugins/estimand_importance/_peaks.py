@@ -19,6 +19,7 @@ from estimand.plugin import Array, Indices, Noise, within_domain
 from estimand_importance._mixture import Normal
 from estimand_importance._target import Target, Weights
 
+EVEN_ENOUGH = 1.0  # Below this relative variance, a proposal gains less than it costs.
 _FIRST_PROBES, _WIDE_PROBES = 2048, 256
 _SPREADS = (2.0, 4.0, 8.0)  # As in the search for an event's modes, which the last reaches at 16.
 _WIDENED_DIM = 8  # Half of the widened probes move only this many coordinates, to stay like paths.
@@ -27,6 +28,7 @@ _LEAST_HITS = 12
 _DIAGONAL = np.linspace(-6, 6, 2048)  # Alike inputs often have their peaks in the same place.
 _MAX_KEPT = 4096  # The probes that are tested again with each new peak.
 _LEVEL = 1e-3  # A quarter of the values within this relative range make a baseline.
+_FLOOR_RANGE = 4.0  # A floor's quartiles are within this factor, even if it slopes down to 0.
 
 _FIRST_SCALE = 2e-3  # Of the first differences, which must fit within an unknown peak's fringe.
 _STENCIL = 0.5  # Later ones span this share of the peak's widths, and so see past small kinks.
@@ -68,11 +70,14 @@ class Probes(NamedTuple):
         Of the function times the density of the noise.
     first : tuple of ndarray and Weights
         The first plain points in the unit cube, shape (n, dim), and what they showed.
+    hidden : bool
+        Whether those saw only the fringe of a peak on a floor. A further probe is then on it.
     """
 
     noise: Array
     log_heights: Array
     first: tuple[Array, Weights]
+    hidden: bool
 
 
 def scores_of(noise: Noise, points: Array) -> Array:
@@ -107,7 +112,12 @@ def probe(target: Target, most: int) -> Probes:
         found.append((points, logs) if len(hits) == len(logs) else (points[hits], logs[hits]))
         return len(hits)
 
+    low, high = np.sort(first.weights)[[_FIRST_PROBES // 4, -_FIRST_PROBES // 4]]
+    on_floor = first.variance <= EVEN_ENOUGH or high < _FLOOR_RANGE * low
+    summit = target.hidden_peak(points, values) if on_floor else None
     hits = keep(points, values)
+    if summit is not None:
+        keep(summit[np.newaxis], target.values(summit[np.newaxis]))
     for spread in _SPREADS:
         if hits >= _LEAST_HITS and (spread > _SPREADS[0] or not noise.mask.any()):
             break
@@ -125,7 +135,8 @@ def probe(target: Target, most: int) -> Probes:
         points = target.points(noise, size)
         hits, size = hits + keep(points, target.values(points)), min(2 * size, 2**15)
     points = np.concatenate([each.T for each, _ in found], axis=1).T[:_MAX_KEPT]
-    return Probes(points, np.concatenate([logs for _, logs in found])[:_MAX_KEPT], (cube, first))
+    logs = np.concatenate([logs for _, logs in found])[:_MAX_KEPT]
+    return Probes(points, logs, (cube, first), summit is not None)
 
 
 def fallen(target: Target, points: Array, logs: Array, anchors: Array) -> Array:
@@ -141,13 +152,13 @@ def fallen(target: Target, points: Array, logs: Array, anchors: Array) -> Array:
 
 def has_one_peak(target: Target, probes: Probes) -> bool:
     """Whether every probe rises towards the highest."""
-    points, logs, _ = probes
+    points, logs = probes.noise, probes.log_heights
     return not np.any(fallen(target, points, logs, points[logs.argmax()]) > _FALL)
 
 
 def find_peaks(target: Target, probes: Probes, negligible: float) -> list[Peak]:
     """Every peak on whose slopes some probe lies, but for any with a `negligible` share of mass."""
-    noise, (points, logs, _) = target.noise, probes
+    noise, points, logs = target.noise, probes.noise, probes.log_heights
     scores = scores_of(noise, points)
     peaks: list[Peak] = []
     fruitless, tops = 0, np.zeros(len(points))

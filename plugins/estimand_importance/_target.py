@@ -18,6 +18,7 @@ from estimand.plugin import (
     Span,
     block_size,
     counting,
+    hidden_peak,
     offers,
     resolve,
 )
@@ -101,6 +102,12 @@ class Target:
     def values(self, noise: Array, *, random: bool = False) -> Array:
         """The problem's values, shape (n, outputs), at leading noise, shape (n, dim)."""
         return self._run(self.problem.evaluate, noise, random=random).reshape(len(noise), -1)
+
+    def hidden_peak(self, noise: Array, values: Array) -> Array | None:
+        """A point high on a peak whose fringe these points show on a floor that is not level."""
+        if self._rest.dim:
+            return None
+        return hidden_peak(self.problem, self._next_seed(), noise, values)
 
     def phi(self, kink: Kink, scores: Array, *, random: bool = False) -> Array:
         """One output's phi, shape (n,), at normal scores, shape (n, dim)."""

@@ -3,9 +3,11 @@
 Replicates of a net or a lattice share their strata. If a jump in one coordinate lies near the edge
 of a stratum, they all put as many points on either side of it, and agree far better than they
 agree with the truth. So the sample's own values are screened for a jump. If they hint at one, the
-function is followed along a few lines, which measures it.
+function is followed along a few lines, which measures it. The same screen shows the fringe of a
+narrow peak, which `bumps` then climbs.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -18,7 +20,8 @@ from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Span
 from estimand.kernels.jit import Array, Indices
-from estimand.sampling.screen import has_lone_gap, has_spike
+from estimand.sampling.bumps import FRINGE_ONLY, Bump, find_bump
+from estimand.sampling.screen import AdditiveFit, has_lone_gap
 from estimand.sampling.tails import UNSEEN_POINTS
 from estimand.support.call_counts import counting
 from estimand.support.errors import EvaluationError
@@ -29,6 +32,8 @@ from estimand.support.seeds import Seed
 MISPLACED = UNSEEN_POINTS / 2
 
 _ROUNDING = 1e-9  # Of the range. The screen's fit has no more digits than this.
+# One point on a peak's fringe may be most of the error, which then allows for a jump of its size.
+_FRINGE_MARGIN = 3.0
 _SCREENED_REPLICATES = 16  # With the first 64 points of each, the screen takes 0.1 ms or so.
 _MAX_WIDTH = 2**16  # The lines' points then hold 100 MB. A wider problem is not searched.
 _LINES = 4  # Up to this dimension each coordinate has its own line. Beyond it they share.
@@ -66,6 +71,7 @@ class JumpSearch:
     def __init__(self, problem: Problem, seed: Seed) -> None:
         self._problem, self._seed = problem, seed
         self._count, self._seen = 0, list[_Seen]()
+        self._bump: Bump | None = None  # Once found, it serves the later rounds too.
 
     def note_sample(self, count: int, extremes: Array, leading: dict[int, Array]) -> None:
         """Take a tally's size, its extremes (outputs, kept), and its first values (outputs, few).
@@ -77,37 +83,54 @@ class JumpSearch:
 
     def widened(self, estimate: Estimate, draw: Callable[[Span, int], Block]) -> Estimate:
         """The estimate, with a standard error that allows for any jump. `draw` is the sample's."""
-        if estimate.stderr is None or not self._seen or self._problem.width > _MAX_WIDTH:
+        stderr = estimate.stderr
+        if stderr is None or not self._seen or self._problem.width > _MAX_WIDTH:
             return estimate
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             # No jump within the sample is larger than its range, which mostly rules one out.
             ranges = np.max([each[:, -1] - each[:, 0] for each, _ in self._seen], axis=0)
-            harmless = np.ravel(estimate.stderr) * (self._count / MISPLACED)
-            if ranges.shape != harmless.shape or not np.any(ranges > harmless):
+            harmless = np.ravel(stderr) * (self._count / MISPLACED)
+            if ranges.shape != harmless.shape:
+                return estimate
+            may_jump = bool(np.any(ranges > harmless))
+            if not (self._bump or np.any(_FRINGE_MARGIN * ranges > harmless)):
                 return estimate
             harmless = np.where(ranges > harmless, np.maximum(harmless, _ROUNDING * ranges), np.inf)
-            if not any(self._suspect(seen, harmless, draw) for seen in self._seen):
-                return estimate
-            try:
-                jumps = self._search(self._count, harmless)
-            except EvaluationError:  # The lines go where the sample need never go.
-                return estimate
-        least = np.minimum(jumps, ranges) * (MISPLACED / self._count)
-        stderr = np.maximum(estimate.stderr, least.reshape(np.shape(estimate.stderr)))
-        return evolve(estimate, stderr=stderr)
+            fits = [fit for seen in self._seen if (fit := self._fit(seen, harmless, draw))]
+            least, unseen = np.zeros_like(ranges), self._unseen_mass(fits)
+            suspect = any(has_lone_gap(each, harmless) for each, _ in self._seen)
+            if may_jump and (suspect or any(fit.has_spike() for fit in fits)):
+                # The lines go where the sample need never go.
+                with contextlib.suppress(EvaluationError):
+                    jumps = self._search(self._count, harmless)
+                    least = np.minimum(jumps, ranges) * (MISPLACED / self._count)
+        if np.any(unseen > np.ravel(stderr)) and not estimate.warnings:
+            estimate = evolve(estimate, warnings=(FRINGE_ONLY,))
+        if not (least := np.fmax(least, unseen)).any():
+            return estimate
+        return evolve(estimate, stderr=np.maximum(stderr, least.reshape(np.shape(stderr))))
 
-    def _suspect(self, seen: _Seen, harmless: Array, draw: Callable[[Span, int], Block]) -> bool:
-        """Whether the sample's own values hint at a harmful jump. Nothing is evaluated."""
-        if has_lone_gap(seen.extremes, harmless):
-            return True
+    def _unseen_mass(self, fits: list[AdditiveFit]) -> Array | float:
+        """For each output, that of a peak whose fringe the fits show, and the sample lacks."""
+        with contextlib.suppress(EvaluationError):
+            for fit in fits:
+                self._bump = self._bump or find_bump(self._problem, self._seed, fit)
+        if self._bump is None or self._bump.values.shape[2] != len(self._seen[0].extremes):
+            return 0.0
+        return np.asarray(np.min([self._bump.unseen_mass(each) for each, _ in self._seen], axis=0))
+
+    def _fit(
+        self, seen: _Seen, harmless: Array, draw: Callable[[Span, int], Block]
+    ) -> AdditiveFit | None:
+        """That of the sample's first values, if it has kept them. Nothing is evaluated."""
         rows = [seen.leading[k] for k in range(_SCREENED_REPLICATES) if k in seen.leading]
         if not rows or len({each.shape for each in rows}) > 1:
-            return False
+            return None
         points, values = draw(Span(0, 0, rows[0].shape[1]), len(rows)).points, np.hstack(rows)
         # At a singular end the steps grow with the sample, like its root if the variance is finite.
         # The first step there is often a small part of the singularity, hence the quarter.
         units = harmless[: len(values), np.newaxis] * math.sqrt(len(points) / self._count) / 4
-        return has_spike(self._problem.noise.mask, points, (values - values[:, :1]) / units)
+        return AdditiveFit(self._problem.noise.mask, points, values, units)
 
     def _search(self, count: int, harmless: Array) -> Array:
         """The largest jump in each output, shape (outputs,), as `count` points would see it.

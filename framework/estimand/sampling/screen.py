@@ -34,25 +34,42 @@ def has_lone_gap(extremes: Array, harmless: Array) -> bool:
     return False
 
 
-def has_spike(normal: NDArray[np.bool_], points: Array, values: Array) -> bool:
-    """Whether, between neighbours in some coordinate, one step is over 1 and far above the rest.
+class AdditiveFit:
+    """A sum of polynomials in one coordinate each, fitted to values that a sample has.
 
     A jump can hide only where the error is near 1 / n, and so where the function is nearly a sum
-    of functions of one coordinate. An additive polynomial fit then takes the other ones away.
+    of functions of one coordinate. The fit then takes the other ones away.
 
     Parameters
     ----------
     normal : ndarray of bool, shape (dim,)
     points : ndarray, shape (n, dim)
     values : ndarray, shape (outputs, n)
+    units : ndarray, shape (outputs, 1), optional
+        The steps that matter.
     """
-    columns = paths_last(points[:, : min(_MAX_DIM, len(points) // (_POINTS_PER_TERM * _DEGREE))])
-    design = _powers(columns, normal)
-    gram = design @ design.T
-    gram.flat[:: len(gram) + 1] *= 1 + _RIDGE
-    _, coefficients, failed = lapack.dposv(gram, design @ values.T)
-    residuals = values if failed else values - coefficients.T @ design
-    return _spikes(residuals, columns.argsort(), normal)
+
+    def __init__(
+        self, normal: NDArray[np.bool_], points: Array, values: Array, units: Array | float = 1.0
+    ) -> None:
+        self._normal, self.points, self.values, self._units = normal, points, values, units
+        dim = min(_MAX_DIM, len(points) // (_POINTS_PER_TERM * _DEGREE))
+        self._columns, changes = paths_last(points[:, :dim]), values - values[:, :1]
+        design = _powers(self._columns, normal)
+        gram = design @ design.T
+        gram.flat[:: len(gram) + 1] *= 1 + _RIDGE
+        _, coefficients, failed = lapack.dposv(gram, design @ changes.T)
+        self._coefficients = np.zeros_like(coefficients.T) if failed else coefficients.T
+        self.residuals: Array = changes - self._coefficients @ design
+
+    def at(self, points: Array) -> Array:
+        """The fit, shape (outputs, m), at points, shape (m, dim)."""
+        design = _powers(paths_last(points[:, : len(self._columns)]), self._normal)
+        return np.asarray(self.values[:, :1] + self._coefficients @ design)
+
+    def has_spike(self) -> bool:
+        """Whether some step between neighbours in a coordinate matters, and dwarfs the rest."""
+        return _spikes(self.residuals / self._units, self._columns.argsort(), self._normal)
 
 
 @kernel
