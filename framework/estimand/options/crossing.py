@@ -78,15 +78,18 @@ def _staying_positive(starts: Array, ends: Array, variances: Array, skews: Array
     np.maximum(starts, 0.0, out=starts)
     np.maximum(ends, 0.0, out=ends)
     if skews is not None:
-        variances = np.fmax(
-            variances - (starts + ends) * (skews / 4), _LEAST_VARIANCE_SHARE * variances
-        )
+        variances = _skewed(variances, starts + ends, -skews)
     exponents = np.multiply(starts, ends, order="C")
     exponents *= -2 / variances
     # NaN is an end on the barrier with no variance, which is a touch.
     np.fmin(exponents, 0.0, out=exponents)
     exp_in_place(np.maximum(exponents, -_NEGLIGIBLE, out=exponents).reshape(-1))
     return np.subtract(1.0, exponents, out=exponents)
+
+
+def _skewed(variances: Array, distances: Array, slopes: Array) -> Array:
+    """The variances halfway to a level, from the sum of both ends' distances to it."""
+    return np.fmax(variances + distances * (slopes / 4), _LEAST_VARIANCE_SHARE * variances)
 
 
 def _staying_in_unit(a: Array, b: Array, v: Array) -> Array:
@@ -116,7 +119,9 @@ def _by_sines(a: Array, b: Array, v: Array) -> Array:
     return np.asarray(2 * np.sqrt(2 * np.pi * v) * terms.sum(axis=0))
 
 
-def highest(starts: Array, ends: Array, variances: Array, normals: Array) -> Array:
+def highest(
+    starts: Array, ends: Array, variances: Array, normals: Array, skews: Array | None = None
+) -> Array:
     """The highest point of several independent bridges, drawn by inverting its law.
 
     That law is ``F(m) = prod_k 1 - exp(-2 (m - a_k) (m - b_k) / v_k)``. One draw for a whole path,
@@ -127,6 +132,8 @@ def highest(starts: Array, ends: Array, variances: Array, normals: Array) -> Arr
     starts, ends, variances : ndarray, shape (bridges, n)
     normals : ndarray, shape (n,)
         F is inverted at their normal probabilities.
+    skews : ndarray, shape (bridges, n), optional
+        As for `staying`. The variances are read halfway to a first guess at the highest point.
 
     Returns
     -------
@@ -135,6 +142,9 @@ def highest(starts: Array, ends: Array, variances: Array, normals: Array) -> Arr
     target = -special.log_ndtr(-normals)  # The root has -log(1 - F) equal to this.
     # The root is above that of each bridge by itself.
     low = _reach(starts, ends, variances, target).max(axis=0)
+    if skews is not None:
+        variances = _skewed(variances, (low - starts) + (low - ends), skews)
+        low = _reach(starts, ends, variances, target).max(axis=0)
     if len(starts) == 1:
         return np.asarray(low)
     with np.errstate(all="ignore"):

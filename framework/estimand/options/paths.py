@@ -138,11 +138,13 @@ class FinePaths:
         seen = self.prices.max(axis=(1, 2)) if sign > 0 else self.prices.min(axis=(1, 2))
         if self._bridges is None or len(self.times) == 1:
             return np.asarray(seen)
-        parts = sign * legs.levels[:-1], sign * legs.ends, legs.variances
+        parts = [sign * legs.levels[:-1], sign * legs.ends, legs.variances]
+        if legs.skews is not None:
+            parts.append(sign * legs.skews)
         rows = (np.broadcast_to(each, legs.ends.shape).reshape(-1, len(seen)) for each in parts)
-        starts, ends, variances = rows
+        starts, ends, variances, *skews = rows
         with np.errstate(invalid="ignore"):
-            level = sign * crossing.highest(starts, ends, variances, normals)
+            level = sign * crossing.highest(starts, ends, variances, normals, *skews)
         drawn = legs.unit * (np.exp(level) if legs.logarithmic else level)
         return np.asarray(np.fmax(seen, drawn) if sign > 0 else np.fmin(seen, drawn))
 

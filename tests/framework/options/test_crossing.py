@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import estimand as es
 from estimand.options import crossing
 
 INSIDE = st.floats(1e-3, 1 - 1e-3)
@@ -48,3 +49,22 @@ def test_the_highest_point_inverts_its_law(count):
     tail = -np.expm1(np.log1p(-passing[:, free]).sum(axis=0))
     assert free.sum() > 100
     assert tail == pytest.approx(stats.norm.sf(normals[free]), rel=1e-7)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_extreme_follows_the_skew_as_a_barrier_does(sign):
+    """Under Heston a lookback is an integral of one-touches, even on a coarse grid.
+
+    The skew is a first-order correction, and leaves about 1% between them. Without it, 7 to 10%.
+    """
+    model = es.Heston(100, 0.04, 1.5, 0.04, 0.4, -0.7)
+    edges = 100 * np.exp(sign * np.linspace(0, 1, 81) ** 2 * 1.5)
+    side, extreme = ("above", es.Maximum) if sign > 0 else ("below", es.Minimum)
+    touches = [
+        es.KnockIn(es.Cash(1), continuous=True, **{side: level})
+        for level in (edges[1:] + edges[:-1]) / 2
+    ]
+    option = es.Option(model, [extreme(continuous=True), *touches], 1.0, steps=4)
+    noise = np.random.default_rng(1).standard_normal((2**15, option.noise.dim))
+    means = option.evaluate(noise).mean(axis=0)
+    assert means[0] - 100 == pytest.approx(means[1:] @ np.diff(edges), rel=0.03)
