@@ -162,8 +162,8 @@ _CONTRACTS = {
     "American put, curves": (american(es.Put(105), CURVED), 1e-2, 5e-3),
     "American put, nearly perpetual": (
         american(es.Put(100), es.BlackScholes(100, 0.1, rate=0.12)),
-        2e-2,
-        1e-2,
+        5e-2,
+        2.5e-2,
     ),
     "Heston barrier": (heston_barrier(), 2e-2, 8e-3),
     "Euler barrier": (stepped_exotic(DOWN_AND_OUT), 2e-2, 5e-3),

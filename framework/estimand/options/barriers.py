@@ -46,6 +46,18 @@ class Barrier(Payoff):
         rebate: float = 0,
         continuous: bool = False,
     ) -> None:
+        kind = type(self).__name__
+        if isinstance(payoff, list | tuple | dict):
+            raise InvalidInput(
+                f"{kind}'s payoff must be one payoff. Put a {kind} around each, and give the "
+                "Option a list or a dict of those."
+            )
+        for name, level in (("below", below), ("above", above)):
+            if isinstance(level, list | tuple | dict) or getattr(level, "size", 1) > 1:
+                raise InvalidInput(
+                    f"{name} must be one level, for every asset and date; got {level!r:.80}. For "
+                    "a share of each asset's own price, scale the model's spots to 100."
+                )
         self.__attrs_init__(
             path_function("payoff", payoff),
             None if below is None else checks.real("below", below),
@@ -54,7 +66,7 @@ class Barrier(Payoff):
             checks.flag("continuous", continuous),
         )
         if self.below is None and self.above is None:
-            raise InvalidInput(f"{type(self).__name__} needs a barrier: give below, above or both.")
+            raise InvalidInput(f"{kind} needs a barrier: give below, above or both.")
         if self.below is not None and self.above is not None and self.below >= self.above:
             raise InvalidInput(f"below must be less than above; got {below} and {above}.")
 

@@ -315,3 +315,16 @@ def test_misuse_is_explained():
     for rule in (DOWN, es.Maximum(continuous=True), es.Fixing(1), COUPONS):
         with pytest.raises(es.Unsupported, match="Give it to an Option"):
             rule(np.ones((1, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("payoff", "below", "cure"),
+    [
+        ([es.Call(100), es.Call(110)], 90, "Put a KnockOut around each"),
+        (es.Call(100), [80, 40], "scale the model's spots"),
+        (es.Call(100), np.array([80, 40]), "scale the model's spots"),
+    ],
+)
+def test_a_barrier_says_what_to_do_with_several_payoffs_or_levels(payoff, below, cure):
+    with pytest.raises(es.InvalidInput, match=cure):
+        es.KnockOut(payoff, below=below)
