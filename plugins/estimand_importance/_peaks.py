@@ -48,6 +48,7 @@ _FALL = 1e-7  # In the logarithm, and far above rounding.
 # second number, in the logarithm, feels the error in its summit's place.
 _SHALLOW, _LEAST_DEPTH = 0.8, 8.0
 _STARTS = 4  # Climbed together: the highest of the probes that fell, and those that fell furthest.
+_MAX_STARTS = 32  # Beyond it a round's own overhead is a small part of its cost.
 _SAME_PEAK = 2.0  # In widths.
 _MAX_FRUITLESS = 2  # Rounds of climbs that find nothing, or only ripples on a slope.
 MAX_PEAKS = 64  # Every point then costs as many densities.
@@ -185,7 +186,9 @@ def find_peaks(target: Target, probes: Probes, negligible: float) -> list[Peak]:
         distances[starts] = 0.0
         # Near a peak the density of the scores, on which the climb is made, moves the summit.
         suspects = np.flatnonzero((falls > _FALL) & (distances > _SAME_PEAK**2))
-        orders = (np.argsort(-key[suspects])[: _STARTS // 2] for key in (logs, falls))
+        # Where there are many peaks, more climbs at once save rounds.
+        count = min(max(_STARTS, 2 * len(peaks)), _MAX_STARTS)
+        orders = (np.argsort(-key[suspects])[: count // 2] for key in (logs, falls))
         shallow = _shallowest(falls, tops - logs, distances > _SAME_PEAK**2)
         starts = np.union1d(suspects[np.union1d(*orders)], shallow)
     return peaks

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from estimand.plugin import Array, Indices, Noise, paths_last
+from estimand.plugin import Array, Indices, Noise, kernel, paths_last
 from estimand_importance._mixture import DEFENSIVE_SHARE
 
 _BINS = 1024  # Each is equally likely, and so narrow that its density is hardly a step.
@@ -50,6 +50,32 @@ def _profile_levels(nodes: Array, logs: Array, power: float) -> Array:
     return _levels((heights[:, 1:] + heights[:, :-1]) * np.diff(nodes))
 
 
+@kernel
+def _mapped(edges: Array, rows: Array, unmoved: Indices) -> tuple[Array, Array, Indices]:
+    """The images of uniforms, shape (dim, n), the map's Jacobians there, and the uniforms' bins.
+
+    The points at the positions `unmoved` are their own images.
+    """
+    places, bins = np.empty(rows.shape), np.empty(rows.shape, np.intp)
+    jacobians, others = np.ones(rows.shape[1]), np.ones(len(unmoved))
+    for k in range(len(rows)):
+        own, row = edges[k], rows[k]
+        for i in range(len(row)):
+            j = min(int(row[i] * _BINS), _BINS - 1)
+            width = _BINS * (own[j + 1] - own[j])
+            places[k, i], bins[k, i] = own[j] + width * (row[i] - j / _BINS), j + k * _BINS
+            jacobians[i] *= width
+        for m in range(len(unmoved)):
+            place, j, step = row[unmoved[m]], 0, _BINS // 2
+            while step:  # Bisection without branches, which would be mispredicted.
+                j, step = j + step * (own[j + step] < place), step // 2
+            places[k, unmoved[m]] = place
+            others[m] *= _BINS * (own[j + 1] - own[j])
+    for m in range(len(unmoved)):
+        jacobians[unmoved[m]] = others[m]
+    return places, jacobians, bins
+
+
 class Separable:
     """Independent coordinates with piecewise constant densities, beside the original law.
 
@@ -68,8 +94,6 @@ class Separable:
         if edges is None:
             edges = np.tile(_EVEN, (noise.dim, 1))
         self.noise, self.driving_noise, self._edges = noise, Noise.uniforms(noise.dim), edges
-        self._starts, self._widths = edges[:, :-1].ravel(), np.diff(edges).ravel()
-        self._coordinates = np.arange(noise.dim)[:, np.newaxis]
         self.width = 3 * noise.dim
 
     @classmethod
@@ -98,23 +122,11 @@ class Separable:
 
     def mapped(self, uniforms: Array) -> tuple[Array, Array, Indices]:
         """Map uniforms, shape (n, dim), to points of the cube, (dim, n), Jacobians and bins."""
-        places = paths_last(uniforms) * _BINS
-        bins = places.astype(np.intp)
-        places -= bins
-        bins += _BINS * self._coordinates
-        widths = self._widths.take(bins, mode="clip")
-        places *= widths
-        places += self._starts.take(bins, mode="clip")
-        return places, widths.prod(axis=0) * float(_BINS) ** len(bins), bins
+        return _mapped(self._edges, paths_last(uniforms), np.zeros(0, np.intp))
 
     def draw(self, parts: Indices, driving: Array) -> tuple[Array, Array]:
         """Noise, shape (n, dim), from these parts and `driving_noise`, with its weights."""
-        places, jacobians, _ = self.mapped(driving)
-        original = np.flatnonzero(parts)
-        places[:, original] = rows = paths_last(driving).take(original, axis=1)
-        bins = [edges[1:-1].searchsorted(row) for edges, row in zip(self._edges, rows, strict=True)]
-        widths = self._widths.take(bins + _BINS * self._coordinates)
-        jacobians[original] = (_BINS * widths).prod(axis=0)
+        places, jacobians, _ = _mapped(self._edges, paths_last(driving), np.flatnonzero(parts))
         ratios = jacobians / (self.shares[0] + self.shares[1] * jacobians)
         return self.noise.from_unit_cube(places.T), ratios
 

@@ -48,3 +48,15 @@ def test_a_fit_keeps_a_real_change_of_shape_and_ignores_noise():
     fitted = start.fitted(rows, weights)
     assert fitted.scales == pytest.approx([0.5] + 9 * [1], abs=0.03)
     assert abs(fitted.axes[3, 0]) > 0.99
+
+
+def test_a_separable_map_interpolates_its_edges_and_spares_the_original_part():
+    generator = np.random.default_rng(1)
+    levels = np.linspace(0, 1, 1025)
+    edges, cube = np.array([levels**2, levels**0.5]), generator.random((200, 2))
+    parts = generator.integers(2, size=200)
+    points, ratios = Separable(Noise.uniforms(2), edges).draw(parts, cube)
+    moved = np.column_stack([np.interp(cube[:, k], levels, edges[k]) for k in range(2)])
+    assert points == pytest.approx(np.where(parts[:, np.newaxis], cube, moved))
+    widths = [np.diff(edges[k])[edges[k].searchsorted(points[:, k]) - 1] for k in range(2)]
+    assert 1 / ratios == pytest.approx(1 / 16 + 15 / 16 / np.prod(widths, axis=0) / 1024**2)
