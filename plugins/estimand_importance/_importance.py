@@ -30,6 +30,7 @@ from estimand_importance._problem import Reweighted, Unexplained
 # and the second of their mean. Smaller ones are left to the inner method's own error bar.
 _OVER_LARGEST, _OVER_MEAN = 8.0, 64.0
 _MAX_RESTARTS = 4  # Each raises the limit, so only a weight with no bound uses them all.
+_PILOT_OVER_LEARNING = 6  # In evaluations, each of which costs several times less than learning's.
 _LEAST_OPEN_STEPS = 4  # On fewer, a path cannot take the way to a far strike that finer ones take.
 # In standard deviations, so a probability of 1e-33. Further out, a scheme's bias is many times the
 # value on every grid that can be afforded.
@@ -183,6 +184,11 @@ class Session:
             raise es.Unsupported("No proposal was found that beats the problem's own law.")
         if self._optional and stepping and stepping.open and first.distance > _MAX_OPEN_DISTANCE:
             raise es.Unsupported("The paths that pay are too remote for any time grid to resolve.")
+        if self._optional and stepping is None and run.budget.has_tolerance:
+            # A pilot that is short beside its learning would stop just where the gain begins.
+            size = min(_PILOT_OVER_LEARNING * first.target.evaluations, self._budget.cap)
+            if size > run.budget.cap:
+                run = run.child(budget=run.budget.scaled(n=size))
         while True:
             self._reweighted = self._reweighted or self._whole(stepping)
             try:

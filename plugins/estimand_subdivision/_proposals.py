@@ -7,11 +7,12 @@ import numpy as np
 from attrs import evolve
 
 import estimand as es
-from estimand.plugin import Invertible, Problem, Proposal, Recorded, hookimpl, offers
+from estimand.plugin import Invertible, KinkedProblem, Problem, Proposal, Recorded, hookimpl, offers
 from estimand_subdivision._double_exponential import MAX_DIM, DoubleExponential
 from estimand_subdivision._subdivision import Subdivision
 
 _MAX_USEFUL_DIM = 5  # Beyond it the regions multiply faster than a sampler's points would.
+_MAX_EVENT_DIM = 2  # The same for the regions along an event's boundary.
 _MIN_POINTS = 4096  # Below this, the first regions and their checks leave little to adapt with.
 
 # Sobol' points have the priority -10, and a sparse grid -20. On a line subdivision goes before
@@ -39,11 +40,14 @@ def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Propos
     if budget.cap < _MIN_POINTS or (dim := problem.noise.dim) > MAX_DIM:
         return []
     found = []
-    with contextlib.suppress(es.InvalidInput):  # The plugin of Sobol' points may be switched off.
-        found.append(_stretching())
+    # An event has no heavy tail, even if its smoothed form shows one.
+    event = offers(problem, KinkedProblem) and isinstance(problem.kink, es.Indicator)
+    if not event:
+        with contextlib.suppress(es.InvalidInput):  # The plugin of Sobol' points may be off.
+            found.append(_stretching())
     if dim == 1:
         found.append(_subdivision(dim))
-    elif dim <= _MAX_USEFUL_DIM and budget.has_tolerance:
+    elif dim <= (_MAX_EVENT_DIM if event else _MAX_USEFUL_DIM) and budget.has_tolerance:
         found.append(evolve(_subdivision(dim), needed=functools.partial(_far_from_done, budget)))
     return found
 

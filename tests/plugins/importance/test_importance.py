@@ -200,3 +200,10 @@ def test_a_record_is_refused():
     points = np.random.default_rng(0).normal(size=(64, 1))
     with pytest.raises(es.Unsupported, match="only at its own points"):
         es.estimate(es.Observed(points, points[:, 0], [NORMAL]), "importance")
+
+
+def test_costly_learning_is_followed_by_a_pilot_that_can_finish():
+    total = es.Expectation(es.Indicator(lambda x: x.sum(axis=1) - 35), [stats.gamma(2)] * 4)
+    found = es.estimate(total, rtol=0.05, seed=1)
+    assert abs(found.value - stats.gamma(8).sf(35)) < 2 * found.error
+    assert len(found.details["choice"]["pilots"]) == 1

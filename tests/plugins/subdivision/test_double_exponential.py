@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import estimand as es
+from estimand.plugin import proposals
 from estimand_subdivision import DoubleExponential
 
 
@@ -49,3 +50,9 @@ def test_a_problem_without_singular_ends_is_left_alone():
     with pytest.raises(es.Unsupported, match="No end"):
         es.estimate(problem, DoubleExponential(required=True))
     assert es.estimate(problem, rtol=1e-2, seed=1).calls == 1024 + 3 * 26  # As Sobol' alone.
+
+
+def test_it_is_not_proposed_for_an_event():
+    event = es.Expectation(es.Indicator(lambda x: x.max(axis=1) - 4), [stats.norm()] * 2)
+    offered = proposals(event, es.Budget(rtol=1e-3))
+    assert not any(isinstance(each.method, DoubleExponential) for each in offered)
