@@ -21,6 +21,7 @@ _USUAL_SHARE, _LONE = 0.05, 3.0
 _ROUNDING = 1e-10  # Of the values. A fit that should be exact leaves less.
 # A polynomial fits badly so near the end of a uniform coordinate, and so far out in a normal one.
 _EDGE, _FAR = 1 / 256, 2.3
+_NEIGHBOURS = 4  # With the point itself. The nearest one or two may be on the fringe as well.
 _POINTS, _MAX_ROUNDS = 64, 8  # A round gains about a width, and a fringe shows within seven.
 _GAIN = 1.5  # A round that raises the residual by a smaller factor has stalled.
 _MAX_STALLS = 2  # After one the box is halved, in case the peak is far narrower than it.
@@ -130,10 +131,15 @@ def _lone_point(problem: Problem, fit: AdditiveFit) -> tuple[int, int] | None:
     rank = int((1 - _USUAL_SHARE) * sizes.shape[1])
     for output, row in enumerate(sizes):
         start = int(row.argmax())
-        if row[start] <= _LONE * np.partition(row, rank)[rank]:
+        least = max(
+            _LONE * np.partition(row, rank)[rank], _ROUNDING * np.abs(fit.values[output]).max()
+        )
+        if not row[start] > least:
             continue
         point = fit.points[start]
         at_end = np.where(problem.noise.mask, abs(point) > _FAR, abs(point - 0.5) > 0.5 - _EDGE)
-        if not at_end.any() and row[start] > _ROUNDING * np.abs(fit.values[output]).max():
+        # A smooth residual, as in a corner, is large at the neighbours too.
+        near = np.square(fit.points - point).sum(axis=1).argpartition(_NEIGHBOURS)[:_NEIGHBOURS]
+        if not at_end.any() and np.ptp(fit.residuals[output, near]) > least:
             return output, start
     return None
