@@ -326,10 +326,9 @@ class Study:
         from estimand.study.store.record import Record
 
         with Record.for_writing(folder) as record:
-            alone = folder is None and jobs == 1 and scheduler is None
-            prepared = study._prepare(
-                full, None if alone else record.determinants().values(), folder
-            )
+            spread = jobs > 1 or scheduler is not None
+            earlier = record.determinants().values() if spread or folder is not None else None
+            prepared = study._prepare(full, earlier, folder, rehearse=spread)
             plan = prepared.plan
             run, rows = run_plan(
                 prepared,
@@ -353,15 +352,20 @@ class Study:
         return results
 
     def _prepare(
-        self, full: bool, earlier: "Iterable[Determinants] | None" = (), out: Path | None = None
+        self,
+        full: bool,
+        earlier: "Iterable[Determinants] | None" = (),
+        out: Path | None = None,
+        *,
+        rehearse: bool = False,
     ) -> "Prepared":
         """The plan and its tasks, for the record in `out`, which holds the `earlier` runs.
 
         With None for those, no record or worker will compare the problems' behaviour with anything,
-        so it is not observed.
+        so it is not observed. With `rehearse`, it is first observed in another process.
         """
         # These are imported here to keep ``import estimand`` quick.
-        from estimand.study.execute import planning
+        from estimand.study.execute import planning, rehearsal
         from estimand.study.store.fingerprint import Fingerprinter
 
         fingerprinter = Fingerprinter(self._folder)
@@ -371,15 +375,18 @@ class Study:
             "confidence": self.confidence,
             "measures": self.measures,
         }
-        determinants = planning.determine(
+        determinants = planning.read_code(
             self.problems,
             methods,
             fingerprinter,
-            earlier,
             depends=self.depends,
             file=_seen_from(out, self._file),
             **shared,
         )
+        if earlier is not None:
+            arguments = determinants, self.problems, methods, fingerprinter
+            safe = rehearsal.safe_stages(*arguments) if rehearse else {}
+            determinants = planning.with_behaviour(*arguments, earlier, safe)
         for kernel, values in fingerprinter.outdated.items():
             warn_input(
                 f"numba compiled {kernel} with {values:.200}, and it ignores the change since. If "

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +90,7 @@ def _differences(study: Study, plan: Plan, group: Group, repeat: int, recorded: 
         return ["the study no longer has this problem or this method"]
     problem, method = study.problems[group.problem], unwrapped(study.methods[group.method])
     task = Task(group, problem, method, study.measures, plan.seed, plan.confidence)
-    found = itertools.islice(recheck(task, repeat, recorded).items(), _MAX_SHOWN)
+    found = itertools.islice(recheck(partial(task.run, repeat), recorded).items(), _MAX_SHOWN)
     return [
         f"{name}: recorded {shown(then, _DIGITS)}, now {shown(now, _DIGITS)}"
         for name, (then, now) in found

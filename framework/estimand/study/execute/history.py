@@ -1,13 +1,14 @@
 """Which recorded cells are out of date despite their fingerprint, and why cells are computed."""
 
-import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, cached_property, partial
+from pathlib import Path
 
+from estimand.study.execute.cells import Task
 from estimand.study.execute.planning import Prepared
 from estimand.study.execute.pools import Cell
-from estimand.study.execute.reads import changed_files
+from estimand.study.execute.reads import changed_files, state
 from estimand.study.execute.recheck import recheck
 from estimand.study.grid import budget_label
 from estimand.study.store.determinants import Determinants, listing
@@ -33,24 +34,43 @@ class History:
     def _earlier(self) -> dict[int, Determinants]:
         return self._record.determinants()
 
-    def outdated(self) -> dict[_Pair, str]:
+    @cached_property
+    def _last_checked(self) -> dict[str, int]:
+        """By fingerprint, the last run that computed those cells or found them up to date."""
+        recorded = {fingerprint for fingerprint, _ in self._outcomes}
+        return self._record.last_planned(self._plan, recorded)
+
+    @cached_property
+    def _watched_by_run(self) -> dict[int, dict[str, str]]:
+        return {
+            run: {**self._earlier[run].watched, **self._record.files_read(run)}
+            for run in set(self._last_checked.values())
+        }
+
+    @cached_property
+    def watched(self) -> dict[str, str]:
+        """The present state of each file that a problem or a recorded cell may have read.
+
+        That includes those of other cells, even of ones that the study no longer has: a file may
+        have been read once for all, into a variable that they share.
+        """
+        known = [*self._watched_by_run.values(), *(each.files for each in self._now.subjects)]
+        return {name: state(Path(self._folder, name)) for name in sorted(set().union(*known))}
+
+    def outdated(self, compute: Callable[[Task, int], Outcome]) -> dict[_Pair, str]:
         """The pairs whose recorded cells must be set aside, each with the reason.
 
-        A whole pair goes, since its first cell may have read a file for all the others.
+        A whole pair goes, since its first cell may have read a file for all the others. `compute`
+        is given the trial cells.
         """
         changed = {pair: changed_files(read, self._folder) for pair, read in self._files().items()}
         found = {pair: f"they read {listing(n)}, which changed" for pair, n in changed.items() if n}
-        last = self._earlier.get(self._record.last_run())
-        read_first = [
-            item for each in (last.subjects if last else ()) for item in each.files.items()
-        ]
-        files = {*changed_files(read_first, self._folder), *itertools.chain(*changed.values())}
-        suspects = self._suspects(sorted(files))
-        if files or suspects:
+        suspects = self._suspects()
+        if found or suspects:
             self._fingerprinter.empty_caches()
         for (pair, cause), (task, repeat) in suspects.items():
             recorded = self._outcomes[task.group.fingerprint, repeat]
-            if pair not in found and recheck(task, repeat, recorded):
+            if pair not in found and recheck(partial(compute, task, repeat), recorded):
                 found[pair] = f"their numbers changed with {cause}"
         return found
 
@@ -64,30 +84,38 @@ class History:
                 files.setdefault(pairs[fingerprint], set()).update(read.items())
         return {pair: sorted(read) for pair, read in files.items()}
 
-    def _suspects(self, files: list[str]) -> dict[tuple[_Pair, str], Cell]:
+    def _suspects(self) -> dict[tuple[_Pair, str], Cell]:
         """The quickest recorded cell of each pair that a change may or may not affect.
 
-        An environment variable that the code names may affect no number. A file that another cell
-        read may have reached this one through a variable that they share.
+        The change is to a watched file, or to an environment variable that the pair's code names.
         """
-        runs = (self._now, *self._earlier.values())
-        if not files and not any(each.variables for run in runs for each in run.subjects):
-            return {}
+        files = {
+            run: [name for name, then in watched.items() if self.watched[name] != then]
+            for run, watched in self._watched_by_run.items()
+        }
 
         @cache
         def cause(pair: _Pair, run: int) -> str:
             names = self._now.variables_changed_since(self._earlier[run], *pair)
-            return listing([*(f"the environment variable {name}" for name in names), *files])
+            return listing([*(f"the environment variable {name}" for name in names), *files[run]])
 
-        tasks = {task.group.fingerprint: task for task in self._tasks}
-        computed_by = self._record.runs_of_cells(self._plan)
-        outcomes = {cell: Outcome(*fields) for cell, fields in self._outcomes.items()}
+        suspects: dict[str, tuple[Task, tuple[_Pair, str]]] = {}
+        for task in self._tasks:
+            group = task.group
+            pair, run = (group.problem, group.method), self._last_checked.get(group.fingerprint)
+            if run and (text := cause(pair, run)):
+                suspects[group.fingerprint] = task, (pair, text)
+        outcomes = {
+            cell: Outcome(*of) for cell, of in self._outcomes.items() if cell[0] in suspects
+        }
+        finished = [cell for cell, each in outcomes.items() if each.status != "failed"]
         quickest: dict[tuple[_Pair, str], Cell] = {}
-        for cell in sorted(outcomes, key=lambda cell: outcomes[cell].seconds):
-            task = tasks[cell[0]]
-            pair = task.group.problem, task.group.method
-            if outcomes[cell].status == "ok" and (text := cause(pair, computed_by[cell])):
-                quickest.setdefault((pair, text), (task, cell[1]))
+        # A skipped cell has no numbers to compare, so it stands for its pair only if all are so.
+        for fingerprint, repeat in sorted(
+            finished, key=lambda cell: (outcomes[cell].status != "ok", outcomes[cell].seconds)
+        ):
+            task, key = suspects[fingerprint]
+            quickest.setdefault(key, (task, repeat))
         return quickest
 
     def reasons(self, pending: Sequence[Cell], set_aside: Mapping[_Pair, str]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Turning what a study declares into the tasks to compute, and the entries of its plan."""
 
 import dataclasses
+import math
 import re
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
@@ -124,19 +125,23 @@ def _shared(
 
 
 def _observed(
-    value: object, read: Subject, earlier: list[Subject], fingerprinter: Fingerprinter
+    value: object, read: Subject, earlier: list[Subject], fingerprinter: Fingerprinter, safe: float
 ) -> Subject:
-    """A subject with its behaviour. If that agrees with an earlier one, it takes that one's."""
+    """A subject with its behaviour. If that agrees with an earlier one, it takes that one's.
+
+    It goes past `safe` stages only as far as an earlier run did, and is not evaluated for 0.
+    """
     same_code = [each for each in earlier if each.code == read.code]
     folder, behaviours = fingerprinter.folder, []
     for last in same_code[:1]:
         if last.variables != read.variables or changed_files(last.files.items(), folder):
             fingerprinter.empty_caches()
     with Reads() as reads:
-        for k, problem in enumerate(problems_in(value, set())):
+        for k, problem in enumerate(problems_in(value, set()) if safe else ()):
             # However slow the machine is today, it looks at every point that was looked at before.
             counts = (len(each.stages) for old in same_code for each in old.behaviours[k : k + 1])
-            behaviours.append(observe(problem, at_least=max(counts, default=1)))
+            least = max(counts, default=1)
+            behaviours.append(observe(problem, at_least=least, at_most=max(least, safe)))
     subject = attrs.evolve(read, behaviours=behaviours, files=reads.files(folder))
     for each in same_code:
         # A function that keeps what it has read does not open the file again in this process.
@@ -145,11 +150,37 @@ def _observed(
     return subject
 
 
-def determine(
+def with_behaviour(
+    read: Determinants,
     problems: Mapping[str, Any],
     methods: Mapping[str, Method],
     fingerprinter: Fingerprinter,
-    earlier: Iterable[Determinants] | None,
+    earlier: Iterable[Determinants],
+    safe_stages: Mapping[int, int],
+) -> Determinants:
+    """Add the values at the fixed points. `safe_stages` limits them, by a subject's `id`.
+
+    This comes after all code is read, since a call may fill a cache that another function holds.
+    """
+    runs = list(dict.fromkeys(earlier))
+
+    def observed(axis: str, values: Mapping[str, Any]) -> dict[str, Subject]:
+        subjects = {}
+        for name, value in values.items():
+            now, *known = (of[name] for run in (read, *runs) if name in (of := getattr(run, axis)))
+            safe = safe_stages.get(id(value), math.inf)
+            subjects[name] = _observed(value, now, known, fingerprinter, safe)
+        return subjects
+
+    return attrs.evolve(
+        read, problems=observed("problems", problems), methods=observed("methods", methods)
+    )
+
+
+def read_code(
+    problems: Mapping[str, Any],
+    methods: Mapping[str, Method],
+    fingerprinter: Fingerprinter,
     *,
     seed: int,
     confidence: float,
@@ -157,11 +188,7 @@ def determine(
     depends: Iterable[Path],
     file: str | None,
 ) -> Determinants:
-    """Read the code of a study's problems and methods, and then see how they behave.
-
-    No function is called until all are read, since a call may fill a cache that another holds.
-    None is called at all if `earlier` is None.
-    """
+    """What the code of a study's problems and methods determines. None of it is called."""
     of_measures = fingerprinter.itemized(measures)
     shared, files = _shared(fingerprinter, seed, confidence, of_measures.whole), {}
     for path in depends:
@@ -179,15 +206,6 @@ def determine(
 
     of_problems = {name: read(each) for name, each in problems.items()}
     of_methods = {name: read(each, _consults_plugins(each, own)) for name, each in methods.items()}
-    if earlier is None:
-        return Determinants(shared, files, of_problems, of_methods, file)
-    runs = list(dict.fromkeys(earlier))
-    for name, problem in problems.items():
-        known = [run.problems[name] for run in runs if name in run.problems]
-        of_problems[name] = _observed(problem, of_problems[name], known, fingerprinter)
-    for name, method in methods.items():
-        known = [run.methods[name] for run in runs if name in run.methods]
-        of_methods[name] = _observed(method, of_methods[name], known, fingerprinter)
     return Determinants(shared, files, of_problems, of_methods, file)
 
 

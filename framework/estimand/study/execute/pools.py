@@ -7,9 +7,9 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from contextlib import closing, contextmanager
+from contextlib import closing
 from typing import Any
 
 from estimand.study.execute.cells import Task, failure
@@ -21,6 +21,8 @@ from estimand.support.workers import default_threads
 
 Cell = tuple[Task, int]
 Finished = Generator[tuple[Task, int, Outcome], None, None]
+
+DIED = "The process that ran it died: it crashed, or ran out of memory."
 
 # Cells quicker than this are sent and committed together. A longer batch would spread the cost of
 # a message over more cells, but lose more of them if the run is killed.
@@ -47,6 +49,14 @@ class Workers(ABC):
     @abstractmethod
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
         """Yield each cell with its outcome as it ends. Call `starting` before each begins."""
+
+    def compute_one(self, task: Task, repeat: int) -> Outcome:
+        """The outcome of one cell, which is not announced."""
+        [(_, _, outcome)] = self.compute([(task, repeat)], lambda *_: None)
+        return outcome
+
+    def close(self) -> None:  # noqa: B027
+        """Release the workers."""
 
 
 class _ThisProcess(Workers):
@@ -104,8 +114,7 @@ class _Pool(Workers):
                     if not retrying:
                         lost.extend((task, repeat) for repeat in repeats)
                         continue
-                    reason = "The process that ran it died: it crashed, or ran out of memory."
-                    outcomes = [failure(task.seed(repeats[0]), reason, str(error))]
+                    outcomes = [failure(task.seed(repeats[0]), DIED, str(error))]
                 else:
                     batch_sizes[task] = _batch_size(seconds / len(repeats))
                 for repeat, outcome in zip(repeats, outcomes, strict=True):
@@ -146,12 +155,13 @@ class _Processes(_Pool):
         super().__init__(packer)
         self._jobs, self._threads = jobs, max(1, default_threads() // jobs)
         self._executor: Any = None
+        self._started = 0  # Processes: no more than there were cells.
 
     def describe(self) -> str:
         return f"processes: {self._jobs}; threads in each: {self._threads}"
 
     def _size(self) -> int:
-        return self._jobs
+        return self._started
 
     def _submit(self, *arguments: Any) -> Any:
         import loky
@@ -162,7 +172,7 @@ class _Processes(_Pool):
             except BrokenExecutor:
                 self.close()
         self._executor = loky.ProcessPoolExecutor(
-            self._jobs,
+            self._started,
             initializer=_start_worker,
             initargs=(os.getpid(),),
             env=dict.fromkeys(_THREAD_SETTINGS, str(self._threads)),
@@ -170,11 +180,10 @@ class _Processes(_Pool):
         return self._executor.submit(run_batch, *arguments)
 
     def compute(self, cells: Sequence[Cell], starting: Callable[[Task, int], None]) -> Finished:
-        self._jobs = min(self._jobs, len(cells))
-        try:
-            yield from super().compute(cells, starting)
-        finally:
+        if (needed := min(self._jobs, len(cells))) > self._started:
             self.close()
+            self._started = needed
+        return super().compute(cells, starting)
 
     def close(self) -> None:
         if self._executor is not None:
@@ -241,11 +250,8 @@ class _Cluster(_Pool):
         self._client.close()
 
 
-@contextmanager
-def workers(packer: TaskPacker, jobs: int, scheduler: str | None) -> Iterator[Workers]:
-    """The workers that a run asked for."""
+def workers(packer: TaskPacker, jobs: int | None, scheduler: str | None) -> "closing[Workers]":
+    """A cluster, `jobs` local processes, or with neither this process."""
     if scheduler is not None:
-        with closing(_Cluster(packer, scheduler)) as cluster:
-            yield cluster
-    else:
-        yield _Processes(packer, jobs) if jobs > 1 else _ThisProcess()
+        return closing(_Cluster(packer, scheduler))
+    return closing(_ThisProcess() if jobs is None else _Processes(packer, jobs))

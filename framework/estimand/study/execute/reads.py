@@ -1,4 +1,4 @@
-"""Noticing the data files that a cell reads, through Python's audit events."""
+"""Noticing the files and folders that a cell reads, through Python's audit events."""
 
 import functools
 import os
@@ -8,21 +8,40 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from estimand.study.sources import is_installed
-from estimand.study.store.digests import file_digest
+from estimand.study.sources import is_installed, is_user_code
+from estimand.study.store.digests import digest, file_digest
 
-# Code has a fingerprint of its own, and the system's files change by themselves.
+# Imported code has a fingerprint of its own, and the system's files change by themselves.
 _CODE = (".py", ".pyc", ".pyi", ".nbi", ".nbc")
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/")
 _WRITES = os.O_WRONLY | os.O_RDWR
+_EVENTS = frozenset({"open", "os.listdir", "os.scandir", "sqlite3.connect"})
+_READ_FOR_THE_USER = ("pathlib", "runpy")  # Other libraries open code to import or to quote it.
+_ABSENT = "absent"
+# Begins a state whose change need not matter: a folder's other names, or a log in a database.
+_MAY_MATTER = "~"
+_SQLITE_HEADER = b"SQLite format 3\0"
 
 _watching: list["Reads"] = []
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "open" and _watching and not isinstance(arguments[0], int):
-        for each in tuple(_watching):
-            each._opened.append((arguments[0], arguments[2]))
+    if not _watching or event not in _EVENTS:
+        return
+    given = "." if arguments[0] is None else arguments[0]
+    if not isinstance(given, str | bytes | os.PathLike):  # A descriptor of what is already open.
+        return
+    path, caller = os.path.abspath(os.fsdecode(given)), sys._getframe().f_back
+    module = str(caller.f_globals.get("__name__")) if caller else ""
+    if module.startswith(("importlib", "_frozen_importlib")):
+        return
+    if path.endswith(_CODE) and not (
+        module.startswith(_READ_FOR_THE_USER)
+        or (caller and is_user_code(caller.f_code.co_filename))
+    ):
+        return
+    for each in tuple(_watching):
+        each._opened.add((path, event == "open" and bool(arguments[2] & _WRITES)))
 
 
 @functools.cache
@@ -34,7 +53,7 @@ class Reads:
     """Collects the files that are opened inside a ``with`` block, by any thread."""
 
     def __init__(self) -> None:
-        self._opened: list[tuple[Any, int]] = []
+        self._opened: set[tuple[str, bool]] = set()  # Each path, and whether it was for writing.
 
     def __enter__(self) -> "Reads":
         _listen()
@@ -45,42 +64,54 @@ class Reads:
         _watching.remove(self)
 
     def files(self, folder: str) -> dict[str, str]:
-        """The digest of each data file that was only read, by its path from `folder` if within."""
+        """The `state` of each path that was only read, by its path from `folder` if within."""
         if not self._opened:
             return {}
-        opened = {(os.path.abspath(os.fsdecode(path)), flags) for path, flags in self._opened}
-        written = {path for path, flags in opened if flags & _WRITES}
         data = (
             Path(path)
-            for path in sorted({path for path, _ in opened} - written)
-            if not (path.endswith(_CODE) or path.startswith(_SYSTEM) or is_installed(path))
+            for path, _ in sorted(self._opened)
+            if not ((path, True) in self._opened or path.startswith(_SYSTEM) or is_installed(path))
         )
         return {
             (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix(): found
             for path in data
-            if (found := _contents(path))
+            if (found := state(path))
         }
 
 
 @functools.lru_cache(maxsize=4096)  # Every cell may read the same large files.
 def _cached_digest(path: Path, *version: int) -> str:
+    with path.open("rb") as file:
+        if file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER:  # Its cells may be writing to it.
+            return _MAY_MATTER + digest(repr(version)).hex()
     return file_digest(path)[:16].hex()
 
 
-def _contents(path: Path) -> str | None:
-    """The digest of an ordinary file; None for anything else."""
+def state(path: Path) -> str:
+    """The digest of a file or of a folder's names, or that it is absent. Empty for a pipe, say."""
     try:
         about = path.stat()
+        if stat.S_ISDIR(about.st_mode):
+            names = (n for n in os.listdir(path) if not n.startswith((".", "__pycache__")))
+            return _MAY_MATTER + digest(*sorted(names)).hex()
         version = about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
-        return _cached_digest(path, *version) if stat.S_ISREG(about.st_mode) else None
+        return _cached_digest(path, *version) if stat.S_ISREG(about.st_mode) else ""
+    except FileNotFoundError:
+        return _ABSENT
     except (OSError, ValueError):
-        return None
+        return ""
 
 
 def changed_files(files: Iterable[tuple[str, str]], folder: str) -> list[str]:
     """Those of the files from `Reads.files` that now hold something else.
 
-    One that is missing does not count: it may have been temporary, or be on the workers alone.
+    One that is missing does not count, since it may be on the workers alone. Nor does a folder or
+    a database. A trial cell decides about those.
     """
-    changed = (name for name, then in files if _contents(Path(folder, name)) not in (None, then))
+    changed = (
+        name
+        for name, then in files
+        if (now := state(Path(folder, name))) not in ("", _ABSENT, then)
+        and not now.startswith(_MAY_MATTER)
+    )
     return list(dict.fromkeys(changed))

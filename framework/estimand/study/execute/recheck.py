@@ -1,11 +1,10 @@
 """Computing a recorded cell again, and comparing the two."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from estimand.study.execute.cells import Task
 from estimand.study.store.encoding import decode
 from estimand.study.store.rows import Outcome
 
@@ -53,19 +52,19 @@ def _differing(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]
     return [name for name in shared if not _close(first[name], second[name], floor)]
 
 
-def recheck(task: Task, repeat: int, recorded: Sequence[Any]) -> dict[str, tuple[Any, Any]]:
+def recheck(compute: Callable[[], Outcome], recorded: Sequence[Any]) -> dict[str, tuple[Any, Any]]:
     """Compute a cell again. Returns what differs from its recorded outcome: then, and now.
 
     A detail that differs from one computation to the next, as a time does, is passed over.
     """
-    outcome = task.run(repeat)
+    outcome = compute()
     then, now = quantities(recorded), quantities(outcome)
     if then["status"] != now["status"]:
         reason = decode(outcome.extra).get("reason", "").partition("\n")[0]
         return {"status": (then["status"], f"{now['status']} ({reason})" if reason else "ok")}
     names = _differing(then, now)
     if any(name.startswith("details") for name in names):
-        again = quantities(task.run(repeat))
+        again = quantities(compute())
         steady = {name for name in names if _same_bits(now[name], again.get(name))}
         names = [name for name in names if name in steady or not name.startswith("details")]
     return {name: (then[name], now[name]) for name in names}

@@ -1,13 +1,15 @@
 """Computing the cells of a plan that the record lacks."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from functools import partial
+from contextlib import ExitStack, closing
+from functools import cache, partial
+
+from attrs import evolve
 
 from estimand.study.execute.cells import Task
 from estimand.study.execute.history import History
 from estimand.study.execute.planning import Prepared
-from estimand.study.execute.pools import Cell, workers
+from estimand.study.execute.pools import Cell, Workers, workers
 from estimand.study.execute.progress import progress_bar
 from estimand.study.execute.transport import TaskPacker
 from estimand.study.report.tables import one_line
@@ -39,19 +41,28 @@ def run_plan(
     plan, tasks, determinants, fingerprinter = prepared
     outcomes = {} if fresh else record.outcomes(record.last_run(), plan)
     history = History(record, prepared, outcomes)
-    pairs = ((group.problem, group.method) for group in plan.groups)
-    outdated = dict.fromkeys(pairs, "a fresh run was asked for") if fresh else history.outdated()
-    aside = {g.fingerprint for g in plan.groups if (g.problem, g.method) in outdated}
-    if aside:
-        outcomes = {cell: each for cell, each in outcomes.items() if cell[0] not in aside}
-    pending = _pending(tasks, outcomes)
-    if tell and pending:
-        why = history.reasons(pending, outdated) if record.last_run() else ()
-        for sentence in [*why, *_random_problems(prepared)]:
-            tell(one_line(sentence))
     packer = TaskPacker(fingerprinter, determinants)
-    with workers(packer, jobs, scheduler if pending else None) as pool:
+    with ExitStack() as stack:
+
+        @cache
+        def opened(address: str | None) -> Workers:
+            return stack.enter_context(workers(packer, jobs if jobs > 1 else None, address))
+
+        if fresh:
+            outdated = {(g.problem, g.method): "a fresh run was asked for" for g in plan.groups}
+        else:
+            outdated = history.outdated(lambda *cell: opened(scheduler).compute_one(*cell))
+        aside = {g.fingerprint for g in plan.groups if (g.problem, g.method) in outdated}
+        if aside:
+            outcomes = {cell: each for cell, each in outcomes.items() if cell[0] not in aside}
+        pending = _pending(tasks, outcomes)
+        if tell and pending:
+            why = history.reasons(pending, outdated) if record.last_run() else ()
+            for sentence in [*why, *_random_problems(prepared)]:
+                tell(one_line(sentence))
+        pool = opened(scheduler if pending else None)  # A finished study needs no cluster.
         software = provenance(fingerprinter.packages, pool.describe())
+        determinants = evolve(determinants, watched=history.watched)
         run = record.begin(plan, determinants, software, set_aside=aside)
         hooks.estimand_study_start(study=study)
         with (

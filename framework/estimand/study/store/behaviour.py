@@ -83,14 +83,15 @@ class Behaviour:
         )
         if more >= _SURELY_RANDOM and not fewer:
             return False
-        pairs = [(a, b) for a, b in both[: len(_STAGES) if more else None] if a is not b]
+        compared = both[: len(_STAGES) if more else None]  # A random function has no fixed jumps.
+        pairs = [(a, b) for a, b in compared if a is not None or b is not None]
         if any(a is None or b is None or a.shape[1:] != b.shape[1:] for a, b in pairs):
             return False
         arrays: list[Any] = pairs
         # A random function's values may lie apart by a multiple of its largest change between two
         # calls. From few points that is known only roughly.
         noise = max((np.ptp(x, axis=0).max() for pair in arrays for x in pair), default=0.0)
-        allowance = noise * (1 + 100 / sum(a.shape[1] for a, _ in arrays)) if more else 0.0
+        allowance = noise * (1 + 100 / sum(a.shape[1] for a, _ in arrays)) if noise else 0.0
         for a, b in arrays:
             rounding = _SAME_PROCESSOR
             if self.processor != other.processor:

@@ -91,6 +91,9 @@ class Determinants:
         From names to their `Subject`.
     file : str or None
         The study's file, relative to the record's folder where that is possible.
+    watched : dict
+        The state, as the run began, of each file or folder that its problems and its recorded cells
+        may have read. It is no part of the fingerprints.
     """
 
     shared: Mapping[str, str]
@@ -98,6 +101,7 @@ class Determinants:
     problems: Mapping[str, Subject]
     methods: Mapping[str, Subject]
     file: str | None
+    watched: Mapping[str, str] = Factory(dict)
 
     @property
     def _common(self) -> dict[str, str]:

@@ -107,8 +107,14 @@ class Fingerprinter:
                 f"A {type(value).__name__} in the study holds or captures objects that are nested "
                 "too deeply to fingerprint. Build them inside the function that uses them."
             ) from None
-        named = () if _READS_ENVIRONMENT.isdisjoint(reading.names) else sorted(reading.words)
-        variables = {name: digest(os.environ[name]) for name in named if name in os.environ}
+        variables = {}
+        if not _READS_ENVIRONMENT.isdisjoint(reading.names):
+            # A name may be built from a prefix, as in f"STRIKE_{problem}".
+            prefixes = tuple(
+                word for word in reading.words if word.endswith("_") and word.strip("_")
+            )
+            named = (n for n in sorted(os.environ) if n in reading.words or n.startswith(prefixes))
+            variables = {name: digest(os.environ[name]) for name in named}
         return Itemized(digest(whole, *outdated), reading.parts, variables)
 
     def _read(self, value: object) -> tuple[bytes, _Reading]:
@@ -369,7 +375,7 @@ class Fingerprinter:
         return [
             *self._each("function", (captured, vars(function))),
             self._named(f"the code of {title}", code),
-            self._named(f"a default of {title}", defaults),
+            self._named(f"a default of {title}", defaults) if any(defaults) else "",
             *(self._named(name, scope[name]) for name in used),
             *(digest(*self._import(name)) for name in imported),
         ]

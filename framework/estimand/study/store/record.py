@@ -16,6 +16,7 @@ import numpy as np
 
 from estimand.study.grid import budget_label
 from estimand.study.store.determinants import Determinants
+from estimand.study.store.encoding import decode
 from estimand.study.store.errors import RecordError
 from estimand.study.store.filesystems import is_on_network, read_only_uri
 from estimand.study.store.plan import Group, Plan
@@ -326,11 +327,27 @@ class Record:
             read = {k: Determinants.from_json(self._document(k)) for k in set(documents.values())}
         return {run: read[number] for run, number in documents.items()}
 
-    def runs_of_cells(self, plan: Plan) -> dict[tuple[str, int], int]:
-        """By fingerprint and repeat, the run that computed each of the plan's present outcomes."""
+    def last_planned(self, plan: Plan, among: Collection[str]) -> dict[str, int]:
+        """For each of these fingerprints in the plan, the last run whose plan had it."""
+        found: dict[str, int] = {}
+        wanted, seen = set(among), set()
         with _as_record_errors(self._path):
-            cells = self._cells(self.last_run(), plan, "fingerprint, repeat, run")
-            return {(fingerprint, repeat): run for fingerprint, repeat, run in cells}
+            runs = self._db.execute("SELECT id, plan FROM runs ORDER BY id DESC").fetchall()
+            for run, document in runs:
+                if wanted and document not in seen:
+                    seen.add(document)
+                    text = self._document(document)
+                    groups = (plan if text == plan.json else Plan.from_json(text)).groups
+                    found |= {g.fingerprint: run for g in groups if g.fingerprint in wanted}
+                    wanted -= found.keys()
+        return found
+
+    def files_read(self, run: int) -> dict[str, str]:
+        """The state of each file that any cell read in a run, as the first of them found it."""
+        query = "SELECT extra FROM cells WHERE run = ? AND instr(extra, ?) ORDER BY id DESC"
+        with _as_record_errors(self._path):
+            extras = self._db.execute(query, (run, '"files": {')).fetchall()
+        return dict(item for (extra,) in extras for item in decode(extra).get("files", {}).items())
 
     def last_computed(self) -> Callable[[str, str, str, int], int | None]:
         """A function from a cell's names and repeat to the last run that computed it, if any."""

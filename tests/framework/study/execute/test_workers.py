@@ -80,6 +80,14 @@ def test_jobs_share_the_cores_and_outlive_a_crash(make_study):
     assert os.getpid() not in results.array("process", method="threads")
 
 
+def test_jobs_outlive_a_problem_that_crashes_at_the_fixed_points(make_study):
+    def far_out(x):
+        return os._exit(1) if x.min() < 1e-12 else x[:, 0]
+
+    study = make_study(problems={"p": es.Integral(far_out, 1)}, budgets=16, repeats=1)
+    assert study.run(jobs=2).passed
+
+
 def test_what_cannot_be_pickled_is_named_before_any_work(make_study, computed):
     lock = threading.Lock()
     study = make_study(methods={"plain": "random", "locked": lambda *_: lock.locked()})
@@ -137,7 +145,7 @@ def test_a_cluster_spreads_one_estimate(scheduler):
     assert (spread.value, spread.error) == (alone.value, alone.error)
 
 
-def test_a_worker_with_other_versions_is_recrash_flagd(scheduler, make_study, monkeypatch):
+def test_a_worker_with_other_versions_is_refused(scheduler, make_study, monkeypatch):
     real = fingerprint.release
     monkeypatch.setattr(
         fingerprint, "release", lambda name: "99" if name == "numpy" else real(name)

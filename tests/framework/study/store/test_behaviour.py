@@ -79,6 +79,7 @@ def test_a_random_function_agrees_with_itself_but_not_with_another():
 
     first = noisy(1, 0.1)
     assert first.varying
+    assert first.agrees_with(first)
     assert all(first.agrees_with(noisy(1, 0.1)) for _ in range(10))
     assert not first.agrees_with(noisy(3, 0.1))
     assert not first.agrees_with(noisy(1, 0))

@@ -4,6 +4,7 @@ Each case defines a function `k`, which one problem and one method call. In its 
 stands for a before the edit and b after it. `k` gives 1 before, and 3 after an edit that matters.
 """
 
+import functools
 import os
 import re
 import sys
@@ -40,6 +41,7 @@ K = "<<1|3>>"
 CFG = {"cfg.py": "K = 1"}
 PACKAGE = {"pkg/__init__.py": "", "pkg/cfg.py": "K = 1"}
 KERNEL = "import numba\nK = 1\n@numba.njit({})\ndef k(): return K"
+OPTIONAL = "def k():\n try: return int((HERE / 'k').read_text())\n except OSError: return {}"
 
 
 def case(source, files=None, **environment):
@@ -162,6 +164,26 @@ EDITS = {
         "DEPENDS = ['d']\ndef k(): return 2 * len(os.listdir(HERE / 'd')) - 1",
         {"d/a": "", "d/<<a|b>>": ""},
     ),
+    "file added to a folder that is listed": case(
+        "def k(): return 2 * len(list(HERE.glob('d/*'))) - 1", {"d/a": "", "d/<<a|b>>": ""}
+    ),
+    "optional file added": case(OPTIONAL.format(1), {"<<other|k>>": "3"}),
+    "optional file removed": case(
+        "<<|(HERE / 'k').unlink()>>\n" + OPTIONAL.format(3), {"<<k|other>>": "1"}
+    ),
+    "settings run as a script": case(
+        "import runpy\ndef k(): return runpy.run_path(str(HERE / 'c.py'))['K']",
+        {"c.py": f"K = {K}"},
+    ),
+    "SQLite file": case(
+        "import contextlib, sqlite3\ndef ask(query):\n"
+        " with contextlib.closing(sqlite3.connect(HERE / 'db')) as db:\n"
+        "  return db.execute(query).fetchone()\n"
+        f"ask('PRAGMA user_version = {K}')\ndef k(): return ask('PRAGMA user_version')[0]"
+    ),
+    "environment variable with a built name": case(
+        "def k(n=1): return int(os.environ[f'EDITED_{n}'])", EDITED_1=K
+    ),
     "environment variable": case("def k(): return int(os.environ['EDITED'])", EDITED=K),
     "environment variable at the top": case(
         "K = int(os.getenv('EDITED'))\ndef k(): return K", EDITED=K
@@ -199,7 +221,11 @@ EDITS = {
 }
 # A worker that is already running keeps its environment, as one on a cluster does. And a
 # function is sent with only those globals that its code names.
-REFUSED_BY_WORKERS = {"environment variable", "text given to eval"}
+REFUSED_BY_WORKERS = {
+    "environment variable",
+    "environment variable with a built name",
+    "text given to eval",
+}
 
 HARMLESS = {
     "comment": case("def k(): return 1  # <<One|Unity>>"),
@@ -236,6 +262,9 @@ HARMLESS = {
     "order of depends": case("DEPENDS = list('<<ab|ba>>')\nk = lambda: 1", {"a": "1", "b": "3"}),
     "data file saved again": case("def k(): return int((HERE / 'k').read_text())", {"k": "1"}),
     "unread file": case("def k(): return 1", {"notes.txt": K}),
+    "unread file in a folder that is listed": case(
+        "def k(): return len(list(HERE.glob('*.csv')))", {"a.csv": "", "<<a|b>>.txt": ""}
+    ),
     "log file": case("def k():\n with open(HERE / 'log', 'a') as log: return log.write('.')"),
     "unread environment variable": case("from os import environ\nk = lambda: len([environ])", E=K),
     "environment variable with no effect": case("k = lambda: len([os.getenv('LOUD')])", LOUD=K),
@@ -336,6 +365,31 @@ def test_a_file_that_changes_within_one_process_is_not_remembered(load, tmp_path
     assert values(each) == [1, 1]
     Path(tmp_path, "k").write_text("3")
     assert values(each) == [3, 3]
+
+
+def test_a_shared_file_is_watched_once_its_reader_has_gone(make_study, tmp_path):
+    data, calls = tmp_path / "k", tmp_path / "calls"
+    read = functools.cache(lambda: int(data.read_text()))
+
+    def method(*_):
+        with calls.open("a") as log:
+            log.write(".")
+        return read()
+
+    def run(*names):
+        study = make_study(methods=dict.fromkeys(names, method), budgets=1, repeats=1)
+        return [row.value for row in study.run(tmp_path / "out", report=False)]
+
+    data.write_text("1")
+    assert run("first", "second", "third") == [1, 1, 1]
+    data.write_text("3")
+    assert run("second") == [3]
+    assert run("second", "third") == [3, 3]
+    data.write_text("03")
+    run("second", "third")
+    before = calls.read_text()
+    assert run("second", "third") == [3, 3]
+    assert calls.read_text() == before  # A trial cell that agreed is not tried again.
 
 
 def test_numbers_from_a_kernel_compiled_too_early_are_never_served_as_current(load, worker):
