@@ -1,5 +1,7 @@
+import os
 import textwrap
 
+import loky
 import pytest
 
 import estimand as es
@@ -28,6 +30,14 @@ def make_study():
         return es.Study(**{**settings, **changes})
 
     return make
+
+
+@pytest.fixture(scope="session")
+def worker():
+    """One process for many tests, which keeps the environment that it started with."""
+    with loky.ProcessPoolExecutor(1) as executor:
+        executor.submit(os.getpid).result()
+        yield executor
 
 
 class Watcher:

@@ -55,7 +55,8 @@ class History:
         have been read once for all, into a variable that they share.
         """
         known = [*self._watched_by_run.values(), *(each.files for each in self._now.subjects)]
-        return {name: state(Path(self._folder, name)) for name in sorted(set().union(*known))}
+        earlier = {name: then for each in known for name, then in each.items()}
+        return {name: state(Path(self._folder, name), earlier[name]) for name in sorted(earlier)}
 
     def outdated(self, compute: Callable[[Task, int], Outcome]) -> dict[_Pair, str]:
         """The pairs whose recorded cells must be set aside, each with the reason.

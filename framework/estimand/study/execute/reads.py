@@ -18,9 +18,9 @@ _WRITES = os.O_WRONLY | os.O_RDWR
 _EVENTS = frozenset({"open", "os.listdir", "os.scandir", "sqlite3.connect"})
 _READ_FOR_THE_USER = ("pathlib", "runpy")  # Other libraries open code to import or to quote it.
 _ABSENT = "absent"
-# Begins a state whose change need not matter: a folder's other names, or a log in a database.
-_MAY_MATTER = "~"
-_SQLITE_HEADER = b"SQLite format 3\0"
+# These begin the states whose change need not matter: few of a folder's names may count, and a
+# database may hold the cells' own log.
+_FOLDER, _DATABASE = "folder ", "database "
 
 _watching: list["Reads"] = []
 
@@ -41,7 +41,11 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     ):
         return
     for each in tuple(_watching):
-        each._opened.add((path, event == "open" and bool(arguments[2] & _WRITES)))
+        each._opened.setdefault(path, "")
+        if event == "sqlite3.connect":
+            each._opened[path] = _DATABASE
+        elif event == "open" and arguments[2] & _WRITES:
+            each._written.add(path)
 
 
 @functools.cache
@@ -53,7 +57,8 @@ class Reads:
     """Collects the files that are opened inside a ``with`` block, by any thread."""
 
     def __init__(self) -> None:
-        self._opened: set[tuple[str, bool]] = set()  # Each path, and whether it was for writing.
+        self._opened: dict[str, str] = {}  # By path, how its state begins, if that is known.
+        self._written: set[str] = set()
 
     def __enter__(self) -> "Reads":
         _listen()
@@ -68,36 +73,39 @@ class Reads:
         if not self._opened:
             return {}
         data = (
-            Path(path)
-            for path, _ in sorted(self._opened)
-            if not ((path, True) in self._opened or path.startswith(_SYSTEM) or is_installed(path))
+            (Path(path), kind)
+            for path, kind in sorted(self._opened.items())
+            if not (path in self._written or path.startswith(_SYSTEM) or is_installed(path))
         )
         return {
             (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix(): found
-            for path in data
-            if (found := state(path))
+            for path, kind in data
+            if (found := state(path, kind))
         }
 
 
 @functools.lru_cache(maxsize=4096)  # Every cell may read the same large files.
 def _cached_digest(path: Path, *version: int) -> str:
-    with path.open("rb") as file:
-        if file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER:  # Its cells may be writing to it.
-            return _MAY_MATTER + digest(repr(version)).hex()
     return file_digest(path)[:16].hex()
 
 
-def state(path: Path) -> str:
-    """The digest of a file or of a folder's names, or that it is absent. Empty for a pipe, say."""
+def state(path: Path, earlier: str) -> str:
+    """The digest of a file or of a folder's names, or that it is absent. Empty for a pipe, say.
+
+    What was a database `earlier` is not opened, since closing it would drop SQLite's locks on it.
+    """
+    is_database = earlier.startswith(_DATABASE)
     try:
         about = path.stat()
         if stat.S_ISDIR(about.st_mode):
             names = (n for n in os.listdir(path) if not n.startswith((".", "__pycache__")))
-            return _MAY_MATTER + digest(*sorted(names)).hex()
+            return _FOLDER + digest(*sorted(names)).hex()
         version = about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
+        if is_database:
+            return _DATABASE + digest(repr(version)).hex()
         return _cached_digest(path, *version) if stat.S_ISREG(about.st_mode) else ""
     except FileNotFoundError:
-        return _ABSENT
+        return _DATABASE + _ABSENT if is_database else _ABSENT
     except (OSError, ValueError):
         return ""
 
@@ -111,7 +119,7 @@ def changed_files(files: Iterable[tuple[str, str]], folder: str) -> list[str]:
     changed = (
         name
         for name, then in files
-        if (now := state(Path(folder, name))) not in ("", _ABSENT, then)
-        and not now.startswith(_MAY_MATTER)
+        if (now := state(Path(folder, name), then)) not in ("", _ABSENT, then)
+        and not now.startswith((_FOLDER, _DATABASE))
     )
     return list(dict.fromkeys(changed))

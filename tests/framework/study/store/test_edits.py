@@ -5,18 +5,18 @@ stands for a before the edit and b after it. `k` gives 1 before, and 3 after an 
 """
 
 import functools
-import os
 import re
 import sys
 import textwrap
 from pathlib import Path
 
-import loky
 import pytest
 
 import estimand as es
+from estimand.study.execute import runner
 from estimand.study.execute.transport import TaskPacker, run_batch
 from estimand.study.selection import select
+from estimand.study.store import behaviour
 
 HEAD = """
 import collections, dataclasses, enum, functools, importlib, json, math, operator, os, types
@@ -297,20 +297,30 @@ def values(each):
     return [row.value if row.status == "ok" else row.reason for row in results]
 
 
-@pytest.fixture(scope="module")
-def worker():
-    with loky.ProcessPoolExecutor(1) as executor:
-        executor.submit(os.getpid).result()
-        yield executor
+@pytest.fixture(autouse=True)
+def few_points(monkeypatch):
+    """These problems are constant, so the first fixed points show all that the others would."""
+    monkeypatch.setattr(behaviour, "_SECONDS", -1)
 
 
-def values_on(worker, each):
-    with each.file.imports():
-        prepared = each.study._prepare(full=False)
-        packer = TaskPacker(prepared.fingerprinter, prepared.determinants)
-        packed = [packer.pack(task) for task in prepared.tasks]
-    outcomes = [worker.submit(run_batch, task, [0]).result()[0][0] for task in packed]
-    return [each.value if each.status == "ok" else each.extra for each in outcomes]
+@pytest.fixture
+def values_on_worker(worker, monkeypatch):
+    """Send the worker the tasks of the last run."""
+    runs, run_plan = [], runner.run_plan
+
+    def remember(prepared, *arguments, **options):
+        runs.append(prepared)
+        return run_plan(prepared, *arguments, **options)
+
+    def send(each):
+        with each.file.imports():
+            packer = TaskPacker(runs[-1].fingerprinter, runs[-1].determinants)
+            packed = [packer.pack(task) for task in runs[-1].tasks]
+        outcomes = [worker.submit(run_batch, task, [0]).result()[0][0] for task in packed]
+        return [each.value if each.status == "ok" else each.extra for each in outcomes]
+
+    monkeypatch.setattr(runner, "run_plan", remember)
+    return send
 
 
 def test_there_are_enough_kinds():
@@ -318,15 +328,15 @@ def test_there_are_enough_kinds():
 
 
 @pytest.mark.parametrize("kind", EDITS)
-def test_an_edit_gives_new_numbers_here_and_on_a_worker(worker, load, kind):
+def test_an_edit_gives_new_numbers_here_and_on_a_worker(values_on_worker, load, kind):
     assert values(load(*EDITS[kind], 1)) == [1, 1]
     edited = load(*EDITS[kind], 2)
     assert values(edited) == [3, 3]
     if kind in REFUSED_BY_WORKERS:
         with pytest.raises(es.EstimandError, match="'calls k' gives other values on a worker"):
-            values_on(worker, edited)
+            values_on_worker(edited)
     else:
-        assert values_on(worker, edited) == [3, 3]
+        assert values_on_worker(edited) == [3, 3]
 
 
 @pytest.mark.parametrize("kind", HARMLESS)
@@ -392,11 +402,13 @@ def test_a_shared_file_is_watched_once_its_reader_has_gone(make_study, tmp_path)
     assert calls.read_text() == before  # A trial cell that agreed is not tried again.
 
 
-def test_numbers_from_a_kernel_compiled_too_early_are_never_served_as_current(load, worker):
+def test_numbers_from_a_kernel_compiled_too_early_are_never_served_as_current(
+    load, values_on_worker
+):
     edit = case("K = 1\n@numba.njit\ndef k(): return K\n<<k()|>>\nK = 3")
     each = load(*edit, 1)
     with pytest.warns(es.InputWarning, match="compiled k with K = 1"):
         assert values(each) == [1, 1]
-    with pytest.warns(es.InputWarning), pytest.raises(es.InvalidInput, match="one job"):
-        values_on(worker, each)
+    with pytest.raises(es.InvalidInput, match="one job"):
+        values_on_worker(each)
     assert values(load(*edit, 2)) == [3, 3]
