@@ -7,9 +7,9 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 from estimand.study.execute.cells import Task, failure
@@ -32,6 +32,7 @@ _BATCHES_PER_WORKER = 2  # One running and one queued, so that a worker never wa
 _POLL_SECONDS = 1.0  # How soon a lost scheduler is noticed, against needless wake-ups.
 _PARENT_POLL_SECONDS = 0.5  # How long a local worker may outlive a run that was killed.
 _RECOUNT_SECONDS = 5  # Dask workers come and go, but counting them takes a message.
+_SPARE_SECONDS = 60  # Bridges the gap between quick studies, yet soon frees the memory.
 _CONNECT_SECONDS = 10  # Time for a slow network, yet a mistyped address is soon reported.
 _THREAD_SETTINGS = (
     *("ESTIMAND_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
@@ -151,8 +152,9 @@ def _start_worker(parent: int) -> None:
 class _Processes(_Pool):
     crash_errors = (BrokenExecutor,)
 
-    def __init__(self, packer: TaskPacker, jobs: int) -> None:
+    def __init__(self, packer: TaskPacker, jobs: int, idle: float | None = None) -> None:
         super().__init__(packer)
+        self._idle = idle  # Seconds after which a process with no work ends.
         self._jobs, self._threads = jobs, max(1, default_threads() // jobs)
         self._executor: Any = None
         self._started = 0  # Processes: no more than there were cells.
@@ -173,6 +175,7 @@ class _Processes(_Pool):
                 self.close()
         self._executor = loky.ProcessPoolExecutor(
             self._started,
+            timeout=self._idle,
             initializer=_start_worker,
             initargs=(os.getpid(),),
             env=dict.fromkeys(_THREAD_SETTINGS, str(self._threads)),
@@ -189,6 +192,25 @@ class _Processes(_Pool):
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
             self._executor = None
+
+
+_spares: list[_Processes] = []
+
+
+@contextmanager
+def spare_process(packer: TaskPacker) -> Iterator[Workers]:
+    """One local process. It is kept for the next study, since starting it takes seconds."""
+    try:
+        spare = _spares.pop()
+    except IndexError:
+        spare = _Processes(packer, 1, _SPARE_SECONDS)
+    spare._packer = packer
+    try:
+        yield spare
+    except BaseException:
+        spare.close()
+        raise
+    _spares.append(spare)
 
 
 class _Cluster(_Pool):
@@ -250,8 +272,8 @@ class _Cluster(_Pool):
         self._client.close()
 
 
-def workers(packer: TaskPacker, jobs: int | None, scheduler: str | None) -> "closing[Workers]":
-    """A cluster, `jobs` local processes, or with neither this process."""
+def workers(packer: TaskPacker, jobs: int, scheduler: str | None) -> "closing[Workers]":
+    """The workers that a run asked for."""
     if scheduler is not None:
         return closing(_Cluster(packer, scheduler))
-    return closing(_ThisProcess() if jobs is None else _Processes(packer, jobs))
+    return closing(_Processes(packer, jobs) if jobs > 1 else _ThisProcess())

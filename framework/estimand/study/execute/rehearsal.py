@@ -4,24 +4,30 @@ The values must come from the study's own process, since the workers are held to
 that asked for workers is meant to outlive a problem that kills its process.
 """
 
+import os
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from estimand.core.budget import Budget
 from estimand.study.execute.cells import Task
 from estimand.study.execute.planning import problems_in
-from estimand.study.execute.pools import DIED, workers
+from estimand.study.execute.pools import DIED, spare_process
 from estimand.study.execute.transport import TaskPacker
 from estimand.study.store.behaviour import observe
 from estimand.study.store.determinants import Determinants
 from estimand.study.store.encoding import decode
 from estimand.study.store.fingerprint import Fingerprinter
 from estimand.study.store.plan import Group
-from estimand.support.errors import InvalidInput
+from estimand.support.errors import EstimandError
 
 
-def _count_stages(value: object, *_: object) -> int:
+def _count_stages(variables: Mapping[str, str], folder: str, value: object, *_: object) -> int:
+    """In the spare process, which may have started under other settings."""
+    os.environ.clear()
+    os.environ.update(variables)
+    os.chdir(folder)
     return max(len(observe(each).stages) for each in problems_in(value, set()))
 
 
@@ -33,16 +39,14 @@ def safe_stages(
 ) -> dict[int, int]:
     """By the `id` of a problem or a method, the stages that a process survived: 0 if it died."""
     group = Group(next(iter(problems)), next(iter(methods)), Budget(1), 1, "")
-    found = {}
-    with workers(TaskPacker(fingerprinter, read), 1, None) as process:
+    count, found = partial(_count_stages, dict(os.environ), os.getcwd()), {}
+    with spare_process(TaskPacker(fingerprinter, read)) as process:
         for value in (*problems.values(), *methods.values()):
             if id(value) in found or next(problems_in(value, set()), None) is None:
                 continue
-            with suppress(
-                InvalidInput
-            ):  # It cannot be sent. The run says so, if it has to send it.
-                outcome = process.compute_one(Task(group, value, _count_stages, {}, 0, 0.95), 0)
-                if outcome.status == "ok":
+            with suppress(EstimandError):  # It cannot be sent. The run will say so if it must be.
+                outcome = process.compute_one(Task(group, value, count, {}, 0, 0.95), 0)
+                if isinstance(outcome.value, float):
                     found[id(value)] = int(outcome.value)
                 elif decode(outcome.extra)["reason"] == DIED:
                     found[id(value)] = 0

@@ -46,7 +46,7 @@ def run_plan(
 
         @cache
         def opened(address: str | None) -> Workers:
-            return stack.enter_context(workers(packer, jobs if jobs > 1 else None, address))
+            return stack.enter_context(workers(packer, jobs, address))
 
         if fresh:
             outdated = {(g.problem, g.method): "a fresh run was asked for" for g in plan.groups}
