@@ -13,7 +13,7 @@ nox.options.reuse_existing_virtualenvs = True
 
 NOT_PAPERS = {"benchmarks", "calibration"}  # The other folders of studies/ hold a paper each.
 # pyfeng imports statsmodels without declaring it.
-PEERS = ("qmcpy", "QuantLib", "pyfeng", "statsmodels", "openturns", "vegas")
+PEERS = ("qmcpy", "QuantLib", "pyfeng", "statsmodels", "openturns", "vegas", "jax")
 
 KERNELS_ARE_COMPILED = """
 import estimand as es

@@ -1,6 +1,7 @@
 """Whether the error bar holds with no method named, on other people's problems and awkward ones."""
 
 from contracts import AWKWARD, TOLERANCES
+from greeks import GREEKS
 from measures import SEEDS, can_judge, coverage, groups, silent_misses, trusted, warned, width
 from published import PUBLISHED, Known, low_dimensional
 
@@ -75,4 +76,9 @@ published = calibration(
 awkward = calibration(
     "Contracts with awkward parameters",
     {name: Known(*each, *TOLERANCES[name]) for name, each in AWKWARD.items()},
+)
+
+derivatives = calibration(
+    "Greeks and other derivatives",
+    {name: Known(*known, loose, tight) for name, (known, loose, tight) in GREEKS.items()},
 )

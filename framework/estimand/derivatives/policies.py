@@ -49,7 +49,7 @@ class FittedPolicies(Protocol):
         """Take more dates where that error, over what is allowed, is past 1; whether any were."""
 
     def improve(self, allowed: Array) -> bool:
-        """Fit better policies until `shortfall` is within `allowed`; whether any has changed."""
+        """Fit policies whose `shortfall` is within `allowed`, once; whether any has changed."""
 
 
 @runtime_checkable

@@ -34,6 +34,8 @@ _LAST_BOUNDED_LEVEL = 4
 _SMOOTH_WEIGHTS, _JUMP_WEIGHTS = (1 / 3, 0.22), (1.0, 0.5)
 # Chances of exercise on the first date. Between these, today's state is too near the boundary.
 _SURELY_WAITS, _SURELY_EXERCISED = 0.05, 0.97
+# If it is so for the coarse Bermudan alone, its Greeks swing, and this much more is error.
+_NEAR_BOUNDARY = 0.4
 _FEW_PAYING = 16  # Fewer paths that pay anything cannot fit even a small basis.
 
 _ALLOWED_FOR = "a Greek's error allows for the exercise policy's shortfall, but cannot bound it"
@@ -135,7 +137,9 @@ class _OnePayoff:
                 self.now = pilot.value - pilot.error < immediate
             self.doubtful = not self.now and fine.first_exercise() > _SURELY_WAITS
             if not self.doubtful:
-                return
+                break
+        coarse = self._policies(self.levels[1])
+        self._coarse_is_near = coarse.first_exercise() > _SURELY_WAITS
 
     @property
     def spent(self) -> int:
@@ -155,6 +159,7 @@ class _OnePayoff:
         if len(parts) == 1:
             return parts[0], _Known(0.0)
         missing, error = self._weights
+        error += _NEAR_BOUNDARY * self._coarse_is_near
         return Combination(parts, [1 + missing, -missing]), Combination(parts, [error, -error])
 
     def add_dates(self, excess: float) -> bool:

@@ -72,12 +72,15 @@ class ExerciseSearch(RoughSearch):
             return None
         if (policies := method.policies(contract, bumped.terms, run.child("policies"))) is None:
             return None
-        search = cls(stencils, policies, method, run)
-        while policies.add_dates(search._excess_of_dates()):
-            search._begin()
-        if policies.improve(search._allowed_shortfall()):
-            search._begin()
-        return search
+        return cls(stencils, policies, method, run)
+
+    def _sample(self, size: int) -> None:
+        super()._sample(size)
+        # A larger sample may show an error of the dates that noise had hidden.
+        while self._policies.add_dates(self._excess_of_dates()):
+            super()._sample(size)
+        if self._policies.improve(self._allowed_shortfall()):
+            super()._sample(size)
 
     def _posed(self, differences: Differences) -> Differences:
         return evolve(differences, terms=map(self._policies.followed, differences.terms))
@@ -98,8 +101,10 @@ class ExerciseSearch(RoughSearch):
             self._dates_error, self._dates_seen = sizes + NOISE_MARGIN * noise, sizes - noise
         return estimate
 
-    def _certain(self) -> NDArray[np.bool_]:
-        return np.repeat(self._policies.exercised, len(self._rows))
+    def _certain(self, derivatives: Differences) -> NDArray[np.bool_]:
+        return np.asarray(
+            np.logical_or.outer(self._policies.exercised, super()._certain(derivatives))
+        )
 
     def _tolerances(self) -> Array:
         """The error that each output is likely to be allowed, shape (outputs,)."""

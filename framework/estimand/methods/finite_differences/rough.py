@@ -27,7 +27,8 @@ from estimand.support.errors import InvalidInput
 
 _ROUGH_SHARE = 0.3  # What truncation may take of the tolerance.
 _FIRST_SIZE = 2**12  # About 300 paths then cross a kink at the money.
-_CHECK_SHARE, _LEAST_CHECK = 4, 1024  # The truncation error gets a quarter of the points.
+# The truncation error gets half of the points. With a quarter, its noise often hid it.
+_CHECK_SHARE, _LEAST_CHECK = 2, 1024
 _RESOLVED = 0.2  # A value known to this share of itself rests on a hundred paths or more.
 _MAX_LEAST_SIZE = 2**17  # A method that refuses so many points refuses for another reason.
 
@@ -45,11 +46,7 @@ class RoughSearch(Search):
     def __init__(self, stencils: Stencils, method: Estimator, run: Run) -> None:
         super().__init__(stencils, run, stencils.wide())
         self._method, self._evaluations, self._budget = method, 0, run.budget
-        self._begin()
-
-    def _begin(self) -> None:
-        """Take the first sample."""
-        self._sample(min(_FIRST_SIZE, self._run.budget.cap))
+        self._sample(min(_FIRST_SIZE, run.budget.cap))
         first = self._reported()
         self.least_sizes = np.ravel(np.maximum(np.abs(first.value) - first.error, 0.0))
 
@@ -127,9 +124,10 @@ class RoughSearch(Search):
         )
         return estimate
 
-    def _certain(self) -> NDArray[np.bool_] | bool:
-        """Whether each output is known not to vary."""
-        return False
+    def _certain(self, derivatives: Differences) -> NDArray[np.bool_]:
+        """Whether each output is known not to vary: shape (rows,), or (payoffs, rows)."""
+        varies = [not term.constant for term in derivatives.terms]
+        return np.asarray(~derivatives.matrix[:, varies].any(axis=1))
 
     def _with_idle_outputs(
         self, estimate: Estimate, derivatives: Differences, check: Estimate, size: int
@@ -153,7 +151,10 @@ class RoughSearch(Search):
             np.broadcast_to(np.ravel(each), idle.shape)
             for each in (0.0 if estimate.stderr is None else estimate.stderr, estimate.bias)
         )
-        unknown, certain = np.isinf(stderr + bias), self._certain()
+        unknown, certain = (
+            np.isinf(stderr + bias),
+            np.resize(self._certain(derivatives), idle.shape),
+        )
         if not np.all(idle | certain | ~unknown):
             return estimate
         shape = np.shape(estimate.value)

@@ -48,7 +48,11 @@ class _Check(NamedTuple):
     @property
     def bias(self) -> Array:
         """The allowance for truncation and rounding."""
-        return _SAFETY * self.truncation + NOISE_MARGIN * self.noise + self.rounding
+        # The square of a measured error is too large by its variance, the square of half its bar.
+        # Left in, that noise would be counted twice.
+        least = np.maximum(self.truncation - self.noise / 2, 0.0)
+        size = np.sqrt(least) * np.sqrt(self.truncation + self.noise / 2)
+        return _SAFETY * size + NOISE_MARGIN * self.noise + self.rounding
 
     @property
     def visible(self) -> Array:

@@ -33,6 +33,7 @@ from estimand.support.seeds import Seed
 _SMOOTH_STEP, _MAX_SMOOTH_STEP = 0.25, 0.02
 _SMOOTH_SHARE = 0.1  # What truncation may take of the tolerance.
 _MAX_ROUGHNESS = 3.0  # In squared steps. Smooth values showed 0.1 to 1, and rough ones over 4.
+_NOISIER = 4  # Relative to its size, a derivative has about this many times a value's noise.
 _SMOOTH_POINTS = 64  # They give a smooth truncation error to about a fifth.
 
 
@@ -52,9 +53,14 @@ class _Route(NamedTuple):
         return evolve(result, converged=met)
 
 
+def _for_choices(budget: Budget) -> Budget:
+    """The budget by which a method should judge whether its costlier controls will pay."""
+    return budget.scaled(1 / _NOISIER) if budget.has_tolerance else budget
+
+
 def _route(derivatives: Differences, method: Estimator, budget: Budget) -> _Route | None:
     """How the method, or those that `Automatic` would race, avoid every kink; or None."""
-    smoother, prepared = method, None
+    smoother, prepared, budget = method, None, _for_choices(budget)
     if isinstance(method, Automatic) and derivatives.kinked:
         offered = [p for p in proposals(derivatives, budget) if offers(p.method, RemovesKinks)]
         if offered:
@@ -100,7 +106,7 @@ class SmoothSearch(Search):
         if not isinstance(smooth, Differences):
             return False
         wider = evolve(wider, terms=(*smooth.terms, *wider.terms[len(smooth.terms) :]))
-        checked = self._route.smoother.without_kinks(wider, self._run.budget)
+        checked = self._route.smoother.without_kinks(wider, _for_choices(self._run.budget))
         if checked is not None and (stepping := stepping_of(checked)) and stepping.open:
             checked = restated(checked, stepping.counts, 0)
         if not isinstance(checked, Differences):
