@@ -90,6 +90,7 @@ class ExerciseSearch(RoughSearch):
         self.check = self.check._replace(
             truncation=_TRUNCATION_MARGIN * self.check.truncation,
             noise=_TRUNCATION_MARGIN * self.check.noise,
+            stderr=_TRUNCATION_MARGIN * self.check.stderr,
         )
         derivatives, self._dates_error = self._stencils.derivatives(self._steps), 0.0
         terms = [each for each in map(self._policies.dates_error, derivatives.terms) if each]

@@ -119,8 +119,12 @@ class RoughSearch(Search):
         # A step that is far too wide gives every path the same difference, and so no error bar.
         self.size, self._sampling = size, np.nan_to_num(np.ravel(estimate.error), posinf=0.0)
         # A difference that is exact on every path shows no variation, and so no error bar.
+        stderr: Array = np.zeros_like(check.noise)
+        if errors.stderr is not None:
+            stderr = np.reshape(errors.stderr, (-1, len(self._rows) + 1))[:, :-1].ravel()
         self.check = check._replace(
-            noise=np.where(check.noise < math.inf, check.noise, self._sampling)
+            noise=np.where(check.noise < math.inf, check.noise, self._sampling),
+            stderr=np.where(stderr < math.inf, stderr, 0.0),
         )
         return estimate
 

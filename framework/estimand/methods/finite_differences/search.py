@@ -44,15 +44,15 @@ class _Check(NamedTuple):
     noise: Array  # The error bar of that.
     rounding: Array
     natural: Array  # The size that each derivative would have if the value varied on its scale.
+    stderr: Array | float = 0.0  # The standard error within `noise`.
 
     @property
     def bias(self) -> Array:
         """The allowance for truncation and rounding."""
-        # The square of a measured error is too large by its variance, the square of half its bar.
-        # Left in, that noise would be counted twice.
-        least = np.maximum(self.truncation - self.noise / 2, 0.0)
-        size = np.sqrt(least) * np.sqrt(self.truncation + self.noise / 2)
-        return _SAFETY * size + NOISE_MARGIN * self.noise + self.rounding
+        # The square of a measured error is too large by its variance, which `noise` covers.
+        least = np.maximum(self.truncation - self.stderr, 0.0)
+        size = np.sqrt(least) * np.sqrt(self.truncation + self.stderr)
+        return np.asarray(_SAFETY * size + NOISE_MARGIN * self.noise + self.rounding)
 
     @property
     def visible(self) -> Array:
