@@ -168,7 +168,8 @@ class Session:
         proposal, seen = learner.learnt
         limits = np.maximum(_OVER_LARGEST * seen.largest, _OVER_MEAN * seen.means)
         limits = self._slack * np.maximum(limits, np.finfo(float).tiny)
-        return Reweighted(problem, proposal, learner.target.baseline, limits, self._smooth, counts)
+        baseline, singular = learner.target.baseline, learner.target.singular
+        return Reweighted(problem, proposal, baseline, limits, self._smooth, counts, singular)
 
     def _whole(self, stepping: Stepping | None) -> Problem:
         """What the inner method gets."""

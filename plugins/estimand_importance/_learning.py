@@ -11,7 +11,6 @@ from estimand.plugin import Array, Problem, Seed
 from estimand_importance._events import about_modes, draw_scores, surveys_of
 from estimand_importance._mixture import Mixture, Normal
 from estimand_importance._peaks import (
-    EVEN_ENOUGH,
     MAX_PEAKS,
     Peak,
     Probes,
@@ -25,6 +24,7 @@ from estimand_importance._separable import Separable
 from estimand_importance._target import Target, Weights, tempered
 
 _MAX_PROBES = 2**20  # Of a function that seems constant; and never over a quarter of the cap.
+_EVEN_ENOUGH = 1.0  # Below this relative variance, a proposal gains less than it costs.
 _NEGLIGIBLE = 1e-4  # A mode with this share of the relative tolerance gets no law of its own.
 _LEAST_EFFECTIVE = 24  # With fewer effective points, a sample's variance says little.
 
@@ -93,7 +93,7 @@ class Learner:
             if probes.hidden:
                 peaks = find_peaks(target, probes, self._negligible)
                 self.learnt = self._about_peaks(peaks, probes)
-            elif len(probes.noise) and plain.variance > EVEN_ENOUGH:
+            elif len(probes.noise) and plain.variance > _EVEN_ENOUGH:
                 learnt = self._for_peaks(probes)
                 reliable = plain.effective >= _LEAST_EFFECTIVE and len(self._modes) < 2
                 useless = learnt and reliable and learnt.seen.variance > _PROGRESS * plain.variance

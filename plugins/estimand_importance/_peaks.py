@@ -19,7 +19,6 @@ from estimand.plugin import Array, Indices, Noise, within_domain
 from estimand_importance._mixture import Normal
 from estimand_importance._target import Target, Weights
 
-EVEN_ENOUGH = 1.0  # Below this relative variance, a proposal gains less than it costs.
 _FIRST_PROBES, _WIDE_PROBES = 2048, 256
 _SPREADS = (2.0, 4.0, 8.0)  # As in the search for an event's modes, which the last reaches at 16.
 _WIDENED_DIM = 8  # Half of the widened probes move only this many coordinates, to stay like paths.
@@ -28,13 +27,16 @@ _LEAST_HITS = 12
 _DIAGONAL = np.linspace(-6, 6, 2048)  # Alike inputs often have their peaks in the same place.
 _MAX_KEPT = 4096  # The probes that are tested again with each new peak.
 _LEVEL = 1e-3  # A quarter of the values within this relative range make a baseline.
-_FLOOR_RANGE = 4.0  # A floor's quartiles are within this factor, even if it slopes down to 0.
+# On a floor, all but so many probes are within this factor of the median, even if it slopes through
+# 0. Along a singular ridge they are not, and a few normal laws would only hide its heavy tail.
+_OFF_FLOOR, _FLOOR_RANGE = 32, 5.0
 
 _FIRST_SCALE = 2e-3  # Of the first differences, which must fit within an unknown peak's fringe.
 _STENCIL = 0.5  # Later ones span this share of the peak's widths, and so see past small kinks.
 _MAX_PAIRED = 24  # Mixed derivatives are taken among this many axes.
 _LEAST_CURVATURE = 0.5  # The density alone gives 1. A level ridge is followed by further laws.
 _MAX_CURVATURE = 1e26  # A narrower peak spans too few doubles to be sampled.
+_POLE_WIDTH = 1e-9  # A climb to a pole ends below it, at the width of a few doubles.
 _STEPS = np.array([0.0, *2.0 ** np.arange(-7, 0), 0.75, 1.0, 1.5, 2.0, 4.0])  # Of Newton's step.
 _MAX_MOVE = 4.0  # In standard deviations of the noise.
 _SETTLED = 0.2  # In the logarithm. A step that gains less began within about half a width.
@@ -113,9 +115,8 @@ def probe(target: Target, most: int) -> Probes:
         found.append((points, logs) if len(hits) == len(logs) else (points[hits], logs[hits]))
         return len(hits)
 
-    low, high = np.sort(first.weights)[[_FIRST_PROBES // 4, -_FIRST_PROBES // 4]]
-    on_floor = first.variance <= EVEN_ENOUGH or high < _FLOOR_RANGE * low
-    summit = target.hidden_peak(points, values) if on_floor else None
+    median, high = np.sort(first.weights)[[_FIRST_PROBES // 2, -_OFF_FLOOR]]
+    summit = target.hidden_peak(points, values) if high < _FLOOR_RANGE * median else None
     hits = keep(points, values)
     if summit is not None:
         keep(summit[np.newaxis], target.values(summit[np.newaxis]))
@@ -214,6 +215,7 @@ def new_peaks(target: Target, starts: Array, known: list[Normal]) -> list[Peak]:
     """Climb from normal scores, shape (m, dim), and keep the peaks that are not `known`."""
     found: list[Peak] = []
     for peak in sorted(_climb(target, starts), key=lambda peak: -peak.log_mass):
+        target.singular |= bool(peak.normal.scales.min() < _POLE_WIDTH)
         if not any(_same(peak.normal, other) for other in (*known, *(n for n, _ in found))):
             found.append(peak)
     return found

@@ -38,6 +38,8 @@ class Reweighted(Transformed):
         as smooth as f, for a quadrature. Otherwise a first, uniform coordinate selects one part.
     counts : tuple of int
         The steps of the grid that the proposal was learnt on, if there is one.
+    singular : bool
+        Whether f has a pole. The inner method must then watch for a heavy tail.
     """
 
     proposal: Mixture | Separable
@@ -45,6 +47,7 @@ class Reweighted(Transformed):
     limits: Array
     summed: bool
     counts: tuple[int, ...]
+    singular: bool
 
     @cached_property
     def noise(self) -> Noise:
@@ -64,7 +67,7 @@ class Reweighted(Transformed):
     @property
     def finite_variance(self) -> bool:
         """Whether the values are bounded, as they are while a larger one would end the method."""
-        return bool(np.isfinite(self.limits).all())
+        return not self.singular and bool(np.isfinite(self.limits).all())
 
     def arranged(self, *, ordered: bool) -> Self:
         return self  # The proposal belongs to one arrangement.

@@ -63,6 +63,8 @@ class Target:
         The size of each output's mean, so that all count alike.
     evaluations : int
         Those made so far.
+    singular : bool
+        Whether a climb has ended on a pole, so that no weight can be taken to be bounded.
     """
 
     def __init__(self, problem: Problem, seed: Seed) -> None:
@@ -73,6 +75,7 @@ class Target:
             Noise(problem.noise.normal[most:]),
         )
         self.baseline, self.units, self.evaluations = np.zeros(1), np.ones(1), 0
+        self.singular = False
         self._sampler, self._draws = resolve("sampler", "sobol", Sampler), 0
 
     def _next_seed(self) -> Seed:

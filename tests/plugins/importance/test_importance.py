@@ -207,3 +207,10 @@ def test_costly_learning_is_followed_by_a_pilot_that_can_finish():
     found = es.estimate(total, rtol=0.05, seed=1)
     assert abs(found.value - stats.gamma(8).sf(35)) < 2 * found.error
     assert len(found.details["choice"]["pilots"]) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_proposal_does_not_hide_a_divergence_along_a_ridge(seed):
+    ridge = es.Integral(lambda x: 1 / np.abs(x[:, 0] - x[:, 1]), 2)
+    with pytest.warns(es.AccuracyWarning):
+        assert not es.estimate(ridge, rtol=0.1, n=2**14, seed=seed).converged
