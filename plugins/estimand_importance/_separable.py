@@ -1,6 +1,7 @@
 """A proposal with a density of any shape in each coordinate: the map of Lepage's (1978) VEGAS."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,8 @@ _LEAST_LOG = -60.0  # Below the top of a profile. What is lower has no mass, lik
 # This share of the bins follows a power of the profile, which is wider. Without it the outermost
 # bins would span the whole tails, and their inner ends would have large weights.
 _TAIL_SHARE, _TAIL_POWER = 0.02, 0.25
+# A bin this many times wider than its neighbour is cut into bins that grow by the second ratio.
+_ABRUPT, _GRADING = 8.0, 3.0
 _EVEN = np.arange(_BINS + 1) / _BINS
 
 
@@ -42,6 +45,26 @@ def _levels(masses: Array) -> Array:
 def _quantiles(probabilities: Array, levels: Array, nodes: Array) -> Array:
     """Those of each row's CDF, which has these levels at these nodes."""
     return np.array([np.interp(probabilities, *each) for each in zip(levels, nodes, strict=True)])
+
+
+def _graded(edges: Array) -> Array:
+    """The edges, shape (dim, bins + 1), changed in place so that no width grows abruptly.
+
+    Where the function falls to 0, one bin would span that whole stretch and a sliver of the mass.
+    Few samples would hit the sliver, and the others would be low by up to a bin's share.
+    """
+    widths = np.maximum(np.diff(edges), np.finfo(float).eps)
+    ratios = widths[:, 1:] / widths[:, :-1]
+    abrupt = (ratios > _ABRUPT) | (ratios < 1 / _ABRUPT)
+    for k in np.flatnonzero(abrupt.any(axis=1)).tolist():
+        cuts = [edges[k]]
+        for j in np.flatnonzero(abrupt[k]).tolist():
+            narrow, wide = sorted(widths[k, j : j + 2].tolist())
+            reach = narrow * _GRADING ** np.arange(1, math.log(wide / narrow / 2, _GRADING))
+            cuts.append(edges[k, j + 1] + (reach if ratios[k, j] > 1 else -reach))
+        finer = np.sort(np.concatenate(cuts))
+        edges[k] = np.interp(_EVEN, np.linspace(0, 1, finer.size), finer)
+    return edges
 
 
 def _profile_levels(nodes: Array, logs: Array, power: float) -> Array:
@@ -118,7 +141,7 @@ class Separable:
         levels = (1 - _TAIL_SHARE) * _profile_levels(nodes, logs, 1.0) + _TAIL_SHARE * wide
         edges = _quantiles(_EVEN, levels, nodes)
         edges[:, 0], edges[:, -1] = 0.0, 1.0
-        return cls(noise, edges)
+        return cls(noise, _graded(edges))
 
     def mapped(self, uniforms: Array) -> tuple[Array, Array, Indices]:
         """Map uniforms, shape (n, dim), to points of the cube, (dim, n), Jacobians and bins."""
@@ -140,7 +163,7 @@ class Separable:
         counts, prior = _smoother().sum(axis=0) * size / _GROUPS, float(weights.var())
         factors = np.maximum((sums @ _smoother() + prior) / (counts + prior), _LEAST_FACTOR)
         levels = _levels(factors.repeat(_BINS // _GROUPS, axis=1))
-        return Separable(self.noise, _quantiles(_EVEN, levels, self._edges))
+        return Separable(self.noise, _graded(_quantiles(_EVEN, levels, self._edges)))
 
     @property
     def centre(self) -> Array:

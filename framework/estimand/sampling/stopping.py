@@ -123,7 +123,9 @@ def missed(budget: Budget, estimate: Estimate, why: str) -> Estimate:
     why : str
         A sentence that gives the cause and the cure.
     """
-    warning = f"{budget!r} was not met: the error is {np.max(estimate.error):.2g}. {why}"
+    errors = np.ravel(estimate.error)
+    unmet = errors[~(errors <= np.ravel(budget.tolerance(estimate.value)))]
+    warning = f"{budget!r} was not met: the error is {unmet.max(initial=0.0):.2g}. {why}"
     if budget.met_by(estimate):
         warning = f"{budget!r} cannot be confirmed. {why}"
     warning = Diagnostic.TOLERANCE_MISSED.warning(warning)

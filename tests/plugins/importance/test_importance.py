@@ -214,3 +214,14 @@ def test_a_proposal_does_not_hide_a_divergence_along_a_ridge(seed):
     ridge = es.Integral(lambda x: 1 / np.abs(x[:, 0] - x[:, 1]), 2)
     with pytest.warns(es.AccuracyWarning):
         assert not es.estimate(ridge, rtol=0.1, n=2**14, seed=seed).converged
+
+
+def test_no_bin_hides_a_sliver_where_the_function_falls_to_zero():
+    # At a true coverage of 95%, more than 4 misses in 20 has a chance of 0.3%.
+    counts, sizes = stats.nbinom(3, 0.4), stats.lognorm(0.5)
+    problem = es.Expectation(lambda x: np.maximum(x[:, 0] - 8, 0) * x[:, 1], [counts, sizes])
+    truth = counts.sf(np.arange(8, 400)).sum() * sizes.mean()
+    runs = [es.estimate(problem, "importance", rtol=1e-3, seed=seed) for seed in range(20)]
+    bars = np.array([(truth - run.value) / run.error for run in runs])
+    assert np.sum(np.abs(bars) > 1) <= 4
+    assert bars.max() < 2
