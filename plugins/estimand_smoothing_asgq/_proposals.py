@@ -19,7 +19,7 @@ from estimand.plugin import (
     stepping_of,
 )
 from estimand_smoothing_asgq._grids.adaptive import AdaptiveSparseGrid
-from estimand_smoothing_asgq._smoothing.declarations import declared_functions
+from estimand_smoothing_asgq._smoothing.declarations import declared_functions, on_normal_noise
 from estimand_smoothing_asgq._smoothing.far_lines import sampled_values
 from estimand_smoothing_asgq._smoothing.problem import smoothed_terms, terms_of
 from estimand_smoothing_asgq._smoothing.smoothed import Smoothed
@@ -114,7 +114,8 @@ def _is_common_event(problem: Problem) -> bool:
 
 def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     """Each proposal for the smoothed problem, wrapped in `Smoothed`."""
-    if not all(declared_functions(term) for term in terms_of(problem)):
+    declared = [declared_functions(on_normal_noise(term)) for term in terms_of(problem)]
+    if not all(declared):
         return []
     try:
         draft = _is_common_event(problem)
@@ -133,6 +134,8 @@ def _smoothing(problem: Problem, budget: es.Budget) -> list[Proposal]:
     beats_plain = first and len(terms) == 1 and cost <= _LOW_COST * terms[0].outputs
     if any(term.has_far_mode and not term.common_event for term in terms):
         first = beats_plain = True  # A plain sample could stop before it had met the far modes.
+    if len(terms) > 1 and all(isinstance(f, es.Indicator) for each in declared for f in each):
+        first = True  # Like events differ only on a thin slice, which plain points seldom hit.
     return [
         evolve(
             inner,

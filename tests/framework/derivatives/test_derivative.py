@@ -167,3 +167,12 @@ def test_bad_input_is_named():
 
     with pytest.raises(es.Unsupported, match=r"either way.*must be whole"):
         es.estimate(es.Derivative(whole, 1))
+
+
+def test_a_rare_failure_under_other_laws_is_smoothed():
+    def failure(load):
+        laws = [stats.lognorm(0.1, scale=400), stats.lognorm(0.2)]
+        return es.Expectation(es.Indicator(lambda x: load * x[:, 1] - x[:, 0]), laws)
+
+    result = es.estimate(es.Derivative(failure, 170.0), rtol=2e-2, n=2**14, seed=1)
+    assert_holds(result, stats.lognorm(math.sqrt(0.05), scale=400).pdf(170))
