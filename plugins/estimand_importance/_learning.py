@@ -28,6 +28,10 @@ _EVEN_ENOUGH = 1.0  # Below this relative variance, a proposal gains less than i
 _NEGLIGIBLE = 1e-4  # A mode with this share of the relative tolerance gets no law of its own.
 _LEAST_EFFECTIVE = 24  # With fewer effective points, a sample's variance says little.
 
+# A function that plain probes see whole, and that has so many peaks, is bumpy all over. A mixture
+# would cost far more for each point than it gained.
+_MANY_PEAKS = 16
+
 _LEAST_POINTS, _MAX_POINTS = 1024, 2**15  # Those of a round.
 # A round aims at this many effective points for each law, and so many more for each coordinate.
 _EFFECTIVE_PER_LAW, _EFFECTIVE_PER_DIM = 16, 6
@@ -129,9 +133,14 @@ class Learner:
         """The better of a separable map and a mixture; the one alone that proves good enough."""
         target, mapped = self.target, None
         # The probes themselves show a broad function's peaks, so a cheaper test will do for it.
-        broad = probes.first[1].effective >= _LEAST_EFFECTIVE and has_one_peak(target, probes)
-        peaks = None if broad else find_peaks(target, probes, self._negligible)
-        if len(peaks or ()) < 2 and not self._smooth and target.noise.dim <= _MAX_MAPPED_DIM:
+        seen_whole = probes.first[1].effective >= _LEAST_EFFECTIVE
+        most = _MANY_PEAKS if seen_whole else MAX_PEAKS
+        broad = seen_whole and has_one_peak(target, probes)
+        peaks = None if broad else find_peaks(target, probes, self._negligible, most)
+        mappable = not self._smooth and target.noise.dim <= _MAX_MAPPED_DIM
+        if seen_whole and len(peaks or ()) >= _MANY_PEAKS:
+            return self._separable(probes) if mappable else None
+        if len(peaks or ()) < 2 and mappable:
             mapped = self._separable(probes)
             if mapped and (mapped.seen.variance < _GOOD_VARIANCE or self._suffices(mapped.seen)):
                 return mapped

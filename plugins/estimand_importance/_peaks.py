@@ -158,15 +158,20 @@ def has_one_peak(target: Target, probes: Probes) -> bool:
     return not np.any(fallen(target, points, logs, points[logs.argmax()]) > _FALL)
 
 
-def find_peaks(target: Target, probes: Probes, negligible: float) -> list[Peak]:
-    """Every peak on whose slopes some probe lies, but for any with a `negligible` share of mass."""
+def find_peaks(
+    target: Target, probes: Probes, negligible: float, most: int = MAX_PEAKS
+) -> list[Peak]:
+    """Every peak on whose slopes some probe lies, but for any with a `negligible` share of mass.
+
+    The search ends once it has `most`.
+    """
     noise, points, logs = target.noise, probes.noise, probes.log_heights
     scores = scores_of(noise, points)
     peaks: list[Peak] = []
     fruitless, tops = 0, np.zeros(len(points))
     starts, falls = np.array([logs.argmax()]), np.zeros(len(points))
     anchors, distances = np.zeros(points.shape, order="F"), np.full(len(points), math.inf)
-    while len(starts) and len(peaks) < MAX_PEAKS:
+    while len(starts) and len(peaks) < most:
         new = new_peaks(target, scores[starts], [peak.normal for peak in peaks])
         peaks += new
         least = max((peak.log_mass for peak in peaks), default=0.0) + math.log(negligible)

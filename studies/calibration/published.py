@@ -213,7 +213,7 @@ def failures():
         "RP54": failure(
             lambda *x: 8.951 - sum(x), 20 * [stats.expon()], stats.gamma(20).cdf(8.951)
         ),
-        "RP63": wide._replace(loose=0.5, tight=0.25),  # To 5% takes ten seconds a run.
+        "RP63": wide,
         "RP75": failure(lambda x, y: x * y - 3, 2, 9.81929872155e-3),
         "RP107": failure(lambda *x: sum(x) - 250**0.5, 10, tail(5)),
         "RP110": failure(two_slopes, 2, tail(4) + tail(5) - tail(4) * tail(5)),

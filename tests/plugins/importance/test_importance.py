@@ -225,3 +225,10 @@ def test_no_bin_hides_a_sliver_where_the_function_falls_to_zero():
     bars = np.array([(truth - run.value) / run.error for run in runs])
     assert np.sum(np.abs(bars) > 1) <= 4
     assert bars.max() < 2
+
+
+def test_a_function_with_a_peak_in_every_corner_gets_a_map():
+    bumpy = es.Integral(lambda x: np.abs(4 * x - 2).prod(axis=1), 10)  # Roos and Arnold's.
+    result = es.estimate(bumpy, "importance", rtol=1e-2, seed=1)
+    assert result.details["importance"]["proposal"] == "separable"
+    assert abs(result.value - 1) <= 2 * result.error
