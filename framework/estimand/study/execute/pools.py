@@ -1,5 +1,6 @@
 """Where cells run: in this process, in local processes, or on a Dask cluster."""
 
+import atexit
 import os
 import signal
 import sys
@@ -195,6 +196,13 @@ class _Processes(_Pool):
 
 
 _spares: list[_Processes] = []
+
+
+@atexit.register
+def _close_spares() -> None:
+    """Left to the interpreter's own shutdown, a pool would print a traceback as it is collected."""
+    while _spares:
+        _spares.pop().close()
 
 
 @contextmanager
