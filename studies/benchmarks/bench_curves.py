@@ -34,6 +34,7 @@ def heston(market):
 
 
 ASIAN = es.Call(100, on=es.Average())
+BARRIER = es.KnockOut(es.Call(100), below=85, continuous=True)
 CASES = {
     "Call, no method named": (lambda m: es.Option(one(m), es.Call(100), 1), {"atol": 1e-3}),
     "Call, 10^6 random paths": (
@@ -47,6 +48,8 @@ CASES = {
     ),
     "Heston call": (lambda m: es.Option(heston(m), es.Call(100), 1), {"atol": 5e-3}),
     "Bermudan put on 12 dates": (lambda m: es.Bermudan(one(m), es.Put(100), 1, 12), {"atol": 5e-3}),
+    "Continuous down-and-out call": (lambda m: es.Option(one(m), BARRIER, 1), {"rtol": 1e-3}),
+    "American put": (lambda m: es.American(one(m), es.Put(100), 1), {"rtol": 5e-3}),
 }
 
 
