@@ -31,7 +31,7 @@ _LEAST_ORDER, _MOST_ORDER = 0.35, 2.0
 # the expected one than it now seems. The margins were set on exact values of random options.
 _OVERSHOOT, _MARGIN_BELOW, _MARGIN_ABOVE = 1.5, 0.05, 0.15
 _CLEAR = 1.5  # Times their error bars. Noise seldom moves three values so far from every order.
-_LEAST_CONVEX_ORDER = 0.8  # A convex payoff has the order 1, but may seem this slow on few dates.
+_LEAST_CONVEX_ORDER = 0.85  # A convex payoff has the order 1, but may seem so slow on few dates.
 _TYPICAL_SPREAD = 0.1  # Of the rise D: the half-width that those margins usually give.
 # The shares of a tolerance for the dates' bias, and for the fine and the coarse Bermudan. The last
 # two weigh about 4/3 and 1/3 in the result, and each usually ends well within its share.

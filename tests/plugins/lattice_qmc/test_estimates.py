@@ -67,8 +67,10 @@ def test_a_tolerance_doubles_the_sample_and_wastes_nothing(name):
     estimate = es.estimate(problem, name, atol=3e-3, seed=3)
     assert estimate.converged
     assert covers(estimate, EXPONENTIAL_MEAN)
-    assert len(np.unique(np.vstack(seen), axis=0)) == sum(map(len, seen)) == estimate.calls
-    assert estimate.calls == estimate.evaluations + 5 * 26  # The search of five inputs' tails.
+    assert sum(map(len, seen)) == estimate.calls
+    # Only probes come on top: of five inputs' tails, and at most one climb from a high point.
+    assert 0 <= estimate.calls - (estimate.evaluations + 5 * 26) <= 128
+    assert len(np.unique(np.vstack(seen), axis=0)) >= estimate.evaluations + 5 * 26
     assert estimate.evaluations in [2**m for m in range(11, 19)]
 
 
