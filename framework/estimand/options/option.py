@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import final
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 from numpy.typing import ArrayLike
 
 from estimand.core.model import Model, TimeGrid
@@ -277,7 +277,11 @@ class Option(Problem):
         if not terminal and self._timetable.open:
             return self  # Whether the PCA fits depends on the grid that is chosen.
         bridge = terminal or not pca_fits(self._coarse_grid)
-        return evolve(self, construction="bridge" if bridge else "pca")
+        # Nothing else changes, so what has been checked and worked out is kept.
+        option = restated(self, construction="bridge" if bridge else "pca")
+        for name in ("times", "discount", "_terms", "_timetable"):
+            object.__setattr__(option, name, getattr(self, name))
+        return option
 
     @cached_property
     def _start(self) -> Array:

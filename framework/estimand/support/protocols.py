@@ -44,6 +44,15 @@ def _withdrawn(value: Any, protocol: type) -> bool:
     return bool(names) and any(name in names for name in _members(protocol))
 
 
+@lru_cache(maxsize=4096)
+def _settled_by_class(kind: type, protocol: type) -> bool | None:
+    """Whether every instance has the members, or none has; None if each must be asked."""
+    missing = _not_in_class(kind, protocol)
+    if missing or (missing is not None and hasattr(kind, "_withdrawn_members")):
+        return None
+    return missing is not None
+
+
 def _has_members(value: object, protocol: type) -> bool:
     kind: type = type(value)
     missing = _not_in_class(kind, protocol)
@@ -101,7 +110,9 @@ def offers(value: object, protocol: type[P]) -> "TypeIs[P]":
     >>> offers(es.Heston(*parameters, coordinates="price"), ConditionallyLogNormal)
     False
     """
-    if not _has_members(value, protocol):
+    kind: type = type(value)
+    settled = _settled_by_class(kind, protocol)  # A short run asks hundreds of times.
+    if not (_has_members(value, protocol) if settled is None else settled):
         return False
     switch = _switches.get(protocol)
     return switch is None or bool(getattr(value, switch))
