@@ -110,8 +110,8 @@ def offers(value: object, protocol: type[P]) -> "TypeIs[P]":
     >>> offers(es.Heston(*parameters, coordinates="price"), ConditionallyLogNormal)
     False
     """
-    kind: type = type(value)
-    settled = _settled_by_class(kind, protocol)  # A short run asks hundreds of times.
+    key: tuple[type, type] = type(value), protocol
+    settled = _settled_by_class(*key)  # A short run asks hundreds of times.
     if not (_has_members(value, protocol) if settled is None else settled):
         return False
     switch = _switches.get(protocol)
