@@ -87,6 +87,9 @@ class Estimate:
     names : tuple or None
         The outputs' names, if the problem gives them. ``result[name]`` is one output's estimate,
         and where there are no names, ``result[position]``.
+    history : tuple of Estimate
+        The estimate after each round, with its ``method``, and the ``calls`` and ``seconds`` that
+        the whole run had taken by then. The last one has the result's own value and error.
     notes : tuple of str
         What the error bar leaves out, or how to read it.
     warnings : tuple of str
@@ -121,6 +124,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     calls: int = 0
     names: tuple[Hashable, ...] | None = None
+    history: "tuple[Estimate, ...]" = ()
     # What `Run.estimate` last put in `method`. If an estimator returns the two still the same, it
     # has passed on an inner method's result without naming itself.
     _reported: "Estimator | None" = field(default=None, alias="_reported")
@@ -172,7 +176,8 @@ class Estimate:
 
         parts = {name: part(getattr(self, name)) for name in ("value", "stderr", "dof", "bias")}
         upper = self.upper and self.upper._output(position)
-        return evolve(self, **parts, upper=upper, names=None)
+        history = tuple(each._output(position) for each in self.history)
+        return evolve(self, **parts, upper=upper, names=None, history=history)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each output: its value, error, interval and standard error."""
