@@ -158,6 +158,7 @@ def estimate(
         _progress=bar,
     )
     try:
+        bar.start()
         with serial_blas():
             if isinstance(problem, Sensitivities):
                 result = count.run(differentiate_unknown, problem, estimator, run)

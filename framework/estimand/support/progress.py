@@ -1,63 +1,144 @@
-"""The progress bar."""
+"""The progress bar, on a terminal, in a notebook or in a log.
 
+A run only stores its state. One background thread draws it, so the bar keeps ticking while a slow
+call blocks the run.
+"""
+
+import math
+import os
 import sys
+import threading
 import time
-from typing import TYPE_CHECKING
+from contextlib import suppress
 
-if TYPE_CHECKING:
-    import rich.progress
+from estimand.support.display.bars import QUIET_SECONDS, Status, clock, one_line, open_display
 
-_QUIET_SECONDS = 2.0  # A run that ends sooner would only flash a bar.
-_REDRAW_SECONDS = 0.1  # Often enough to look smooth, and too seldom to cost time.
+_REDRAW_SECONDS = 0.25  # Often enough to look alive, and too seldom to cost time.
+
+
+class _Ticker:
+    """The thread that draws. A loop of short runs shares it, and it ends when no run is left."""
+
+    def __init__(self, forked: bool = False) -> None:
+        self.forked = forked  # Forked workers share their parent's screen, and leave it alone.
+        self._bars: list[Progress] = []
+        self._lock = threading.Lock()
+        self._running = False
+
+    def add(self, bar: "Progress") -> None:
+        with self._lock, suppress(RuntimeError):  # Where no thread can start, the run goes on.
+            self._bars.append(bar)
+            if not self._running:
+                threading.Thread(target=self._tick, name="estimand-progress", daemon=True).start()
+                self._running = True
+
+    def remove(self, bar: "Progress") -> None:
+        with self._lock, suppress(ValueError):
+            self._bars.remove(bar)
+
+    def _tick(self) -> None:
+        while True:
+            time.sleep(_REDRAW_SECONDS)
+            with self._lock:
+                if not self._bars:
+                    self._running = False
+                    return
+                oldest = self._bars[0]  # The bars of nested runs would draw over each other.
+            oldest._draw()
+
+
+_ticker = _Ticker()
+
+
+def _forget_parents_ticker() -> None:
+    global _ticker
+    _ticker = _Ticker(forked=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_parents_ticker)
 
 
 class Progress:
-    """Counts blocks, and draws them on standard error.
+    """The state of a run, shown from `start` or the first news until `close`.
 
     Parameters
     ----------
     show : bool or None
-        None shows the bar on a terminal, once the run has lasted two seconds.
+        None shows the bar on a terminal or in a notebook, once the run has lasted two seconds.
+        True shows it at once, and writes lines if standard error is a pipe or a file.
     """
 
     def __init__(self, show: bool | None) -> None:
-        self._show = show
-        self._due = time.monotonic() + (_QUIET_SECONDS if show is None else 0.0)
+        self._display = None if show is False else open_display(bool(show), _ticker.forked)
+        self._waiting = self._display is not None
+        self._began = time.monotonic()
+        self._due = self._began + (0.0 if show else QUIET_SECONDS)
         self._done = self._total = 0
-        self._bar: rich.progress.Progress | None = None
+        self._reported: tuple[str, float | None] = ("", None)
+        self._handled = sys.exception()  # The run may have been started in an `except` block.
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type["Progress"], tuple[bool]]:
         return Progress, (False,)  # A copy in another process draws nothing.
 
+    @property
+    def shown(self) -> bool:
+        """Whether there is anywhere to draw. If not, the text for `report` need not be made."""
+        return self._display is not None
+
+    def start(self) -> None:
+        """Let the bar appear when it is due. `close` must follow."""
+        if self._waiting:
+            with self._lock:
+                if self._waiting:
+                    self._waiting = False
+                    _ticker.add(self)
+
     def expect(self, blocks: int) -> None:
         """Add blocks to the work known so far."""
         self._total += blocks
+        self.start()
 
     def advance(self) -> None:
         """Count one block as done."""
         self._done += 1
-        if self._show is not False and time.monotonic() >= self._due:
-            self._due = time.monotonic() + _REDRAW_SECONDS
-            self._draw()
+
+    def report(self, text: str, fraction: float | None = None) -> None:
+        """Show plain text, and the share done in place of the count of blocks. From any thread."""
+        self._reported = text, fraction
+        self.start()
+
+    def _status(self, finished: bool) -> Status:
+        text, fraction = self._reported
+        if finished:
+            fraction = 1.0
+        elif fraction is not None and not math.isnan(fraction):
+            fraction = min(max(fraction, 0.0), 1.0)
+        else:
+            fraction = min(self._done / self._total, 1.0) if self._total else None
+        share = "" if fraction is None else f"{int(100 * fraction)}% "
+        return Status(text or "Estimating", fraction, share + clock(time.monotonic() - self._began))
+
+    def _plain_status(self, finished: bool = False) -> Status:
+        status = self._status(finished)
+        return status._replace(text=one_line(status.text))
 
     def _draw(self) -> None:
-        if self._show is None:
-            self._show = sys.stderr is not None and sys.stderr.isatty()
-            if not self._show:
-                return
-        if self._bar is None:
-            import rich.console  # Most runs end before a bar is due, and skip this import.
-            import rich.progress
-
-            console = rich.console.Console(stderr=True)
-            self._bar = rich.progress.Progress(console=console, transient=console.is_terminal)
-            self._bar.add_task("Estimating")
-            self._bar.start()
-        total = max(self._total, self._done)
-        self._bar.update(self._bar.task_ids[0], completed=self._done, total=total)
+        # A closed pipe or a lost frontend must not cost the user the run, or later runs their bars.
+        with self._lock, suppress(Exception):
+            if self._display is not None and time.monotonic() >= self._due:
+                self._display.draw(self._plain_status())
 
     def close(self) -> None:
-        """Take the bar down."""
-        if self._bar is not None:
-            self._draw()
-            self._bar.stop()
+        """Take the bar down. Called while an exception passes, it marks the run as stopped."""
+        if self._display is None:
+            return
+        finished = sys.exception() is self._handled
+        with self._lock, suppress(OSError, ValueError):
+            display, self._display, self._waiting = self._display, None, False
+            _ticker.remove(self)
+            status = self._plain_status(finished)
+            if display is not None:
+                figures = status.figures if finished else f"{status.figures}, stopped"
+                display.close(status._replace(figures=figures))
