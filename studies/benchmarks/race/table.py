@@ -211,6 +211,9 @@ RACES = {
                 training=20_000,
             ),
         ),
+        others=(
+            entry("QuantLib, PDE, sized by hand", "with_quantlib.put_pde", steps=50, nodes=100),
+        ),
     ),
     "P6": Race(
         "Bermudan call on the better of 2 assets, 9 dates",
@@ -226,6 +229,9 @@ RACES = {
                 paths=10**5,
                 training=20_000,
             ),
+        ),
+        others=(
+            entry("QuantLib, PDE, sized by hand", "with_quantlib.max_call_pde", steps=27, nodes=60),
         ),
     ),
     "P7": Race(

@@ -1,4 +1,4 @@
-"""QuantLib's simulation engines and formulas."""
+"""QuantLib's simulation engines, finite-difference engines and formulas."""
 
 import QuantLib as ql
 
@@ -188,6 +188,26 @@ def max_call(seed, paths, training):
     assets = ql.StochasticProcessArray(*_assets(market))
     engine = ql.MCAmericanBasketEngine(assets, "pr", **_regression(market, seed, paths, training))
     return _priced(option, engine, bounded=True)
+
+
+def _exercise_dates(market):
+    period = DAYS // market.dates
+    return ql.BermudanExercise([TODAY + period * k for k in range(1, market.dates + 1)])
+
+
+def put_pde(seed, steps, nodes):
+    market = cases.PUT
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, market.strike)
+    engine = ql.FdBlackScholesVanillaEngine(_process(market), steps, nodes)
+    return _priced(ql.VanillaOption(payoff, _exercise_dates(market)), engine)
+
+
+def max_call_pde(seed, steps, nodes):
+    market = cases.MAX_CALL
+    option = ql.BasketOption(ql.MaxBasketPayoff(_call(market.strike)), _exercise_dates(market))
+    process = _process(market)
+    engine = ql.Fd2dBlackScholesVanillaEngine(process, process, market.corr, nodes, nodes, steps)
+    return _priced(option, engine)
 
 
 def _one_year(spot, vol, rate):
