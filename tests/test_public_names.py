@@ -1,10 +1,12 @@
 """Public names are kept for good, so `public_names.txt` pins them with their signatures.
 
 Run this file as a script to pin new names and to write `docs/reference.md`. A line of the pin may
-gain optional arguments. It may not be removed or otherwise changed.
+gain optional arguments. It may not be removed or otherwise changed, and the script refuses to.
+The pin of each earlier release is frozen under `releases/`.
 """
 
 import argparse
+import ast
 import enum
 import importlib
 import inspect
@@ -12,12 +14,14 @@ import re
 from pathlib import Path
 
 import attrs
+import pytest
 
 from estimand import cli
 from estimand.core import hookspecs
 from estimand.plugin import checks
 
 PINNED = Path(__file__).with_name("public_names.txt")
+RELEASED = sorted(Path(__file__).with_name("releases").glob("*/public_names.txt"))
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = {
     "estimand": "Problems, models, the built-in methods, and studies.",
@@ -46,9 +50,36 @@ HANDED_OUT = {
     "Rows",
     "Step",
 }
+# By these members our own classes declare a capability. Each is promised on its protocol, if that
+# is public, and not on the class: a caller asks `offers` first.
+DECLARATIONS = {
+    "bridges",
+    "consults_plugins",
+    "convergence",
+    "date_to_date",
+    "exact_bridges",
+    "finite_variance",
+    "jumps_with",
+    "linear_pieces",
+    "on_normal_noise",
+    "path_payoff",
+    "path_transform",
+    "period_laws",
+    "policies",
+    "price_drops",
+    "review",
+    "without_kinks",
+}
+# These members and arguments serve the shipped plugins, which are released with the framework.
+INTERNAL = {
+    "American": {"bermudan", "immediate_value"},
+    "Condition": {"levels_on", "sign"},
+    "Piece": {"cash_on", "shares_of"},
+    "Proposal": {"least_work", "self_sufficient"},
+}
 INTRODUCTION = """# Reference
 
-These names, their public members, the hooks and the flags of the `estimand` command are kept in
+These names, their pinned members, the hooks and the flags of the `estimand` command are kept in
 every later release. Anything else is private: submodules, and the constructors of results such as
 `Row`. `help(name)` gives the arguments, array shapes and sources. `tests/test_public_names.py`
 makes this page.
@@ -57,6 +88,13 @@ makes this page.
 
 class Shown(str):
     __repr__ = str.__str__
+
+
+def is_public(owner, name):
+    """Whether a member of a public class, or an argument of its constructor, is promised."""
+    if name.startswith("_") or name in INTERNAL.get(owner.__name__, ()):
+        return False
+    return name not in DECLARATIONS or getattr(owner, "_is_protocol", False)
 
 
 def signature(value):
@@ -74,7 +112,7 @@ def signature(value):
         default = each.default
         if default is attrs.NOTHING or " at 0x" in repr(default) or inspect.isclass(default):
             default = default if default is each.empty else Shown("...")
-        if each.name != "self" and not each.name.startswith("_"):
+        if each.name != "self" and is_public(value, each.name):
             plain.append(each.replace(annotation=each.empty, default=default))
     return str(inspect.Signature(plain))
 
@@ -85,7 +123,7 @@ def members(cls, exported):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("estimand")]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     for name in sorted(names - listed):
-        if not name.startswith("_"):
+        if is_public(cls, name):
             member = inspect.getattr_static(cls, name, None)
             yield name, getattr(member, "__func__", member)
 
@@ -124,6 +162,41 @@ def listing():
                 lines += [f"{module}.{name}.{each}{signature(f)}" for each, f in inner]
     lines += [f"hook {name}{signature(hook)}" for name, hook in hooks()]
     return [*lines, *flags(cli._parser())]
+
+
+def parameters(line):
+    """A pinned line's positional parameters, its others, and their defaults; None is no default."""
+    _, bracket, rest = line.partition("(")
+    found = ast.parse(f"def f{bracket + rest or '()'}: ...").body[0].args
+    positional = [each.arg for each in (*found.posonlyargs, *found.args)]
+    keywords = [each.arg for each in found.kwonlyargs]
+    given = [None] * (len(positional) - len(found.defaults)) + found.defaults + found.kw_defaults
+    defaults = [each and ast.unparse(each) for each in given]
+    named = dict(zip(positional + keywords, defaults, strict=True))
+    starred = {star for star, each in (("*", found.vararg), ("**", found.kwarg)) if each}
+    return positional, {each.arg for each in found.posonlyargs}, starred, named
+
+
+def keeps(new, old):
+    """Whether every call that fits the line `old` fits `new`, and means the same."""
+    if ("(" in old) != ("(" in new):
+        return False
+    order, unnamed, starred, defaults = parameters(new)
+    old_order, old_unnamed, old_starred, old_defaults = parameters(old)
+    return (
+        (order if "*" in old_starred else order[: len(old_order)]) == old_order
+        and unnamed <= old_unnamed
+        and starred >= old_starred
+        and defaults.items() >= old_defaults.items()
+        and all(defaults[name] is not None for name in defaults.keys() - old_defaults.keys())
+    )
+
+
+def broken(pin):
+    """The lines of a pin that today's code does not keep."""
+    now = {line.partition("(")[0]: line for line in listing()}
+    pairs = ((now.get(old.partition("(")[0]), old) for old in pin.read_text("utf-8").splitlines())
+    return [old for new, old in pairs if new is None or not keeps(new, old)]
 
 
 def summary(value):
@@ -190,10 +263,38 @@ def test_the_public_names_are_those_pinned():
     assert listing() == PINNED.read_text("utf-8").splitlines()
 
 
+@pytest.mark.parametrize("pin", RELEASED, ids=lambda pin: pin.parent.name)
+def test_every_name_and_call_of_an_earlier_release_is_kept(pin):
+    assert broken(pin) == []
+
+
+@pytest.mark.parametrize(
+    ("new", "kept"),
+    [
+        ("f(a, b=1, *, c=2)", True),
+        ("f(a, b=1, d=0, *, e=0, c=2)", True),
+        ("f(a, b=1, c=2)", True),
+        ("f(a, d=0, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(a, /, b=1, *, c=2)", False),
+        ("f(x, b=1, *, c=2)", False),
+        ("f(a, b=1, *, c=3)", False),
+        ("f(a, b, *, c=2)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(a, b=1)", False),
+        ("f", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(new, kept):
+    assert keeps(new, "f(a, b=1, *, c=2)") == kept
+
+
 def test_the_reference_is_current():
     assert REFERENCE.read_text("utf-8") == reference()
 
 
 if __name__ == "__main__":
+    if lost := [line for pin in (*RELEASED, PINNED) for line in broken(pin)]:
+        raise SystemExit("\n".join(["Pinned, but removed or changed:", *dict.fromkeys(lost)]))
     PINNED.write_text("\n".join(listing()) + "\n", "utf-8")
     REFERENCE.write_text(reference(), "utf-8")

@@ -2,6 +2,9 @@
 
 Call the kernels from Python, never from inside a cached kernel of your own: numba's cache does not
 see a change in another file.
+
+The public names are those in ``__all__``. The few others that this module imports serve the
+plugins that ship with Estimand, and may change in any release.
 """
 
 from estimand.closed_forms.exact import closed_form
@@ -39,7 +42,7 @@ from estimand.kernels.polynomials import product_rows
 from estimand.methods.bases.factors import Factor, Recurrence, hermite, legendre
 from estimand.methods.bases.index_sets import INDEX_SETS, IndexSet
 from estimand.methods.bases.products import ProductFeatures
-from estimand.methods.check_points import CheckPoints
+from estimand.methods.check_points import CheckPoints as CheckPoints
 from estimand.methods.estimate import MethodLike, as_estimator
 from estimand.methods.least_squares.cg import probe_condition
 from estimand.methods.least_squares.choice import checked_solver, choose_solver, default_solver
@@ -48,8 +51,8 @@ from estimand.methods.least_squares.normal_equations import NormalEquations
 from estimand.methods.least_squares.scaling import column_norms, unit_of
 from estimand.methods.least_squares.surrogate import Surrogate
 from estimand.methods.least_squares.systems import ArraySystem, SampledSystem
-from estimand.methods.time_steps.exact_steps import date_to_date
-from estimand.models.brownian import Construction
+from estimand.methods.time_steps.exact_steps import date_to_date as date_to_date
+from estimand.models.brownian import Construction as Construction
 from estimand.models.capabilities import (
     AffineFactors,
     AffineReturns,
@@ -84,10 +87,13 @@ from estimand.problems.capabilities import (
     OnPaths,
 )
 from estimand.problems.combination import Combination, require_one_grid, termwise
-from estimand.problems.modes import Mode, Survey, survey, within_domain
+from estimand.problems.modes import Mode as Mode
+from estimand.problems.modes import Survey as Survey
+from estimand.problems.modes import survey as survey
+from estimand.problems.modes import within_domain as within_domain
 from estimand.problems.transformed import Transformed
 from estimand.sampling.blocks import Spans, block_size
-from estimand.sampling.bumps import hidden_peak
+from estimand.sampling.bumps import hidden_peak as hidden_peak
 from estimand.sampling.moments import Moments
 from estimand.sampling.sample import Sample
 from estimand.sampling.stopping import missed, until_accurate
@@ -103,7 +109,6 @@ from estimand.support.workers import default_threads, serial_blas
 
 __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of the reference.
     # Every plugin
-    "hidden_peak",
     "hookimpl",
     "Component",
     "checks",
@@ -136,11 +141,6 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "KinkedProblem",
     "Kink",
     "Reviewable",
-    # The modes of an event
-    "survey",
-    "Survey",
-    "Mode",
-    "within_domain",
     # Models and payoffs
     "Model",
     "TimeGrid",
@@ -152,7 +152,6 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "Paths",
     "FinePaths",
     "LinearForm",
-    "Construction",
     # Payoffs with several kinks
     "SumOfPieces",
     "Piece",
@@ -175,11 +174,9 @@ __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of t
     "PathTransform",
     "PathsJump",
     "StepsExactly",
-    "date_to_date",
     # Estimators and quadratures
     "Estimator",
     "Quadrature",
-    "CheckPoints",
     "Run",
     "MethodLike",
     "as_estimator",

@@ -60,7 +60,7 @@ def _lookback_mean(option: Option, payoff: StrikePayoff) -> float:
         return ExtremeLaw(option, on).mean_payoff(strike, payoff.sign, payoff.digital)
     if not _is_last_price(option, on) or payoff.digital:
         raise Unsupported(_NO_FORMULA)
-    if payoff.sign == strike.sign:  # The last price is never past its own extreme.
+    if payoff.sign == strike._sign:  # The last price is never past its own extreme.
         return 0.0
     mean = ExtremeLaw(option, strike).mean
     forward: float = np.asarray(forwards(option.model, option.times[-1])).item()

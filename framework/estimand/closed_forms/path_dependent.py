@@ -203,7 +203,7 @@ class ExtremeLaw:
         assert isinstance(model, BlackScholes)
         if model.cash_dividends:
             raise Unsupported("with cash dividends, its extreme has no known law")
-        self._option, self._extreme, self._sign = option, extreme, extreme.sign
+        self._option, self._extreme, self._sign = option, extreme, extreme._sign
         self._spot = model.initial_state.item()
         seen = [self._spot] if extreme.continuous or option.times[0] == 0 else []
         self._known = (max if self._sign > 0 else min)(

@@ -46,6 +46,7 @@ class Proposal:
         this method in the place that its priority gives it, and keeps the pilots that have run.
     self_sufficient : bool, optional
         Whether the method is known to need no help from a reserve here, which saves it a pilot.
+        This and `least_work` serve the shipped plugins. They are not public, and may change.
     least_work : float, optional
         What even a short pilot of it takes, in plain evaluations. A race to a tolerance that it is
         in starts with so much work, which a method that goes before it may find to be enough.

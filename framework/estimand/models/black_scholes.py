@@ -266,7 +266,7 @@ class BlackScholes(Model):
         return tuple(sorted({*jumps_of(*self._curves), *dict(self.cash_dividends)}))
 
     @property
-    def required_breakpoints(self) -> tuple[float, ...]:
+    def _required_breakpoints(self) -> tuple[float, ...]:
         """The times of the cash dividends. Euler's rule needs the curves' pillars too."""
         return self.breakpoints if self.scheme == "euler" else tuple(dict(self.cash_dividends))
 

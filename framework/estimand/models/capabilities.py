@@ -192,10 +192,10 @@ class HasTimeScale(Capability, Protocol):
 class VariesInTime(Capability, Protocol):
     """A model whose coefficients may change at times that an even grid would miss."""
 
-    def time_knots(self, horizon: float) -> Knots | None:
+    def _time_knots(self, horizon: float) -> Knots | None:
         """The times before `horizon` that a grid must visit; None if nothing changes with time."""
 
-    def on_first_grid(self, times: tuple[float, ...]) -> Model:
+    def _on_first_grid(self, times: tuple[float, ...]) -> Model:
         """The same dynamics, as a model that `HasFirstGrid`."""
 
 
@@ -204,7 +204,7 @@ class SpansBreakpoints(Capability, Protocol):
     """A model that integrates its curves over a step, so a grid may pass over their pillars."""
 
     @property
-    def required_breakpoints(self) -> tuple[float, ...]:
+    def _required_breakpoints(self) -> tuple[float, ...]:
         """The breakpoints that every grid must still visit, such as the times of cash dividends."""
 
 
@@ -297,7 +297,7 @@ class HasBridges(Capability, Protocol):
 class HasDrift(Capability, Protocol):
     """A model whose prices, less a drift that it knows, are continuous martingales."""
 
-    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+    def _expected_moves(self, grid: TimeGrid, states: Array) -> Array:
         """Each price's mean change over each step, given the step's start: (n, steps, assets).
 
         The grid and the states are as in `HasBridges.bridges`.

@@ -164,7 +164,7 @@ class Diffusion(Model):
     def _knots_by_horizon(self) -> dict[float, Knots | None]:
         return {}
 
-    def time_knots(self, horizon: float) -> Knots | None:
+    def _time_knots(self, horizon: float) -> Knots | None:
         """The times before `horizon` that a grid must visit; None if nothing changes with time."""
         if horizon not in self._knots_by_horizon:
             self._knots_by_horizon[horizon] = self._found_knots(horizon)
@@ -235,7 +235,7 @@ class Diffusion(Model):
             times += [start + (end - start) * k / count for k in range(max(count, 1))]
         return knots._replace(times=tuple(times[1:]))
 
-    def on_first_grid(self, times: tuple[float, ...]) -> Model:
+    def _on_first_grid(self, times: tuple[float, ...]) -> Model:
         """The same dynamics, with every time grid made by cutting the steps between these times."""
         return _GriddedDiffusion(
             self.x0, self.drift, self.diffusion, self.rate, self.breakpoints, times
@@ -294,7 +294,7 @@ class Diffusion(Model):
             variances[:, step] = grid.dt[step] * squares.reshape(*x.shape, -1).sum(axis=2)
         return Bridges(variances, logarithmic=False)
 
-    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+    def _expected_moves(self, grid: TimeGrid, states: Array) -> Array:
         """Each coordinate's mean change over each step, shape (n, steps, d)."""
         moves = paths_first(np.empty((grid.steps, len(self.x0), len(states))))
         for step, time in enumerate(self._reading_times(grid).tolist()):

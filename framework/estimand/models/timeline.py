@@ -87,7 +87,7 @@ def breakpoints_of(model: Model, *, between_dates: bool = False) -> tuple[float,
     """
     listed: object
     if not between_dates and offers(model, SpansBreakpoints):
-        listed = model.required_breakpoints
+        listed = model._required_breakpoints
     else:
         listed = model.breakpoints
     if isinstance(listed, np.ndarray):

@@ -384,7 +384,7 @@ class Option(Problem):
         """The values, and controls of shape (n, controls) whose means vanish with the steps."""
         assert offers(self.model, HasDrift)
         fine, states = self._fine_paths(noise)
-        moves = self.model.expected_moves(self._every_step.grid, states)
+        moves = self.model._expected_moves(self._every_step.grid, states)
         values = self._observed(noise, fine).values
         return values, hedging_gains(fine, moves, self._terms.watched_barriers)
 

@@ -104,7 +104,7 @@ class Timetable:
         if not self._given and offers(model, ChoosesScheme):
             return model.for_refinement()
         if self._knots is not None and offers(model, VariesInTime):
-            return model.on_first_grid(
+            return model._on_first_grid(
                 schedule.first_grid(self._visited, self._knots.times, self._longest_step(model))
             )
         return model
@@ -129,7 +129,7 @@ class Timetable:
     @property
     def _knots(self) -> Knots | None:
         if self.open and offers(self._model, VariesInTime):
-            return self._model.time_knots(self._times[-1])
+            return self._model._time_knots(self._times[-1])
         return None
 
     @property

@@ -176,9 +176,9 @@ class GeometricAverage(_Mean):
 
 @frozen(init=False, repr=False)
 class Extreme(PathRule):
-    """The highest price (`sign` 1) or the lowest (-1)."""
+    """The highest price (`_sign` 1) or the lowest (-1)."""
 
-    sign: ClassVar[int]
+    _sign: ClassVar[int]
 
     past: Past
     continuous: bool
@@ -193,26 +193,26 @@ class Extreme(PathRule):
         today = start.spots if self.continuous or start.times[0] == 0 else ()
         if not (known := np.append(self.past, today)).size:
             return None
-        return (known.max(), math.inf) if self.sign > 0 else (-math.inf, known.min())
+        return (known.max(), math.inf) if self._sign > 0 else (-math.inf, known.min())
 
     def _with_past(self, level: Array) -> Array:
         if not self.past:
             return level
-        if self.sign > 0:
+        if self._sign > 0:
             return np.asarray(np.maximum(level, np.max(self.past)))
         return np.asarray(np.minimum(level, np.min(self.past)))
 
     def __call__(self, paths: Array) -> Array:
         if self.continuous:
             raise outside_an_option(self)
-        return self._with_past(paths.max(axis=(1, 2)) if self.sign > 0 else paths.min(axis=(1, 2)))
+        return self._with_past(paths.max(axis=(1, 2)) if self._sign > 0 else paths.min(axis=(1, 2)))
 
     def _seeing(self, paths: Paths) -> Array:
-        return self._with_past(paths.fine._extreme(self.sign))
+        return self._with_past(paths.fine._extreme(self._sign))
 
     @property
     def _own_watches(self) -> tuple[Watch, ...]:
-        return ("maximum" if self.sign > 0 else "minimum",) if self.continuous else ()
+        return ("maximum" if self._sign > 0 else "minimum",) if self.continuous else ()
 
     @property
     def last_date_only(self) -> bool:
@@ -243,7 +243,7 @@ class Maximum(Extreme):
     """
 
     __slots__ = ()
-    sign = 1
+    _sign = 1
 
 
 @final
@@ -267,7 +267,7 @@ class Minimum(Extreme):
     """
 
     __slots__ = ()
-    sign = -1
+    _sign = -1
 
 
 @final

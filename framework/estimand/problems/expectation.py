@@ -71,7 +71,7 @@ class Expectation(Problem):
         return offers(self.f, Kink)
 
     @property
-    def remote_mass(self) -> float:
+    def _remote_mass(self) -> float:
         """The least probability that an input's law puts far from the rest; else 1."""
         return self.laws.remote_mass
 

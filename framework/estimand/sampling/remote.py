@@ -21,7 +21,7 @@ class HasRemoteMass(Protocol):
     """A problem that knows its inputs' laws."""
 
     @property
-    def remote_mass(self) -> float:
+    def _remote_mass(self) -> float:
         """About the least probability of a part of a law that lies far from the rest; else 1."""
 
 

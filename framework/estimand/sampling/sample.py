@@ -256,7 +256,7 @@ class Sample:
             )
         self._usable_size(budget.cap, least)
         if budget.has_tolerance and offers(self.problem, HasRemoteMass):
-            advance = minding_remote_mass(advance, self.problem.remote_mass)
+            advance = minding_remote_mass(advance, self.problem._remote_mass)
         if sampler.independent:
             advance = self._minding_ends(run, advance, control)
             return until_accurate(run, advance, fit=self.fit, first=max(first, least))

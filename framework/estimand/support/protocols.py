@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
@@ -18,9 +19,16 @@ _switches: dict[type, str] = {}
 
 
 def _members(protocol: type) -> tuple[str, ...]:
-    """The protocol's public names. Before Python 3.12, `typing` lists them anew at each check."""
+    """The protocol's names. Before Python 3.12, `typing` lists them anew at each check."""
     bases = (base for base in protocol.__mro__ if Protocol in base.__bases__)
-    return tuple(name for base in bases for name in vars(base) if not name.startswith("_"))
+    return tuple(name for base in bases for name in vars(base) if _is_member(base, name))
+
+
+def _is_member(protocol: type, name: str) -> bool:
+    """A private method or property counts, but not what `typing` and `abc` keep on the class."""
+    if not name.startswith("_"):
+        return True
+    return not name.startswith("__") and isinstance(vars(protocol)[name], FunctionType | property)
 
 
 @lru_cache(maxsize=4096)  # Bounded, since it keeps the classes alive.
@@ -87,7 +95,7 @@ def offers(value: object, protocol: type[P]) -> "TypeIs[P]":
     value : object
         What is asked.
     protocol : type
-        A `typing.Protocol` of public methods and properties: one of Estimand's, or your own.
+        A `typing.Protocol` of methods and properties: one of Estimand's, or your own.
 
     Returns
     -------

@@ -69,6 +69,14 @@ def test_a_protocol_of_ones_own_can_be_asked_for():
     assert not offers(es.Random(), HasSpot)
 
 
+def test_a_protocol_may_have_only_private_members():
+    class Moves(Protocol):
+        def _expected_moves(self, grid, states): ...
+
+    assert offers(es.Diffusion(0, lambda t, x: x, lambda t, x: x), Moves)
+    assert not offers(es.Random(), Moves)
+
+
 SIZES = []
 
 

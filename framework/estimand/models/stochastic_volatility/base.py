@@ -101,7 +101,7 @@ class StochasticVolatility(Model):
         return jumps_of(self.rate, self.dividend)
 
     @property
-    def required_breakpoints(self) -> tuple[float, ...]:
+    def _required_breakpoints(self) -> tuple[float, ...]:
         """None, since the curves are integrated exactly."""
         return ()
 
@@ -179,7 +179,7 @@ class StochasticVolatility(Model):
         variance *= dt / 2
         return Bridges(variance, skews=skews)
 
-    def expected_moves(self, grid: TimeGrid, states: Array) -> Array:
+    def _expected_moves(self, grid: TimeGrid, states: Array) -> Array:
         """The price's mean change over each step, shape (n, steps, 1)."""
         if self._carries is None:
             growth = self._mean_carry(1.0) * grid.dt
