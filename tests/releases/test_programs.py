@@ -5,6 +5,7 @@ blocks of its README and docs, each with what it printed. `new_study.py` and `ne
 its ``estimand new`` wrote, and `example` is its example plugin.
 """
 
+import importlib
 import re
 import runpy
 from pathlib import Path
@@ -51,3 +52,13 @@ def test_a_study_holds_its_claims(study):
     results = runpy.run_path(str(study))["study"].run()
     assert results.verdicts
     assert results.passed, results
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("*/reprs.txt")), ids=name)
+def test_components_print_as_they_did(file):
+    """Records use a component's repr as its label."""
+    pinned = file.with_name("public_names.txt").read_text("utf-8")
+    exported = re.findall(r"^(estimand\w*)\.([A-Z]\w*)", pinned, re.MULTILINE)
+    names = {each: getattr(importlib.import_module(module), each) for module, each in exported}
+    lines = file.read_text("utf-8").splitlines()
+    assert [repr(eval(line, names)) for line in lines] == lines
