@@ -51,7 +51,7 @@ def try_out(tmp_path):
 
 def test_the_example_prices_with_every_method(try_out):
     listing, tests = try_out(EXAMPLE)
-    assert "merton merton estimand-merton 0.1.0 A Black-Scholes price that also jumps" in listing
+    assert "merton merton estimand-merton 0.2.0 A Black-Scholes price that also jumps" in listing
     for method in ("[sobol]", "[mcls]", "[stacked]", "early_exercise_is_worthless", "closed_forms"):
         assert f"{method} PASSED" in tests
 

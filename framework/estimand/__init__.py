@@ -79,7 +79,7 @@ from estimand.support.registry import Origin as _Origin
 from estimand.support.registry import make, register, unregister
 from estimand.support.registry import registry as _registry
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CG",
