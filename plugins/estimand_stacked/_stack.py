@@ -19,6 +19,7 @@ from estimand.plugin import (
     Moments,
     Observation,
     Problem,
+    Recorded,
     Rows,
     Run,
     Sample,
@@ -53,10 +54,12 @@ _WRONG_MEAN = Diagnostic.POOR_FIT.warning(
     "The sample contradicts the stated mean of the fit, so this is plain Monte Carlo. Check the "
     "mean: only built-in payoffs are discounted, and coarse time steps shift it."
 )
-_EXTRAPOLATES = Diagnostic.POOR_FIT.warning(
-    "The fit has terms that are large where the sample has not been, so the interval may be too "
-    "narrow. Lower the degree, raise n (and training), or use sampler='weighted'."
+_EXTRAPOLATES = (
+    "The fit has terms that are large where the sample has no points, so the interval may be too "
+    "narrow. Lower the degree, {}."
 )
+# The other cures. A recorded sample takes no sampler.
+_IF_DRAWN, _IF_RECORDED = "raise n (and training), or use sampler='weighted'", "or raise n"
 
 
 def max_training(outputs: int) -> int:
@@ -353,7 +356,8 @@ class Stack:
         )
         warnings = list(estimate.warnings)
         if self._extrapolates and not exact.all():
-            warnings.append(_EXTRAPOLATES)
+            cures = _IF_RECORDED if isinstance(self._problem, Recorded) else _IF_DRAWN
+            warnings.append(Diagnostic.POOR_FIT.warning(_EXTRAPOLATES.format(cures)))
         if not by_replicate:
             dof = np.where(exact, math.inf, plain.dof)
             warnings += few_points(dof / _DOF_MARGIN, plain.evaluations)

@@ -15,7 +15,7 @@ from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Marginal
 from estimand.problems.distributions.discrete import Discrete
 from estimand.problems.laws import Laws
-from estimand.problems.review import reviewed
+from estimand.problems.review import asking_for_rows, reviewed
 from estimand.support import checks, labels
 from estimand.support.errors import InvalidInput
 from estimand.support.seeds import Seed
@@ -130,6 +130,8 @@ class Observed(Recorded):
         self, estimate: Estimate, size: int, control: Callable[[Observation], Array] | None = None
     ) -> Estimate:
         """Check that the rows are independent, and that they follow the laws if that matters."""
+        if size == len(self):
+            estimate = asking_for_rows(estimate)
         marginals, inputs = self.laws.marginals, range(self.laws.size)
         if marginals is None:
             return reviewed(self, estimate, size, control, continuous=inputs, names=None)

@@ -152,6 +152,9 @@ class AdaptiveSparseGrid(Quadrature):
             # The stopping rule's own advice is to raise n, which cannot help here.
             result = evolve(result, warnings=(_BELOW_ROUNDING,))
             result = missed(run.budget, result, "More points would not lower it.")
+        elif _NOT_SMOOTH in result.warnings:
+            result = evolve(result, warnings=(_NOT_SMOOTH,))
+            result = missed(run.budget, result, "The grid cannot be refined further there.")
         return evolve(result, details=grid.details())
 
 

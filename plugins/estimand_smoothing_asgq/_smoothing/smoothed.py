@@ -42,8 +42,13 @@ _MAX_GRID_WEIGHT = 3.0  # The largest that a usual extrapolation gives to one gr
 # Without a tolerance, the inner method's relative error is taken to fall no faster than 1 / n, and
 # the rule gets a tenth of that. It gets no less than an accuracy that asks for control variates.
 _RULE_ERROR_TIMES_SIZE, _LOOSEST_RULE_ERROR = 0.1, 4e-6
+# A setting is named as the cause of a miss if the rule's error is this many times what it would be
+# with exact roots.
+_BLAME_RATIO = 2.0
 _WITNESS_SIZE = 1024  # Lines towards every mode give a few percent from this many points.
 _CONTRADICTION = 2.5  # Error bars at 95%, so five standard errors: not a gap that chance makes.
+_TOLERANCE_MISSED, _NOT_SMOOTH = es.Diagnostic.TOLERANCE_MISSED, es.Diagnostic.NOT_SMOOTH
+_INEXACT_ROOTS = _NOT_SMOOTH.warning("Inexact roots leave small jumps in the smoothed function.")
 _MISSED_MODE = es.Diagnostic.UNRELIABLE_ERROR.warning(
     "The event has a mode that lines along this direction do not reach. Leave direction, laguerre "
     "and newton_tol at their defaults, which follow every mode."
@@ -257,12 +262,46 @@ class Smoothed(Estimator):
             method=evolve(self, method=result.method or self.method),
             details={**result.details, "smoothing": smoothing},
         )
-        if result.converged and not budget.met_by(result):
-            if _MISSED_MODE in result.warnings:
-                return missed(budget, result, "More points on the same lines would not meet it.")
-            why = f"The rule along the direction may err by {np.max(rule_error + rounding):.2g}."
-            return missed(budget, result, f"{why} Is phi smooth, and are there enough nodes?")
+        if not budget.has_tolerance or budget.met_by(result):
+            return result
+        if result.converged and _MISSED_MODE in result.warnings:
+            return missed(budget, result, "More points on the same lines would not meet it.")
+        why = f"The rule along the direction may err by {np.max(rule_error + rounding):.2g}."
+        # Inexact roots also make the smoothed function jump, on which a sparse grid stalls.
+        stalled = es.Diagnostic.NOT_SMOOTH in result.diagnostics
+        too_coarse = result.converged or bool(np.any(rule_error > budget.tolerance(result.value)))
+        if (too_coarse or stalled) and self._roots_are_loose(problem, terms, budget):
+            why += f" Most of that is due to newton_tol={self.newton_tol:g}; lower it, or omit it."
+            result = _without(result, _TOLERANCE_MISSED, _NOT_SMOOTH)
+            if stalled:
+                result = evolve(result, warnings=(*result.warnings, _INEXACT_ROOTS))
+            return missed(budget, result, why)
+        if too_coarse and (self.laguerre or self.newton_tol is not None):
+            why += (
+                f" Raise laguerre (up to {MAX_LAGUERRE}), or omit laguerre and newton_tol to get a "
+                "rule that adapts to the tolerance."
+            )
+            return missed(budget, _without(result, _TOLERANCE_MISSED), why)
+        if result.converged:
+            why += " Loosen the tolerance, or check that phi is smooth."
+            return missed(budget, result, why)
         return result
+
+    def _roots_are_loose(
+        self, problem: Problem, terms: list[SmoothedProblem], budget: es.Budget
+    ) -> bool:
+        """Whether most of the rule's error would go if Newton's method found exact roots."""
+        if not self.newton_tol:
+            return False
+        exact = smoothed_terms(evolve(self, newton_tol=0.0)._transform_terms(problem, budget))
+        loose_error, exact_error = (sum(t.rule_error for t in each) for each in (terms, exact))
+        return loose_error > _BLAME_RATIO * exact_error
+
+
+def _without(result: es.Estimate, *kinds: es.Diagnostic) -> es.Estimate:
+    """The result less its warnings of these kinds, whose cause is about to be named."""
+    kept = (each for each in result.warnings if es.Diagnostic.of(each) not in kinds)
+    return evolve(result, warnings=tuple(kept))
 
 
 def _rule_error(smooth: Problem, terms: list[SmoothedProblem]) -> Any:

@@ -198,3 +198,29 @@ class TestLabels:
             es.Observed(self.table, self.values, dict(zip("ac", self.laws, strict=True)))
         with pytest.raises(es.InvalidInput, match="labels of y"):
             es.Observed(self.table, self.values.set_axis(range(1, 501)), self.laws)
+
+
+@pytest.mark.parametrize(
+    ("function", "method", "kind"),
+    [
+        (lambda x: x > 2.3, None, es.Diagnostic.FEW_POINTS),
+        (lambda x: x > 9, None, es.Diagnostic.NO_VARIATION),
+        (np.abs, es.MCLS(es.Legendre(70)), es.Diagnostic.FEW_POINTS),
+        (np.abs, es.make("stacked", fitter=es.Hermite(9)), es.Diagnostic.POOR_FIT),
+    ],
+)
+def test_a_sample_that_is_used_up_asks_for_observations_and_not_for_n(function, method, kind):
+    x = normals(1, 300, 1)
+    with pytest.warns(es.AccuracyWarning, match="(?i)collect more observations") as caught:
+        result = es.estimate(es.Observed(x, function(x), [NORMAL]), method)
+    assert kind in result.diagnostics
+    assert not any(cure in str(caught[0].message).lower() for cure in ("raise n", "sampler"))
+
+
+def test_n_is_the_cure_only_while_rows_are_left():
+    x = normals(1, 300, 1)
+    sample = es.Observed(x, x > 2.3, [NORMAL])
+    with pytest.warns(es.AccuracyWarning, match="Raise n"):
+        es.estimate(sample, n=100)
+    with pytest.raises(es.InvalidInput, match=r"only 300 observations.*: use a smaller basis"):
+        es.estimate(sample, es.MCLS(es.Legendre(400)))

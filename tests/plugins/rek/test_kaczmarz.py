@@ -189,3 +189,20 @@ def test_an_empty_column_beside_a_single_one_does_not_overflow_the_probe(solver)
         target = random.standard_normal(rows + 1)
         found = lstsq(matrix, target, solver, seed=1).coefficients
         np.testing.assert_allclose(found, np.linalg.pinv(matrix) @ target, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("basis", "cure", "cured"),
+    [
+        (es.Legendre(3), "Raise its max_iterations", REK(max_iterations=10**4)),
+        (es.Monomials(3), "condition number .* solver='qr'", "qr"),
+    ],
+)
+def test_a_solver_that_stops_short_names_a_cure_that_works(basis, cure, cured):
+    problem = es.Integral(lambda x: np.exp(x.sum(axis=1)), 2)
+    budget = {"n": 5000, "atol": 1e-3, "seed": 1}
+    with pytest.warns(es.AccuracyWarning, match=f"in 10 iterations.*{cure}") as caught:
+        short = es.estimate(problem, es.MCLS(basis, solver=REK(max_iterations=10)), **budget)
+    assert "raise n" not in str(caught[0].message).lower()
+    assert {es.Diagnostic.POOR_FIT, es.Diagnostic.TOLERANCE_MISSED} <= short.diagnostics
+    assert es.estimate(problem, es.MCLS(basis, solver=cured), **budget).converged

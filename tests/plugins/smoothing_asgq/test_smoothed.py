@@ -432,3 +432,19 @@ def test_a_variance_that_is_clipped_on_most_paths_is_not_taken_for_a_constant(mo
         for method in (Smoothed("sobol"), "sobol")
     )
     assert abs(smooth.value - plain.value) < smooth.error + plain.error
+
+
+@pytest.mark.parametrize("inner", ["asgq", "sobol"])
+@pytest.mark.parametrize(
+    ("loose", "cure", "cured"),
+    [
+        ({"newton_tol": 5.0}, "newton_tol=5; lower it", {"newton_tol": 1e-8}),
+        ({"laguerre": 3, "newton_tol": 1e-8}, "Raise laguerre", {"laguerre": 64}),
+    ],
+)
+def test_a_missed_tolerance_names_the_setting_that_cures_it(inner, loose, cure, cured):
+    digital = es.Option(EULER, es.DigitalCall(100), 1, steps=2)
+    with pytest.warns(es.AccuracyWarning, match=cure) as caught:
+        es.estimate(digital, Smoothed(inner, **loose), atol=1e-3, seed=1)
+    assert "raise n" not in str(caught[0].message).lower()
+    assert es.estimate(digital, Smoothed(inner, **loose | cured), atol=1e-3, seed=1).converged

@@ -184,6 +184,7 @@ def test_a_singularity_exhausts_the_levels_and_says_so():
         result = es.estimate(es.Integral(lambda x: x[:, 0] ** 0.25, 1), GRID, atol=1e-12)
     assert abs(result.value - 0.8) <= result.error < 1e-4
     assert es.Diagnostic.NOT_SMOOTH in result.diagnostics
+    assert "raise n" not in " ".join(result.warnings).lower()
 
 
 def test_a_tolerance_below_rounding_says_so():

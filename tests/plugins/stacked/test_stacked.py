@@ -110,7 +110,7 @@ def test_intervals_cover_or_the_run_warns(fitter, n):
 
 
 def test_a_high_degree_warns_until_its_points_are_weighted():
-    with pytest.warns(es.AccuracyWarning, match="where the sample has not been"):
+    with pytest.warns(es.AccuracyWarning, match="where the sample has no points"):
         unweighted = es.estimate(CALL, Stacked(es.Hermite(10)), n=20_000, seed=4)
     assert es.Diagnostic.POOR_FIT in unweighted.diagnostics
     weighted = es.estimate(CALL, Stacked(es.Hermite(10), sampler="weighted"), n=20_000, seed=4)

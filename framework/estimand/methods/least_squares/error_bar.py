@@ -55,9 +55,6 @@ _WRONG_MEANS = Diagnostic.POOR_FIT.warning(
     "The sample contradicts the stated means of the controls. Check them: only built-in "
     "payoffs are discounted, and coarse time steps shift a mean."
 )
-_NOT_CONVERGED = Diagnostic.POOR_FIT.warning(
-    "The solver did not converge. Use solver='qr', or a smaller basis."
-)
 
 
 class _Sums(NamedTuple):
@@ -197,8 +194,21 @@ def fit_estimate(system: SampledSystem, solution: Solution, interval: str) -> Es
         gap = np.abs(estimate.value - plain.value)
         warnings += [_WRONG_MEANS] if np.any(gap > _Z_WRONG_MEANS * plain.stderr) else []
     if not solution.converged:
-        warnings.append(_NOT_CONVERGED)
+        warnings.append(_not_converged(solution, system.columns))
     return evolve(estimate, warnings=tuple(warnings))
+
+
+def _not_converged(solution: Solution, columns: int) -> str:
+    """The warning for a solver that gave up. Its cure depends on the matrix's conditioning."""
+    stopped = f" in {solution.iterations:,} iterations" if solution.iterations else ""
+    cure = "Raise its max_iterations, or use solver='auto'."
+    if (condition := solution.condition or 1.0) > WELL_CONDITIONED:
+        direct = "solver='qr', or " if columns <= MAX_QR_COLUMNS else ""
+        cure = (
+            f"The condition number is at least {condition:.2g}, which slows an iterative solver. "
+            f"Use {direct}a better conditioned basis; or else raise the solver's max_iterations."
+        )
+    return Diagnostic.POOR_FIT.warning(f"The solver did not converge{stopped}. {cure}")
 
 
 def _choose_interval(interval: str, system: SampledSystem, solution: Solution) -> str:

@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 
 from estimand.core.basis import Basis, Features
 from estimand.core.capabilities import Convergence, convergence_of
+from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Observation, Problem
 from estimand.core.result import Estimate
@@ -21,6 +22,7 @@ from estimand.methods.least_squares.error_bar import INTERVALS, fit_estimate
 from estimand.methods.least_squares.surrogate import Surrogate
 from estimand.methods.least_squares.systems import SampledSystem
 from estimand.sampling.sample import Sample
+from estimand.sampling.stopping import missed
 from estimand.support import checks
 from estimand.support.errors import InvalidInput
 from estimand.support.registry import resolve
@@ -116,6 +118,11 @@ class MCLS(Estimator):
         size = features.means.size  # Asked for now, so that missing means are refused first.
         sample = Sample(problem, self.sampler, run.seed, features)
         points = sample.fit(run.budget.n or len(sample.recorded or ()) or run.budget.cap)
+        if sample.recorded is not None and len(sample.recorded) <= size:
+            raise InvalidInput(
+                f"basis has {size:,} functions, but there are only {len(sample.recorded):,} "
+                "observations. A fit needs more points than functions: use a smaller basis."
+            )
         if points <= size:
             raise InvalidInput(
                 f"basis has {size:,} functions, but n gives {points:,} points. A fit needs more "
@@ -123,7 +130,13 @@ class MCLS(Estimator):
             )
         fit = _GrowingFit(self, sample, features, run)
         first = max(_FIRST_POINTS, _FIRST_POINTS_PER_TERM * size)
-        return sample.grow(run, fit.advance, first=first, least=size + 1, control=fit.fitted)
+        estimate = sample.grow(run, fit.advance, first=first, least=size + 1, control=fit.fitted)
+        if fit.solved or Diagnostic.TOLERANCE_MISSED not in estimate.diagnostics:
+            return estimate
+        # The stopping rule advises a larger n, on which the solver would stop short again.
+        kept = (w for w in estimate.warnings if Diagnostic.of(w) is not Diagnostic.TOLERANCE_MISSED)
+        why = "No tolerance is met until the solver converges."
+        return missed(run.budget, evolve(estimate, warnings=tuple(kept)), why)
 
 
 class _GrowingFit:
@@ -134,6 +147,7 @@ class _GrowingFit:
         self._system: SampledSystem | None = None
         self._solver = method.solver
         self._discarded = 0  # The evaluations of earlier samples that could not be extended.
+        self.solved = True  # Whether the solver converged in the latest round.
 
     def fitted(self, seen: Observation) -> Array:
         """The latest fit at a block's points, shape (n, outputs)."""
@@ -155,7 +169,7 @@ class _GrowingFit:
         solution = solver.solve(system)  # Step 3: the problem (1), or (4) with weights.
         if system.kept() is not system:
             self._solver = solver  # Another would have to evaluate the dropped rows again.
-        self._coefficients = solution.coefficients
+        self._coefficients, self.solved = solution.coefficients, solution.converged
         # Step 4: the sum of c_j times the exact mean of phi_j.
         estimate = fit_estimate(system, solution, self._method.interval)
         coefficients = solution.coefficients.reshape(-1, *system.values.pooled().shape)
