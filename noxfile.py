@@ -160,9 +160,13 @@ def calibrate(session: nox.Session) -> None:
 
 @nox.session
 def browser(session: nox.Session) -> None:
-    """Check a report in headless Chromium, found on the PATH or named by ``CHROMIUM``."""
-    session.install("-e", ".", "playwright", "pytest")
-    session.run("pytest", "-q", "tests/browser/check_report.py", *session.posargs)
+    """Check a report in headless Chromium, and notebooks in a Jupyter kernel.
+
+    Chromium is found on the PATH, or named by ``CHROMIUM``.
+    """
+    session.install("-e", ".", "ipykernel", "playwright", "pytest")
+    checks = "tests/browser/check_report.py", "tests/browser/check_notebook.py"
+    session.run("pytest", "-q", *checks, *session.posargs)
 
 
 @nox.session

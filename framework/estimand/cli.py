@@ -20,12 +20,13 @@ from estimand.scaffold.plugin import KINDS, write_plugin
 from estimand.scaffold.study import write_study
 from estimand.study.report.html import write_index
 from estimand.study.report.publish import publish
-from estimand.study.report.tables import Table, one_line
+from estimand.study.report.tables import Table
 from estimand.study.results import Results
 from estimand.study.selection import select
 from estimand.study.store.record import FILE_NAME, Record
 from estimand.study.verify import verify
 from estimand.support import checks
+from estimand.support.display.text import one_line
 from estimand.support.errors import EstimandError, InvalidInput, PluginWarning
 from estimand.support.registry import Origin, registry
 from estimand.warm_up import kernels, warm_up

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -10,9 +10,13 @@ from scipy import special
 
 from estimand.core.diagnostics import Diagnostic, diagnostics_of
 from estimand.support import checks
+from estimand.support.display.digits import supported_digits as supported_digits
 from estimand.support.errors import InvalidInput
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from estimand.core.budget import Budget
     from estimand.core.estimator import Estimator
 
 Value = Any
@@ -33,21 +37,6 @@ def _plain(value: Value) -> Value:
     if value is None or type(value) is float:
         return value
     return float(value) if np.ndim(value) == 0 else np.asarray(value, dtype=np.float64)
-
-
-def supported_digits(value: float, error: float) -> str:
-    """Write ``value ± error`` with two digits of the error, and the value cut to match."""
-    if error == 0:
-        return f"{value:.15g}"
-    if not (math.isfinite(error) and math.isfinite(value)):
-        return f"{value:.6g} (error unknown)"
-    last = int(f"{error:.1e}".partition("e")[2]) - 1
-    leading = math.floor(math.log10(max(abs(value), error)))
-    if -5 < leading < 12 and last < 6:
-        decimals = max(-last, 0)
-        return f"{round(value, -last) + 0.0:.{decimals}f} ± {round(error, -last):.{decimals}f}"
-    decimals, unit = max(leading - last, 0), 10.0**leading
-    return f"({value / unit:.{decimals}f} ± {error / unit:.{decimals}f})e{leading:+03d}"
 
 
 @frozen(eq=False, repr=False, kw_only=True)
@@ -128,6 +117,7 @@ class Estimate:
     # What `Run.estimate` last put in `method`. If an estimator returns the two still the same, it
     # has passed on an inner method's result without naming itself.
     _reported: "Estimator | None" = field(default=None, alias="_reported")
+    _budget: "Budget | None" = field(default=None, alias="_budget")  # What the user asked for.
 
     @property
     def diagnostics(self) -> frozenset[Diagnostic]:
@@ -157,6 +147,12 @@ class Estimate:
         """The distance from `value` to the interval's farther end; infinite when unknown."""
         return _plain(np.maximum(*self._distances_to_ends()))
 
+    @property
+    def _target(self) -> Value:
+        """The error that the user allowed; infinite if there was no tolerance."""
+        budget = self._budget
+        return budget.tolerance(self.value) if budget and budget.has_tolerance else math.inf
+
     def at(self, confidence: float) -> "Estimate":
         """The same result with its statistical error rescaled to another confidence."""
         level = confidence_level(confidence)
@@ -177,7 +173,8 @@ class Estimate:
         parts = {name: part(getattr(self, name)) for name in ("value", "stderr", "dof", "bias")}
         upper = self.upper and self.upper._output(position)
         history = tuple(each._output(position) for each in self.history)
-        return evolve(self, **parts, upper=upper, names=None, history=history)
+        budget = self._budget and self._budget.for_outputs(position)
+        return evolve(self, **parts, upper=upper, names=None, history=history, _budget=budget)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each output: its value, error, interval and standard error."""
@@ -188,6 +185,42 @@ class Estimate:
         columns["stderr"] = math.nan if self.stderr is None else self.stderr
         names = self.names or range(np.size(self.value))
         return pandas.DataFrame(columns, pandas.Index(names, name="output", tupleize_cols=False))
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        show: Literal["value", "error"] = "value",
+        against: Literal["calls", "seconds"] = "calls",
+        output: Any = None,
+    ) -> "Axes":
+        """Draw the rounds in `history`, with the target as a dashed line.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new pyplot figure.
+        show : {"value", "error"}, optional
+            The value with its interval, or the error on a log axis.
+        against : {"calls", "seconds"}, optional
+            The cost on the horizontal axis.
+        output : name, position or list of them, optional
+            The outputs to draw. By default all or, of more than eight, the least accurate eight.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
+        from estimand.support.display.history_plot import plot_history
+
+        shown = evolve(self, history=tuple(each.at(self.confidence) for each in self.history))
+        return plot_history(shown, ax, show, against, output)
+
+    def _repr_html_(self) -> str:
+        from estimand.support.display.estimate_table import estimate_html
+
+        return estimate_html(self)
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:

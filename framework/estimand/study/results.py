@@ -346,6 +346,43 @@ class Results(Measurable):
             frame[name] = [getattr(row, name) for row in self.rows]
         return frame
 
+    def plot(self, ax: Any = None, *, against: str | None = None, **where: Any) -> Any:
+        """Draw the report's charts of error against cost, one for each problem and output.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or an array of them, optional
+            Where to draw: axes of shape (charts, 2) for both costs, or one for each chart, which
+            shows the evaluations unless `against` is given. By default, on a new pyplot figure.
+        against : {"evaluations", "seconds"}, optional
+            The one cost to show.
+        **where
+            The rows to use, by name, as `select` takes them.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray
+            `ax` if it was given, or else the new axes, of shape (charts, costs).
+
+        Examples
+        --------
+        >>> import estimand as es
+        >>> from matplotlib.figure import Figure
+        >>> methods = {"rule": lambda problem, budget, seed: 1 / budget.n**2}
+        >>> study = es.Study("Rate", {"p": None}, methods, budgets=[10, 100], references={"p": 0})
+        >>> study.run().plot(Figure().subplots()).get_ylabel()
+        'RMSE'
+        """
+        from estimand.study.report import charts, curves, summary
+
+        found = curves.curves(summary.points(self.select(**where).rows))
+        return charts.plot(found, list(self._plan.methods), ax, against)
+
+    def _repr_html_(self) -> str:
+        from estimand.study.report.notebook import results_html
+
+        return results_html(self._snapshot, len(self._all_rows))
+
     def __str__(self) -> str:
         from estimand.study.report.terminal import describe  # Keeps ``import estimand`` quick.
 

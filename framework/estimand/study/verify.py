@@ -13,13 +13,14 @@ from estimand.study.execute.cells import Task
 from estimand.study.execute.progress import progress_bar
 from estimand.study.execute.recheck import recheck
 from estimand.study.grid import budget_label, unwrapped
-from estimand.study.report.tables import one_line, shown
+from estimand.study.report.tables import shown
 from estimand.study.selection import Selected, select
 from estimand.study.store.determinants import Determinants
 from estimand.study.store.plan import Group, Plan
 from estimand.study.store.record import Outcomes, Record
 from estimand.study.store.rows import Outcome
 from estimand.study.study import VERIFYING, Study
+from estimand.support.display.text import one_line
 from estimand.support.errors import InvalidInput
 
 _DIGITS = 12  # More than the comparison allows for rounding, so a difference always shows.

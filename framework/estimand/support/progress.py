@@ -11,7 +11,8 @@ import threading
 import time
 from contextlib import suppress
 
-from estimand.support.display.bars import QUIET_SECONDS, Status, clock, one_line, open_display
+from estimand.support.display.bars import QUIET_SECONDS, Status, clock, open_display
+from estimand.support.display.text import one_line
 
 _REDRAW_SECONDS = 0.25  # Often enough to look alive, and too seldom to cost time.
 
@@ -134,10 +135,10 @@ class Progress:
         """Take the bar down. Called while an exception passes, it marks the run as stopped."""
         if self._display is None:
             return
+        _ticker.remove(self)  # First, since Ctrl-C may cut short the wait for the lock.
         finished = sys.exception() is self._handled
         with self._lock, suppress(OSError, ValueError):
             display, self._display, self._waiting = self._display, None, False
-            _ticker.remove(self)
             status = self._plain_status(finished)
             if display is not None:
                 figures = status.figures if finished else f"{status.figures}, stopped"

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import estimand as es
-from estimand.core.result import supported_digits
+from estimand.support.display.digits import supported_digits
 
 PLAIN = es.MonteCarlo()
 MODEL = es.BlackScholes(100, 0.2, rate=0.05)

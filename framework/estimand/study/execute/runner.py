@@ -12,11 +12,11 @@ from estimand.study.execute.planning import Prepared
 from estimand.study.execute.pools import Cell, Processes, Workers, workers
 from estimand.study.execute.progress import progress_bar
 from estimand.study.execute.transport import TaskPacker
-from estimand.study.report.tables import one_line
 from estimand.study.store.determinants import listing
 from estimand.study.store.provenance import provenance
 from estimand.study.store.record import Outcomes, Record, row_maker, rows_of
 from estimand.study.store.rows import Outcome, Row
+from estimand.support.display.text import one_line
 from estimand.support.registry import registry
 
 _STATUS = Outcome._fields.index("status")  # The record returns plain tuples, which are quicker.

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from estimand.study.grid import budget_label
-from estimand.study.report.tables import csv_text, one_line, printable
+from estimand.study.report.tables import csv_text
 from estimand.study.store.errors import RecordError
 from estimand.study.store.rows import Row
+from estimand.support.display.text import one_line, printable
 
 _CSV_HEADER = (
     *("problem", "method", "budget", "repeat", "value", "error", "reference", "evaluations"),

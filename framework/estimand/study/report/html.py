@@ -22,9 +22,10 @@ from estimand.study.report.summary import (
     status_line,
     summary,
 )
-from estimand.study.report.tables import Table, printable, shown
+from estimand.study.report.tables import Table, shown
 from estimand.study.store.digests import release
 from estimand.study.text import joined, paragraphs
+from estimand.support.display.text import printable
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _MAX_CAVEATS = 50  # In each list of failures, skips, warnings or notes. results.csv has every cell.

@@ -8,8 +8,8 @@ from markupsafe import Markup, escape
 
 from estimand.study.report.lettering import mathtext
 from estimand.study.report.pictures import Picture, path_data, settings
-from estimand.study.report.tables import one_line, printable
 from estimand.study.text import pieces, unchecked_math
+from estimand.support.display.text import one_line, printable
 
 # A figure comes from the record, which may be a stranger's. Only what draws is let into the page.
 _ELEMENTS = {

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 
 from attrs import evolve
 
-from estimand.study.report.tables import Table, one_line
+from estimand.study.report.tables import Table
 from estimand.study.text import pieces
+from estimand.support.display.text import one_line
 
 _MAX_LINES = 36  # Of one float. More would run off the page of a standard class.
 _FLOATS_BETWEEN_FLUSHES = 10  # LaTeX stops with an error once too many floats are waiting.

@@ -12,21 +12,21 @@ from attrs import frozen
 
 from estimand.study.report.lettering import set_labels
 from estimand.study.report.tables import shown
+from estimand.support.display.axes import plain_ticks
 from estimand.support.input_warnings import warn_input
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
     from matplotlib.path import Path
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+MARKER_SIZE = 4.5  # Points: small enough that close curves stay apart.
 _RASTER_DPI = 200  # For any bitmap inside a figure: sharpness in print against the file's size.
 _MAX_HOVER_POINTS = 100  # On one line. More would lie closer together than a pointer can aim.
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.prop_cycle": f"cycler(color={[*COLOURS, '#999933', '#882255', '#999999']})",
@@ -38,7 +38,7 @@ _STYLE: dict[Any, Any] = {
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
     "legend.frameon": False,
-    "lines.markersize": 4.5,
+    "lines.markersize": MARKER_SIZE,
     "legend.fontsize": 9,
     "pdf.fonttype": 42,  # TrueType. Journals refuse the default, Type 3.
     # A user's own settings could otherwise need LaTeX, crop the figure or refer to other files.
@@ -242,28 +242,3 @@ def path_data(path: "Path") -> str:
         else "Z"
         for xy, code in path.iter_segments(simplify=False)
     )
-
-
-def plain_ticks(axis: "Axis") -> None:
-    """Label a log axis at the powers of ten, or at 1, 2 and 5 if it is short, unless it was set.
-
-    The default minor ticks overlap on a short axis, and their mathtext labels are slow to draw.
-    """
-    from matplotlib import ticker
-
-    untouched = axis.isDefault_majloc and axis.isDefault_majfmt and axis.isDefault_minloc
-    if untouched and axis.get_scale() == "log" and getattr(axis.get_transform(), "base", 0) == 10:
-        low, high = sorted(map(math.log10, axis.get_view_interval()))
-        axis.set_minor_locator(ticker.NullLocator())
-        if math.floor(high) > math.ceil(low):
-            axis.set_major_formatter(lambda x, _: _scientific(x))
-        else:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            short = low > -4 and high < 5  # Written out, the labels lie from 0.0001 to 100,000.
-            axis.set_major_formatter(lambda x, _: f"{x:,g}" if short else _scientific(x))
-
-
-def _scientific(number: float) -> str:
-    digits, _, exponent = f"{number:.6e}".partition("e")
-    factor = "" if float(digits) == 1 else f"{float(digits):g}\N{MULTIPLICATION SIGN}"
-    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"

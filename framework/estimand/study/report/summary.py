@@ -8,13 +8,13 @@ import numpy as np
 from attrs import frozen
 
 from estimand.core.budget import Budget
-from estimand.core.result import supported_digits
 from estimand.kernels.jit import Array
 from estimand.study.report.findings import Snapshot
 from estimand.study.report.resolution import RELATIVE_ROUNDING, is_rounding, is_unresolved
 from estimand.study.report.tables import Table, shown
 from estimand.study.store.rows import AXES, Row, group_by, root_mean_square
 from estimand.study.text import joined
+from estimand.support.display.digits import supported_digits
 
 _MAX_DETAIL_COLUMNS = 6  # More would make the table too wide to read.
 # Beyond this the squared errors differ by so much that the smaller is rounding in the value or in
@@ -116,6 +116,13 @@ def points(all_rows: Iterable[Row]) -> list[Point]:
                 statistics = values, errors, deviations, covered, evaluations, seconds, calls
                 found.append(Point(name, method, budget, rows, *statistics, bars[k % len(bars)]))
     return found
+
+
+def abridged_points(rows: Iterable[Row], limit: int) -> tuple[list[Point], bool]:
+    """The points, or past a limit each method's last budget alone, and whether any are left out."""
+    found = points(rows)
+    last = list({(point.problem, point.method): point for point in found}.values())
+    return (last, True) if len(found) > max(limit, len(last)) else (found, False)
 
 
 def _efficiency(point: Point, baseline: Point | None) -> float | None:

@@ -3,9 +3,10 @@
 from attrs import evolve
 
 from estimand.study.report.findings import Snapshot, Verdict
-from estimand.study.report.summary import pairs_with_status, points, status_line, summary
-from estimand.study.report.tables import Table, one_line
+from estimand.study.report.summary import abridged_points, pairs_with_status, status_line, summary
+from estimand.study.report.tables import Table
 from estimand.study.text import pieces
+from estimand.support.display.text import one_line
 
 _MAX_TABLE_LINES = 40  # About one screen. The report has every line.
 _MAX_PAIRS_LISTED = 10  # Of skipped or failed pairs, each of which takes several lines.
@@ -25,11 +26,8 @@ def _truncated(table: Table) -> str:
 
 def _statistics(snapshot: Snapshot) -> str:
     """The summary table. If it is too long, only the last budget of each method is shown."""
-    found, remark = points(snapshot.rows), ""
-    if len(found) > _MAX_TABLE_LINES:
-        last = list({(point.problem, point.method): point for point in found}.values())
-        if len(last) < len(found):
-            found, remark = last, "\n(Each method's last budget; the report has them all.)"
+    found, abridged = abridged_points(snapshot.rows, _MAX_TABLE_LINES)
+    remark = "\n(Each method's last budget; the report has them all.)" if abridged else ""
     return _truncated(summary(found, snapshot.plan.baseline)) + remark if found else ""
 
 

@@ -27,11 +27,6 @@ def clock(seconds: float) -> str:
     return str(datetime.timedelta(seconds=int(seconds)))
 
 
-def one_line(text: str) -> str:
-    """Replace line breaks and terminal control codes, which an output's name may hold."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
 class Display(Protocol):
     """A place that shows a bar. It shows nothing before the first `draw`."""
 

@@ -6,11 +6,11 @@ import pytest
 from attrs import evolve
 
 import estimand as es
-from estimand.study.report import lettering
 from estimand.study.report.curves import curves
 from estimand.study.report.inline import Typesetter, panels
 from estimand.study.report.pictures import draw
 from estimand.study.report.summary import points, summary
+from estimand.support.display import fonts
 
 
 def compare(error, truth=1.0, scale=1.0):
@@ -88,7 +88,7 @@ def test_labels_say_what_was_written(label, names, drawn):
 
 
 def test_a_character_that_no_font_has_is_named(monkeypatch):
-    monkeypatch.setattr(lettering, "_family_with", lambda character: None)
+    monkeypatch.setattr(fonts, "_family_with", lambda character: None)
     with pytest.warns(es.InputWarning, match="No installed font has the characters '中'"):
         assert labelled("a中") == {"a[U+4E2D]"}
 
