@@ -42,20 +42,22 @@ _SEARCH_POINTS, _SEARCHES = 2049, 3  # Without noise, they place the best time t
 @final
 @frozen(init=False)
 class American(Problem):
-    """The value of a payoff that its holder may claim at any time up to maturity, or let lapse.
+    """Today's value of an option that may be exercised once, at any time up to its maturity.
 
-    It is the limit of `Bermudan` options on finer and finer dates. ``"lsm"`` prices a few of them,
-    and its error covers what is left of the gap from dates to continuous exercise.
+    It is the limit of `Bermudan` options as their dates get closer together. The method ``"lsm"``,
+    which is chosen automatically, prices a few of those and extrapolates. Its error bar includes
+    the error of the extrapolation.
 
     Parameters
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts each exercise.
     payoff : Payoff, callable, or a list or dict of them
-        It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
-        paid at once. Each payoff of a list is exercised on its own.
+        What exercise pays, at once. It sees only the current prices, in shape (n, 1, assets), and
+        returns shape (n,). The payoffs of a list or a dict are separate options, each with its own
+        exercise policy.
     maturity : float
-        In years.
+        The time at which the option expires, in years from today.
 
     Notes
     -----
@@ -79,16 +81,26 @@ class American(Problem):
         self.__attrs_init__(held.model, held.payoff, held.maturity)
 
     def singly(self) -> tuple["American", ...]:
-        """One option for each payoff."""
+        """A separate option for each of the payoffs."""
         return tuple(restated(self, payoff=each) for each in self._at_maturity.european.payoffs)
 
     def bermudan(self, halvings: int = 0, *, like: "American | None" = None) -> Bermudan:
-        """The same contract on a few dates after time 0, with their periods halved so many times.
+        """The same contract, with exercise allowed on a finite set of dates after time 0.
 
-        The model's breakpoints are dates, as is the moment before each cash dividend. Exercise
-        gathers at those times, so the value would converge erratically on dates that missed them.
-        Only the pillars at which the curves change slightly are passed over.
-        A slightly different contract gets as many dates between those as the one that it is `like`.
+        Parameters
+        ----------
+        halvings : int, optional
+            With the default, 0, the dates are at most a quarter of the maturity apart. Each halving
+            doubles their number.
+        like : American, optional
+            A contract that differs slightly from this one, as in a finite difference. The dates
+            are then laid out in the same pattern as for that contract.
+
+        Notes
+        -----
+        The dates include the instant before each cash dividend, and the model's breakpoints, except
+        for pillars at which its curves change only slightly. Exercise concentrates at those times,
+        so the value would converge erratically on dates that missed them.
         """
         halvings = checks.whole("halvings", halvings, maximum=_MAX_DATES.bit_length())
         if not self.maturity:
@@ -141,7 +153,7 @@ class American(Problem):
 
     @property
     def output_names(self) -> tuple[Hashable, ...] | None:
-        """The keys of a dict of payoffs."""
+        """The payoffs' keys if they were given as a dict, and otherwise None."""
         return self._at_maturity.output_names
 
     @property
@@ -166,7 +178,7 @@ class American(Problem):
         return self._at_maturity.noise
 
     def evaluate(self, noise: Array) -> Array:
-        """The best exercise value along the one path that a constant problem has."""
+        """The best discounted exercise value. It is defined only if the path is not random."""
         count = len(noise[:, : self.noise.dim])
         values = [option._best_on_its_path() for option in self.singly()]
         return (

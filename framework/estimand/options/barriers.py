@@ -149,25 +149,28 @@ class Barrier(Payoff):
 
 @final
 class KnockOut(Barrier):
-    """Pays as `payoff` does, unless any asset touches a barrier.
+    """Pays the same as `payoff`, unless some asset's price touches a barrier.
 
     Parameters
     ----------
     payoff : Payoff or callable
-        What a path pays if it stays strictly between the barriers. What it has paid before the
-        touch is kept.
+        What is paid if all prices stay strictly between the barriers. If it makes payments before
+        maturity, those made before the touch are kept.
     below, above : float, optional
-        The barriers. At least one is needed.
+        The lower and the upper barrier. Give one or both. A price at or beyond either is a touch.
+        The same levels apply to every asset.
     rebate : float, optional
-        Paid at the first touch.
+        The amount that is paid at the time of the first touch, by default 0.
     continuous : bool, optional
-        Whether every instant from today to the last date is watched, and not the dates alone.
+        If True, every instant from today to the last date is monitored. By default only the
+        option's dates are.
 
     Notes
     -----
-    With `continuous`, a path is weighted by the probability that the Brownian bridges between its
-    prices touch no barrier. Under `BlackScholes` that is exact. Under other models the time steps
-    are refined, and the error includes their bias.
+    Under continuous monitoring, each path's payoff is multiplied by the probability that the
+    Brownian bridges between its simulated prices touch no barrier. That is exact under
+    `BlackScholes` with one asset or independent assets. Otherwise the time steps are refined, and
+    the error bar includes their bias.
 
     Examples
     --------
@@ -238,20 +241,23 @@ class KnockOut(Barrier):
 
 @final
 class KnockIn(Barrier):
-    """Pays as `payoff` does, but only if some asset touches a barrier.
+    """Pays the same as `payoff`, but only if some asset's price touches a barrier.
 
-    Without rebates, it and the `KnockOut` of the same terms add up to `payoff` on every path.
+    Without rebates, it and the matching `KnockOut` add up to `payoff` on every path.
 
     Parameters
     ----------
     payoff : Payoff or callable
-        What a path pays from the first touch on.
+        What is paid if there is a touch. If it makes payments before maturity, only those from the
+        first touch onwards are received.
     below, above : float, optional
-        The barriers. At least one is needed.
+        The lower and the upper barrier. Give one or both. A price at or beyond either is a touch.
+        The same levels apply to every asset.
     rebate : float, optional
-        Paid at maturity, if there was no touch.
+        The amount that is paid at maturity if there has been no touch, by default 0.
     continuous : bool, optional
-        Whether every instant from today to the last date is watched, and not the dates alone.
+        If True, every instant from today to the last date is monitored. By default only the
+        option's dates are.
 
     Examples
     --------

@@ -26,32 +26,34 @@ from estimand.support.user_functions import require_finite
 @final
 @frozen(init=False)
 class Bermudan(Problem):
-    """The value of a payoff that its holder may claim on one of the dates, or let lapse.
+    """Today's value of an option that may be exercised once, on any of its dates.
 
-    It is a function of noise only once an exercise policy is chosen, so it needs a method such as
-    ``"lsm"``.
+    Pricing it means choosing an exercise policy, so it needs a method such as ``"lsm"``. That is
+    chosen automatically if no method is named.
 
     Parameters
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts each exercise.
     payoff : Payoff, callable, or a list or dict of them
-        It sees the current prices alone, as paths of shape (n, 1, assets), and gives (n,). It is
-        paid at once. Each payoff of a list is exercised on its own.
+        What exercise pays, at once. It sees only the current prices, in shape (n, 1, assets), and
+        returns shape (n,). The payoffs of a list or a dict are separate options, each with its own
+        exercise policy.
     maturity : float
-        In years.
+        The time T at which the option expires, in years from today.
     dates : int or array_like
-        The times at which exercise is allowed. A count m means T/m, 2T/m, ..., T; time 0 counts
-        only if it is listed.
+        The times at which exercise is allowed: increasing times in years, or a count m for
+        T/m, 2T/m, ..., T. Exercise today is allowed only if 0 is listed.
     steps : int or array_like of int, optional
-        The time steps in all, or up to each date. By default the method chooses them.
+        The time steps of the simulation, as for `Option`. By default the method chooses them.
     construction : {"auto", "increments", "bridge", "pca"}, optional
-        How the pricing paths' noise becomes Brownian motion. It changes no expectation.
+        How the noise of the pricing paths becomes Brownian motion, as for `Option`. By default
+        ``"auto"``.
 
     Notes
     -----
-    The value is the supremum of ``E[exp(-rate * tau) * max(payoff(S_tau), 0)]`` over the stopping
-    times tau among the dates.
+    The value is the supremum of ``E[model.discount(tau) * max(payoff(S_tau), 0)]`` over the
+    stopping times tau that take values among the dates.
 
     Examples
     --------
@@ -110,7 +112,7 @@ class Bermudan(Problem):
         return tuple(discount_of(self.model, time) for time in self.times)
 
     def singly(self) -> tuple["Bermudan", ...]:
-        """One option for each payoff."""
+        """A separate option for each of the payoffs."""
         return tuple(evolve(self, payoff=each) for each in self.european.payoffs)
 
     @cached_property
@@ -143,7 +145,7 @@ class Bermudan(Problem):
         return self.model.simulate(states, leg, normals)[:, 0] if leg.steps else states
 
     def exercise_value(self, date: int, states: Array) -> Array:
-        """What exercise at ``times[date]`` is worth at time 0, never less than 0.
+        """The payoff of exercise at ``times[date]``, discounted to today and floored at 0.
 
         `states` has shape (n, variables), and the result (n,), or (n, payoffs) for a list.
         """
@@ -159,7 +161,7 @@ class Bermudan(Problem):
 
     @property
     def output_names(self) -> tuple[Hashable, ...] | None:
-        """The keys of a dict of payoffs."""
+        """The payoffs' keys if they were given as a dict, and otherwise None."""
         return labels_of(self.payoff)
 
     @property
@@ -190,7 +192,7 @@ class Bermudan(Problem):
         return self.european.noise
 
     def evaluate(self, noise: Array) -> Array:
-        """The best exercise value along the one path that a constant problem has."""
+        """The best discounted exercise value. It is defined only if the path is not random."""
         normals = self.european.normals(noise[:, : self.noise.dim])
         states = self.model.simulate(
             self.model.initial_state[np.newaxis], self.european.grid, normals

@@ -49,15 +49,18 @@ class Dated(Payoff):
 
 
 class TimedPayoff(Dated):
-    """The base of a payoff that sees its dates and discounts: write `present_value`.
+    """The base class of a payoff that needs its dates, its discount factors or the whole path.
+
+    Derive from it, and write `present_value`.
 
     Attributes
     ----------
     continuous : bool
-        Set it to True to see ``paths.fine``, the prices at every time step. Unless the option gives
-        its steps, they are then refined under any model, and the error includes their bias.
+        Set it to True to use ``paths.fine``, which holds the prices at every time step. Unless the
+        option gives its `steps`, they are then refined under any model, and the error bar includes
+        their bias. By default False.
     weak_order : float
-        The order at which that bias falls with the step, by default 1.
+        The power of the step's length to which that bias is proportional, by default 1.
 
     Examples
     --------
@@ -103,12 +106,13 @@ class TimedPayoff(Dated):
 @final
 @frozen(init=False)
 class CashFlows(Dated):
-    """Pays an amount on each date, which is discounted from that date.
+    """Pays an amount on each of the option's dates. Each is discounted from its own date.
 
     Parameters
     ----------
     f : callable
-        Takes paths, shape (n, dates, assets), and gives the amounts, shape (n, dates).
+        Takes the prices, shape (n, dates, assets), and returns the undiscounted amounts, shape
+        (n, dates), with 0 where nothing is paid.
 
     Examples
     --------
@@ -143,21 +147,23 @@ class CashFlows(Dated):
 class Autocallable(Dated):
     """A note of notional 1 that is redeemed on the first date when its worst asset is high enough.
 
-    With p the least of the prices over their `initial` ones, the first date with ``p >= trigger``
-    pays that date's redemption. If there is none, maturity pays 1 if ``p >= protection`` on the
-    last date, and p otherwise.
+    On each date, let w be the lowest ratio of an asset's price to its `initial` price. On the first
+    date with ``w >= trigger``, the note pays that date's redemption and ends. If that never
+    happens, it pays at maturity: 1 if ``w >= protection`` on the last date, and otherwise w.
 
     Parameters
     ----------
     initial : float or array_like, shape (assets,)
-        The prices that performance is measured from. A Series or a dict is matched to the model's
+        The prices from which performance is measured. A Series or a dict is matched to the model's
         assets by label, if they have labels.
     trigger : float or array_like, shape (dates,)
-        As a share of `initial`, such as 1.0. A list gives one for each date.
+        The level for early redemption, as a fraction of `initial`, such as 1.0. A list gives one
+        level for each date.
     redemptions : float or array_like, shape (dates,)
-        What each date pays if the note is called then, with its coupons: 1.04, 1.08, ...
+        The amount that is paid if the note is redeemed on each date. It includes the notional and
+        any coupons, as in ``[1.04, 1.08, 1.12]``.
     protection : float
-        As a share of `initial`, such as 0.7.
+        The level below which the notional is at risk, as a fraction of `initial`, such as 0.7.
 
     Examples
     --------

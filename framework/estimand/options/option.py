@@ -52,34 +52,41 @@ _LEAST_DISCOUNT = math.exp(-700)  # The exponential overflows just past 700.
 @final
 @frozen(init=False)
 class Option(Problem):
-    """The value today of a payoff on a model's paths.
+    """Today's value of a payoff on the prices that a model simulates, with no early exercise.
 
     Parameters
     ----------
     model : Model
         The dynamics of the prices, and the rate that discounts the payoff.
     payoff : Payoff, callable, or a list or dict of them
-        A function takes paths, shape (n, dates, assets), and gives (n,) or (n, outputs). The
-        payoffs of a list share one sample.
+        A built-in payoff such as `Call`, or a function that takes the prices, shape
+        (n, dates, assets), and returns the undiscounted amounts, shape (n,) or (n, outputs). The
+        payoffs of a list or a dict are separate outputs, computed from the same paths.
     maturity : float
-        In years.
+        The time T of the payment, in years from today.
     dates : int or array_like, optional
-        The times that the payoff sees. A count m means T/m, 2T/m, ..., T; time 0 counts only if it
-        is listed. By default the maturity alone.
+        The times at which the payoff observes the prices: increasing times in years, or a count m
+        for T/m, 2T/m, ..., T. Today's prices are observed only if 0 is listed. By default the
+        maturity is the only date.
     steps : int or array_like of int, optional
-        The time between dates is cut into equal steps no longer than ``maturity / steps``. A list
-        gives the number of steps up to each date. The error leaves out the bias that they cause.
-        By default the method chooses the steps, and the error includes their bias.
+        The time steps of the simulation. With a number, each interval between dates is cut into
+        equal steps no longer than ``maturity / steps``. A list gives the number of steps in each
+        interval. The error bar then leaves out the time-step bias. By default the steps are left
+        open: the method refines them, and the error bar includes their bias.
     construction : {"auto", "increments", "bridge", "pca"}, optional
-        How noise becomes Brownian motion. It changes no expectation.
+        How the normal noise becomes Brownian motion: step by step, by the Brownian bridge, or by
+        principal components. It affects the speed of convergence, and not the price. The default,
+        ``"auto"``, takes increments for random points, and one of the other two for quasi-random
+        points and sparse grids.
     halvings : int, optional
-        Each of the `steps` is then halved this many times, by Brownian bridges on further noise.
-        The noise of the option with fewer halvings is the leading part of this one's.
+        The number of times that each of the `steps` is halved, by default 0. The midpoints come
+        from Brownian bridges on further coordinates of the noise. So options that differ only in
+        `halvings` follow the same Brownian motion, as multilevel methods need.
 
     Notes
     -----
     The value is ``model.discount(maturity) * E[payoff(S)]``, where S holds the prices on the dates.
-    A payoff that pays earlier, as `CashFlows` does, has each payment discounted from its own time.
+    If a payoff pays earlier, as `CashFlows` does, each payment is discounted from its own time.
 
     Examples
     --------
@@ -156,7 +163,7 @@ class Option(Problem):
 
     @property
     def path_payoff(self) -> PathFunction | tuple[PathFunction, ...]:
-        """`payoff`, declared for smoothing: the value is `discount` times this of the paths."""
+        """`payoff` as a function of the prices alone. A path is worth `discount` times this."""
         declared = self._terms.declared
         return declared if isinstance(self.payoff, tuple) else declared[0]
 
@@ -189,11 +196,11 @@ class Option(Problem):
 
     @cached_property
     def stepping(self) -> Stepping | None:
-        """The present time steps; None if the value does not depend on them."""
+        """A description of the time steps; None if the value does not depend on them."""
         return self._timetable.stepping()
 
     def on_grid(self, counts: tuple[int, ...], halvings: int = 0) -> "Option":
-        """The option with `counts` steps up to each date, each then halved `halvings` times."""
+        """The same option with ``counts[k]`` steps up to date k, each halved `halvings` times."""
         return self._restepped(self._timetable.gridded_model, counts, halvings, self.construction)
 
     @cached_property
@@ -235,7 +242,7 @@ class Option(Problem):
 
     @property
     def output_names(self) -> tuple[Hashable, ...] | None:
-        """The keys of a dict of payoffs."""
+        """The payoffs' keys if they were given as a dict, and otherwise None."""
         return labels_of(self.payoff)
 
     @property
@@ -321,9 +328,10 @@ class Option(Problem):
         return model, self._constructed(self.model.factor_variances[:-1])
 
     def normals(self, noise: Array) -> Array:
-        """The model's normals, shape (n, steps, factors): an orthogonal map of the noise.
+        """Map noise, shape (n, dim), to the normals that drive the model, (n, steps, factors).
 
-        A payoff that draws what happens between the dates keeps the first coordinates for that.
+        The map is the orthogonal one that `construction` names. If a payoff samples a continuous
+        extreme or the time of a touch, the first coordinates are used for that, and are skipped.
         """
         own = self._terms.normals
         return self._construction.normals(noise[:, own:] if own else noise)
@@ -351,7 +359,7 @@ class Option(Problem):
             return self.model.simulate(self._start, grid, normals)
 
     def inputs(self, noise: Array) -> Array:
-        """The paths that this noise gives, shape (n, dates, assets)."""
+        """Map noise, shape (n, dim), to the prices on the dates, shape (n, dates, assets)."""
         return self._states(self.grid, self.normals(noise))[:, :, : self.model.assets]
 
     @cached_property

@@ -23,14 +23,20 @@ EXTRA_NORMALS: Mapping[Watch, int] = {"maximum": 1, "minimum": 1, "hit time": 2}
 
 @frozen(eq=False)
 class FinePaths:
-    """A block of paths at every time of the grid, from time 0 to the last date.
+    """Simulated paths at every time of the grid, from time 0 to the last date.
+
+    A `TimedPayoff` whose `continuous` is True gets it as ``paths.fine``.
 
     Attributes
     ----------
     prices : ndarray, shape (n, steps + 1, assets)
-    times, discounts : ndarray, shape (steps + 1,)
-    observed : ndarray, shape (dates,)
-        The positions of the dates among the times.
+        The prices at each time.
+    times : ndarray, shape (steps + 1,)
+        The times of the grid, in years.
+    discounts : ndarray, shape (steps + 1,)
+        Today's value of 1 paid at each time.
+    observed : ndarray of int, shape (dates,)
+        The positions of the option's dates in `times`.
     """
 
     prices: Array
@@ -47,7 +53,16 @@ class FinePaths:
     def survival(self, below: float | None = None, above: float | None = None) -> Array:
         """The probability that no asset has touched a barrier by each time, given these prices.
 
-        Returns shape (n, steps + 1). Between two times a price is its model's Brownian bridge.
+        Between two times of the grid, each price is taken to follow its model's Brownian bridge.
+
+        Parameters
+        ----------
+        below, above : float, optional
+            The lower and the upper barrier. Give one or both.
+
+        Returns
+        -------
+        ndarray, shape (n, steps + 1)
         """
         if below is None and above is None:
             raise InvalidInput("survival needs a barrier: give below, above or both.")
@@ -188,7 +203,7 @@ def inside(prices: Array, below: float | None, above: float | None) -> Array:
 
 @frozen(eq=False)
 class Paths:
-    """A block of paths on an option's dates, as a `TimedPayoff` sees it. Do not write to it.
+    """Simulated paths on an option's dates, as a `TimedPayoff` gets them. Do not modify them.
 
     Attributes
     ----------

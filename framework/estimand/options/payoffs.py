@@ -28,12 +28,16 @@ _ONLY_ASSET = Basket(1.0)
 
 
 class Payoff(PathRule):
-    """A built-in payoff. Any function from paths, shape (n, dates, assets), to (n,) serves too."""
+    """The base class of the built-in payoffs.
+
+    A payoff of your own need not derive from it. Any function serves that takes the prices, shape
+    (n, dates, assets), and returns the undiscounted amounts, shape (n,).
+    """
 
     __slots__ = ()
 
     def void(self, spots: Array) -> bool:
-        """Whether these prices on the first date, shape (assets,), already make it pay nothing."""
+        """Whether it is sure to pay nothing, given the first date's prices, shape (assets,)."""
         return False
 
     @property
@@ -45,12 +49,12 @@ class Payoff(PathRule):
 @final
 @frozen(init=False)
 class Cash(Payoff):
-    """Pays a fixed amount at maturity. Under a barrier it makes a touch or a no-touch option.
+    """Pays a fixed amount at maturity. Inside a barrier, it makes a one-touch or a no-touch.
 
     Parameters
     ----------
     amount : float
-        What is paid.
+        The amount that is paid, before discounting.
 
     Examples
     --------
@@ -115,7 +119,7 @@ class _KinkPayoff(Payoff):
 
     @abstractmethod
     def moneyness(self, paths: Array) -> Array:
-        """How far in the money each path ends, shape (n,); negative when it is out."""
+        """How far in the money each path is, shape (n,). It is negative out of the money."""
 
     @abstractmethod
     def _moneyness_of(self, paths: Array | Paths) -> Array:
@@ -133,16 +137,17 @@ class _KinkPayoff(Payoff):
 
 @frozen(init=False)
 class StrikePayoff(_KinkPayoff):
-    """A payoff that compares one number with a strike.
+    """The base class of calls, puts and digitals, which compare an underlying with a strike.
 
-    Its moneyness is ``sign * (on - strike)``. A function given as either is taken to be smooth.
+    The moneyness is ``sign * (on - strike)``, where `sign` is 1 for a call and -1 for a put. If
+    `on` or `strike` is a function of your own, smoothing assumes that it has no kink or jump.
 
     Parameters
     ----------
     strike : float or callable
-        The level that `on` is compared with. An underlying makes it a floating strike.
+        A number for a fixed strike, or any underlying for a floating one.
     on : callable, optional
-        An underlying, as for `Call`. By default the one asset's price on the last date.
+        The underlying, as for `Call`. By default it is the only asset's price on the last date.
     """
 
     sign: ClassVar[int]
@@ -184,7 +189,7 @@ class StrikePayoff(_KinkPayoff):
         return all(map(_is_smooth, self._sides))
 
     def underlying_form(self, dates: int, assets: int) -> LinearForm | None:
-        """What a fixed strike is compared with, as a weighted sum over paths, if it is one."""
+        """The underlying as a `LinearForm`; None if it is not one, or if the strike floats."""
         affine = None if callable(self.strike) else self._net_form(dates, assets)
         return None if affine is None or affine.constant else affine.form
 
@@ -275,12 +280,12 @@ class Call(StrikePayoff):
     Parameters
     ----------
     strike : float or callable
-        The level that `on` is compared with. An underlying makes it a floating strike:
-        ``Call(Minimum())`` is a lookback, and ``Call(Fixing(0.25))`` a forward start.
+        A number for a fixed strike, or any underlying for a floating one. For example,
+        ``Call(Minimum())`` is a lookback, and ``Call(Fixing(0.25))`` is a forward start.
     on : callable, optional
-        `Average`, `GeometricAverage`, `Maximum`, `Minimum`, `Fixing`, `Basket`, `Best`, `Worst`, or
-        a function from paths, shape (n, dates, assets), to (n,). By default the one asset's price
-        on the last date.
+        The underlying: `Average`, `GeometricAverage`, `Maximum`, `Minimum`, `Fixing`, `Basket`,
+        `Best`, `Worst`, or a function from the prices, shape (n, dates, assets), to shape (n,). By
+        default it is the price on the last date. With several assets it must be given.
 
     Examples
     --------
@@ -302,9 +307,9 @@ class Put(StrikePayoff):
     Parameters
     ----------
     strike : float or callable
-        The level that `on` is compared with. An underlying makes it a floating strike.
+        A number for a fixed strike, or any underlying for a floating one.
     on : callable, optional
-        An underlying, as for `Call`. By default the one asset's price on the last date.
+        The underlying, as for `Call`. By default it is the only asset's price on the last date.
 
     Examples
     --------
@@ -321,14 +326,14 @@ class Put(StrikePayoff):
 
 @final
 class DigitalCall(StrikePayoff):
-    """Pays 1 if ``on > strike``.
+    """Pays 1 if ``on > strike``, and otherwise 0.
 
     Parameters
     ----------
     strike : float or callable
-        The level that `on` is compared with. An underlying makes it a floating strike.
+        A number for a fixed strike, or any underlying for a floating one.
     on : callable, optional
-        An underlying, as for `Call`. By default the one asset's price on the last date.
+        The underlying, as for `Call`. By default it is the only asset's price on the last date.
 
     Examples
     --------
@@ -345,14 +350,14 @@ class DigitalCall(StrikePayoff):
 
 @final
 class DigitalPut(StrikePayoff):
-    """Pays 1 if ``on < strike``.
+    """Pays 1 if ``on < strike``, and otherwise 0.
 
     Parameters
     ----------
     strike : float or callable
-        The level that `on` is compared with. An underlying makes it a floating strike.
+        A number for a fixed strike, or any underlying for a floating one.
     on : callable, optional
-        An underlying, as for `Call`. By default the one asset's price on the last date.
+        The underlying, as for `Call`. By default it is the only asset's price on the last date.
 
     Examples
     --------
@@ -404,13 +409,14 @@ class _DeclaredKink(_KinkPayoff):
 class PositivePart(_DeclaredKink):
     """``max(phi, 0)`` for a function of your own, as a payoff or as an integrand.
 
-    Written this way, its kink can be smoothed.
+    This form tells Estimand that the kink lies at ``phi = 0``, so a method can integrate across it.
 
     Parameters
     ----------
     phi : callable
-        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It may use
-        ``min``, ``max`` and ``abs``, but a smooth one converges faster.
+        Takes an option's prices, shape (n, dates, assets), or an integral's points, shape (n, dim),
+        and returns shape (n,). It should be continuous. It may use ``min``, ``max`` and ``abs``,
+        but the estimate converges faster if it is smooth.
 
     References
     ----------
@@ -434,13 +440,15 @@ class PositivePart(_DeclaredKink):
 class Indicator(_DeclaredKink):
     """1 where ``phi > 0`` and 0 elsewhere, as a payoff or as an integrand.
 
-    Written this way, its jump can be smoothed, which finds even a very small probability.
+    This form tells Estimand that the jump lies at ``phi = 0``, so a method can integrate across it
+    or sample near it. Even a very small probability can then be estimated.
 
     Parameters
     ----------
     phi : callable
-        Takes paths, shape (n, dates, assets), or points, shape (n, dim), and gives (n,). It may use
-        ``min``, ``max`` and ``abs``, but a smooth one converges faster.
+        Takes an option's prices, shape (n, dates, assets), or an integral's points, shape (n, dim),
+        and returns shape (n,). It should be continuous. It may use ``min``, ``max`` and ``abs``,
+        but the estimate converges faster if it is smooth.
 
     References
     ----------

@@ -26,20 +26,22 @@ def _fitted(name: str, values: Array, shape: tuple[int, ...], meaning: str) -> A
 @final
 @frozen(init=False, eq=False)
 class Condition:
-    """That prices are above, or below, some levels.
+    """The condition that prices are above, or below, given levels. A `Piece` pays on conditions.
 
     Parameters
     ----------
     side : {"above", "below"}
-        Where a price must be.
+        The side of its level on which a price must lie. The inequality is strict.
     levels : array_like
-        Broadcast to shape (dates, assets), so one for each date is a column. An infinite level
-        makes a price always pass, or never.
+        It is broadcast to shape (dates, assets). So a flat list gives a level for each asset, and a
+        column, shape (dates, 1), gives one for each date. Use an infinite level for a price that
+        should always pass the test, or never.
     assets : {"all", "any"}, optional
-        Which of a date's prices must be on that side.
+        Whether all the assets must pass the test on a date, which is the default, or at least one.
     dates : {"this", "earlier", "all", "any"}, optional
-        When that must hold: on the date of the payment, on every date before it, on every date up
-        to and including it, or on at least one of those.
+        The dates on which that must be so. The default, ``"this"``, is the date on which the
+        payment is decided. ``"earlier"`` is every date before it, ``"all"`` is every date up to
+        and including it, and ``"any"`` is at least one of those.
     """
 
     side: str
@@ -81,20 +83,23 @@ class Condition:
 @final
 @frozen(init=False, eq=False)
 class Piece:
-    """A payment that is linear in the prices, and is made if all its conditions hold.
+    """A payment that is linear in the prices, and is made only if all its conditions hold.
+
+    A payoff that is a sum of pieces can be smoothed: see `SumOfPieces`.
 
     Parameters
     ----------
     cash : float or array_like, shape (dates,)
-        One amount is decided on the last date and paid at maturity. With one for each date, each is
-        decided and paid on its date.
+        The fixed part of the payment. A single amount is decided on the last date and paid at
+        maturity. With an amount for each date, each is decided and paid on its own date.
     when : sequence of Condition, optional
-        They must all hold.
+        The conditions, which must all hold. By default there are none.
     shares : float or array_like, shape (assets,), optional
-        With one amount of cash, so many of each asset's last price are paid as well.
+        The payment also includes ``shares * price`` for each asset, at its price on the last date.
+        By default 0. It can be used only with a single amount of `cash`.
     of : {"all", "worst", "best"}, optional
-        Whether every asset is paid, or only that with the least or the greatest
-        ``abs(shares) * price``.
+        Which assets' shares are paid: all of them, which is the default, or only those of the asset
+        with the lowest or the highest ``abs(shares) * price``.
 
     Examples
     --------
@@ -134,7 +139,10 @@ class Piece:
             raise InvalidInput(f"of={of!r} compares the assets, so none of shares may be 0.")
 
     def cash_on(self, discounts: Array) -> Array:
-        """The cash in money of maturity, given that of 1 on each date: shape (dates,), or (1,)."""
+        """The cash amounts, valued at maturity: shape (dates,), or (1,) for a single amount.
+
+        `discounts`, shape (dates,), holds the value at maturity of 1 paid on each date.
+        """
         if not self.cash.ndim:
             return self.cash.reshape(1)
         return _fitted("cash", self.cash, discounts.shape, "(dates,)") * discounts
@@ -148,9 +156,9 @@ class Piece:
         return restated(self, when=(*self.when, *conditions))
 
     def paid(self, paths: Array, discounts: ArrayLike = 1.0) -> Array:
-        """What paths, shape (n, dates, assets), pay in money of maturity, shape (n,).
+        """What paths, shape (n, dates, assets), pay, valued at maturity: shape (n,).
 
-        `discounts` holds what 1 paid on each date is worth at maturity.
+        `discounts` holds the value at maturity of 1 paid on each date, by default 1.
         """
         count, dates, assets = paths.shape
         owed = np.ones((count, dates), np.bool_)
@@ -168,7 +176,7 @@ class SumOfPieces(Capability, Protocol):
     """A payoff or an integrand that may be a sum of `Piece`s, so that its kinks can be smoothed."""
 
     def linear_pieces(self, dates: int, assets: int) -> Sequence[Piece] | None:
-        """The pieces that add up to it on paths of this shape; None if there are none.
+        """The pieces that add up to it on paths of this shape; None if it is no such sum.
 
         An integrand's inputs count as the assets of one date.
         """

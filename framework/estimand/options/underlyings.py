@@ -97,7 +97,8 @@ class Average(_Mean):
     Parameters
     ----------
     past : array_like, shape (fixings,) or (fixings, assets), optional
-        Prices that are already fixed. Each counts as much as one to come.
+        Prices that have been fixed already, by default none. Each has the same weight in the mean
+        as a future price.
 
     Examples
     --------
@@ -131,12 +132,13 @@ class Average(_Mean):
 class GeometricAverage(_Mean):
     """The geometric mean of the prices, over the dates and the assets.
 
-    A price that Euler's rule has taken below zero counts as zero.
+    A negative price, which Euler's scheme can produce, counts as zero.
 
     Parameters
     ----------
     past : array_like, shape (fixings,) or (fixings, assets), optional
-        Prices that are already fixed. Each counts as much as one to come.
+        Prices that have been fixed already, by default none. Each has the same weight in the mean
+        as a future price.
 
     Examples
     --------
@@ -229,9 +231,9 @@ class Maximum(Extreme):
     Parameters
     ----------
     past : array_like, optional
-        Prices that are already fixed, or just the highest so far.
+        Prices that have been fixed already, by default none. The highest so far is enough.
     continuous : bool, optional
-        Whether every instant from today to the last date counts, and not the dates alone.
+        If True, every instant from today to the last date counts. By default only the dates do.
 
     Examples
     --------
@@ -253,9 +255,9 @@ class Minimum(Extreme):
     Parameters
     ----------
     past : array_like, optional
-        Prices that are already fixed, or just the lowest so far.
+        Prices that have been fixed already, by default none. The lowest so far is enough.
     continuous : bool, optional
-        Whether every instant from today to the last date counts, and not the dates alone.
+        If True, every instant from today to the last date counts. By default only the dates do.
 
     Examples
     --------
@@ -273,14 +275,14 @@ class Minimum(Extreme):
 @final
 @frozen(init=False)
 class Fixing(_LinearRule):
-    """A multiple of the one asset's price on one of the dates.
+    """A multiple of the price on one of the option's dates. The model must have one asset.
 
     Parameters
     ----------
     time : float
-        In years. It must be among the option's dates.
+        The time of the fixing, in years from today. It must be one of the option's dates.
     scale : float, optional
-        The multiple. As a strike, it is a forward start's moneyness.
+        The multiple, by default 1. For a forward start struck at 105% of that price, give 1.05.
 
     Examples
     --------
@@ -352,7 +354,7 @@ class _FixedOn(_LinearRule):
 @final
 @frozen(init=False)
 class Basket(_LinearRule):
-    """A weighted sum of the final prices.
+    """A weighted sum of the assets' prices on the last date.
 
     Parameters
     ----------
@@ -402,7 +404,7 @@ def _last(paths: Array) -> Array:
 @final
 @frozen
 class Best(PathRule):
-    """The highest of the final prices, or of an expectation's inputs.
+    """The highest of the assets' prices on the last date. In an `Expectation`, the highest input.
 
     Examples
     --------
@@ -420,7 +422,7 @@ class Best(PathRule):
 @final
 @frozen
 class Worst(PathRule):
-    """The lowest of the final prices, or of an expectation's inputs.
+    """The lowest of the assets' prices on the last date. In an `Expectation`, the lowest input.
 
     Examples
     --------
