@@ -80,35 +80,39 @@ def _in_one_order(**inputs: Any) -> tuple[list[Any], dict[str, Labels]]:
 @final
 @frozen(init=False, repr=False)
 class BlackScholes(Model):
-    """Prices that follow ``dS = (rate - dividend) S dt + vol S dW``.
+    """One or more prices that follow ``dS = (rate - dividend) S dt + vol S dW``.
 
     Parameters
     ----------
     spot : float or array_like, shape (assets,)
-        The prices at time 0. Here and below, one entry serves every asset.
+        Today's prices. For this, `vol` and `dividend`, a single value applies to every asset.
     vol : float, Curve, or one of them for each asset
-        The annual volatilities.
+        The annual volatilities, as fractions: 0.2 means 20%.
     rate : float or Curve, optional
-        The risk-free rate, continuously compounded, per year.
+        The risk-free rate, continuously compounded, per year. By default 0.
     dividend : float, Curve, or one of them for each asset, optional
-        The dividend yields, in the same units.
+        The continuous dividend yields, per year. By default 0.
     corr : float or array_like, shape (assets, assets), optional
-        The correlation of every pair, or a matrix, which may be singular. By default none.
+        The correlation of the Brownian motions: one number for every pair, or a matrix, which may
+        be singular. By default the assets are independent.
     scheme : {"exact", "euler"}, optional
-        The exact step has no bias at any length. Euler's rule steps the price, and has one.
+        The default, ``"exact"``, samples the log-normal law, and has no time-step bias. ``"euler"``
+        applies Euler's scheme to the price, which has the weak order 1.
     cash_dividends : mapping, optional
-        From a time to an amount, or to an amount for each asset. The price then drops by it, to no
-        less than 0. A date at that time sees the price after the drop.
+        Maps each time, in years, to an amount, or to an amount for each asset. At that time the
+        price drops by the amount, but not below 0. A payoff that observes the price at that time
+        sees it after the drop. By default there are none.
 
     Notes
     -----
     Series, DataFrames and dicts are matched by label. The assets are in the order of the first of
     `spot`, `vol`, `dividend` and `corr` that has labels.
 
-    The exact step is ``S exp((rate - dividend - vol^2 / 2) dt + vol sqrt(dt) Z)``. Correlated
-    assets are driven by the principal components of their covariance, the largest first, so a
-    singular matrix needs fewer factors than there are assets. Under curves the step takes their
-    integrals, so it stays exact however many pillars it spans.
+    An exact step of length dt multiplies the price by
+    ``exp((rate - dividend - vol^2 / 2) dt + vol sqrt(dt) Z)``, for a standard normal Z. Curves are
+    integrated over the step, so it stays exact however many pillars it spans. Correlated assets are
+    driven by the principal components of their covariance, the largest first. So a singular matrix
+    needs fewer normals than there are assets.
 
     Examples
     --------

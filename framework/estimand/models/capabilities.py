@@ -22,16 +22,16 @@ class LogNormal(Capability, Protocol):
 
 @runtime_checkable
 class IndependentReturns(Capability, Protocol):
-    """A model whose log-returns are normal and independent of the past, but for any drops."""
+    """A model whose log-returns are normal and independent of the past, cash dividends aside."""
 
     def period_laws(self, times: Array) -> tuple[Array, Array]:
-        """Their means and variances between consecutive times, each of shape (periods, assets)."""
+        """Log-returns' means and variances between consecutive times, each (periods, assets)."""
 
 
 @switched_by("price_drops")
 @runtime_checkable
 class DropsPrices(Capability, Protocol):
-    """A model whose prices may drop by known amounts, to no less than 0, at some breakpoints."""
+    """A model whose prices drop by known amounts at known times, but not below 0."""
 
     @property
     def price_drops(self) -> tuple[Array, Array] | None:
@@ -99,7 +99,11 @@ class PathTransform(Capability, Protocol):
 @switched_by("conditionally_lognormal")
 @runtime_checkable
 class ConditionallyLogNormal(Capability, Protocol):
-    """A model of one asset whose last factor may be noise that only the price sees."""
+    """A one-asset model whose log-prices are normal, given all its factors except the last.
+
+    A factor is one of the independent normal variables that drive a step. Under stochastic
+    volatility, the last factor is the part of the price's noise that the variance does not share.
+    """
 
     @property
     def conditionally_lognormal(self) -> bool:
@@ -130,19 +134,23 @@ class ConditionallyLogNormal(Capability, Protocol):
 
 @runtime_checkable
 class ChoosesScheme(Capability, Protocol):
-    """A model that may have left its scheme open."""
+    """A model that chooses its own scheme when the option leaves the time steps open."""
 
     def for_refinement(self) -> Model:
-        """The same dynamics, under the scheme that best approaches continuous time."""
+        """The same model, with the scheme whose bias falls fastest as the grid is refined."""
 
     @property
     def lasting_bias(self) -> str | None:
-        """A phrase for any bias of the scheme that stays however many steps are taken."""
+        """A description of any bias of the scheme that no number of steps removes, or None."""
 
 
 @runtime_checkable
 class StepsExactly(Capability, Protocol):
-    """A model with an exact but expensive scheme, and a cheap one that is close to it."""
+    """A model with an exact but expensive scheme, and a cheap one that approximates it.
+
+    Its paths then take one step to each date. Most use the cheap scheme, and a few measure that
+    scheme's bias against the exact one.
+    """
 
     def date_to_date(self) -> tuple[Model, Model] | None:
         """The same dynamics under the cheap scheme and under the exact one, on the same normals.
@@ -154,11 +162,14 @@ class StepsExactly(Capability, Protocol):
 @switched_by("jumps_with")
 @runtime_checkable
 class PathsJump(Capability, Protocol):
-    """A model whose path on given noise may jump as a parameter moves, as a Poisson count does."""
+    """A model whose path, for fixed noise, is a discontinuous function of some parameters.
+
+    That is so if the scheme samples a Poisson count. Finite differences then use a wide bump.
+    """
 
     @property
     def jumps_with(self) -> tuple[float, ...] | None:
-        """The values of those parameters; None if there are none. A step's length is one too."""
+        """The values of those parameters, or None. A step's length always counts as one."""
 
 
 @runtime_checkable
@@ -181,11 +192,11 @@ class HasSafeOrder(Capability, Protocol):
 
 @runtime_checkable
 class HasTimeScale(Capability, Protocol):
-    """A model that knows how long a step can be before halving it tells nothing of the limit."""
+    """A model that knows how short its steps must be for their bias to fall at the weak order."""
 
     @property
     def time_scale(self) -> float:
-        """That length, in years."""
+        """The longest such step, in years. The first grid of a refinement is no coarser."""
 
 
 @runtime_checkable
@@ -247,15 +258,19 @@ class AffineFactors(NamedTuple):
 @switched_by("affine_factors")
 @runtime_checkable
 class AffineReturns(Capability, Protocol):
-    """A model whose prices may be exponentials or polynomials in some of its noise."""
+    """A model whose returns or log-returns are affine in some of its factors.
+
+    The prices are then polynomials or exponentials in that noise, so a payoff's kink can be
+    integrated out in closed form.
+    """
 
     @property
     def affine_factors(self) -> AffineFactors | None:
-        """Those factors, if the scheme has any."""
+        """Those factors; None if the scheme has none."""
 
 
 class Bridges(NamedTuple):
-    """Each price within each time step, as a Brownian bridge between the step's two ends.
+    """The Brownian bridges that describe each price between the two ends of each time step.
 
     The arrays broadcast to shape (n, steps, assets).
 
@@ -264,11 +279,13 @@ class Bridges(NamedTuple):
     variances : ndarray
         The quadratic variation over each step.
     logarithmic : bool
-        Whether the bridges are in the log-prices, or else in the prices.
+        Whether the bridges describe the log-prices, which is the default, or the prices.
     skews : ndarray or None
-        The slope of `variances` in the bridge's own level, where the two move together.
+        The derivative of `variances` with respect to the log-price (or the price), if volatility
+        and price move together. By default None, for no such dependence.
     ends : ndarray or None
-        The prices just before each step ends, if they may jump there, as by a cash dividend.
+        The prices just before the end of each step, if they may jump there, as they do at a cash
+        dividend. By default None, for no jumps.
     """
 
     variances: Array
@@ -290,7 +307,7 @@ class HasBridges(Capability, Protocol):
 
     @property
     def exact_bridges(self) -> bool:
-        """Whether that is the true law on steps of any length, with independent assets."""
+        """Whether the bridges are the exact law on any step, and are independent across assets."""
 
 
 @runtime_checkable

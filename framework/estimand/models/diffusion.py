@@ -37,29 +37,34 @@ _BATCH_NUMBERS = 2**18  # The readings held before they are mixed down: a block'
 @final
 @frozen(init=False, repr=False)
 class Diffusion(Model):
-    """``dX = drift(t, X) dt + diffusion(t, X) dW``, by the Euler-Maruyama scheme.
+    """Any equation ``dX = drift(t, X) dt + diffusion(t, X) dW``, by the Euler-Maruyama scheme.
 
     Parameters
     ----------
     x0 : float or array_like, shape (d,)
-        The state at time 0. A payoff sees every coordinate as an asset.
+        The state at time 0. A payoff sees each coordinate as an asset.
     drift : callable
-        Takes a time and states, shape (n, d), and gives (n, d).
+        Takes a time and an array of states, shape (n, d), and returns shape (n, d). If it does not
+        depend on the state or the coordinate, it may return one number.
     diffusion : callable
-        Takes the same, and gives (n, d) for one independent noise a coordinate, or (n, d, factors).
-        Either function may give one number where it is the same everywhere.
+        Takes the same arguments, and returns the diffusion matrix, shape (n, d, factors), where
+        `factors` is the number of independent Brownian motions. If the matrix is diagonal, it may
+        return just the diagonal, shape (n, d), or one number.
     rate : float or Curve, optional
-        It discounts payoffs, and does not enter the drift.
+        The rate at which payoffs are discounted, by default 0. It is not added to the drift.
     breakpoints : array_like, optional
-        Times at which the functions jump. Every grid visits them, and each step then reads the
-        functions at its middle time.
+        Times at which the two functions jump, by default none. Every time grid includes them, and
+        each step then evaluates the functions at its middle time.
 
     Notes
     -----
-    A step is ``X + drift(t, X) dt + diffusion(t, X) sqrt(dt) Z``, which has weak order 1.
-    When the steps are open, both functions are first read at a few thousand times, and the grids
-    are fitted to any jumps, spikes and oscillation that they show. Each step then reads them at
-    its middle time. A coordinate with a constant drift and no noise is a clock, and counts as time.
+    A step is ``X + drift(t, X) dt + diffusion(t, X) sqrt(dt) Z``, for standard normal Z. This has
+    the weak order 1.
+
+    If the option gives no `steps` and the functions depend on time, they are first evaluated at a
+    few thousand times. The grids are then adapted to any jumps, spikes and oscillation that were
+    found, and each step evaluates the functions at its middle time. A coordinate with a constant
+    drift and no noise is a clock, and dependence on it counts as dependence on time.
 
     References
     ----------

@@ -39,9 +39,10 @@ def discounts_of(model: Model, times: ArrayLike) -> Array:
     Parameters
     ----------
     model : Model
-        Its method `discount` is used. If it has a setting of that name instead, its `rate` is.
+        Its method `discount` is called. If the model uses that name for a parameter, the discount
+        factors are computed from its `rate`.
     times : float or array_like
-        In years. The result has their shape.
+        The times of payment, in years. The result has the same shape.
 
     Examples
     --------

@@ -203,7 +203,8 @@ class StochasticVolatility(Model):
         degree : int
             The highest power, at most 64.
         centre, scale : float, optional
-            They standardise the log-return. Its mean and deviation keep high moments in range.
+            By default 0 and 1. Give the log-return's mean and standard deviation, so that high
+            moments stay accurate.
 
         Returns
         -------

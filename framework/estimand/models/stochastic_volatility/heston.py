@@ -30,30 +30,43 @@ from estimand.support.registry import resolve
 @final
 @frozen(init=False)
 class Heston(StochasticVolatility):
-    """A price whose variance follows ``dv = kappa (theta - v) dt + xi sqrt(v) dW``.
+    """Heston's model: one price, whose variance is a mean-reverting square-root process.
 
     Parameters
     ----------
-    spot, v0 : float
-        The price and the variance at time 0.
+    spot : float
+        Today's price.
+    v0 : float
+        Today's variance: 0.04 means a volatility of 20%.
     kappa, theta, xi : float
-        The variance's speed of mean reversion, long-run level and volatility, each at least 0.
+        The variance's speed of mean reversion, its long-run mean and its volatility. Each must be
+        at least 0.
     rho : float
-        The correlation of the price's and the variance's noise.
+        The correlation of the two Brownian motions, from -1 to 1.
     rate, dividend : float or Curve, optional
-        The risk-free rate and the dividend yield, continuously compounded, per year.
+        The risk-free rate and the dividend yield, continuously compounded, per year. Both are 0 by
+        default.
     scheme : str or HestonScheme, optional
-        ``"full-truncation"``, ``"partial-truncation"``, ``"reflection"``, ``"abr"``, ``"ou"``,
-        ``"qe"``, ``"poisson"`` or ``"ninomiya-victoir"``. When an option gives its `steps`,
-        ``"auto"`` is the first. Otherwise it is the last where ``4 kappa theta >= xi^2``. Below
-        that it is ``"poisson"``, or ``"qe"`` where the time grid must be refined anyway.
+        The time-stepping scheme: ``"full-truncation"``, ``"partial-truncation"``, ``"reflection"``,
+        ``"abr"``, ``"ou"``, ``"qe"``, ``"poisson"`` or ``"ninomiya-victoir"``. The default is
+        ``"auto"``, which is described in the notes.
     coordinates : {"log", "price"}, optional
-        Whether the scheme steps the log-price or the price.
+        Whether the scheme advances the log-price, which is the default, or the price itself.
 
     Notes
     -----
-    The price follows ``dS = (rate - dividend) S dt + sqrt(v) S dB``, with ``d<B, W> = rho dt``.
-    A state is the price and the variance. The Feller condition need not hold.
+    With Brownian motions B and W whose correlation is `rho`, the price S and its variance v
+    follow::
+
+        dS = (rate - dividend) S dt + sqrt(v) S dB
+        dv = kappa (theta - v) dt + xi sqrt(v) dW
+
+    Feller's condition need not hold. The model's state is (S, v), and a payoff sees only S.
+
+    ``scheme="auto"`` means ``"full-truncation"`` if the option gives its `steps`, or if
+    ``coordinates="price"``. Otherwise it means ``"ninomiya-victoir"`` if
+    ``4 kappa theta >= xi^2``. Below that it means ``"poisson"``, with one step to each date, or
+    ``"qe"`` if the time grid must be refined anyway, as for a continuous barrier.
 
     References
     ----------

@@ -24,32 +24,41 @@ from estimand.support.errors import InvalidInput
 @final
 @frozen(init=False)
 class Jacobi(StochasticVolatility):
-    """A price whose variance stays in a range: ``dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW``.
+    """The Jacobi model: a variant of Heston's in which the variance stays within a range.
 
     Parameters
     ----------
-    spot, v0 : float
-        The price and the variance at time 0.
+    spot : float
+        Today's price.
+    v0 : float
+        Today's variance: 0.04 means a volatility of 20%.
     kappa, theta, xi : float
-        The variance's speed of mean reversion, long-run level and volatility, each at least 0.
+        The variance's speed of mean reversion, its long-run mean and its volatility. Each must be
+        at least 0.
     rho : float
-        The correlation of the price's and the variance's noise is ``rho sqrt(Q(v) / v)``.
+        From -1 to 1. The instantaneous correlation of the price and its variance is
+        ``rho sqrt(Q(v) / v)``, with Q as in the notes.
     v_min, v_max : float
-        The variance's range, which holds `v0` and `theta`.
+        The lowest and the highest variance. `v0` and `theta` must lie in this range.
     rate, dividend : float or Curve, optional
-        The risk-free rate and the dividend yield, continuously compounded, per year.
+        The risk-free rate and the dividend yield, continuously compounded, per year. Both are 0 by
+        default.
     coordinates : {"log", "price"}, optional
-        Whether the scheme steps the log-price or the price.
+        Whether the scheme advances the log-price, which is the default, or the price itself.
 
     Notes
     -----
-    With ``Q(v) = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))^2`` and B independent of W,
-    ``dS / S = (rate - dividend) dt + rho sqrt(Q(v)) dW + sqrt(v - rho^2 Q(v)) dB``. A state is the
-    price and the variance. The scheme is Euler's, with the variance clipped to its range wherever
-    it is used.
+    With independent Brownian motions B and W, the price S and its variance v follow::
 
-    `price_moments` and `characteristic_function` sum a series. They raise `Unsupported` where it
-    does not converge, as when ``k^2 t (v_max - v_min)`` is large for the power k.
+        dS / S = (rate - dividend) dt + rho sqrt(Q(v)) dW + sqrt(v - rho^2 Q(v)) dB
+        dv = kappa (theta - v) dt + xi sqrt(Q(v)) dW
+        Q(v) = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))^2
+
+    The model's state is (S, v), and a payoff sees only S. It is simulated by Euler's scheme, with
+    the variance clipped to its range wherever it is used.
+
+    `price_moments` and `characteristic_function` sum a series, and raise `Unsupported` if it does
+    not converge. For the power k at the time t, that happens if ``k^2 t (v_max - v_min)`` is large.
 
     References
     ----------

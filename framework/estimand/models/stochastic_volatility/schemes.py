@@ -49,11 +49,12 @@ class HestonParameters(Protocol):
 
 
 class HestonScheme(Component):
-    """A way to step the Heston model.
+    """The base class of a time-stepping scheme for Heston's model.
 
-    Write `weak_order` and `simulate`, and pass an instance or its registered name as the `scheme`
-    of `Heston`. Each method takes that model as `model`, and reads its parameters from it.
-    Where paths are simulated, its `rate` and `dividend` are numbers: the model applies any curves.
+    Write `weak_order` and `simulate`. Then pass an instance, or its registered name, as the
+    `scheme` of `Heston`. Each method receives that model as `model`, and reads the parameters from
+    it. In `simulate`, ``model.rate`` and ``model.dividend`` are always numbers, because `Heston`
+    applies any curves to the prices afterwards.
 
     Examples
     --------
@@ -88,7 +89,7 @@ class HestonScheme(Component):
     @property
     @abstractmethod
     def weak_order(self) -> float:
-        """The order at which the time-step bias falls."""
+        """The power of the step's length to which the time-step bias is proportional."""
 
     @abstractmethod
     def simulate(
@@ -114,18 +115,18 @@ class HestonScheme(Component):
         """
 
     def factors(self, model: HestonParameters) -> int:
-        """The number of normals that one step takes."""
+        """The number of normal variables that one step needs, by default 2."""
         return 2
 
     def check(self, model: HestonParameters) -> None:
         """Raise `Unsupported` if the scheme is not valid for the model's parameters."""
 
     def safe_order(self, model: HestonParameters) -> float:
-        """The weak order to rely on at these parameters; infinite if `weak_order` holds."""
+        """The lower order that holds at these parameters; by default infinity, for none."""
         return math.inf
 
     def lasting_bias(self, model: HestonParameters) -> str | None:
-        """A phrase for any bias that stays however many steps are taken."""
+        """A description of any bias that no number of steps removes; by default None."""
         return None
 
     @property
