@@ -41,36 +41,39 @@ _WHAT_IS_COVERED = (
 
 
 def exact(problem: Problem) -> Value:
-    """The value of a problem by a closed form, a Fourier integral or a series.
+    """The value of a problem without sampling: by a formula, or by a deterministic method.
 
-    An option's value is that of its continuous-time model, whatever its steps and scheme.
+    An option's value is that of its continuous-time model, whatever its `steps` and its scheme.
 
     Parameters
     ----------
     problem : Problem
-        An `Option` whose payoffs are calls, puts or digitals: on one asset's last price under
-        `BlackScholes`, `Heston`, `Jacobi` or a model with a characteristic function, or on a
-        `GeometricAverage` under `BlackScholes`. A `Bermudan` with such payoffs on one
-        `BlackScholes` asset. On one such asset, a barrier on these payoffs or on `Cash`, a
-        lookback, a forward start or an `Autocallable`. A `Combination` of such problems. Or any
-        constant problem.
+        One of the following, where "vanilla" means a call, a put or a digital:
+
+        - a vanilla on one asset's last price, under `BlackScholes`, `Heston`, `Jacobi` or any model
+          with a characteristic function;
+        - a vanilla on a `GeometricAverage`, under `BlackScholes`;
+        - on one `BlackScholes` asset: a barrier around a vanilla or `Cash`, a lookback, a forward
+          start, an `Autocallable`, or a vanilla `Bermudan` or `American`;
+        - a `Combination`, the `Greeks` or a `Derivative` of any of these;
+        - any problem whose value is not random.
 
     Returns
     -------
-    float or ndarray
-        The discounted value. For a list of payoffs it has shape (outputs,).
+    float or ndarray, shape (outputs,)
+        The value, which for an option is discounted. It is an array if there are several outputs.
 
     Raises
     ------
     Unsupported
-        If no such method applies, or if it does not converge.
+        If no method applies, or if the method does not converge.
 
     Notes
     -----
     A log-normal price is valued by Black's formula, and a price with a characteristic function by
-    the Gil-Pelaez inversion formula. `Jacobi` is first tried with the Hermite series of [1]_. A
-    Bermudan is valued by backward induction, with quadrature for the continuation values. An
-    `American` on one such asset is valued by finite differences, to about six digits.
+    Gil-Pelaez's inversion formula. For `Jacobi`, the Hermite series of [1]_ is tried first.
+    Barriers, autocallables and Bermudans are valued by backward induction with quadrature. An
+    `American` is valued by finite differences, to about six digits.
 
     References
     ----------
@@ -99,17 +102,19 @@ def exact(problem: Problem) -> Value:
 
 @singledispatch
 def closed_form(problem: Problem) -> Value:
-    """The rule behind `exact`. Add one for a type of problem with ``@closed_form.register``.
+    """The function that `exact` calls. Extend it to a new type with ``@closed_form.register``.
 
     Parameters
     ----------
     problem : Problem
-        Its type selects the rule. A type without one has an exact value only if it is constant.
+        Its type selects the registered function, as in ``functools.singledispatch``. If none is
+        registered, the problem has an exact value only if it is constant.
 
     Returns
     -------
     float or ndarray of shape (outputs,)
-        The problem's mean. A rule that does not apply to this instance raises `Unsupported`.
+        The problem's value. A registered function that cannot value this particular problem should
+        raise `Unsupported`.
 
     Examples
     --------

@@ -30,21 +30,23 @@ _PRICE_ROUNDING = 1e-14
 def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
     """The volatility at which Black-Scholes gives a call or a put this price.
 
-    The spot, the rate and the forward are those of the option's model. A model that does not know
-    its forward, such as a `Diffusion`, is taken to grow at its rate. Cash dividends stay as they
-    are, and a curve of volatilities gives way to one number.
+    The discount factor and the forward are taken from the option's model, and any cash dividends
+    are kept. If the model does not know its forward, as a `Diffusion` does not, the price is
+    assumed to grow at the model's rate. The result is one constant volatility, even if the model
+    has a curve of them.
 
     Parameters
     ----------
     option : Option
         Calls or puts on the last price of one asset, under any model.
     price : float, array_like or Estimate
-        Discounted, as `estimate` and `exact` give it. For a list of payoffs, shape (..., payoffs).
+        Today's price, as `estimate` and `exact` return it. For a list of payoffs, its shape is
+        (..., payoffs).
 
     Returns
     -------
     float, or ndarray of the shape of `price`
-        It is 0 for a price that is the discounted intrinsic value.
+        The annual volatility. It is 0 if the price equals the discounted intrinsic value.
 
     Raises
     ------
@@ -55,9 +57,10 @@ def implied_vol(option: Option, price: ArrayLike | Estimate) -> Value:
 
     Notes
     -----
-    With the forward F, the strike K and s = vol * sqrt(time), it solves Black's formula
-    ``price / discount = F N(d + s/2) - K N(d - s/2)``, where ``d = log(F / K) / s``, by Brent's
-    method. Put-call parity first turns the option into the one that is out of the money.
+    Black's formula for a call is ``price / discount = F N(d + s/2) - K N(d - s/2)``. Here F is the
+    forward, K the strike, N the normal distribution function, ``s = vol * sqrt(time)`` and
+    ``d = log(F / K) / s``. It is solved for s by Brent's method. An option that is in the money is
+    first turned into one that is out of the money, by put-call parity.
 
     Examples
     --------

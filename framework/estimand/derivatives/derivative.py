@@ -73,27 +73,31 @@ class Sensitivities(Problem):
 @final
 @frozen(init=False)
 class Derivative(Sensitivities):
-    """A derivative of the mean of ``build(x)`` by the number x.
+    """The derivative, with respect to the number x, of the value of the problem ``build(x)``.
 
     Parameters
     ----------
     build : callable
-        Takes a number and gives a problem. Its noise should mean the same for every x, as it does
-        if only a parameter of the function or of a law changes. Where x is out of range it should
-        raise a `ValueError`, and the difference is then one-sided.
+        Takes a number x and returns a problem. The problems for different x are evaluated on the
+        same random numbers, so they should differ only in a parameter of the function or of a law.
+        If x is outside its valid range, `build` should raise a ``ValueError``. The difference is
+        then taken on one side.
     at : float
-        Where the derivative is taken.
+        The value of x at which the derivative is taken.
     order : int, optional
-        From 1 to 4.
+        The order of the derivative, from 1 to 4. By default 1.
     scale : float, optional
-        A change of x over which the mean may vary by its own size. The first steps are a tenth or a
-        fifth of it, and shrink if need be. By default ``abs(at)``, or 1 at 0.
+        The distance in x over which the value changes appreciably. By default ``abs(at)``, or 1 if
+        `at` is 0. The first step is at most about a tenth of it for a first derivative, and a fifth
+        for a higher one.
 
     Notes
     -----
-    The derivative is a central difference on shared noise, such as ``(f(x + h) - f(x - h)) / 2h``.
-    The same difference at the step 2h gives its truncation error, which is part of the error bar.
-    The step shrinks only while that error is seen to matter, so paths always cross any kink.
+    With V(x) the value of ``build(x)``, the derivative is estimated by a central difference, such
+    as ``(V(x + h) - V(x - h)) / (2 h)``. Comparing it with the same difference at the step 2 h
+    gives its truncation error, which is part of the error bar. If the sampled function has a kink,
+    h shrinks only while that error is seen to matter. So h never becomes so small that no sample
+    point crosses the kink.
 
     Examples
     --------

@@ -49,24 +49,27 @@ _YIELDS = ("rate", "r", "dividend", "q")
 @final
 @frozen(init=False)
 class Greeks(Sensitivities):
-    """A contract's price and its derivatives, as named outputs of one sample.
+    """A contract's price and its derivatives, as named outputs computed from the same paths.
 
     Parameters
     ----------
     contract : Option, Bermudan or American
-        Under any model, with one payoff or several.
+        It may have any model, and one payoff or several.
     names : str or sequence of str, optional
-        Any of ``"price"``, ``"delta"``, ``"gamma"``, ``"vega"``, ``"rho"`` and ``"theta"``; by
-        default those that the model has. Or a numeric parameter of the model, such as ``"v0"`` or
-        ``"corr"``, with ``"model."`` before it if it shares a Greek's name; or two parameters, as
-        in ``"spot*vol"``, for a second derivative. With several assets, ``"delta"`` gives
-        ``"delta[0]"``, ``"delta[1]"``, and so on, and any of those may be asked for alone.
+        The outputs. By default they are those of ``"price"``, ``"delta"``, ``"gamma"``, ``"vega"``,
+        ``"rho"`` and ``"theta"`` that apply to the model. A name may also be:
+
+        - a numeric parameter of the model, such as ``"v0"`` or ``"corr"``. If it has the same name
+          as a Greek, put ``"model."`` before it, as in ``"model.rho"``;
+        - two parameters, as in ``"spot*vol"``, for a second derivative;
+        - one entry, such as ``"delta[1]"`` or ``"gamma[0,1]"``. With several assets, ``"delta"``,
+          ``"gamma"`` and ``"vega"`` stand for all their entries.
 
     Notes
     -----
-    They are plain partial derivatives, so vega and rho are per 1.00 of volatility or rate. A curve
-    moves in parallel. Theta is per year of passing time: every date, pillar and dividend comes
-    nearer, and today's prices stay. See `Derivative` for the method.
+    The Greeks are plain partial derivatives, so vega and rho are per 1.00 of volatility or rate. A
+    curve is shifted in parallel. Theta is per year of passing time: every date, pillar and dividend
+    comes nearer, while today's prices stay the same. `Derivative` describes the method.
 
     With several payoffs, an output's name is the payoff's key or position, a full stop, and the
     Greek, as in ``"put.delta"``.

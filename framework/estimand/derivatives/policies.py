@@ -10,22 +10,26 @@ from estimand.support.protocols import Capability
 
 
 class FittedPolicies(Protocol):
-    """Exercise policies for one contract and for small changes of it, fitted once for a whole run.
+    """Exercise policies for a contract and for its bumped versions, fitted once for a whole run.
 
-    Following a policy is an ordinary problem, so the differences are then sampled as any others.
+    The value of following a fixed policy is an ordinary expectation. So finite differences of such
+    values can be sampled like any others.
     """
 
     @property
     def method(self) -> Estimator:
-        """What estimates those problems. The result names the method that fitted the policies."""
+        """The method that estimates the value of following a policy."""
 
     @property
     def shortfall(self) -> Array:
-        """How much the policy may lose, shape (payoffs,), as of the last call of `improve`."""
+        """How much less the policy may be worth than the optimal one, shape (payoffs,).
+
+        It is brought up to date by `improve`.
+        """
 
     @property
     def exercised(self) -> Sequence[bool]:
-        """Whether each payoff is claimed at time 0, so that its value is certain."""
+        """Whether each payoff is exercised at time 0, so that its value is certain."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -33,7 +37,7 @@ class FittedPolicies(Protocol):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Why they may not hold."""
+        """Why the error bars may not hold."""
 
     @property
     def evaluations(self) -> int:
@@ -46,10 +50,16 @@ class FittedPolicies(Protocol):
         """A problem whose mean bounds the error from taking few exercise dates; None if exact."""
 
     def add_dates(self, excess: Array) -> bool:
-        """Take more dates where that error, over what is allowed, is past 1; whether any were."""
+        """Add exercise dates for each payoff whose `excess` is over 1. Return whether any was.
+
+        `excess`, shape (payoffs,), is the error from `dates_error` divided by the error allowed.
+        """
 
     def improve(self, allowed: Array) -> bool:
-        """Fit policies whose `shortfall` is within `allowed`, once; whether any has changed."""
+        """Refit the policies so that `shortfall` is within `allowed`. Return whether any changed.
+
+        `allowed` has the shape (payoffs,).
+        """
 
 
 @runtime_checkable
@@ -61,5 +71,5 @@ class FitsPolicies(Capability, Protocol):
     ) -> FittedPolicies | None:
         """Policies for a contract; None if it has no early exercise.
 
-        `bumped` holds the farthest changes of it that will be asked for.
+        `bumped` holds the versions of the contract with the largest bumps that will be needed.
         """

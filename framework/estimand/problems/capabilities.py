@@ -14,14 +14,14 @@ class Marginal(Protocol):
         """Map noise to the input, entry by entry."""
 
     def atoms(self, degree: int) -> tuple[Array, Array]:
-        """Points and probabilities, each (atoms,), with the law's moments up to `degree`.
+        """A discrete law with the same moments up to `degree`: its points and probabilities.
 
-        Raises `Unsupported` if those moments do not exist.
+        Each has the shape (atoms,). It raises `Unsupported` if those moments do not exist.
         """
 
     @property
     def affine(self) -> bool:
-        """Whether the input is its noise, shifted and scaled."""
+        """Whether the input is an affine function of its coordinate of the noise."""
 
 
 @runtime_checkable
@@ -58,7 +58,7 @@ class OnPaths(Capability, Protocol):
 
     @property
     def discount(self) -> float:
-        """The factor that turns a payoff into a value."""
+        """The discount factor from the time of payment to today."""
 
 
 @runtime_checkable
@@ -86,8 +86,8 @@ class Kink(Capability, Protocol):
 @switched_by("kink")
 @runtime_checkable
 class KinkedProblem(Capability, Protocol):
-    """A problem whose value may be one `Kink` of its inputs."""
+    """A problem whose function may be a single `Kink`, which a method can then smooth."""
 
     @property
     def kink(self) -> Kink | None:
-        """The function that takes `Problem.inputs` to the value; None if it is no `Kink`."""
+        """The function from `Problem.inputs` to the values, if it is a `Kink`; otherwise None."""

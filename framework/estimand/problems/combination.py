@@ -29,24 +29,25 @@ from estimand.support.user_functions import require_finite
 
 @frozen(init=False)
 class Combination(Problem):
-    """A weighted sum of problems, each evaluated on the leading part of one noise.
+    """A weighted sum of problems, all evaluated on the same random numbers.
 
-    It poses a portfolio, a spread or a finite difference. If any term leaves its time steps open,
-    so does the sum, and the error covers their bias.
+    Use it for a portfolio, a spread or a finite difference. If any term leaves its time steps to
+    the method, the error bar of the sum includes their bias.
 
     Parameters
     ----------
     terms : sequence of Problem
-        They have the same outputs, and may differ in everything else.
+        The problems to add up. They must have the same outputs, and may differ in everything else.
     weights : sequence of float
-        The factor on each term.
+        The weight of each term.
 
     Notes
     -----
-    The mean is ``sum(weights[k] * mean(terms[k]))``, however the terms are coupled. Shared noise
-    (common random numbers) makes the variance of a difference between like terms small, and terms
-    with open steps and equally many dates are refined on the same grids for that reason. A
-    transformation keeps the coupling if it is applied through `termwise`.
+    The value is ``sum(weights[k] * mean(terms[k]))``. A term that needs fewer coordinates of noise
+    than the others uses the leading ones. Sharing the noise (common random numbers) does not change
+    the value, but it makes the variance of a difference between similar terms small. For the same
+    reason, terms with the same number of dates are refined on the same time grids. To transform the
+    terms without losing this coupling, use `termwise`.
 
     Examples
     --------
@@ -218,16 +219,18 @@ class GridSum(Combination):
 
 
 def require_one_grid(problem: Problem, reader: object) -> None:
-    """Refuse a combination of options on behalf of a component that reads an option's paths.
+    """Raise `Unsupported` if the problem is a combination of options, and not a single one.
 
-    `Richardson` and `Multilevel` then show the method each time grid by itself.
+    A component that reads an option's prices calls this, since a sum of options has no single set
+    of prices. `Richardson` and `Multilevel` catch the error, and then give the method one time grid
+    at a time.
 
     Parameters
     ----------
     problem : Problem
-        What the component was asked to bind to.
+        The problem that the component was given.
     reader : object
-        The component, for the message.
+        The component itself. The error message names it.
     """
     if isinstance(problem, Combination):
         for term in problem.terms:

@@ -20,18 +20,19 @@ from estimand.support.user_functions import call_on_points, call_point_by_point
 @final
 @frozen(init=False)
 class Expectation(Problem):
-    """The mean of ``f(X)``.
+    """The mean of ``f(X)``, for random inputs X with given laws.
 
     Parameters
     ----------
     f : callable
-        Takes shape (n, dim) and gives (n,) or (n, outputs).
+        Takes n points, shape (n, dim), and returns shape (n,), or (n, outputs) for several means at
+        once. A dict of arrays or a DataFrame gives the outputs names.
     laws : scipy.stats law, or a list, Series or dict of them
-        Independent laws, whose inputs are the columns of `f`'s argument in the order given. Each
-        is continuous or discrete, or a ``multivariate_normal`` or ``multivariate_t``, which takes
-        a column for each of its variables.
+        Frozen laws, which are independent of each other. A univariate law, continuous or discrete,
+        supplies one column of the points. A ``multivariate_normal`` or a ``multivariate_t``
+        supplies one for each of its variables. The columns are in the order of the laws.
     vectorized : bool, optional
-        If False, `f` takes one point, shape (dim,).
+        By default True. If False, `f` takes one point at a time, shape (dim,).
 
     Examples
     --------

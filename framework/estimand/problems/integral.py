@@ -38,28 +38,34 @@ _UPPER_WORDS = frozenset(
 @final
 @frozen(init=False)
 class Integral(Problem):
-    """The integral of `f` over the unit cube, or between bounds.
+    """The integral of `f` over the unit cube, or over a box that may be infinite.
 
     Parameters
     ----------
     f : callable
-        Takes shape (n, dim) and gives (n,) or (n, outputs).
+        Takes n points, shape (n, dim), and returns shape (n,), or (n, outputs) for several
+        integrals at once. A dict of arrays or a DataFrame gives the outputs names.
     dim : int, optional
-        The dimension of the unit cube. Give it or `bounds`.
+        The dimension of the unit cube. Give either this or `bounds`.
     bounds : array_like, shape (dim, 2), optional
-        The limits of each coordinate. Reversed limits change the sign. An infinite range is
-        mapped to (0, 1) by a rational function. In a DataFrame, columns or rows with names such as
-        "lower" and "upper", or "min" and "max", are read by name.
+        The lower and the upper limit of each coordinate, which may be infinite. Reversed limits
+        change the sign. In a DataFrame, columns or rows with names such as "lower" and "upper", or
+        "min" and "max", are recognised by name.
     vectorized : bool, optional
-        If False, `f` takes one point, shape (dim,).
+        By default True. If False, `f` takes one point at a time, shape (dim,).
 
     Notes
     -----
-    The integral is the mean of ``f(x(u)) * dx/du`` for uniform u. A finite range has
-    ``x = a + (b - a) u``, a half-line ``x = a + u / (1 - u)``, and the whole line
-    ``x = (u - 1/2) / (u (1 - u))``. Those suit features of size 1 near the finite limit, or near 0.
-    If 64 trial points show that they do not suit `f`, its mass is searched for, and the maps are
-    shifted and scaled to it.
+    The integral is computed as the mean of ``f(x(u)) * dx/du``, for u uniform on the unit cube.
+    Each coordinate has its own change of variable:
+
+    - ``x = a + (b - a) u`` for a finite range;
+    - ``x = a + u / (1 - u)`` for a half-line;
+    - ``x = (u - 1/2) / (u (1 - u))`` for the whole line.
+
+    The last two suit an integrand whose mass has a width of about 1, and lies near the finite limit
+    or near 0. That is tested on 64 points. If the test fails, the mass is searched for, and the
+    maps are shifted and scaled to fit it.
 
     Examples
     --------

@@ -42,15 +42,17 @@ class Observed(Recorded):
     laws : scipy.stats law, or a list of them, as for `Expectation`
         The law under which the mean is wanted. A mapping gives the law of each column of `x`.
     weights : array_like, shape (n,), optional
-        If `x` was drawn from another law, the density of `laws` over that law's, at each point.
-        These are likelihood ratios, with mean 1: they are not rescaled.
+        If `x` was drawn from a density q other than the density p of `laws`, the likelihood ratios
+        ``p(x) / q(x)``. They are used as given, and are not normalised. By default all are 1.
 
     Notes
     -----
-    Labels are matched: the rows of `y` and `weights` to those of `x`, and `laws` to its columns.
+    If `x` is a DataFrame, the rows of `y` and `weights` are matched to its index, and a mapping of
+    `laws` is matched to its columns.
 
-    Each estimate tests what it assumes. Dependent rows, such as a Markov chain's, get a wider error
-    bar and a warning. A method that fits the function warns if the points contradict `laws`.
+    Every estimate tests its assumptions. If the rows are dependent, as in a Markov chain, the error
+    bar is widened and there is a warning. A method that fits a control variate also warns if the
+    points contradict `laws`.
 
     Examples
     --------

@@ -31,14 +31,15 @@ def checked_problem(name: str, value: object) -> Problem:
 
 @frozen(eq=False)  # Or a subclass that compares by identity would ignore its own fields.
 class Transformed(Problem):
-    """The base of a problem that wraps another: write `evaluate`, and the rest is forwarded.
+    """The base class of a problem that wraps another problem and changes its values.
 
-    It has the inner problem's noise, width, notes, advice, kink and outputs' names. When a method
-    chooses the time steps or orders the coordinates, the inner problem is restated and wrapped
-    again, so every method sees the wrapper and the error covers the time-step bias. Override any of
-    these.
+    Derive from it, decorate the subclass with ``attrs.frozen``, and write `evaluate`. The
+    constructor takes `inner` first, and then the subclass's own fields.
 
-    Decorate the subclass with ``attrs.frozen``. Its own fields follow `inner`.
+    The attributes `noise`, `width`, `notes`, `advice`, `kinked` and `output_names` are those of the
+    inner problem, unless you override them. A method may replace the inner problem by one with
+    other time steps, or with its coordinates in another order. The new problem is then wrapped in
+    the same way. So the wrapper is never lost, and the error bar includes the time-step bias.
 
     Parameters
     ----------
@@ -48,11 +49,11 @@ class Transformed(Problem):
 
     Notes
     -----
-    What describes the inner problem's *values* is not forwarded, since the wrapper changes them:
-    its inputs, its payoffs and its exact value. Bases are then functions of the noise. For a
-    multiple or a sum of problems, use `Combination`, which can also be smoothed.
+    The inner problem's inputs, payoffs and exact value are not passed on, since the wrapper changes
+    the values that they describe. So a basis is a function of the noise, and not of the prices. For
+    a multiple or a sum of problems, use `Combination`, which can also be smoothed.
 
-    If `evaluate` calls a problem of your own more than once a point, report each call with
+    If `evaluate` calls a problem of your own more than once at each point, report each call with
     `counting`, so that ``Estimate.calls`` is right. The built-in problems report themselves.
 
     Examples
