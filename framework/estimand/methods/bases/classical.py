@@ -85,10 +85,11 @@ class Legendre(ClassicalBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     Notes
     -----
@@ -123,10 +124,11 @@ class Chebyshev(ClassicalBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     Notes
     -----
@@ -167,10 +169,11 @@ class Hermite(ClassicalBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     Notes
     -----

@@ -16,7 +16,10 @@ MAX_TERMS = 2**20
 
 @frozen(eq=False)
 class IndexSet:
-    """Multi-indices in graded order, so that every leading part is downward closed.
+    """The multi-indices of a product basis: the degree of each function in each variable.
+
+    They are ordered so that the first m of them are a downward closed set, for every m. That is,
+    lowering any degree of a multi-index gives an earlier one.
 
     They are stored as a tree. Term 0 is the zero index. Term j is the earlier term ``parents[j]``,
     with ``degrees[j]`` placed at ``variables[j]``, a later variable than any that the parent uses.

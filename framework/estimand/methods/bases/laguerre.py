@@ -21,10 +21,11 @@ class Laguerre(ClassicalBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     Notes
     -----

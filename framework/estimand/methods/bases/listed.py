@@ -54,12 +54,13 @@ class _ListedFeatures(Features):
 class Exponentials(Basis):
     """``cos(u . x)`` and ``sin(u . x)``, where x holds an option's final log-returns.
 
-    The constant is added. The model must have a characteristic function, as affine models do.
+    The constant function is included automatically. The model must have a characteristic function.
 
     Parameters
     ----------
     frequencies : array_like, shape (terms,) or (terms, assets)
-        The vectors u. A flat list applies to each asset in turn.
+        The vectors u, one in each row. With a flat list, each number is used for each asset
+        separately.
 
     Notes
     -----
@@ -128,7 +129,7 @@ Control = Callable[[Array], ArrayLike]
 @final
 @frozen(init=False)
 class Controls(Basis):
-    """Control variates of the user's own. The constant is added.
+    """A basis of your own control variates. The constant function is included automatically.
 
     Parameters
     ----------
@@ -136,9 +137,9 @@ class Controls(Basis):
         Each takes what the problem's function takes (points, or an option's paths) and gives (n,)
         or (n, several). In a regression on a model's state, each takes states, (n, variables).
     means : float or array_like
-        The exact mean of each output. A built-in payoff is discounted as the option is, so its mean
-        is its price; any other function is left as it is. A mean that the sample contradicts gets
-        a warning.
+        The exact mean of each control. A built-in payoff is discounted in the same way as the
+        option, so its mean is its price. Any other function is not discounted. There is a warning
+        if the sample contradicts a mean.
 
     Notes
     -----

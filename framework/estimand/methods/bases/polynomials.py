@@ -39,16 +39,17 @@ class Polynomials(PolynomialBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     Notes
     -----
-    They are the monomials after Gram-Schmidt's process, so the mean of every function but the
-    constant is 0. Under a log-normal model they are Hermite polynomials of the principal
-    components of the log-prices.
+    They are the monomials, orthonormalised by the Gram-Schmidt process, so every function except
+    the constant has the mean 0. Under a log-normal model they are Hermite polynomials of the
+    principal components of the log-prices.
 
     References
     ----------
@@ -116,7 +117,7 @@ class Polynomials(PolynomialBasis):
 
 @final
 class Monomials(PolynomialBasis):
-    """Products of powers of an option's final prices, each over its spot; or of the inputs.
+    """Products of powers of the inputs, or of an option's final prices divided by their spots.
 
     They are badly conditioned, and need `QR`. Their means are the moments of the prices under the
     continuous model, or those of the inputs.
@@ -124,10 +125,11 @@ class Monomials(PolynomialBasis):
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`.
+        The highest degree. With several variables, `index` says how it limits their products.
     index : {"total", "tensor", "hyperbolic"}, optional
-        The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
-        ``prod(k + 1) <= degree + 1``.
+        Which products to include, where k holds a product's degree in each variable. The default,
+        ``"total"``, keeps ``sum(k) <= degree``. ``"tensor"`` keeps ``max(k) <= degree``, and
+        ``"hyperbolic"`` keeps ``prod(k + 1) <= degree + 1``.
 
     References
     ----------

@@ -48,27 +48,30 @@ Operator = Callable[[Array], Array]
 @final
 @frozen(init=False)
 class CG(Solver):
-    """Conjugate gradients: Filipović, Glau, Nakatsukasa and Statti (2019), section 2.3.
+    """A least-squares solver by conjugate gradients, for well-conditioned systems.
 
-    It suits well-conditioned systems. With few columns it forms the normal equations in one pass,
-    in flat memory. With many, each iteration is a pass, and each row's value is kept.
+    For up to a few hundred columns, it forms the normal equations in one pass over the rows, and
+    its memory does not grow with their number. For more columns, each iteration is a pass over the
+    rows, and the function's value at each row is stored.
 
     Parameters
     ----------
     tolerance : float, optional
-        The factor by which the norm of the gradient must fall. By default the passes end once the
-        solver's error is a tenth of the statistical error.
+        The iteration stops when the norm of the gradient has fallen by this factor. By default it
+        stops when the solver's error is a tenth of the statistical error.
     max_iterations : int, optional
-        A solve that reaches this many iterations is reported as not converged.
+        The limit on the iterations, by default 1,000. A solve that reaches it is reported as not
+        converged.
     store : bool, optional
-        Whether the passes read a stored matrix or regenerate its rows. By default it is stored if
-        it has fewer than 10^8 entries and the basis has no faster way.
+        Whether to store the design matrix, or to compute its rows again in each pass. By default it
+        is stored if it has fewer than 10^8 entries, unless the basis can multiply by it faster
+        without forming it.
 
     Notes
     -----
     It iterates on ``V.T @ V @ c = V.T @ f``, for the design matrix V and the values f. The number
-    of iterations grows in proportion to the condition number of V. Where the normal equations are
-    formed, a column that depends on the others gets the coefficient 0.
+    of iterations grows in proportion to the condition number of V. If the normal equations are
+    formed, a column that depends linearly on the others gets the coefficient 0.
 
     References
     ----------
@@ -243,7 +246,7 @@ def is_well_conditioned(system: System, max_condition: float) -> bool:
 def probe_condition(
     normal: Operator, columns: int, seed: Seed, *, tolerance: float = _PROBE_TOLERANCE
 ) -> float:
-    """A bound from below on a matrix V's condition number, by twelve steps of Lanczos's method.
+    """A lower bound on the condition number of a matrix V, from twelve Lanczos iterations.
 
     Parameters
     ----------
@@ -254,7 +257,7 @@ def probe_condition(
     seed : Seed
         Draws the random vector that the method starts from.
     tolerance : float, optional
-        It ends sooner if the residual of that vector falls by this factor.
+        The iteration ends early if its residual falls by this factor, by default 1e-8.
 
     Examples
     --------

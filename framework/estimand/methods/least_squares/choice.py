@@ -12,7 +12,7 @@ _MAX_CONDITION_UNSTORED = 100.0
 
 
 def checked_solver(solver: Solver | str) -> Solver | str:
-    """Return "auto", or the solver that a user gave as itself or by name.
+    """Validate a `solver` argument. Return "auto" unchanged, and otherwise a `Solver`.
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ def checked_solver(solver: Solver | str) -> Solver | str:
 
 
 def choose_solver(solver: Solver | str, system: System) -> Solver:
-    """Return `solver`, or for "auto" the plugins' first answer for this system.
+    """Return the solver for a system: `solver` itself, or for "auto" the plugins' choice.
 
     Parameters
     ----------
@@ -44,7 +44,7 @@ def choose_solver(solver: Solver | str, system: System) -> Solver:
 
 
 def default_solver(system: System) -> Solver:
-    """CG for a storable matrix whose condition number is at most 10, else QR.
+    """The built-in choice of a solver: `CG` if the condition number is at most 10, else `QR`.
 
     Parameters
     ----------
@@ -53,9 +53,10 @@ def default_solver(system: System) -> Solver:
 
     Notes
     -----
-    For a matrix too large to store, the paper takes the randomised extended Kaczmarz method. Both
-    CG and QR here work without storing it, and are faster. Where CG would then make a pass for each
-    iteration, it is kept up to a condition number of 100. Past 8,192 columns it is always taken.
+    For a matrix too large to store, the paper takes the randomised extended Kaczmarz method. `CG`
+    and `QR` both work without storing it, and are faster. If such a matrix also has too many
+    columns for `CG` to form the normal equations, `QR` is expensive, so `CG` is chosen up to a
+    condition number of 100. Beyond 8,192 columns, `CG` is always chosen.
 
     References
     ----------

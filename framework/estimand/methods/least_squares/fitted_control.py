@@ -130,9 +130,10 @@ class FittedControl:
         residual_variance, plain_variance : float or ndarray, shape (outputs,)
             The variance at one point, of ``f - g`` and of f. A mean square will do for the first.
         unit : float or ndarray, shape (outputs,), optional
-            Both variances are of the values over this, so that they can be held at any scale.
+            The two variances are those of the values divided by this, which avoids overflow and
+            underflow. By default 1.
         condition : float, optional
-            The condition number of the fit, by which rounding errors grow.
+            The condition number of the fit, by which rounding errors grow. By default 1.
         warn_of_residuals : bool, optional
             Whether to pass on a warning that the residuals' variance rests on a few points. Give
             False if the method allows for that in another way.

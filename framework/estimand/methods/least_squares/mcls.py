@@ -36,31 +36,34 @@ _FIRST_POINTS_PER_TERM = 10
 @final
 @frozen(init=False)
 class MCLS(Estimator):
-    """Fit a basis to the sample by least squares, and integrate the fit exactly.
-
-    The estimate's details hold the ``surrogate``, its ``coefficients`` and ``terms``, the
-    ``condition_number``, the ``variance_reduction``, the ``solver`` with its ``iterations``, and
-    the ``interval`` that was used.
+    """Monte Carlo with least squares: fit a basis to the sample, and integrate the fit exactly.
 
     Parameters
     ----------
     basis : Basis or str
         The functions to fit. Their exact means under the problem's law must be known.
     sampler : Sampler or str, optional
-        Draws the points. If it gives them weights, the fit is weighted: the paper's equation (4).
+        The source of the points, by default ``"random"``. If it gives the points weights, the fit
+        is a weighted one, as in the paper's equation (4).
     solver : Solver or str, optional
-        Solves the least-squares problem. ``"auto"`` takes `CG` if it is well conditioned and `QR`
-        if not, unless a plugin chooses otherwise.
+        The solver of the least-squares problem. The default, ``"auto"``, takes `CG` if the problem
+        is well conditioned and `QR` if not, unless a plugin chooses another.
     interval : {"auto", "leave-one-out", "in-sample", "paper"}, optional
-        The residuals behind the error bar. By default leave-one-out, or in-sample with a correction
-        for the degrees of freedom when the fit is large and well conditioned. ``"paper"`` is
-        formulas (7) and (8), which are too narrow below about 10^4 points.
+        The residuals from which the error bar is computed. ``"in-sample"`` corrects the ordinary
+        residuals for the degrees of freedom. ``"paper"`` is formulas (7) and (8), whose interval is
+        too narrow below about 10^4 points. The default, ``"auto"``, is ``"leave-one-out"``, or
+        ``"in-sample"`` if the fit is large and well conditioned.
 
     Notes
     -----
-    With ``V[i, j] = phi_j(x_i)`` and the values f, the coefficients c minimise ``|V c - f|``, and
-    the estimate is ``sum_j c_j E[phi_j]``. Its error falls like that of Monte Carlo on the
-    residual, and its bias like 1/n. A basis of the constant alone gives plain Monte Carlo.
+    Let ``V[i, j] = phi_j(x_i)`` be basis function j at point i, and f the problem's values at the
+    points. The coefficients c minimise the Euclidean norm of ``V c - f``, and the estimate is
+    ``sum_j c_j E[phi_j]``. Its error is that of Monte Carlo on the residual, and its bias is of
+    order 1/n. If the basis is just the constant, this is plain Monte Carlo.
+
+    The estimate's `details` hold the fit as a callable ``surrogate``, its ``coefficients``, their
+    number ``terms``, the ``condition_number`` of V, the ``variance_reduction`` relative to plain
+    Monte Carlo, the ``solver`` with its ``iterations``, and the ``interval`` that was used.
 
     References
     ----------

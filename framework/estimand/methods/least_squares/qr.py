@@ -29,11 +29,12 @@ _SINGULAR_VALUE_TOLERANCE = 1e-3
 @final
 @frozen
 class QR(Solver):
-    """Householder's QR in one pass, holding one triangle whatever the number of rows.
+    """A least-squares solver by Householder's QR factorisation, in one pass over the rows.
 
-    It suits any conditioning, and takes up to 8,192 columns. Where the columns are dependent, the
-    constant is fitted first and the others take the least norm, so a control that never varies in
-    the sample cannot move the estimate.
+    It stores only the triangular factor, so its memory does not grow with the number of rows. It is
+    stable at any condition number, and takes up to 8,192 columns. If the columns are linearly
+    dependent, the constant is fitted first, and the other coefficients are those of least norm. So
+    a control variate that never varies in the sample cannot change the estimate.
 
     Notes
     -----

@@ -152,11 +152,12 @@ class _Jobs:
 
 
 class SampledSystem(System):
-    """The fit of a sample's features to its problem, which grows with `extend`.
+    """A least-squares system with a row for each point of a sample. `extend` adds rows.
 
-    The problem is evaluated when a block is first visited. The values of the pilot, which is the
-    first 2^17 rows or so, are kept, and those of all the others once `retain` is called, if they
-    fit in a gigabyte. The points are regenerated from the seed.
+    The points are not stored, but are generated again from the seed in each pass. The problem is
+    evaluated on a block of points when a solver first reads that block. The values of about the
+    first 2^17 rows, called the pilot, are always kept. Those of the other rows are kept only after
+    `retain` has been called, and only if they fit in a gigabyte.
 
     Parameters
     ----------

@@ -17,28 +17,32 @@ from estimand.methods.time_steps.grid_search import GridSearch
 @final
 @frozen(init=False)
 class Multilevel(Estimator):
-    """A coarse grid's value plus the differences between halved grids, each estimated apart.
+    """Multilevel Monte Carlo (Giles, 2008), with any method on each level.
 
-    Giles (2008), around any method. The two grids of a difference share their noise, so it varies
-    little and needs few points.
+    It estimates the value on a coarse time grid, and adds separate estimates of the differences
+    between successively halved grids. The two grids of a difference follow the same Brownian
+    motion, so the difference has a small variance and needs few points.
 
-    With ``steps=None`` the target is the continuous-time value. Grids are added until the bias is
-    small, it is extrapolated away where the scheme's order is observed, and a bound on the rest is
-    part of the error. Any method runs this way on such a problem. A model that can step exactly
-    needs no finer grid: the one difference is then between its exact scheme and its cheap one. With
-    `steps` given, the target is that grid's value. A problem without time steps goes to the method
-    as it is.
+    If the option gives no `steps`, the continuous-time value is estimated, and `estimate` wraps
+    your method in `Multilevel` for you. Grids are added until the bias is small. Richardson's
+    extrapolation is applied if the differences shrink as the scheme's order predicts, and a bound
+    on the remaining bias is part of the error bar. If the model has an exact scheme, no grid is
+    refined: the only difference is that between the exact scheme and a cheap one.
+
+    If the option gives its `steps`, the value on that grid is estimated. A problem with no time
+    steps is passed to `method` unchanged.
 
     Parameters
     ----------
     method : Estimator, Sampler, Quadrature or str, optional
-        It estimates the coarsest grid's value, and each difference.
+        The method that estimates the coarsest grid's value and each difference. By default plain
+        Monte Carlo.
 
     Notes
     -----
-    With P_l the payoff on the grid that is halved l times,
-    ``E[P_L] = E[P_0] + sum(E[P_l - P_(l-1)] for l in 1..L)``. If later differences shrink by a
-    ratio r, the bias left is at most ``r / (1 - r)`` times the last.
+    With P_l the payoff on the grid that is halved l times, and L the finest level,
+    ``E[P_L] = E[P_0] + sum(E[P_l - P_(l-1)] for l in 1..L)``. If each later difference is at most
+    r times the one before, the remaining bias is at most ``r / (1 - r)`` times the last difference.
 
     References
     ----------

@@ -25,28 +25,32 @@ MAX_LEVEL = 8  # The finest grid then has 256 times the steps of the coarsest.
 @final
 @frozen(init=False)
 class Richardson(Estimator):
-    """Cancels the leading terms of the time-step bias with a weighted sum over halved grids.
+    """Richardson's extrapolation, which cancels the leading terms of the time-step bias.
 
-    Bayer, Ben Hammouda and Tempone (2022), section 2.3. At order 1, level 1 is
-    ``2 P(N) - P(N/2)``, where N is the problem's `steps`. The method sees the sum as one problem,
-    with every grid on the same Brownian motion; one that cannot take such a sum sees each grid by
-    itself. With ``steps=None`` the grids are chosen as `Multilevel` does, and the error includes
-    the bias that is left.
+    The option's `steps` give the finest grid. The result is a weighted sum of the values on that
+    grid and on coarser ones, each with half the steps of the one before. The error bar leaves out
+    the bias that remains. If the option gives no `steps`, the grids are chosen as in `Multilevel`,
+    and the error bar includes that bias.
 
     Parameters
     ----------
     method : Estimator, Sampler, Quadrature or str, optional
-        It estimates the weighted sum.
+        The method that estimates the weighted sum, by default plain Monte Carlo. It gets the sum as
+        one problem, with every grid on the same Brownian motion. If it cannot take a sum, it is run
+        on each grid separately.
     level : int, optional
-        The number of terms cancelled, and of coarser grids used.
+        The number of terms that are cancelled, which is also the number of coarser grids. It is 1
+        by default, and at most 8. The steps between any two dates must be a multiple of
+        ``2**level``.
     order : float, optional
-        The power of the step in the first term, by default the scheme's weak order. Each further
-        term is one power higher.
+        The power p of the step's length in the leading term of the bias. By default it is the
+        scheme's weak order. The next terms are taken to have the powers p + 1, p + 2, and so on.
 
     Notes
     -----
-    If ``P(N) = P + c N**-p + ...``, then ``(2**p P(N) - P(N/2)) / (2**p - 1)`` has no such term.
-    Each further level repeats this with p one higher.
+    Let V(N) be the value with N steps. If ``V(N) = V + c N**-p + ...``, then
+    ``(2**p V(N) - V(N/2)) / (2**p - 1)`` has no term in ``N**-p``. For p = 1 this is
+    ``2 V(N) - V(N/2)``. Each further level repeats the step, with p one higher.
 
     References
     ----------
