@@ -4,12 +4,14 @@ import itertools
 import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nox
 
 nox.options.sessions = ["check"]
 nox.options.reuse_existing_virtualenvs = True
+nox.options.default_venv_backend = "uv|virtualenv"  # uv installs in seconds, and pip in a minute.
 
 NOT_PAPERS = {"benchmarks", "calibration"}  # The other folders of studies/ hold a paper each.
 CHECKS_OF_STUDIES = {
@@ -53,8 +55,10 @@ def check(session: nox.Session) -> None:
     """Run the linters, the type checker and the tests in one environment."""
     session.install("-e", ".[dev]")
     _lint(session)
-    session.run("mypy")
-    _tests(session)
+    with ThreadPoolExecutor(1) as pool:  # mypy uses one core, so the tests start beside it.
+        typed = pool.submit(session.run, "mypy")
+        _tests(session)
+        typed.result()
 
 
 @nox.session
