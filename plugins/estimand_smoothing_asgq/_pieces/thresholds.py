@@ -4,11 +4,12 @@ import copy
 
 import numpy as np
 
-from estimand.plugin import Array, Noise, Problem, Seed, counting
+from estimand.plugin import Array, Noise, Problem, counting
 from estimand_smoothing_asgq._pieces.contract import Contract, varies_on_usual_points
 from estimand_smoothing_asgq._pieces.intervals import means_along
 from estimand_smoothing_asgq._pieces.lines import Block, ConditionalLines, Lines
 from estimand_smoothing_asgq._smoothing.rule import Outputs, Preintegral
+from estimand_smoothing_asgq._transform.pilots import pilot_points
 from estimand_smoothing_asgq._transform.vanillas import Vanillas
 
 # The direction's weight falls with time at one of these rates. The first suits levels that are met
@@ -51,11 +52,11 @@ class Thresholds(Preintegral):
         dim = self.noise.dim
         if not dim:
             return 0.0, True
-        noise = Seed(("decay",)).generator().standard_normal((dim, 2, _PILOT_PAIRS))
+        noise = pilot_points("decay", 2 * _PILOT_PAIRS, dim).T.copy()  # Shape (dim, points).
         leading = min(_LEADING, dim // 2)
-        noise[:leading, 1] = noise[:leading, 0]
+        noise[:leading, _PILOT_PAIRS:] = noise[:leading, :_PILOT_PAIRS]
         with counting(2 * _PILOT_PAIRS), np.errstate(over="ignore", invalid="ignore"):
-            along = self._lines.along(noise.reshape(dim, -1).T)
+            along = self._lines.along(noise.T)
             values = np.array([self._means(along(each)) for each in _DECAYS])
             sizes = np.abs(values).max(axis=(0, 2))[:, np.newaxis]
             values /= np.where(sizes > 0, sizes, 1.0)

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 import estimand as es
 from estimand.plugin import (
     Array,
-    NormalEquations,
     exp_in_place,
     kernel,
     offers,
 )
 from estimand_smoothing_asgq._smoothing.rule import Accuracy
-from estimand_smoothing_asgq._transform.pilots import pilot_points
+from estimand_smoothing_asgq._transform.pilots import pilot_points, ridge_solve
 
 # The controls are exp(x), and the real and imaginary parts of exp((1/2 + i k w) x) for k = 1 to 8.
 # With w at 0.45 over the standard deviation of x, the slowest has a period of 14 deviations, which
@@ -149,9 +148,8 @@ def _weights(
         rows = np.empty((len(features) + 1, _PILOT_POINTS))
         rows[0] = row_weights = means[0] / (means[0] + features[0])
         rows[1:] = (features - means[:, np.newaxis]) * (scales[:, np.newaxis] * row_weights)
-        gram = rows @ rows.T
-        gram.flat[:: len(gram) + 1] += _RIDGE * gram[0, 0]
-        weights: Array = NormalEquations(gram).solve(rows @ (values * row_weights).T)[1:].T * scales
+        penalty = _RIDGE * float(row_weights @ row_weights)
+        weights: Array = ridge_solve(rows, rows @ (values * row_weights).T, penalty)[1:].T * scales
         typical = values[:, _TYPICAL]
         both = np.array([typical - weights @ features[:, _TYPICAL], typical])
         both -= both.sum(axis=2, keepdims=True) / both.shape[2]

@@ -1,8 +1,8 @@
-"""The points on which controls are fitted."""
+"""The points on which controls are fitted, and the regression that fits them."""
 
 from functools import lru_cache
 
-from estimand.plugin import Array, Seed
+from estimand.plugin import Array, NormalEquations, Seed
 
 _MOST_KEPT_NUMBERS = 2**18  # 2 MiB: enough for monthly dates over twenty years.
 
@@ -18,3 +18,10 @@ def _drawn(name: str, points: int, dim: int) -> Array:
     noise = Seed((name,)).generator().standard_normal((dim, points)).T
     noise.flags.writeable = False
     return noise
+
+
+def ridge_solve(rows: Array, right: Array, penalty: float) -> Array:
+    """Solve ``(rows @ rows.T + penalty * I) x = right``, for rows of shape (controls, points)."""
+    gram = rows @ rows.T
+    gram.flat[:: len(gram) + 1] += penalty
+    return NormalEquations(gram).solve(right)

@@ -13,7 +13,7 @@ from estimand_smoothing_asgq._pieces.lines import Block, Lines
 from estimand_smoothing_asgq._rules.controls import CostlyTransform
 from estimand_smoothing_asgq._smoothing.rule import Outputs
 from estimand_smoothing_asgq._transform.inversion import allowed_error, soft_step_means
-from estimand_smoothing_asgq._transform.pilots import pilot_points
+from estimand_smoothing_asgq._transform.pilots import pilot_points, ridge_solve
 from estimand_smoothing_asgq._transform.tempering import tempered_weights
 
 # The controls take out what the last price explains, so an even direction often serves best.
@@ -146,7 +146,7 @@ def _fitted(contract: Contract, block: Block, outputs: Outputs) -> _Fit | None:
 
 def _ridge(rows: Array, values: Array) -> tuple[Array, Array]:
     """The weights of centred rows, and each point's residual as if it had been left out."""
-    solved = np.linalg.solve(rows @ rows.T + _RIDGE * np.eye(len(rows)), rows)
+    solved = ridge_solve(rows, rows, _RIDGE)
     weights = values @ solved.T
     return weights, (values - weights @ rows) / (1 - (rows * solved).sum(axis=0) - 1 / len(rows.T))
 
