@@ -13,6 +13,7 @@ nox.options.sessions = ["check"]
 nox.options.reuse_existing_virtualenvs = True
 nox.options.default_venv_backend = "uv|virtualenv"  # uv installs in seconds, and pip in a minute.
 
+MANUAL = "build/manual"
 NOT_PAPERS = {"benchmarks", "calibration"}  # The other folders of studies/ hold a paper each.
 CHECKS_OF_STUDIES = {
     "--compare": "tests/reproduce/compare_workers.py",
@@ -162,14 +163,30 @@ def calibrate(session: nox.Session) -> None:
     session.run("estimand", "run", "studies/calibration", "--full", *session.posargs)
 
 
+def _build_manual(session: nox.Session, *options: str) -> None:
+    shutil.rmtree(MANUAL, ignore_errors=True)
+    shutil.rmtree("docs/gallery", ignore_errors=True)  # It would keep an example that was removed.
+    strict = ("--fail-on-warning", "--fresh-env", "--doctree-dir", "build/doctrees")
+    session.run("sphinx-build", "--quiet", *strict, *options, "docs", MANUAL)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual as a site, and run its gallery. Options of Sphinx go after ``--``."""
+    session.install("-e", ".[docs]")
+    _build_manual(session, *session.posargs)
+    session.log(f"Open {Path(MANUAL, 'index.html').resolve().as_uri()}")
+
+
 @nox.session
 def browser(session: nox.Session) -> None:
-    """Check a report in headless Chromium, and notebooks in a Jupyter kernel.
+    """Check a report and the manual in headless Chromium, and notebooks in a Jupyter kernel.
 
     Chromium is found on the PATH, or named by ``CHROMIUM``.
     """
-    session.install("-e", ".", "ipykernel", "playwright", "pytest")
-    checks = "tests/browser/check_report.py", "tests/browser/check_notebook.py"
+    session.install("-e", ".[docs]", "ipykernel", "playwright", "pytest")
+    _build_manual(session)
+    checks = sorted(map(str, Path("tests/browser").glob("check_*.py")))
     session.run("pytest", "-q", *checks, *session.posargs)
 
 

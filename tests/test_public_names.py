@@ -11,6 +11,7 @@ import enum
 import importlib
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import attrs
@@ -23,6 +24,7 @@ from estimand.plugin import checks
 PINNED = Path(__file__).with_name("public_names.txt")
 RELEASED = sorted(Path(__file__).with_name("releases").glob("*/public_names.txt"))
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
+topics = runpy.run_path(REFERENCE.parent / "_extensions" / "manual" / "topics.py")["topics"]
 MODULES = {
     "estimand": "Problems, models, the built-in methods, and studies.",
     "estimand_importance": "See [importance](plugins/importance.md).",
@@ -77,12 +79,14 @@ INTERNAL = {
     "Piece": {"cash_on", "shares_of"},
     "Proposal": {"least_work", "self_sufficient"},
 }
-INTRODUCTION = """# Reference
+INTRODUCTION = """# API reference
 
-These names, their pinned members, the hooks and the flags of the `estimand` command are kept in
+This page lists every public name, with the first line of its docstring. For the arguments, the
+array shapes and the sources, call `help(name)`, or follow the name's link on the manual's site.
+
+These names, their documented members, the hooks and the flags of the `estimand` command are kept in
 every later release. Anything else is private: submodules, and the constructors of results such as
-`Row`. `help(name)` gives the arguments, array shapes and sources. `tests/test_public_names.py`
-makes this page.
+`Row`. `python tests/test_public_names.py` writes this page.
 """
 
 
@@ -214,22 +218,21 @@ def table(entries, signatures):
         if summary(value)
     ]
     others = [f"`{name}`" for name, value in entries if not summary(value)]
-    text = "\n".join(["| name | |", "|---|---|", *rows])
+    text = "\n".join(["| name | summary |", "|---|---|", *rows])
     return (
         f"{text}\n\nConstants, type aliases and markers: {', '.join(others)}." if others else text
     )
 
 
 def groups(name):
-    """A module's exports under the comments that group its ``__all__``, in their order."""
     module = importlib.import_module(name)
-    listed = inspect.getsource(module).partition("__all__ = [")[2].partition("]")[0]
-    for title, names in re.findall(r"^    # (.*)\n((?:    \".*\n)+)", listed, re.MULTILINE):
-        yield title, [(each, getattr(module, each)) for each in re.findall(r"\w+", names)]
+    for title, names in topics(name).items():
+        yield title, [(each, getattr(module, each)) for each in names]
 
 
 def section(name):
-    grouped = [f"### {title}\n\n{table(entries, False)}" for title, entries in groups(name)]
+    signatures = name != "estimand.plugin"
+    grouped = [f"### {title}\n\n{table(entries, signatures)}" for title, entries in groups(name)]
     return "\n\n".join(grouped) or table(exports(name), True)
 
 

@@ -4,26 +4,15 @@ It saves screenshots in the folder that the variable ``SCREENSHOTS`` names, if i
 """
 
 import os
-import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import estimand as es
 
 LABELS = ["<b>", "<img src=x onerror=alert(1)>", "a_b & 50% $x$"]
 TITLE = "</title><script>alert(1)</script>"
-OFFLINE = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = [os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"]
-    path = next(filter(None, map(shutil.which, names)), None)
-    assert path, "Install Chromium, or name its program in the variable CHROMIUM."
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
 
 def plot(results, axes):
