@@ -47,37 +47,40 @@ _STILL_UNEXPLAINED = es.Diagnostic.POOR_FIT.warning(
 @final
 @frozen(init=False)
 class Importance(Estimator):
-    """Learns where a problem's mass lies, and has another method sample it there.
+    """Adaptive importance sampling: learn where the mean comes from, and sample there.
 
     It is for rare events, options far out of the money and narrow peaks, with one mode or several.
-    The proposal is frozen before the inner method starts, so the error bar is that method's own.
+    The proposal is fixed before `method` starts, so the error bar is that method's own.
+
+    ``details["importance"]`` holds the kind of ``proposal``, its ``modes`` as the function's
+    inputs, the ``effective_sample_size`` and its ``effective_share`` of the points, the evaluations
+    spent on ``learning``, and the number of ``restarts``. If no proposal is better than the
+    original law, that law is kept and ``proposal`` is None.
 
     Parameters
     ----------
-    method : Estimator, Sampler, Quadrature or str, optional
-        It estimates the reweighted problem, and gets the whole budget. Learning comes on top.
+    method : Estimator, Sampler, Quadrature or str, default "sobol"
+        Estimates the reweighted problem. It gets the whole budget, and the evaluations for learning
+        come on top.
 
     Notes
     -----
-    For a proposal q, the inner method gets ``b + (f(x) - b) p(x) / q(x)`` with x drawn from q,
-    where p is the law of the noise and b the value that f has nearly everywhere, if any. The
-    proposal is a mixture of normal laws about the modes, or has a free density in each coordinate.
+    Let f be the function, p the density of the noise, and b the value that f has nearly everywhere,
+    or 0 if there is none. For a proposal q, `method` estimates the mean of
+    ``b + (f(x) - b) p(x) / q(x)`` with x drawn from q.
 
-    It always keeps a sixteenth of p. If a point of the inner method weighs far more than any that
-    the proposal was learnt on, the proposal takes in that point, and the method starts afresh.
-
-    ``details["importance"]`` holds the kind of ``proposal``, its ``modes`` as the function's
-    inputs, the ``effective_sample_size`` and its ``effective_share`` of the points, the
-    ``learning`` evaluations and the ``restarts``. If the original law serves as well as any, it is
-    kept, and ``proposal`` is None.
+    The proposal is a mixture of normal laws around the modes, or a product of one adaptive density
+    for each coordinate. One sixteenth of it is always p itself, which bounds the weights. If
+    `method` meets a weighted value far above any seen in learning, the proposal is extended to
+    cover that point, and the method starts again.
 
     References
     ----------
-    Hesterberg, T. (1995). Weighted average importance sampling and defensive mixture distributions.
+    Hesterberg (1995), *Weighted average importance sampling and defensive mixture distributions*,
     Technometrics 37(2).
 
-    Cappé, O., Douc, R., Guillin, A., Marin, J.-M. and Robert, C. P. (2008). Adaptive importance
-    sampling in general mixture classes. Statistics and Computing 18(4).
+    Cappé, Douc, Guillin, Marin and Robert (2008), *Adaptive importance sampling in general mixture
+    classes*, Statistics and Computing 18(4).
 
     Examples
     --------

@@ -35,30 +35,36 @@ _DOOMED_SIZE = 2**12  # Where the tolerance cannot be met, a small sample gives 
 @final
 @frozen(init=False)
 class DoubleExponential(Estimator):
-    """Removes singular ends and heavy tails by a change of variable, and runs any method.
+    """Remove singular ends and heavy tails by a change of variable, and run another method.
 
-    Each coordinate is probed towards both ends. Where the function grows like a power, the
-    coordinate is stretched so that the new function is bounded and vanishes smoothly. Its variance
-    is then finite, and the method's own error bar holds. ``details["singular_ends"]`` lists those
-    ends, as pairs of an axis and ``"lower"`` or ``"upper"``.
+    The function is evaluated towards both ends of each coordinate. Where it grows like a power, the
+    coordinate is transformed so that the new function is bounded and vanishes smoothly. Its
+    variance is then finite, so the error bar of `method` holds. ``details["singular_ends"]`` lists
+    those ends, as pairs of an axis and "lower" or "upper".
 
     Parameters
     ----------
-    method : Estimator, Sampler, Quadrature or str, optional
-        What is run on the new problem.
-    required : bool, optional
-        Whether to raise `Unsupported` if no end is singular. By default the method then gets the
-        problem as it is.
+    method : Estimator, Sampler, Quadrature or str, default "sobol"
+        Estimates the transformed problem.
+    required : bool, default False
+        Whether to raise `Unsupported` if no end is singular. Otherwise `method` then gets the
+        problem unchanged.
 
     Notes
     -----
-    A probability u is replaced by v, where
-    ``logit(u) = logit(v) - c / v + c / (1 - v)`` with a term for each singular end. That is the
-    tanh-sinh substitution of Takahasi and Mori (1974) plus the identity. The strength c falls with
-    the number of such ends, so the weights stay even in many dimensions. If a trial sample
-    shows that it gives more even values, as it does for a product, each end also gets the power of
-    v that cancels its singularity. Beyond the reach of double precision the function is continued
-    by a power law, whose error is added to ``bias``.
+    A coordinate's cumulative probability u is replaced by v, where
+    ``logit(u) = logit(v) - c / v + c / (1 - v)``. The second term is present only if the lower end
+    is singular, and the third only if the upper end is. This is the tanh-sinh substitution plus the
+    identity. The constant c is smaller if many ends are singular, so that the Jacobian keeps a
+    small variance.
+
+    If a trial sample shows that it gives more even values, as it does for a product, each end also
+    gets the power of v that cancels its singularity. Beyond the reach of double precision, the
+    function is extrapolated by a power law, whose error is added to the estimate's ``bias``.
+
+    References
+    ----------
+    Takahasi and Mori (1974), *Double exponential formulas for numerical integration*.
 
     Examples
     --------

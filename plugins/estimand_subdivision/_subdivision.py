@@ -54,32 +54,39 @@ _LEAST_RANGE = 1e-9  # A shorter range of probabilities has too few doubles for 
 class Subdivision(Quadrature):
     """Adaptive quadrature in one to about five dimensions, for functions that are not smooth.
 
-    It takes singular ends and points, jumps, kinks, spikes, oscillation, infinite ranges and
-    heavy-tailed laws. ``details`` gives the number of ``regions``, the ``singular_ends`` as pairs
-    of an axis and ``"lower"`` or ``"upper"``, and the number of interior ``poles``.
+    It handles singularities, jumps, kinks, spikes, oscillation, infinite ranges and heavy-tailed
+    laws. It refuses more than 8 dimensions.
+
+    The estimate's ``details`` give the number of ``regions``, the number of interior singularities
+    as ``poles``, and the ``singular_ends`` as pairs of an axis and "lower" or "upper".
 
     Parameters
     ----------
-    checks : int, optional
-        The random points at which the regions' polynomials are tested, to find what lies between
-        the nodes. Twice as many are used on an infinite range, or in several dimensions, but never
-        more than a quarter of `n`. Lower it for an expensive function that has no narrow features.
+    checks : int, default 1024
+        The number of fixed pseudo-random points at which the function is also evaluated, to find
+        features between the nodes. Twice as many are used on an infinite range or in several
+        dimensions, but never more than a quarter of ``n``. Lower it for an expensive function that
+        has no narrow features.
 
     Notes
     -----
-    The regions with the largest errors are split, many in each call of the function, until the
-    sum of the errors meets the tolerance. The rules are Gauss-Kronrod [1]_ in one and two
-    dimensions and Genz-Malik [2]_ beyond. A region that fails to predict a check point is split
-    whatever its error. An end at which the function is singular gets a double-exponential change
-    of variable [3]_, and is continued by a power law where it can no longer be evaluated. A pole
-    inside a range is located and made into two such ends. The error is an estimate, not a bound.
+    The regions with the largest errors are split, many in each call of the function, until the sum
+    of the errors meets the tolerance. The rules are Gauss-Kronrod in one and two dimensions, and
+    Genz and Malik's in more. A region is also split if the polynomial through its nodes fails to
+    predict a check point. The error is an estimate, not a bound.
+
+    An end at which the function is singular gets a double-exponential change of variable. Where it
+    is too near the end to be evaluated, the function is extrapolated by a power law. A range is cut
+    at an interior singularity, which leaves two such ends.
 
     References
     ----------
-    .. [1] Piessens, de Doncker-Kapenga, Überhuber and Kahaner (1983), QUADPACK.
-    .. [2] Genz and Malik (1980), "An adaptive algorithm for numerical integration over an
-       N-dimensional rectangular region".
-    .. [3] Takahasi and Mori (1974), "Double exponential formulas for numerical integration".
+    Piessens, de Doncker-Kapenga, Überhuber and Kahaner (1983), *QUADPACK*.
+
+    Genz and Malik (1980), *An adaptive algorithm for numerical integration over an N-dimensional
+    rectangular region*.
+
+    Takahasi and Mori (1974), *Double exponential formulas for numerical integration*.
 
     Examples
     --------
