@@ -56,7 +56,9 @@ def cbc(
     embedded_from: int | None = None,
     prefix: Sequence[int] | Indices = (),
 ) -> LatticeRule:
-    """Choose a generating vector one component at a time, in O(dim n log n) operations.
+    """Build the generating vector of a rank-1 lattice rule, one component at a time.
+
+    It takes O(dim n log n) operations.
 
     Parameters
     ----------
@@ -65,15 +67,17 @@ def cbc(
     dim : int
         The number of components.
     weights : float or array_like, shape (dim,), optional
-        Product weights: ``gamma_u`` is their product over u. By default ``1 / j^2``, or all 1 when
-        `order_weights` is given.
+        A weight for each coordinate. The weight ``gamma_u`` of a set u of coordinates is the
+        product of theirs. By default coordinate j has ``1 / j^2``, or 1 if `order_weights` is
+        given.
     order_weights : array_like, shape (orders,), optional
-        Entry l - 1 multiplies ``gamma_u`` for the sets of l coordinates; larger sets weigh nothing.
+        Further factors in ``gamma_u``, for the sets of 1, 2, ... coordinates. Larger sets get the
+        weight 0.
     embedded_from : int, optional
-        A power of 2. The rule is then good at every power of 2 from this to `n`: each component
+        A power of 2. The rule is then good at every power of 2 from this to `n`. Each component
         minimises the sum, over those sizes, of the squared error relative to the least attainable.
     prefix : sequence of int, optional
-        Leading components to keep. With all `dim` of them, the call measures that vector's error.
+        Leading components to keep. With all `dim` of them, the call computes that vector's error.
 
     Returns
     -------
@@ -82,14 +86,15 @@ def cbc(
 
     Notes
     -----
-    Each component z_j minimises the shift-averaged worst-case error in the weighted unanchored
-    Sobolev space, ``e^2 = sum_u gamma_u mean_k prod_{j in u} B2({k z_j / n})``. The sum is over the
-    nonempty sets u of coordinates, and ``B2(x) = x^2 - x + 1/6``.
+    Each component z_j minimises the shift-averaged worst-case error e in the weighted unanchored
+    Sobolev space, ``e^2 = sum_u gamma_u mean_k prod_{j in u} B2((k z_j / n) mod 1)``. The sum is
+    over the nonempty sets u of coordinates, k runs from 0 to n - 1, and ``B2(x) = x^2 - x + 1/6``.
 
     References
     ----------
-    .. [1] Nuyens and Cools (2006), for the fast construction.
-    .. [2] Cools, Kuo and Nuyens (2006), for embedded rules.
+    Nuyens and Cools (2006), for the fast construction.
+
+    Cools, Kuo and Nuyens (2006), for embedded rules.
 
     Examples
     --------

@@ -72,7 +72,7 @@ class CubeSampler(Sampler):
     def points(
         self, n: int, dim: int, *, seed: _SeedLike | None = None, start: int = 0, replicate: int = 0
     ) -> Array:
-        """Raw points of one replicate in the unit cube, shape (n, dim).
+        """The points of one replicate in the unit cube, shape (n, dim).
 
         Parameters
         ----------
@@ -81,9 +81,9 @@ class CubeSampler(Sampler):
         seed : int, SeedSequence or Generator, optional
             The source of the randomisation; by default a fresh one. `Sobol`, `Lattice` and `Halton`
             give the points that ``estimate(problem, sampler, seed=seed)`` uses.
-        start : int, optional
+        start : int, default 0
             The index of the first point.
-        replicate : int, optional
+        replicate : int, default 0
             Which randomisation to give. Different replicates of one seed are independent.
         """
         dim = checks.whole("dim", dim, minimum=1, maximum=_MAX_NUMBERS)

@@ -29,10 +29,8 @@ class Discrepancy(float):
 
     Attributes
     ----------
-    lower, upper : float
-        The true value lies between them. The float itself is `upper`.
-    exact : bool
-        Whether they coincide.
+    lower : float
+        A lower bound on the true value.
     """
 
     lower: float
@@ -44,10 +42,12 @@ class Discrepancy(float):
 
     @property
     def upper(self) -> float:
+        """An upper bound on the true value. It is the float itself."""
         return float(self)
 
     @property
     def exact(self) -> bool:
+        """Whether `lower` and `upper` coincide."""
         return self.lower == self.upper
 
     def __repr__(self) -> str:
@@ -57,20 +57,21 @@ class Discrepancy(float):
 
 
 def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) -> Discrepancy:
-    """The largest gap between a box's share of the points and its volume, or an L2 mean of gaps.
+    """Measure how far a set of points in the unit cube is from being uniformly spread.
 
     Parameters
     ----------
     points : array_like, shape (n, dim) or (n,)
         The point set, in the closed unit cube.
-    kind : {"star", "extreme", "l2-star", "centered", "wrap-around", "mixture"}, optional
+    kind : {"star", "extreme", "l2-star", "centered", "wrap-around", "mixture"}, default "star"
         The star discrepancy ranges over the boxes ``[0, b)``, and the extreme one over ``[a, b)``.
-        The others come from SciPy, as roots rather than squares.
-    boxes : int, optional
-        The most boxes to examine, at most 2^26. The star discrepancy is exact when
-        ``(n + 1)**dim <= boxes``, the extreme one when ``((n + 1) * (n + 2) / 2)**dim <= boxes``
-        (counting n as at least 3), and both are in one dimension. Otherwise a coarser grid brackets
-        it.
+        The others are SciPy's root mean square discrepancies. They are returned as roots, and not
+        as squares.
+    boxes : int, default 2**22
+        The largest number of boxes to examine, at most 2^26. The star discrepancy is exact if
+        ``(n + 1)**dim <= boxes``, and the extreme one if ``((n + 1) * (n + 2) / 2)**dim <= boxes``,
+        counting n as at least 3. Both are always exact in one dimension. Otherwise a coarser grid
+        gives a lower and an upper bound.
 
     Returns
     -------
@@ -79,13 +80,14 @@ def discrepancy(points: ArrayLike, kind: str = "star", *, boxes: int = 2**22) ->
 
     Notes
     -----
-    For n points, the discrepancy is ``sup_B |#{x_i in B} / n - volume(B)|`` over the boxes B.
+    For n points x_i, the discrepancy is ``sup_B |#{x_i in B} / n - volume(B)|`` over the boxes B.
 
     References
     ----------
-    .. [1] Niederreiter (1992), "Random number generation and quasi-Monte Carlo methods", Theorems
-       2.6 and 2.7, for one dimension.
-    .. [2] Thiémard (2001), for the bounds from a grid.
+    Niederreiter (1992), *Random number generation and quasi-Monte Carlo methods*, Theorems 2.6 and
+    2.7, for one dimension.
+
+    Thiémard (2001), for the bounds from a grid.
 
     Examples
     --------

@@ -42,22 +42,28 @@ def is_engine(value: object) -> bool:
 class SciPyEngine(CubeSampler):
     """Replicates of any ``scipy.stats.qmc`` engine, such as a Latin hypercube.
 
-    An engine given where a sampler goes is wrapped in this. It is rebuilt for each replicate, with
-    the problem's dimension and the run's seed, and each size of sample is drawn afresh. Unless each
-    point is known to be uniformly distributed, the points get a random shift modulo 1, which makes
-    the estimate unbiased. Scrambled Sobol' points lie on a grid of ``2**bits`` steps, so each is
-    moved to a random place in its cell, and a design has at most that many points.
+    An engine that is given as a sampler is wrapped in this class. It is rebuilt for each replicate,
+    with the problem's dimension and the run's seed. A larger sample is drawn anew, and does not
+    extend a smaller one.
 
     Parameters
     ----------
     engine : scipy.stats.qmc.QMCEngine or a subclass
-        Only an instance's settings are used; its dimension, state and seed are not.
-    replicates : int, optional
-        Independent randomisations, whose spread gives the error bar.
+        Only an instance's settings are used. Its dimension, state and seed are not.
+    replicates : int, default 16
+        The number of independent randomisations, whose spread gives the error bar.
     settings : mapping, optional
-        Further keyword arguments of the class.
+        Further keyword arguments for the engine's class.
     size : int, optional
-        The points in one design. By default, as many as a replicate has.
+        The number of points that the engine makes at once. A replicate is made of independent sets
+        of this size. By default it is one set.
+
+    Notes
+    -----
+    Unless each point is known to be uniformly distributed, the points get a random shift modulo 1,
+    which makes the estimate unbiased. Scrambled Sobol' points lie on a grid of ``2**bits`` cells in
+    each coordinate. Each is moved to a random place in its cell, and a set has at most that many
+    points.
 
     Examples
     --------

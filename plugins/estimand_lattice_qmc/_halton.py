@@ -28,26 +28,27 @@ _MAX_BASE = 2**20  # Up to here, a double holds all the digits of the first 2^32
 @final
 @frozen(init=False)
 class Halton(CubeSampler):
-    """Halton points: coordinate j is the van der Corput sequence in the j-th base.
+    """Halton points, whose coordinate j is the van der Corput sequence in the j-th base.
 
-    Any number of points will do, up to 2^32 a replicate, in up to 65,536 dimensions.
+    A replicate may have any number of points up to 2^32, in up to 65,536 dimensions.
 
     Parameters
     ----------
-    replicates : int, optional
-        Independent randomisations, whose spread gives the error bar.
-    randomize : {"scramble", "shift", "none"} or bool, optional
-        The random linear digit scramble of Matoušek (1998), which breaks up the correlation
-        between coordinates of large bases; a uniform shift modulo 1; or the plain sequence, which
-        has one replicate and no error bar.
+    replicates : int, default 16
+        The number of independent randomisations, whose spread gives the error bar.
+    randomize : {"scramble", "shift", "none"} or bool, default "scramble"
+        "scramble", or True, is the random linear digit scramble of Matoušek (1998), which breaks up
+        the correlation between coordinates with large bases. "shift" is a uniform shift modulo 1.
+        "none", or False, gives the deterministic sequence, which has one replicate and no error
+        bar.
     bases : int or sequence of int, optional
-        Pairwise coprime, one for each coordinate. By default the primes.
+        Pairwise coprime bases, one for each coordinate. By default the primes.
 
     Notes
     -----
     If the index i has the digits a_k in the base b, so that ``i = sum_k a_k b^k``, its coordinate
-    is the radical inverse ``sum_k a_k b^(-k-1)``. The star discrepancy of n points is
-    O(log(n)^dim / n), with a constant that grows quickly with the dimension.
+    is the radical inverse ``sum_k a_k b^(-k-1)``. The star discrepancy of n points is O(log(n)^dim
+    / n), with a constant that grows quickly with the dimension.
 
     Examples
     --------

@@ -28,36 +28,40 @@ _MAX_SIZE = 2**31  # An index times a component must fit 63 bits.
 @final
 @frozen(init=False)
 class Lattice(CubeSampler):
-    """A rank-1 lattice rule: the points ``{k z / n + shift}`` for k from 0 to n - 1.
+    """A rank-1 lattice rule: the points ``(k z / n + shift) mod 1`` for k from 0 to n - 1.
 
-    The points come in radical-inverse order, so that the first 2^m are a lattice for every m and
-    doubling keeps them all. The default vector covers 4,096 dimensions and 2^24 points a replicate.
+    The points come in radical-inverse order, so that the first 2^m form a lattice for every m, and
+    doubling the sample keeps them all. The default generating vector z covers 4,096 dimensions and
+    2^24 points in each replicate.
 
     Parameters
     ----------
-    replicates : int, optional
-        Independent shifts, whose spread gives the error bar.
-    randomize : {"shift", "none"} or bool, optional
-        A uniform shift modulo 1 (Cranley and Patterson, 1976), or the plain rule, which has one
-        replicate and no error bar.
+    replicates : int, default 16
+        The number of independent shifts, whose spread gives the error bar.
+    randomize : {"shift", "none"} or bool, default "shift"
+        "shift", or True, is a uniform shift modulo 1 (Cranley and Patterson, 1976). "none", or
+        False, gives the deterministic rule, which has one replicate and no error bar.
     tent : bool, optional
-        Whether to fold each coordinate by ``1 - |2x - 1|`` (Hickernell, 2002), which lets a smooth
-        function converge as if it were periodic. By default, whenever the rule is shifted.
+        Whether to replace each coordinate x by ``1 - |2x - 1|`` (Hickernell, 2002), which lets a
+        smooth function converge as fast as a periodic one. By default it is done if the rule is
+        shifted.
     vector : sequence of int, optional
-        Your own generating vector z, such as `cbc` gives.
+        Your own generating vector z, with a component for each dimension, such as `cbc` gives.
     size : int, optional
-        The number of points that `vector` was made for. A power of 2 caps a replicate; any other
-        size is used whole, in plain order. By default, any power of 2 up to 2^31.
+        The number of points that `vector` was made for. If it is a power of 2, a replicate may have
+        any power of 2 up to it. Otherwise each replicate has exactly this many points. By default
+        any power of 2 up to 2^31 is allowed.
 
     Notes
     -----
-    The braces take the fractional part of each coordinate. The error comes only from the Fourier
-    modes h != 0 for which n divides ``h . z``, so the rule suits smooth periodic functions.
+    The error comes only from the function's Fourier modes h != 0 for which n divides ``h . z``, so
+    the rule suits smooth periodic functions.
 
     References
     ----------
-    .. [1] Bayer, Ben Hammouda and Tempone (2022), "Numerical smoothing with hierarchical adaptive
-       sparse grids and quasi-Monte Carlo methods for efficient option pricing", section 2.3.
+    Bayer, Ben Hammouda and Tempone (2022), *Numerical smoothing with hierarchical adaptive sparse
+    grids and quasi-Monte Carlo methods for efficient option pricing*, arXiv:2111.01874, section
+    2.3.
 
     Examples
     --------

@@ -29,22 +29,23 @@ _MIN_CACHED_DIM = 256  # One expansion of the table then serves most problems.
 class Sobol(CubeSampler):
     """Sobol' points with 52 bits, from the direction numbers of Joe and Kuo (2008).
 
-    Each replicate takes a power of 2 of points, in up to 21,201 dimensions.
+    The number of points in each replicate is a power of 2. There may be up to 21,201 dimensions.
 
     Parameters
     ----------
-    replicates : int, optional
-        Independent randomisations, whose spread gives the error bar.
-    randomize : {"scramble", "shift", "none"} or bool, optional
-        The linear scramble of Matoušek (1998) followed by a digital shift; the digital shift
-        alone; or the plain sequence, which has one replicate and no error bar.
+    replicates : int, default 16
+        The number of independent randomisations, whose spread gives the error bar.
+    randomize : {"scramble", "shift", "none"} or bool, default "scramble"
+        "scramble", or True, is the linear scramble of Matoušek (1998) followed by a digital shift.
+        "shift" is the digital shift alone. "none", or False, gives the deterministic sequence,
+        which has one replicate and no error bar.
 
     Notes
     -----
     A coordinate of point i is the XOR of the direction numbers that the bits of i's Gray code
     select. The first 2^m points form a digital net, so each of the 2^m equal intervals of any
-    coordinate holds one point; both randomisations keep this. The error falls almost like 1 / n,
-    and under the scramble as fast as n^(-3/2) on a smooth function.
+    coordinate holds one point. Both randomisations keep this property. With n points, the error
+    falls almost as 1 / n, and under the scramble as fast as n^(-3/2) on a smooth function.
 
     Examples
     --------

@@ -36,7 +36,7 @@ def variation(f: Callable[[Array], ArrayLike], dim: int) -> float:
     Warns
     -----
     AccuracyWarning
-        If the last halving gained over 5%, as it does where the variation is infinite.
+        If halving the grid's spacing raised it by over 5%, as it does if the variation is infinite.
 
     Notes
     -----
