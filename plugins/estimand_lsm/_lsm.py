@@ -34,56 +34,67 @@ MAX_NESTED = 2**24  # Outer or inner paths. Their product is the cost, so more i
 @final
 @frozen(init=False)
 class LSM(Estimator):
-    """Fits an exercise policy by regression, and prices it on fresh paths: a lower bound.
+    """Least-squares Monte Carlo, for a `Bermudan` or an `American` option.
 
-    The estimate's ``details`` hold the fitted ``policy``, the regression's ``in_sample`` estimate,
-    and the ``lower`` and any ``upper`` bound. An `American` is extrapolated from a few Bermudans,
-    and the details are those of the one with the most ``dates``.
+    It fits an exercise policy by regression, and values the policy on new paths. That gives a lower
+    bound on the price. Unless `upper` is true, the error bar leaves out what the policy loses
+    against the best one.
+
+    The estimate's ``details`` hold the fitted `Policy` as ``policy``, the ``lower`` bound, any
+    ``upper`` bound, the regression's own ``in_sample`` estimate, and the number of ``training``
+    paths. An `American` is extrapolated from a few Bermudan options, and the details are those of
+    the one with the most ``dates``.
 
     Parameters
     ----------
     basis : Basis or str, optional
-        Functions of the model's state. By default, polynomials in the scaled state and the payoff,
-        with the prices in order for `Best` and `Worst`. With the default basis and rule, a call or
-        put on a log-normal price is fitted as a premium over its European value, which is faster.
-    sampler : Sampler or str, optional
-        It draws the pricing paths. Training and the upper bound use random ones.
+        Functions of the model's state. By default, the payoff and polynomials in the standardised
+        state, with the prices sorted for `Best` and `Worst`. With the default basis and rule, the
+        regression for a Black-Scholes call or put fits only its premium over the European value.
+    sampler : Sampler or str, default "random"
+        Draws the pricing paths. Training and the upper bound always use random paths.
     solver : Solver or str, optional
-        By default the normal equations, with any singular directions dropped.
-    rule : {"longstaff-schwartz", "tsitsiklis-van-roy"}, optional
-        Regress realised cash flows where exercise could pay, or estimated values on all paths.
+        The least-squares solver. By default the normal equations are solved, and any linearly
+        dependent functions are dropped.
+    rule : {"longstaff-schwartz", "tsitsiklis-van-roy"}, default "longstaff-schwartz"
+        The first regresses realised cash flows, on the paths where exercise could pay. The second
+        regresses the next date's estimated values, on all the paths.
     training : int, optional
-        The paths to fit on. By default they follow from the budget.
-    upper : bool, optional
-        Whether to close the interval with a dual upper bound. A tolerance then applies to the
-        whole interval.
-    outer, inner : int, optional
-        The upper bound's paths, and the most that branch from one of them on a date. By default
-        they follow from the budget.
+        The number of paths that the policy is fitted on. By default ``n / 4``, kept between 2^12
+        and 2^17, or as many as a tolerance needs.
+    upper : bool, default False
+        Whether to compute the duality upper bound too, so that the interval contains the price. A
+        tolerance then applies to the whole interval.
+    outer : int, optional
+        The number of outer paths of the upper bound. By default ``n / 256``, kept between 512 and
+        4,096, or as many as a tolerance needs.
+    inner : int, optional
+        The largest number of inner paths that start from one outer path on one date. By default
+        ``sqrt(n)``, kept between 256 and 1,024, or as many as a tolerance needs.
 
     Notes
     -----
-    With f_i the discounted payoff and psi the basis, Algorithm 2.40 of the lecture notes, which is
-    ``rule="tsitsiklis-van-roy"``, starts from ``V_m = f_m(X_m)`` and goes backwards::
+    Let X_ij be the state of path j on date i, f_i the discounted payoff, and psi the basis. The
+    rule of Tsitsiklis and Van Roy, which is Algorithm 2.40 of the lecture notes, starts from
+    ``V_mj = f_m(X_mj)`` on the last date m, and goes backwards::
 
-        beta_i = argmin sum_j (V_(i+1,j) - beta . psi(X_i^j))^2
-        V_(i,j) = max(f_i(X_i^j), beta_i . psi(X_i^j))                          (2.24)
+        beta_i = argmin sum_j (V_(i+1)j - beta . psi(X_ij))^2
+        V_ij = max(f_i(X_ij), beta_i . psi(X_ij))
 
-    The mean of V_0 is ``in_sample``. It is biased high, unless the basis grows with the sample.
-    Longstaff and Schwartz regress the realised cash flow in place of V_(i+1), and only where
-    f_i > 0. Either way the policy exercises when ``f_i >= beta_i . psi``, and its value on fresh
-    paths is a lower bound. The upper bound adds the policy's duality gap.
+    The mean of the values at time 0 is ``in_sample``. It is biased high, unless the basis grows
+    with the sample. Longstaff and Schwartz regress the realised cash flow in place of V, and only
+    where ``f_i > 0``. Either way, the policy exercises when ``f_i >= beta_i . psi``.
 
     References
     ----------
-    F. Longstaff and E. Schwartz (2001). Valuing American options by simulation: a simple
-    least-squares approach. Review of Financial Studies 14.
+    Longstaff and Schwartz (2001), *Valuing American options by simulation: a simple least-squares
+    approach*, Review of Financial Studies 14.
 
-    J. Tsitsiklis and B. Van Roy (2001). Regression methods for pricing complex American-style
-    options. IEEE Transactions on Neural Networks 12.
+    Tsitsiklis and Van Roy (2001), *Regression methods for pricing complex American-style options*,
+    IEEE Transactions on Neural Networks 12.
 
-    L. Andersen and M. Broadie (2004). Primal-dual simulation algorithm for pricing
-    multidimensional American options. Management Science 50.
+    Andersen and Broadie (2004), *Primal-dual simulation algorithm for pricing multidimensional
+    American options*, Management Science 50.
 
     Examples
     --------

@@ -30,12 +30,15 @@ _BOUNDARY_POINTS = 513  # Three passes narrow a critical price to 1e-8 of the ra
 @final
 @frozen(eq=False, repr=False)
 class Policy:
-    """When to exercise a Bermudan option, as `LSM` fitted it.
+    """The rule for exercising a Bermudan option that `LSM` has fitted.
+
+    It is found in the estimate's ``details["policy"]``. Call it on paths to get their exercise
+    dates.
 
     Attributes
     ----------
     probabilities : ndarray, shape (dates,)
-        The share of the training paths that are exercised on each date. The rest lapse.
+        The fraction of the training paths that are exercised on each date. The rest lapse.
 
     Examples
     --------

@@ -39,27 +39,28 @@ _LEAST_TREES = 64  # Enough for a standard error that is itself good to 10%.
 @final
 @frozen(init=False)
 class RandomTree(Estimator):
-    """Brackets a Bermudan's value between the low and high estimators of simulated trees.
+    """Bracket a Bermudan option's price between the low and high estimators of simulated trees.
 
-    Broadie and Glasserman (1997). The value is the low estimator, and the interval reaches the
-    high one. The budget `n` counts trees, and ``evaluations`` their nodes, which grow like
-    ``branches**dates``. By default there are about 2^24 nodes, in at least 64 trees.
+    The estimate's value is the low estimator, and its interval reaches the high one. ``n`` counts
+    trees, and ``evaluations`` counts their nodes. A tree has ``branches**dates`` leaves, so the
+    method suits only a few dates. With no budget it takes about 2^24 nodes, in at least 64 trees.
 
     Parameters
     ----------
     branches : int
-        The successors of each node, at least 2. Both biases fall as it grows.
+        The number of successors of each node, at least 2. Both biases fall as it grows.
 
     Notes
     -----
-    With h the exercise value and b the branches, the high estimator at a node is
-    ``max(h, mean of its b successors)``. The low estimator lets b - 1 successors decide whether
-    to exercise, takes h or the value of the one left out, and averages over which is left out.
+    Let h be the exercise value at a node. The high estimator there is the larger of h and the mean
+    of the successors' high estimators. The low estimator leaves out one successor, and lets the
+    others decide whether to exercise. It takes h if they do, and otherwise the value of the one
+    left out. It then averages over which one is left out.
 
     References
     ----------
-    M. Broadie and P. Glasserman (1997). Pricing American-style securities using simulation.
-    Journal of Economic Dynamics and Control 21.
+    Broadie and Glasserman (1997), *Pricing American-style securities using simulation*, Journal of
+    Economic Dynamics and Control 21.
 
     Examples
     --------
