@@ -18,35 +18,37 @@ _ROW_CONTRACTION = 0.5  # What a step on such a block leaves of the misfit: abou
 @final
 @frozen(init=False)
 class BlockREK(Solver):
-    """The block form of `REK`, made of matrix products.
+    """The block form of `REK`, whose steps are matrix products.
 
-    Like `REK`, it reaches the least-squares solution of least norm without storing the matrix V.
+    Like `REK`, it minimises ``|V c - f|`` without storing the matrix V, and gives the solution c of
+    minimum norm. It is usually faster, and uses every thread.
 
     Parameters
     ----------
     tolerance : float, optional
-        Stop when ``|V c - (f - z)| <= tolerance |V|_F |c|`` and ``|V' z| <= tolerance |V|_F^2
-        |c|``, where z is the running residual. This is checked at each iteration. By default it is
-        1e-12, and a fit to a sample also stops at about a tenth of the statistical error.
-    max_iterations : int, optional
-        Where it gives up.
-    column_blocks : int, optional
-        The blocks into which the columns are split. A product costs the same for few columns as
-        for all, so one block is usually fastest.
+        As in `REK`, but the tests are made at every iteration. By default it is 1e-12, and a fit to
+        a random sample also stops at about a tenth of the statistical error.
+    max_iterations : int, default 5000
+        The iterations after which it gives up, with a warning. Each passes over the whole matrix.
+    column_blocks : int, default 1
+        The number of blocks into which the columns are split. A product costs the same for a few
+        columns as for all of them, so one block is usually fastest.
     block_rows : int, optional
-        The rows in a block; by default four for each column, and at least 256.
+        The rows in a block. By default four for each column, and at least 256.
 
     Notes
     -----
-    It is the scheme of [1]_, with each projection onto a block replaced by one step along the
-    block's gradient. That needs only products with the block, which polynomial bases give without
-    forming it. An iteration updates z on every block of a random partition of the columns, and then
-    c on up to eight random blocks of rows, until it has caught up with z.
+    As in `REK`, a vector z tends to the least-squares residual, and c to a solution of
+    ``V c = f - z``. An iteration updates z on every block of a random partition of the columns. It
+    then updates c on up to eight random blocks of rows, until c is about as accurate as z.
+
+    Each update is one step along the block's gradient, in place of a projection onto the block.
+    That needs only products with the block, which a polynomial basis gives without forming it.
 
     References
     ----------
-    .. [1] Needell, Zhao and Zouzias (2015), "Randomized block Kaczmarz method with projection for
-       solving least squares".
+    Needell, Zhao and Zouzias (2015), *Randomized block Kaczmarz method with projection for solving
+    least squares*.
 
     Examples
     --------

@@ -70,39 +70,46 @@ def _all_equal(squared_norms: Array) -> bool:
 @final
 @frozen(init=False)
 class REK(Solver):
-    """Randomised extended Kaczmarz: Filipović, Glau, Nakatsukasa and Statti (2019), Algorithm 2.
+    """The randomised extended Kaczmarz solver for least squares.
 
-    It minimises ``|V c - f|``, and reaches the solution of least norm. It makes each row and
-    column as it is picked, and never holds a large V. On a well-conditioned system `CG` is faster.
+    It minimises ``|V c - f|`` over c, and gives the solution of minimum norm. It computes each row
+    and column of the matrix V when it needs it, and never stores a large V. On a well-conditioned
+    system, `CG` is faster.
 
     Parameters
     ----------
     tolerance : float, optional
-        The rule of Zouzias and Freris (2013), checked every ``8 min(rows, columns)`` iterations:
-        stop when ``|V c - (f - z)| <= tolerance |V|_F |c|`` and ``|V' z| <= tolerance |V|_F^2
-        |c|``. By default it is 1e-12, and a fit to a sample also stops once the solver's error is
-        about a tenth of the statistical error.
+        It stops once ``|V c - (f - z)| <= tolerance |V|_F |c|`` and
+        ``|V' z| <= tolerance |V|_F^2 |c|``, where z is defined below and ``|V|_F`` is the Frobenius
+        norm. These tests are made every ``8 min(rows, columns)`` iterations. By default the
+        tolerance is 1e-12, and a fit to a random sample also stops once the solver's error is about
+        a tenth of the statistical error.
     max_iterations : int, optional
-        Where it gives up: by default after ``4000 min(rows, columns)``, and at least 100,000.
+        The iterations after which it gives up, with a warning. By default
+        ``4000 min(rows, columns)``, and at least 100,000.
 
     Notes
     -----
-    From c = 0 and z = f, each iteration picks a row i and a column j, with probabilities in
-    proportion to their squared norms, and makes two projections (lines 5 and 6 of Algorithm 2)::
+    It starts from c = 0 and z = f. Each iteration picks a row i and a column j, with probabilities
+    proportional to their squared norms, and makes two projections::
 
         c += (f[i] - z[i] - V[i] @ c) / |V[i]|^2 * V[i]
         z -= (V[:, j] @ z) / |V[:, j]|^2 * V[:, j]
 
     So z tends to the least-squares residual, and c to a solution of ``V c = f - z``. The bound on
-    the expected squared error falls by ``1 - s^2 / |V|_F^2`` every two iterations, where s is the
-    least nonzero singular value: see equation (5) of [1]_. That paper prints the second stopping
-    test with ``|V|_F`` in place of its square, which would make it depend on the scale of V.
+    the expected squared error falls by the factor ``1 - s^2 / |V|_F^2`` every two iterations, where
+    s is the smallest nonzero singular value of V.
+
+    Filipović et al. print the second stopping test with ``|V|_F`` in place of its square, which
+    would make it depend on the scale of V.
 
     References
     ----------
-    .. [1] Filipović, Glau, Nakatsukasa and Statti (2019), "Weighted Monte Carlo with least squares
-       and randomized extended Kaczmarz for option pricing", arXiv:1910.07241, section 2.3.
-    .. [2] Zouzias and Freris (2013), "Randomized extended Kaczmarz for solving least squares".
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, arXiv:1910.07241, Algorithm 2 and equation
+    (5).
+
+    Zouzias and Freris (2013), *Randomized extended Kaczmarz for solving least squares*.
 
     Examples
     --------

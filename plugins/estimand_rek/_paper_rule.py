@@ -11,15 +11,20 @@ from estimand_rek._kaczmarz import REK
 @final
 @frozen(init=False)
 class PaperRule(Solver):
-    """The choice in Filipović, Glau, Nakatsukasa and Statti (2019), Figure 1.
+    """The choice among CG, QR and REK that Filipović et al. (2019) recommend.
 
-    A matrix that can be stored goes to CG if its condition number is at most 10, and otherwise to
-    QR. One that cannot goes to `REK`. ``details["chosen_solver"]`` says which ran.
+    A matrix that can be stored goes to `CG` if its condition number is at most 10, and otherwise to
+    `QR`. One that cannot goes to `REK`. ``details["chosen_solver"]`` says which ran.
 
     Parameters
     ----------
-    storable_entries : int, optional
-        A matrix can be stored if it has fewer entries than this, which is at most 10^8.
+    storable_entries : int, default 10**8
+        A matrix counts as storable if it has fewer entries than this. It can only be lowered.
+
+    References
+    ----------
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, arXiv:1910.07241, Figure 1.
 
     Examples
     --------

@@ -32,26 +32,30 @@ def lstsq(
     *,
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
 ) -> Solution:
-    """Minimise ``|matrix @ c - target|``. `REK` and `BlockREK` give the c of least norm.
+    """Minimise ``|matrix @ c - target|``. `REK` and `BlockREK` give the c of minimum norm.
 
     Parameters
     ----------
     matrix : array_like, sparse array or callable
         An array of shape (rows, columns), or a function from row numbers, shape (n,), to those
-        rows, shape (n, columns). A function is asked for each row many times, and must always give
-        the same.
+        rows, shape (n, columns). A function is asked for each row many times, and must always
+        return the same values.
     target : array_like, shape (rows,) or (rows, outputs)
         The right-hand side, or one in each column.
-    solver : Solver or str, optional
-        Any solver, or its name: "rek", "block-rek", "cg" or "qr", for example.
+    solver : Solver or str, default "rek"
+        Any solver, or its name, such as "rek", "block-rek", "cg" or "qr".
     seed : int, SeedSequence or Generator, optional
-        The source of a randomised solver's picks; by default a fresh one.
+        Fixes the random choices of the solver. By default they differ from call to call.
 
     Returns
     -------
     Solution
-        Its ``coefficients`` have shape (columns,) or (columns, outputs). If it has not
-        ``converged``, an `AccuracyWarning` says so.
+        Its ``coefficients`` have shape (columns,) or (columns, outputs).
+
+    Warns
+    -----
+    AccuracyWarning
+        If the solver gave up. The solution's ``converged`` is then False.
 
     Examples
     --------

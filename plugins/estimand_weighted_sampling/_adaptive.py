@@ -41,33 +41,34 @@ _GROWING_RATE = 1.0
 @final
 @frozen(init=False)
 class AdaptiveMCLS(Estimator):
-    """`MCLS` on as many leading terms of a basis as the sample size allows.
+    """`MCLS` on a number of basis functions that grows with the sample.
 
-    The fit improves as the sample grows, so the error falls faster than N^(-1/2).
-    ``details["terms"]`` is the number of terms that was used.
+    The fit improves as the number of points N grows, so the error falls faster than N^(-1/2).
+    ``details["terms"]`` is the number of basis functions that were used.
 
     Parameters
     ----------
-    basis : Basis
-        The terms to choose from, lowest degrees first. Its size is the most that will be used.
-    growth : {"sqrt", "near-linear"} or callable, optional
-        The number of terms for N points: sqrt(N), N / log(N), or ``growth(N)``. It is rounded down,
-        and is at most N / 5.
-    sampler : Sampler or str, optional
-        The source of the points. Near-linear growth stays well conditioned only under the default,
-        `Weighted`.
-    solver : Solver or str, optional
-        The least-squares solver. With "auto", one is chosen for each fit by its size and condition.
+    basis : Basis or str
+        The functions to choose from, lowest degrees first. No more are used than it has, so give it
+        a high degree.
+    growth : {"sqrt", "near-linear"} or callable, default "sqrt"
+        The number of functions for N points: sqrt(N), N / log(N), or ``growth(N)``. It is rounded
+        down, and is at most N / 5.
+    sampler : Sampler or str, default "weighted"
+        The source of the points. Near-linear growth stays well conditioned only with `Weighted`.
+    solver : Solver or str, default "auto"
+        The least-squares solver. "auto" chooses one for each fit, by its size and condition number.
 
     Notes
     -----
-    With m terms the standard error is about e_m / sqrt(N), where e_m is the weighted norm of what
-    the best fit leaves of the function. Letting m grow with N makes e_m fall too.
+    With m functions, the standard error is about e_m / sqrt(N), where e_m is the root mean square
+    of the weighted residual. Letting m grow with N makes e_m fall too.
 
     References
     ----------
-    .. [1] Filipović, Glau, Nakatsukasa and Statti (2019), "Weighted Monte Carlo with least squares
-       and randomized extended Kaczmarz for option pricing", section 3.2, where it is called MCLSA.
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, arXiv:1910.07241, section 3.2, where it is
+    called MCLSA.
 
     Examples
     --------

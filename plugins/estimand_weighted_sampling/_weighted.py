@@ -47,29 +47,33 @@ def _weights(features: ProductFeatures, x: Array, inner_weights: Array | None) -
 @final
 @frozen(init=False)
 class Weighted(Sampler):
-    """Points drawn where a basis is large, with the weights that undo the change of law.
+    """Points drawn where a basis is large, with weights that correct for the change of law.
 
-    Use it as the sampler of `MCLS`, with a basis of m orthonormal functions. Of the order of
-    m log m points then give a well-conditioned fit at any degree. It does not lower the variance.
+    Use it as the sampler of `MCLS`, with a basis of m orthonormal functions. Of the order of m log
+    m points then give a well-conditioned fit at any degree. It does not lower the variance.
 
     Parameters
     ----------
-    sampler : Sampler or str, optional
-        The source of the uniforms, such as a quasi-Monte Carlo rule. In several variables it gives
-        one more coordinate than the problem has: its first picks the basis function.
+    sampler : Sampler or str, default "random"
+        The source of the uniform numbers that are transformed into the points. It may be a
+        quasi-Monte Carlo rule. In several variables it supplies one more coordinate than the
+        problem has, which picks the basis function.
 
     Notes
     -----
-    The weight is ``w(x) = m / sum_j phi_j(x)^2``, and the points have the density 1 / w relative to
-    the problem's law. Every row of the weighted matrix then has the norm sqrt(m). That density is
-    an equal mixture of the phi_j^2, so each point picks one function, and then draws each
-    coordinate from the square of that function's factor, by inverting a tabulated CDF.
+    With the basis functions phi_j, the weight is ``w(x) = m / sum_j phi_j(x)^2``, and the points
+    have the density 1 / w relative to the problem's law. Every row of the weighted matrix then has
+    the norm sqrt(m).
+
+    That density is an equal mixture of the phi_j^2. So each point picks one function, and draws
+    each coordinate from the square of that function's factor, by inverting a tabulated CDF.
 
     References
     ----------
-    .. [1] Cohen and Migliorati (2017), "Optimal weighted least-squares methods".
-    .. [2] Filipović, Glau, Nakatsukasa and Statti (2019), "Weighted Monte Carlo with least squares
-       and randomized extended Kaczmarz for option pricing", arXiv:1910.07241, section 2.2.
+    Cohen and Migliorati (2017), *Optimal weighted least-squares methods*.
+
+    Filipović, Glau, Nakatsukasa and Statti (2019), *Weighted Monte Carlo with least squares and
+    randomized extended Kaczmarz for option pricing*, arXiv:1910.07241, section 2.2.
 
     Examples
     --------
