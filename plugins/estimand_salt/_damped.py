@@ -102,17 +102,19 @@ class _Damped(Basis):
 class DampedHermite(_Damped):
     """Hermite polynomials times ``exp(-damping * x**2)``, of inputs mapped to the normal law.
 
-    They are bounded and orthonormal, as `SALT` needs, and are reflected so that the first is 1.
+    They are bounded and orthonormal, as `SALT` needs. An orthogonal transformation makes the first
+    function the constant 1.
 
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`; at most 100.
-    index : {"total", "tensor", "hyperbolic"}, optional
+        The highest degree, in the sense of `index`. It is at most 100.
+    index : {"total", "tensor", "hyperbolic"}, default "total"
         The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
         ``prod(k + 1) <= degree + 1``.
-    damping : float, optional
-        From 0.1 to 100. More lowers the bounds, but takes a higher degree to reach the tails.
+    damping : float, default 0.5
+        From 0.1 to 100. More damping lowers the functions' bounds, but a higher degree is then
+        needed to reach the tails.
 
     References
     ----------
@@ -154,17 +156,19 @@ class DampedHermite(_Damped):
 class DampedLaguerre(_Damped):
     """Laguerre polynomials times ``exp(-damping * x)``, of inputs mapped to the exponential law.
 
-    They are bounded and orthonormal, as `SALT` needs, and are reflected so that the first is 1.
+    They are bounded and orthonormal, as `SALT` needs. An orthogonal transformation makes the first
+    function the constant 1.
 
     Parameters
     ----------
     degree : int
-        The highest degree, in the sense of `index`; at most 100.
-    index : {"total", "tensor", "hyperbolic"}, optional
+        The highest degree, in the sense of `index`. It is at most 100.
+    index : {"total", "tensor", "hyperbolic"}, default "total"
         The multi-indices k to keep: ``sum(k) <= degree``, ``max(k) <= degree`` or
         ``prod(k + 1) <= degree + 1``.
-    damping : float, optional
-        From 0.1 to 100. More lowers the bounds, but takes a higher degree to reach the tails.
+    damping : float, default 2.0
+        From 0.1 to 100. More damping lowers the functions' bounds, but a higher degree is then
+        needed to reach the tails.
 
     References
     ----------

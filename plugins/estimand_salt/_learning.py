@@ -32,15 +32,17 @@ class Step:
     Attributes
     ----------
     index : int
-        The paper's n, from 0.
-    terms, samples : int
-        The functions K_n and the fresh points M_n.
+        The number of the step, from 0. It is the paper's n.
+    terms : int
+        The number of basis functions in use, the paper's K_n.
+    samples : int
+        The number of new points that the step drew, the paper's M_n.
     estimate : Estimate
         The problem's mean by Algorithm 1. Its ``evaluations`` are those of all the steps so far.
     squared_error : float or ndarray, shape (outputs,)
-        A leave-one-out estimate of the surrogate's squared L2 error, equation (2.5).
+        A leave-one-out estimate of the approximation's mean squared error, equation (2.5).
     surrogate : Surrogate
-        The approximation (2.4), callable in the user's coordinates.
+        The approximation (2.4), as a function of the problem's inputs.
 
     Examples
     --------

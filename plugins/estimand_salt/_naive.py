@@ -24,23 +24,24 @@ from estimand_salt._correction import Correction
 @final
 @frozen(init=False)
 class NaiveProjection(Estimator):
-    """Estimate each coefficient as a plain average over one sample.
+    """Estimate each coefficient of an orthonormal expansion as a plain average over one sample.
 
-    The value is the first coefficient, which is the plain Monte Carlo mean. The estimate's details
-    hold the ``surrogate``, its ``coefficients``, its ``terms`` and its ``squared_error``, which is
-    infinite (unknown) unless the points are independent.
+    The value is the first coefficient, which is the plain Monte Carlo mean. The estimate's
+    ``details`` hold the approximation as ``surrogate``, with its ``coefficients``, its number of
+    ``terms`` and its ``squared_error``. The last is infinite, meaning unknown, unless the points
+    are independent.
 
     Parameters
     ----------
     basis : Basis or str
         The functions phi_k. They must be orthonormal, but need not be bounded.
-    sampler : Sampler or str, optional
+    sampler : Sampler or str, default "random"
         Draws the points.
 
     Notes
     -----
-    Coefficient k is ``mean(f * phi_k)``. Its variance does not fall as the basis fits f better,
-    which is what `SALT` improves on.
+    Coefficient k of the function f is ``mean(f * phi_k)``. Its variance does not fall as the
+    approximation improves. That of the coefficients of `SALT` does.
 
     References
     ----------

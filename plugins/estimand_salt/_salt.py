@@ -56,43 +56,47 @@ class _Plan(NamedTuple):
 @final
 @frozen(init=False)
 class SALT(Estimator):
-    """Learn a function's orthonormal expansion step by step, and integrate with it.
+    """Learn a function's orthonormal expansion step by step, and use it as a control variate.
 
-    Each step corrects the coefficients from the residual on fresh points. Without `iterations`,
-    ``n`` is the total: the steps take up to half of it under Algorithm 2, and all of it under
-    Algorithm 1.
+    Each step draws new points, and corrects the coefficients by averages of the residual. It suits
+    smooth functions of a few variables. Unless `iterations` is given, ``n`` is the total number of
+    evaluations. The steps take up to half of them under Algorithm 2, and all under Algorithm 1.
 
-    The estimate's details hold the ``surrogate``, its ``coefficients``, ``terms`` and
-    ``squared_error``, every `Step` in ``steps``, their evaluations as ``training``, and the
-    ``variance_reduction``.
+    The estimate's ``details`` hold the approximation as ``surrogate``, with its ``coefficients``,
+    its number of ``terms``, its ``squared_error`` and the ``variance_reduction``. They also hold
+    every `Step` in ``steps``, and the steps' evaluations as ``training``.
 
     Parameters
     ----------
     basis : Basis or str, optional
-        Bounded and orthonormal functions. The steps grow within it, so its degree is a ceiling. By
-        default Chebyshev for arcsine inputs and Legendre for all others, of total degree.
-    sampler : Sampler or str, optional
-        Draws Algorithm 2's final sample. The steps always draw independent points.
-    growth : {"exponential", "polynomial"} or list of int, optional
-        The functions of each step: a factor ``exp(gamma)`` more, one degree more, or the numbers
-        listed from step 0 on, of which the last repeats.
-    gamma : float, optional
-        The exponent of exponential growth. The best rate needs it below
-        ``dim * log(2) / (2 * derivatives)``: equation (3.21).
+        Bounded orthonormal functions. The steps use more and more of them, so the degree is only a
+        ceiling. By default Chebyshev polynomials if every input has an arcsine law, and otherwise
+        Legendre polynomials.
+    sampler : Sampler or str, default "random"
+        Draws the final sample of Algorithm 2. The steps always draw independent points.
+    growth : {"exponential", "polynomial"} or list of int, default "exponential"
+        How the number of functions grows at each step: by the factor ``exp(gamma)``, or by one
+        degree. A list gives the numbers from step 0 on, and its last entry repeats.
+    gamma : float, default 0.05
+        The exponent of exponential growth. For a function of d variables with L derivatives, the
+        best rate needs it below ``d log(2) / (2 L)``: see equation (3.21).
     iterations : int, optional
-        Runs steps 0 to `iterations`. Then ``n`` is the size of Algorithm 2's final sample.
-    algorithm : {1, 2}, optional
-        1 reports the last step's constant term. 2 uses the approximation as a control variate on a
-        final sample: equation (2.10).
+        Runs steps 0 to `iterations`. Then ``n`` is the size of Algorithm 2's final sample alone. By
+        default the budget sets the number of steps.
+    algorithm : {1, 2}, default 2
+        Algorithm 1 reports the last step's constant term. Algorithm 2 uses the approximation as a
+        control variate on a final sample, as in equation (2.10).
     bound : float, optional
-        One bound for every function, such as the paper's ``2**(dim / 2)`` for Chebyshev. By default
-        each function's own.
+        One bound on the absolute value of every basis function, such as the paper's ``2**(d / 2)``
+        for Chebyshev polynomials. By default each function's own bound is used.
 
     Notes
     -----
-    A step adds ``mean((f - sum_l alpha_l phi_l) * phi_k)`` to each coefficient alpha_k. With the
-    bounds ``|phi_k| <= c_k`` it takes ``ceil(2 sum_k c_k**2)`` points. Its expected squared error
-    is then at most the truncation error plus half of the last step's. Both algorithms are unbiased.
+    Let f be the function, phi_k the basis functions and alpha_k their coefficients. A step adds
+    ``mean((f - sum_l alpha_l phi_l) * phi_k)`` to each alpha_k. With the bounds ``|phi_k| <= c_k``,
+    it takes ``ceil(2 sum_k c_k**2)`` points. Its mean squared error is then at most that of the
+    best approximation in its functions, plus half of the previous step's. Both algorithms are
+    unbiased.
 
     References
     ----------

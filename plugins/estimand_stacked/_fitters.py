@@ -32,11 +32,11 @@ _MAX_DENSE_OUTPUTS = 1024  # An identity matrix for more would take over 8 MB.
 
 @runtime_checkable
 class Fitter(Protocol):
-    """A way of your own to fit a function whose mean is known.
+    """The protocol for a fitter of your own, which `Stacked` uses as a control variate.
 
-    Any object with the methods `fit` and `mean` will do. It sees what the problem's function sees:
-    points, or an option's paths. With an attribute ``on_noise = True`` it sees the problem's
-    standard noise instead.
+    Any object with the methods `fit` and `mean` will do. It receives what the problem's function
+    receives: points, or an option's paths. If it has the attribute ``on_noise = True``, it receives
+    the problem's noise instead, which is the independent variables that those are made from.
 
     Examples
     --------

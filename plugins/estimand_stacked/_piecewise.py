@@ -21,20 +21,21 @@ _MIN_RELATIVE_SLOPE = 1e-9  # A slope this small beside the intercept is roundin
 @final
 @frozen
 class PiecewiseLinear(PlaneFitter):
-    """A plane through the values that are not zero, cut off where it crosses zero.
+    """A fitter for `Stacked`: a linear function of the noise, cut off where it crosses zero.
 
-    The plane is in the problem's noise z, with uniform coordinates mapped to normal ones. It is
-    floored at zero, or capped there if the values are negative on the whole.
+    It suits calls and puts. The linear function is fitted to the points at which the problem's
+    value is not zero. It is floored at zero, or capped at zero if those values have a negative sum.
 
     Notes
     -----
-    The fit is ``max(a + b . z, 0)``. Its mean is ``a Phi(a / |b|) + |b| phi(a / |b|)``, where Phi
-    and phi are the standard normal CDF and density.
+    Let z be the problem's noise, with uniform coordinates mapped to normal ones. The fit is
+    ``max(a + b . z, 0)``. Its mean is ``a Phi(a / |b|) + |b| phi(a / |b|)``, where Phi and phi are
+    the standard normal CDF and density.
 
     References
     ----------
-    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*,
-    equation (17) and section 4.1.1.
+    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*, equation (17) and
+    section 4.1.1.
 
     Examples
     --------
@@ -56,23 +57,22 @@ class PiecewiseLinear(PlaneFitter):
 @final
 @frozen(init=False)
 class TruncatedPolynomial(PlaneFitter):
-    """A polynomial on one side of a plane, and zero on the other.
+    """A fitter for `Stacked`: a polynomial on one side of a hyperplane, and zero on the other.
 
-    Its variables z are the problem's noise, with uniform coordinates mapped to normal ones. Its
-    mean is in closed form.
+    Its variables z are the problem's noise, with uniform coordinates mapped to normal ones, so its
+    mean has a closed form.
 
     Parameters
     ----------
-    degree : int, optional
+    degree : int, default 2
         The total degree. Degree 0 is a step, which suits a digital option.
     plane : array_like, shape (1 + dim,), optional
-        The fit is zero where ``plane[0] + z @ plane[1:] < 0``. By default the plane is learnt, to
-        separate the values that are zero from the others.
+        The fit is zero where ``plane[0] + z @ plane[1:] < 0``. By default the hyperplane is
+        estimated, so as to separate the points whose value is zero from the others.
 
     References
     ----------
-    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*,
-    section 3.2.1.
+    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*, section 3.2.1.
 
     Examples
     --------

@@ -49,44 +49,49 @@ _FIRST_POINTS_PER_TERM = 20
 @final
 @frozen(init=False)
 class Stacked(Estimator):
-    """Learn a control variate on some folds of a sample, and apply it on the others.
+    """Fit a control variate on some folds of a sample, and apply it on the others.
 
-    The problem is evaluated once at each point. A fit that does not help gets alpha 0, which leaves
-    plain Monte Carlo. The estimate's details hold ``alpha``, the ``fold_values``, the
-    ``variance_reduction`` against the same points' ``plain_value`` and ``plain_error``, the
-    ``surrogate``, and the size of the ``training`` sample.
+    The problem is evaluated once at each point. If the fit does not help, the result is that of
+    plain Monte Carlo.
+
+    The estimate's ``details`` hold the control variate's coefficient ``alpha``, the fit as
+    ``surrogate``, each fold's estimate in ``fold_values``, and the number of points fitted as
+    ``training``. They also hold the ``plain_value`` and ``plain_error`` of plain Monte Carlo on the
+    same points, and the ``variance_reduction`` against it.
 
     Parameters
     ----------
     fitter : Basis, PiecewiseLinear, TruncatedPolynomial, Fitter or str, optional
-        What is fitted. By default piecewise linear for an option, a step for a digital one, and
-        otherwise polynomials of a degree that the dimension and the budget allow.
-    folds : int, optional
-        The folds of the cross-validation, from 2 to 1,024. More cost more solves, and seldom help.
-    sampler : Sampler or str, optional
+        What is fitted. By default a piecewise-linear function for an option, a step for a digital
+        option, and otherwise polynomials of a degree that the dimension and the budget allow.
+    folds : int, default 2
+        The number of folds, from 2 to 1,024. Each costs a linear solve, and more seldom help.
+    sampler : Sampler or str, default "random"
         Draws the points. If they are not independent, each fold is made of whole replicates.
     share : float, optional
-        Random sub-sampling in place of folds: this share of the points trains one fit, and the mean
-        is taken over the others.
+        If given, a single split replaces the folds. This fraction of the points trains one fit, and
+        the mean is taken over the others.
     training : int, optional
-        The most points that are split and fitted. Later ones are dealt evenly to the folds, under
-        the same fits, in flat memory. By default 2^17, or fewer if the fit or the problem is wide,
-        but at least 200 for each term unless the outputs are very many. The paper fits them all.
+        The largest number of points that are used for fitting. Later points are shared evenly among
+        the folds and use the same fits, so memory stops growing. By default 2^17, or fewer for a
+        large fit or very long paths, but at least 200 for each term unless there are very many
+        outputs. The paper fits on every point.
 
     Notes
     -----
-    With g_k fitted to all the folds but the k-th, the estimate is the mean over the folds of
-    ``f - alpha (g_k - E[g_k])`` on fold k. The coefficient ``alpha = cov(f, g) / var(g)`` comes
-    from the same out-of-fold predictions, which leaves a bias of order 1/n. That is equation (13),
-    at any size.
+    Let f be the function, and g_k the fit to all the folds but the k-th. The estimate is the mean
+    over k of the average of ``f - alpha (g_k - E[g_k])`` on fold k. The coefficient
+    ``alpha = cov(f, g) / var(g)`` is estimated from the same values, which leaves a bias of order
+    1/n.
 
-    If the rows of a record are dependent, as a Markov chain's are, each fold is one stretch of
-    them, and the error bar is a jackknife over 20 batches, for which the folds are fitted again.
+    If the rows of an `Observed` sample are dependent, as a Markov chain's are, each fold is one
+    contiguous stretch of them. The error bar is then a jackknife, which leaves out each of 20
+    batches in turn and fits again.
 
     References
     ----------
-    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*,
-    equations (9), (12) and (13).
+    Stubenvoll-Pretschuh (2020), *Stacked Monte Carlo Methods for Option Pricing*, equations (9),
+    (12) and (13).
 
     Examples
     --------
