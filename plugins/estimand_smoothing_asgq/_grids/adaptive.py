@@ -57,35 +57,39 @@ _BELOW_ROUNDING = es.Diagnostic.BELOW_ROUNDING.warning(
 class AdaptiveSparseGrid(Quadrature):
     """A sparse grid that grows where it gains the most accuracy for each new point.
 
-    It suits smooth integrands in which a few coordinates matter most; put `Smoothed` around it for
-    a kink or a jump. The result does not depend on the seed.
+    It suits smooth integrands in which a few coordinates matter most. For a kink or a jump, put
+    `Smoothed` around it. The result does not depend on the seed.
 
-    `n` caps the grid's points, of which it needs ``2 * dim + 1``. Up to 1,088 more evaluations
-    check it. It stops short of `n` once only rounding error is left.
+    ``n`` caps the grid's points, of which it needs at least ``2 * dim + 1``. Up to 1,088 more
+    evaluations check the result. The grid stops short of ``n`` once only rounding error is left.
 
     Parameters
     ----------
-    profit : {"surplus", "difference"}, optional
-        What ranks the indices for refinement. ``"difference"`` is the paper's: (C.4) alone for each
-        point, best first. It can overlook a coordinate for good, and the error then stays large.
+    profit : {"surplus", "difference"}, default "surplus"
+        How indices are ranked for refinement. "difference" is the ranking of Bayer et al., by the
+        absolute difference for each new point. It can overlook a coordinate for good, and the error
+        then stays large. "surplus" also counts how much an index changes a polynomial approximation
+        of the integrand, since a difference can be 0 by symmetry.
 
     Notes
     -----
-    The value is the sum of the mixed differences Delta Q^beta over a downward closed set of
-    multi-indices beta ([1]_, section C.4.1). As in [2]_, the set grows where the error indicator is
-    largest for the number of points. The indicator is ``|Delta Q^beta|``, equation (C.4) of [1]_.
-    By default it is raised if the index adds much to a polynomial approximation of the integrand,
-    since a difference can vanish by symmetry.
+    An index gives a level to each coordinate. Its difference is the tensor product, over the
+    coordinates, of the quadrature rule of that level less the rule of the level below. The value is
+    the sum of the differences over a downward closed set of indices, which grows around the indices
+    that rank highest.
 
-    The error is the sum of the unrefined differences, widened where they shrink slowly, plus a
-    term for that approximation's residual at 64 check points. Before the grid ends, up to 1,024
-    more, some far in the tails, look for what it has overlooked. It is an estimate, not a bound.
+    The error is the sum of the absolute differences of the unrefined indices, increased where they
+    shrink slowly. To that is added a term for the polynomial approximation's residual at 64 check
+    points. Before the run ends, up to 1,024 more points, some far in the tails, look for features
+    that the grid has missed. The error is an estimate, not a bound.
 
     References
     ----------
-    .. [1] Bayer, Ben Hammouda and Tempone (2022), "Numerical smoothing with hierarchical adaptive
-       sparse grids and quasi-Monte Carlo methods for efficient option pricing".
-    .. [2] Gerstner and Griebel (2003), "Dimension-adaptive tensor-product quadrature".
+    Bayer, Ben Hammouda and Tempone (2022), *Numerical smoothing with hierarchical adaptive sparse
+    grids and quasi-Monte Carlo methods for efficient option pricing*, arXiv:2111.01874, section
+    C.4.1.
+
+    Gerstner and Griebel (2003), *Dimension-adaptive tensor-product quadrature*.
 
     Examples
     --------

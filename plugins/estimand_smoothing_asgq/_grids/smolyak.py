@@ -33,27 +33,28 @@ _CONVERGENCE = Convergence(2.0, 16.0, doubling=True)
 @final
 @frozen(init=False)
 class Smolyak(Quadrature):
-    """The sparse grid of all indices whose levels add up to at most `level`.
+    """The classical sparse grid, in which the coordinates' levels add up to at most `level`.
 
-    It has the one-dimensional rules and the error estimate of `AdaptiveSparseGrid`, and treats all
+    It has the one-dimensional rules and the error estimate of `AdaptiveSparseGrid`, but treats all
     coordinates alike. It is exact for polynomials of total degree ``2 * level + 1``.
 
     Parameters
     ----------
     level : int, optional
-        The largest sum of levels; 1 gives ``2 * dim + 1`` points. By default, and when `n` allows
-        no more, the highest that fits the budget. Under a tolerance the grid starts here and grows.
+        The largest sum of levels. Level 1 has ``2 * dim + 1`` points. By default, or if ``n`` is
+        too small for it, the highest level that fits the budget is used. Under a tolerance, the
+        grid starts at this level and grows.
 
     Notes
     -----
     With Q_l the one-dimensional rule of level l, the value is the sum of the tensor products
-    ``(Q_l1 - Q_(l1-1)) x ... x (Q_ld - Q_(ld-1))`` over ``l1 + ... + ld <= level``. Q_0 is the
-    one-point rule, and Q_(-1) is 0.
+    ``(Q_l1 - Q_(l1-1)) x ... x (Q_ld - Q_(ld-1))`` over ``l1 + ... + ld <= level``. ``Q_0`` is the
+    one-point rule, and ``Q_(-1)`` is 0.
 
     References
     ----------
-    .. [1] Smolyak (1963), "Quadrature and interpolation formulas for tensor products of certain
-       classes of functions".
+    Smolyak (1963), *Quadrature and interpolation formulas for tensor products of certain classes of
+    functions*.
 
     Examples
     --------

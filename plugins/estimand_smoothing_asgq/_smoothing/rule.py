@@ -27,12 +27,15 @@ class Accuracy(NamedTuple):
 
 @frozen(eq=False)
 class Outputs:
-    """Some of a problem's outputs, for a `Rule` to smooth: one, or all that share an underlying.
+    """The outputs of a problem that a `Rule` is asked to smooth.
+
+    They are a single output, or several that can be smoothed together, such as calls on one
+    underlying.
 
     Attributes
     ----------
     problem : Problem
-        Its time steps, if it has any, are fixed.
+        The whole problem. Its time steps, if it has any, are fixed.
     functions : tuple
         The payoff, or the integrand, of each of these outputs.
     form : LinearForm or None
@@ -91,21 +94,23 @@ def _phi(problem: Problem, kink: Kink, noise: Array) -> Array:
 
 
 class Preintegral(ABC):
-    """Some outputs with their kink integrated out: a smoother function, of the same mean.
+    """What a `Rule` returns: some outputs with their kink integrated out.
+
+    It is a smoother function of less noise, with the same mean.
 
     Attributes
     ----------
     name : str
-        How the kink is integrated, as ``details["smoothing"]["rules"]`` reports it.
+        The name of the rule, as ``details["smoothing"]["rules"]`` reports it.
     noise : Noise
-        What remains to be integrated. It has no coordinates if the outputs are solved outright.
-        To keep time grids coupled, drop the same leading coordinates on each.
+        The noise that remains. It has no coordinates if the means are known exactly. To keep time
+        grids coupled, integrate out the same leading coordinates on each.
     width : int
         As `Problem.width`. By default 0, which stands for the dimension of `noise`.
     cost : float
-        Roughly how many evaluations of the original problem one point takes.
+        Roughly how many evaluations of the original problem one point takes. By default 1.
     error : float
-        A bound on the error of the mean, before discounting; 0 for a closed form.
+        A bound on the error of the mean, before discounting. By default 0, as for a closed form.
     """
 
     name: str
@@ -127,21 +132,22 @@ class Preintegral(ABC):
         """Map noise, shape (n, dim), to each output's values before discounting, shape (n,)."""
 
     def moved_to(self, problem: Problem) -> "Preintegral | None":
-        """The same for `problem`, on another time grid; None if the rules must be asked again."""
+        """The same for `problem` on another time grid, or by default None to choose a rule anew."""
         return None
 
 
 class Rule(Component):
-    """A way to integrate a kink out, which `Smoothed` uses wherever it applies.
+    """The base class of a way to integrate out a kink, which `Smoothed` uses wherever it applies.
 
-    Register a subclass through ``estimand_components``. It is built without arguments, and is asked
-    before the built-in rules, unless the settings of `Smoothed` choose a direction or the paper's
-    rule. Registered rules are asked in the order of their names.
+    Register a subclass through the hook ``estimand_components``. It is built without arguments.
+    Registered rules are tried in the order of their names, and before the built-in rules. They are
+    not tried if `Smoothed` is given ``direction``, ``laguerre`` or ``newton_tol``.
 
     References
     ----------
-    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
-    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.16).
+    Bayer, Ben Hammouda and Tempone (2022), *Numerical smoothing with hierarchical adaptive sparse
+    grids and quasi-Monte Carlo methods for efficient option pricing*, arXiv:2111.01874, equation
+    (2.16).
     """
 
     __slots__ = ()
@@ -156,4 +162,4 @@ class Rule(Component):
 
     @abstractmethod
     def integrate(self, outputs: Outputs) -> Preintegral | None:
-        """The outputs, all accepted, with their kink integrated out; None to leave them."""
+        """Integrate out the kink of outputs that were accepted, or return None to decline."""

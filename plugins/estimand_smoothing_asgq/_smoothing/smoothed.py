@@ -58,45 +58,51 @@ _MISSED_MODE = es.Diagnostic.UNRELIABLE_ERROR.warning(
 @final
 @frozen(init=False)
 class Smoothed(Estimator):
-    """Integrates across a kink or a jump along one direction, and hands on what remains.
+    """Integrate out a kink or a jump along one direction, and pass the rest to another method.
 
-    Bayer, Ben Hammouda and Tempone (2022), section 2.2. What remains is smooth and has fewer
-    dimensions; if it has none, the problem is solved outright.
+    The function that remains is smooth, and has fewer dimensions. If it has none, one evaluation
+    gives the answer. ``details["smoothing"]`` holds the ``rules`` that were used, the dimension
+    ``dim`` that remained, and the rules' own ``error``, which is included in the error bar.
 
     Parameters
     ----------
-    method : Estimator, Sampler, Quadrature or str, optional
-        It integrates what remains.
-    direction : {"auto", "gradient"} or array_like, optional
-        For an option, shape (factors,): the weights of the Brownian factors' final values. For
-        any other problem, shape (inputs,): a move of its normal inputs. ``"gradient"`` is where
-        phi rises fastest. ``"auto"`` is that too, unless the model's price has a noise of its own
-        that a closed form serves nearly as well.
+    method : Estimator, Sampler, Quadrature or str, default "monte-carlo"
+        Estimates the mean of the smooth function. "sobol" and "asgq" gain most from smoothing.
+    direction : {"auto", "gradient"} or array_like, default "auto"
+        "gradient" is the direction in which phi, defined below, rises fastest. "auto" is usually
+        the same. But if the price has a noise of its own, as under Heston, "auto" integrates over
+        that noise in closed form wherever that does nearly as well. For an option, an array of
+        shape (factors,) weights the final values of the Brownian motions. For any other problem, an
+        array of shape (inputs,) is a displacement of its normal inputs.
     laguerre : int, optional
-        Selects the paper's rule, with this many Gauss-Laguerre nodes from the outermost roots and
-        Gauss-Legendre nodes between roots. By default a closed form where there is one, and
-        otherwise a rule that adapts to the problem and the tolerance.
+        Selects the paper's rule, with this many nodes, at most 180. It uses Gauss-Laguerre
+        quadrature beyond the outermost roots of phi, and Gauss-Legendre quadrature between roots.
+        By default a closed form is used if there is one, and otherwise a rule that adapts to the
+        problem and the tolerance.
     newton_tol : float, optional
-        Selects the paper's rule too (with 128 nodes, unless `laguerre` is given), and stops
-        Newton's method where ``abs(phi) <= newton_tol``. By default roots are exact to rounding.
-    controls : bool, optional
-        Whether, with open time steps, a conditionally log-normal price takes control variates
-        whose means come from the model's characteristic function.
+        Also selects the paper's rule, with 128 nodes unless `laguerre` is given. Newton's method
+        stops once ``abs(phi) <= newton_tol``. By default roots are exact up to rounding.
+    controls : bool, default True
+        Whether to use control variates whose means come from the model's characteristic function.
+        They apply if the price is log-normal given the path of the variance, as under Heston, and
+        the option leaves its time steps open or is simulated exactly.
 
     Notes
     -----
-    Rotate the noise so that y lies along the direction and z holds the rest. The inner method gets
-    ``I(z) = integral of G(y, z) * density(y) dy``, where G is the payoff. The integral is split at
-    the roots of phi, so I is smooth although G is not, and its mean is the same.
+    The payoff G is ``max(phi, 0)`` or the indicator of ``phi > 0``, for a smooth function phi.
+    Rotate the normal noise so that y lies along the direction and z holds the rest. Then `method`
+    gets ``I(z) = integral of G(y, z) * density(y) dy``. This integral is split at the roots of phi.
+    I has the same mean as G, but is smooth.
 
-    The rules are asked in turn, and the first that applies is used: any that a plugin has
-    registered (see `Rule`), the closed forms that the model and the payoff allow, and a table of
-    phi.
+    The first rule that applies computes I. Rules that plugins have registered come first (see
+    `Rule`), then the closed forms that the model and the payoff allow, and then interpolation of
+    phi along y.
 
     References
     ----------
-    Bayer, C., Ben Hammouda, C. and Tempone, R. (2022). Numerical smoothing with hierarchical
-    adaptive sparse grids and quasi-Monte Carlo methods for efficient option pricing, (2.16).
+    Bayer, Ben Hammouda and Tempone (2022), *Numerical smoothing with hierarchical adaptive sparse
+    grids and quasi-Monte Carlo methods for efficient option pricing*, arXiv:2111.01874, section
+    2.2.
 
     Examples
     --------
@@ -156,17 +162,28 @@ class Smoothed(Estimator):
         return self.direction == "auto" and self.laguerre is None and self.newton_tol is None
 
     def transform(self, problem: Problem, budget: es.Budget | None = None) -> SmoothedProblem:
-        """The smooth problem that the inner method would get, or `Unsupported`.
-
-        The refusal evaluates nothing. The result's ``noise.dim``, ``closed_form`` and ``cost`` say
-        what smoothing leaves and what it takes; with open time steps, on the coarsest grid.
+        """Return the smooth problem that the inner method would get, without estimating it.
 
         Parameters
         ----------
         problem : Problem
-            One that declares its kink. For a `Combination`, apply this with `termwise`.
+            One that declares its kink. For a `Combination`, apply this to each term with
+            `termwise`.
         budget : Budget, optional
             Its tolerance, or else its size, sets the accuracy of a numerical rule.
+
+        Returns
+        -------
+        Problem
+            Its ``rules`` name the rules in use, and ``closed_form`` says whether they are exact.
+            ``noise.dim`` is the dimension that remains, and ``cost`` is roughly how many
+            evaluations of the original problem one point takes. If the time steps are open, these
+            describe the coarsest grid.
+
+        Raises
+        ------
+        Unsupported
+            If the problem cannot be smoothed. Nothing has been evaluated then.
         """
         return SmoothedProblem(self._restated(problem), self._chooser(budget or es.Budget()))
 
