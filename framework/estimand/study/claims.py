@@ -26,22 +26,31 @@ def checked_text(argument: str, value: object) -> str:
 class Claim:
     """A statement about a study's results, with the function that checks it.
 
-    A study passes only if all its claims hold. A check that raises fails its claim. So does one
-    that uses a slope which does not exist, one that loops over an empty selection, and one whose
-    verdict rests on an RMSE or a bias below the error bar of the reference.
+    A study passes only if all its claims hold.
 
     Parameters
     ----------
     text : str or Math
         The statement, as the report shows it.
     check : callable
-        Takes the `Results`. With a bound, it returns what it measured: a number, or a list or dict
-        of numbers that must all be within the bounds. Without one, it returns a bool, a list or
-        dict of bools, or ``(bool, measured)`` to show a value beside the verdict.
+        A function of the `Results`. If `at_least` or `at_most` is given, it returns the measured
+        number, or a list or dict of numbers that must all lie within the bounds. Otherwise it
+        returns a bool, or a list or dict of bools that must all be true. To show a number beside
+        the verdict, it may return the pair ``(bool, number)``.
     at_least, at_most : float, optional
         The lowest and the highest value at which the claim holds.
     paper : float or str, optional
-        The value that the paper prints, to be shown beside the measured one.
+        A published value, to be shown beside the measured one.
+
+    Notes
+    -----
+    A claim never holds merely because data are missing. Whatever its check returns, it fails if:
+
+    - the check raises an error;
+    - the check uses a slope that does not exist, such as that of an exact method;
+    - the check only loops over a selection that matches no row; or
+    - the check uses an RMSE or a bias that is smaller than the error bar of the reference, and
+      moving that statistic by the error bar would change the verdict.
 
     Examples
     --------
@@ -158,17 +167,17 @@ def _is_verdict_with_value(answer: object) -> bool:
 @final
 @frozen(init=False)
 class Printed:
-    """A number from a paper, shown beside the study's own with no verdict.
+    """A number from a paper, to be shown beside the study's own. It cannot pass or fail.
 
     Parameters
     ----------
     label : str
-        Where the paper prints it, and what it is.
+        What the number is and where the paper prints it, such as ``"Table 1, price"``.
     paper : float or str
         The value that the paper prints.
     ours : callable
-        Takes the `Results` and returns the study's value. If both are numbers, their ratio is
-        shown too.
+        A function of the `Results` that returns the study's value. If both values are numbers, the
+        report also shows their ratio.
     note : str, optional
         Why the two differ, if they do.
 

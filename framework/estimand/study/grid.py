@@ -51,14 +51,14 @@ def sweep(name: str, build: Callable[..., T], /, **values: Iterable[Any]) -> dic
     name : str
         A format string that shows each parameter, such as ``"degree {degree}"``.
     build : callable
-        Takes the parameters by keyword, and returns the problem or the method.
+        A function that takes the parameters by keyword, and returns the problem or the method.
     **values : iterable
-        The values of each parameter. Results can be selected and read by these names.
+        The values of each parameter. `Results` can later select rows by these keywords.
 
     Returns
     -------
     dict
-        From names to what was built, ready for `Study`. Join several with ``|``.
+        The problems or methods by name, as `Study` takes them. Merge several such dicts with ``|``.
 
     Examples
     --------
@@ -183,7 +183,7 @@ def as_method(argument: str, method: Method) -> Method:
 @final
 @frozen(init=False)
 class Only:
-    """A study's method that runs on some of the problems, or with sizes of its own.
+    """Restrict a study's method to some problems, or give it its own budgets or repeats.
 
     Parameters
     ----------

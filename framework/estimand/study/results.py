@@ -23,22 +23,25 @@ if TYPE_CHECKING:
 @final
 @frozen(eq=False, repr=False)
 class Results(Measurable):
-    """The rows of a study, or a selection of them. Printing it gives the table and the claims.
+    """The results of a study, or a selection of them, with one `Row` for each cell.
 
-    `Study.run` and `Results.load` make one. Iterating over it gives the `Row` of each cell.
+    `Study.run` and `Results.load` return one. Iterating over it gives the rows. Printing it gives a
+    table of statistics and the verdicts on the claims.
 
-    Every statistic takes the arguments of `select`, and pools the rows that match. It is a float,
-    or has shape (outputs,). Skipped cells are left out. A selection that is empty or holds a failed
-    cell raises `InvalidInput`, so that no claim can hold for want of data.
+    Every statistic takes the same arguments as `select`, and is computed over all the matching rows
+    together. It is a float, or an array of shape (outputs,) if the problem has several outputs.
+    Skipped cells are left out. If no row matches, or a matching cell failed, the statistic raises
+    `InvalidInput`, so that a claim cannot hold merely because data are missing.
 
-    A statistic that needs a reference leaves out the problems without one, unless they are named.
-    That is a caveat, as is a reference whose own error bar is too wide for the statistic. A caveat
-    is shown under the claim, table or plot that met it, and is a warning anywhere else.
+    A statistic that needs the true value leaves out any problem that has no reference, unless that
+    problem was selected by name, which is an error. When it leaves a problem out, or when a
+    reference is too inaccurate for it, the report says so under the claim, table or plot that asked
+    for the statistic. Outside those, it gives a warning.
 
     Attributes
     ----------
     rows : tuple of Row
-        In the order of the study: by problem, method, budget and repeat.
+        The rows, ordered by problem, then method, then budget, then repeat.
 
     Examples
     --------
@@ -106,12 +109,12 @@ class Results(Measurable):
 
     @property
     def full(self) -> bool:
-        """Whether the study ran at its full size."""
+        """Whether the study ran with its `full` settings."""
         return self._plan.full
 
     @property
     def verdicts(self) -> tuple[Verdict, ...]:
-        """For each claim: its ``text``, whether it ``held``, and what was ``measured``."""
+        """A verdict for each claim, with the attributes ``text``, ``held`` and ``measured``."""
         return self._snapshot.verdicts
 
     @property
@@ -120,18 +123,20 @@ class Results(Measurable):
         return self._snapshot.passed
 
     def array(self, name: str, /, *where: Any, **others: Any) -> NDArray[Any]:
-        """A column, swept parameter or detail of the selected rows.
+        """The values of a column, a swept parameter or a detail in the selected rows.
 
         Parameters
         ----------
         name : str
-            A swept parameter, a key of `Row.details`, or a column. The columns are the budget's
-            ``n``, ``atol`` and ``rtol``, the attributes of `Row` but for ``parameters``, and its
-            ``deviation``, ``covered``, ``converged``, ``calls`` and ``diagnostics``. A study that
-            has a parameter or a detail named like one of the last two gets its own.
+            A parameter of a `sweep`, a key of `Row.details`, or a column. The columns are
+            ``problem``, ``method``, ``budget``, ``n``, ``atol``, ``rtol``, ``repeat``, ``seed``,
+            ``status``, ``value``, ``error``, ``stderr``, ``low``, ``high``, ``reference``,
+            ``deviation``, ``covered``, ``converged``, ``evaluations``, ``seconds``, ``calls`` and
+            ``diagnostics``. `Row` describes them. If the study has a parameter or a detail of its
+            own named ``calls`` or ``diagnostics``, that one is returned.
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
@@ -158,13 +163,13 @@ class Results(Measurable):
         name : str
             A column, a swept parameter or a detail.
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
         float or ndarray
-            In the shape of one row's value.
+            It has the shape that the value has in one row.
 
         Examples
         --------
@@ -184,13 +189,13 @@ class Results(Measurable):
         name : str
             A column, a swept parameter or a detail.
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
         float or ndarray
-            In the shape of one row's value.
+            It has the shape that the value has in one row.
 
         Examples
         --------
@@ -210,8 +215,8 @@ class Results(Measurable):
         Parameters
         ----------
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
@@ -233,8 +238,8 @@ class Results(Measurable):
         Parameters
         ----------
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
@@ -251,18 +256,19 @@ class Results(Measurable):
         return self._statistic(Measurable._shifted_rmse, ["rmse"], where, others)
 
     def coverage(self, *where: Any, **others: Any) -> Value:
-        """The fraction of the selected rows whose interval holds the reference.
+        """The fraction of the selected rows whose interval contains the reference.
 
         Parameters
         ----------
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
 
         Returns
         -------
         float or ndarray of shape (outputs,)
-            If the problems differ in their number of outputs, one fraction of all the intervals.
+            One fraction for each output. If the selected problems have different numbers of
+            outputs, it is a single fraction of all their intervals.
 
         Examples
         --------
@@ -277,16 +283,16 @@ class Results(Measurable):
     def slope(
         self, *where: Any, of: str = "rmse", against: str = "evaluations", **others: Any
     ) -> Value:
-        """The least-squares slope on log axes: the rate of convergence, by default.
+        """The slope of a fitted line on logarithmic axes. By default, the rate of convergence.
 
         Parameters
         ----------
         *where, **others
-            The rows to use, as `select` takes them: the problem, the method and the budget by
-            position or by name, and any other column or swept parameter by name.
+            The selection, as for `select`. Give the problem, the method and the budget by position
+            or by keyword, and any other column or swept parameter by keyword.
         of, against : str, optional
-            What is on the vertical and on the horizontal axis: ``"rmse"``, or a column, a swept
-            parameter or a detail, which is averaged over the repeats.
+            The quantities on the vertical and on the horizontal axis. Each is ``"rmse"``, or else a
+            column, a swept parameter or a detail, which is then averaged over the repeats.
 
         Returns
         -------
@@ -294,11 +300,12 @@ class Results(Measurable):
 
         Notes
         -----
-        It is the b that fits ``log(of) = a + b * log(against)`` best, with one point for each
-        problem, method and budget in the selection. Plain Monte Carlo has b = -1/2.
+        It is the b of the least-squares line ``log(of) = a + b * log(against)``, with one point for
+        each problem, method and budget in the selection. Plain Monte Carlo has b = -1/2.
 
-        Points whose error is 0 or mere rounding are left out. A method that is exact, or whose
-        cost is the same at every budget, has no rate: its slope is NaN, which fails any claim.
+        A point is left out if its error is at most 1e-13 times its value, which is rounding. If the
+        method is exact, or has the same cost at every budget, the slope is NaN, and any claim that
+        uses it fails.
 
         Examples
         --------
@@ -316,7 +323,8 @@ class Results(Measurable):
         Returns
         -------
         pandas.DataFrame
-            A line for each cell, with the columns, the swept parameters and the scalar details.
+            A line for each cell. It has the columns that `array` lists, the swept parameters, and
+            the details that are scalars.
 
         Examples
         --------

@@ -52,31 +52,34 @@ VERIFYING = ContextVar("verifying", default=False)
 @final
 @frozen(init=False, eq=False, repr=False)
 class Study:
-    """Problems x methods x budgets x repeats, and what their results should show.
+    """A comparison of methods on problems, with claims about the results.
 
-    Each combination is a cell. Making a study checks its arguments, and `run` computes the cells.
+    Every method runs on every problem, at each budget, `repeats` times. Each such run is called a
+    cell. The constructor only checks its arguments, and `run` computes the cells.
 
     Parameters
     ----------
     title : str
         The heading of the report.
     problems : dict
-        From names to problems. For methods that are functions, any object will do.
+        The problems, by name. A problem on which only functions run may be any object.
     methods : dict
-        From names to methods: anything that `estimate` takes (None is the automatic choice), an
-        `Only`, or a function ``f(problem, budget, seed)`` that returns an `Estimate`, a number, or
-        a dict of results.
+        The methods, by name. Each is anything that `estimate` accepts (None is the automatic
+        choice), an `Only`, or a function ``f(problem, budget, seed)`` that returns an `Estimate`, a
+        number or a dict of results.
     budgets : list of int or Budget, optional
-        The sample sizes or tolerances at which each method runs on each problem.
+        The sample sizes or tolerances at which each method runs on each problem. By default there
+        is one, the sample size 65,536.
     repeats : int, optional
         How many times each problem, method and budget is run, with independent seeds.
     seed : int, optional
         A cell's seed is derived from this one, the names of its problem and method, its budget and
         its repeat. So adding a problem or a method changes no other cell.
     references : dict, optional
-        The true values by problem name: each a number, a list with one for each output, a dict by
-        the outputs' names, or an `Estimate`, whose error bar is kept as `Row.reference_error`. A
-        problem without one gets its `exact` value, if any.
+        The true values, by problem name. Each is a number, a list with one number for each output,
+        or a dict by the outputs' names. If a value is itself uncertain, give an `Estimate`, whose
+        error bar is kept as `Row.reference_error`. A problem that is not listed gets the value of
+        `exact`, if there is one.
     claims : list of Claim, optional
         What the results must show for the study to pass.
     printed : list of Printed, optional
@@ -88,17 +91,20 @@ class Study:
     confidence : float, optional
         The confidence level of every cell's interval.
     measures : dict, optional
-        From names to functions ``f(problem, estimate)``, whose results join the cell's details.
-        They run with the cell, so they can call a fitted surrogate, which is not recorded.
+        Functions ``f(problem, estimate)``, by name. Each runs right after a cell, and its result is
+        stored under its name in `Row.details`. It sees the whole estimate, including the parts that
+        are not stored, such as a fitted surrogate.
     tables : dict, optional
-        From titles to functions ``f(results)`` that return a list of dicts, one for each line.
+        Functions ``f(results)``, by title, that make the report's tables. Each returns a list with
+        a dict for each line, a dict of columns, or a DataFrame.
     plots : dict, optional
-        From titles to functions ``f(results, axes)`` that draw on matplotlib axes.
+        Functions ``f(results, axes)``, by title, that draw the report's plots on matplotlib axes.
     depends : list of paths, optional
         Files or folders that the cells read, relative to the study's file. When their contents
         change, the cells are computed again.
     full : dict, optional
-        The arguments that change at the full size, such as ``{"repeats": 200}``.
+        Arguments that replace the ones above when the study is run with ``full=True`` or
+        ``--full``, such as ``{"repeats": 200}``.
 
     Examples
     --------
@@ -250,9 +256,10 @@ class Study:
         Parameters
         ----------
         out : path, optional
-            The folder of the record and the report. Without one, nothing is kept on disk.
+            The folder for the report and for the record, the SQLite file that stores every cell.
+            Without a folder, nothing is written.
         full : bool, optional
-            Whether to run at the full size, with the changes that the study's `full` gives.
+            Whether to apply the settings that were given to the study as `full`.
         jobs : int, optional
             The number of local processes that compute cells.
         scheduler : str, optional
@@ -267,7 +274,8 @@ class Study:
         Returns
         -------
         Results
-            A cell or a claim that fails raises nothing: see `Results.passed`.
+            A row for each cell, and the verdicts on the claims. A cell or a claim that fails does
+            not raise an error, so check `Results.passed`.
 
         Raises
         ------

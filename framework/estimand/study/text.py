@@ -25,15 +25,16 @@ class Math(str):
     title, a description, a claim, the name of a problem or a method, a `sweep`'s name, a table's
     heading or field, or a label in a plot.
 
-    It is a `str` and equals its source, so results are selected by the plain text, and wrapping a
-    name changes no seed. `format` keeps the wrapper. Other operations and f-strings give plain
-    text, so wrap the finished string.
+    It is a `str`, and compares equal to the plain text. So results are selected by the plain text,
+    and wrapping a name changes no seed. `format` returns a `Math` again. Other string operations
+    and f-strings return plain text, so format the text first and then wrap it.
 
     Parameters
     ----------
     text : str
-        Formulas stand between dollars, and ``\$`` is a dollar. Text without any dollar is one
-        formula. They are written in the part of LaTeX that matplotlib's mathtext knows.
+        The text, with each formula between dollar signs. Write ``\$`` for a literal dollar sign.
+        Text with no dollar sign is taken as a single formula. Formulas must be in the subset of
+        LaTeX that matplotlib's mathtext supports.
 
     Examples
     --------
@@ -58,7 +59,7 @@ class Math(str):
         return str.__new__, (type(self), str.__str__(self)), self.__dict__ or None
 
     def format(self, *args: object, **kwargs: object) -> "Math":
-        """Fill in the fields as `str.format` does, where a formula's own braces are doubled."""
+        """Fill in the fields as `str.format` does. A formula's own braces must be doubled."""
         return Math(super().format(*args, **kwargs))
 
 

@@ -68,24 +68,27 @@ def _checks(
 def check(
     component: Component | Problem, *, cases: Iterable[tuple[Problem, Value]] | None = None
 ) -> None:
-    """Run every check that suits a component.
+    """Check that a component keeps the contract of its interface.
 
-    The checks are seeded. A sound component of moderate degree and volatility fails a statistical
-    one with a chance of about 1 in 100,000.
+    The checks are chosen from the component's interface and from the capabilities that it declares.
+    They are seeded, so the verdict is the same on every run. The chance that a correct component
+    fails one of the statistical checks is about 1 in 100,000, provided that its settings, such as a
+    degree or a volatility, are moderate.
 
     Parameters
     ----------
     component : Component or Problem
-        An instance, with moderate settings. A problem is checked as a function of its noise, and
-        for forwarding the time steps of any that it wraps.
+        An instance of a model, a sampler, a basis, a solver, a quadrature rule, an estimator or a
+        problem. If a problem wraps an option, it is also checked that the option's time steps can
+        still be refined.
     cases : list of (Problem, float), optional
-        Problems with their true values, in place of the kit's own, for a basis, a quadrature or an
-        estimator that takes only special ones.
+        The problems on which to try a basis, a quadrature rule or an estimator, each with its true
+        value. Give them if the component supports none of the built-in test problems.
 
     Raises
     ------
     AssertionError
-        With a line for each check that failed, starting with its name.
+        If any check fails. The message has a line for each failure, starting with the check's name.
 
     Examples
     --------
@@ -109,14 +112,20 @@ def parametrize(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """A pytest decorator that makes one test of each check of each component.
 
-    The test takes an argument named ``check``, and calls it.
+    The decorated test must take an argument named ``check``, and call it. The checks are those that
+    the function `check` runs.
 
     Parameters
     ----------
     *components : Component or Problem
         Instances, as for `check`.
     cases : list of (Problem, float), optional
-        Problems with their true values, in place of the kit's own.
+        Problems with their true values, as for `check`.
+
+    Returns
+    -------
+    callable
+        A ``pytest.mark.parametrize`` decorator.
 
     Examples
     --------

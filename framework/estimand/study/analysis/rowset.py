@@ -67,7 +67,7 @@ class RowSet:
     def select(
         self, problem: Any = None, method: Any = None, budget: Any = None, **others: Any
     ) -> Self:
-        """The rows that match. Each argument is one value, or a list of them.
+        """Keep the rows that match. Each argument is one value, or a list of values to accept.
 
         Parameters
         ----------
@@ -77,8 +77,9 @@ class RowSet:
             The budgets to keep. By default all.
         **others
             The values to keep of any other column, such as ``repeat`` or ``status``, or of a swept
-            parameter. ``diagnostics`` keeps the rows that have any of the given kinds. ``output``
-            keeps the rows that have the outputs of these names, and cuts them down to those.
+            parameter. ``diagnostics`` keeps the rows that have a warning of any of the given kinds.
+            ``output`` takes names of outputs: it keeps the rows that have those outputs, and drops
+            their other outputs.
 
         Returns
         -------
@@ -173,9 +174,9 @@ class RowSet:
         Returns
         -------
         dict
-            From each value that occurs to its `Results`. With several names, the keys are tuples.
-            A part whose cells were all skipped is left out, unless one of the names is
-            ``"status"`` or there is no other part.
+            The `Results` of each group, keyed by the group's value. With several names, the keys
+            are tuples. A group whose cells were all skipped is left out, unless one of the names is
+            ``"status"`` or there is no other group.
 
         Examples
         --------

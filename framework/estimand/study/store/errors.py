@@ -4,7 +4,7 @@ from estimand.support.errors import EstimandError
 
 
 class RecordError(EstimandError):
-    """A study's folder or record cannot be used. What it holds is left as it was.
+    """A study's folder, or the record in it, cannot be used. The record is left unchanged.
 
     The causes are another run in the same folder, a full disk, missing permissions, a damaged file,
     and a record from a newer Estimand. The message says which, and what to do.

@@ -70,18 +70,18 @@ class Row:
     reference_error : float or ndarray or None
         If the reference was given as an `Estimate`, its error bar at the study's confidence.
     parameters : mapping
-        What `sweep` gave the problem and the method.
+        The values of the `sweep` parameters from which the problem and the method were built.
     seed : int
-        Passing it to `estimate` repeats the cell.
+        The cell's seed. Passing it to `estimate` reproduces the cell.
     status : {"ok", "skipped", "failed"}
-        A cell is skipped if its problem, method and budget do not fit together, and has failed if
-        it raised any other error. `reason` says why.
+        A cell is skipped if its method does not support its problem, or would exceed a size limit
+        there. It has failed if it raised any other error. `reason` says why.
     value, error, stderr : float or ndarray or None
         The estimate, its error bar at the study's confidence, and its standard error.
     low, high : float or ndarray or None
         The ends of the interval.
     evaluations : int or None
-        The points that the method used, training included.
+        The number of points that the method used, including pilot runs and training.
     seconds : float
         The cell's wall-clock time, without the time spent compiling or loading kernels.
 
@@ -125,25 +125,25 @@ class Row:
 
     @property
     def details(self) -> Mapping[str, Any]:
-        """The estimate's details and the study's measures, or the dict that a function gave."""
+        """The estimate's details and the study's measures, or the dict that a function returned."""
         return dict(self._decoded.get("details", {}))
 
     @property
     def converged(self) -> bool | None:
-        """Whether the tolerance was met; None without one."""
+        """Whether the tolerance was met; None if the budget has no tolerance."""
         return self._decoded.get("converged")
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Why the error bar may not hold."""
+        """The estimate's warnings, which say why its error bar may not hold."""
         return tuple(self._decoded.get("warnings", ()))
 
     @property
     def diagnostics(self) -> frozenset[Diagnostic]:
         """The kinds of the `warnings`, as in `Estimate.diagnostics`.
 
-        Release 0.1.0 recorded no kinds. A row of its that warned has `UNRELIABLE_ERROR`, and also
-        `TOLERANCE_MISSED` if it did not converge.
+        Release 0.1.0 did not record the kinds. If one of its rows has a warning, this holds
+        `UNRELIABLE_ERROR`, and also `TOLERANCE_MISSED` if the run did not converge.
         """
         if not self.warnings:
             return frozenset()
@@ -155,15 +155,16 @@ class Row:
 
     @property
     def calls(self) -> int | None:
-        """Every point at which the function or the model ran, as in `Estimate.calls`.
+        """The number of points at which the function or the model ran, as in `Estimate.calls`.
 
-        It is None if a method that is a function gave no count, or if release 0.1.0 ran the cell.
+        It is None if the method is a function that returned no count, or if release 0.1.0 computed
+        the cell.
         """
         return self._decoded.get("calls")
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the error bar leaves out."""
+        """The estimate's notes, which name any source of error that its error bar leaves out."""
         return tuple(self._decoded.get("notes", ()))
 
     @property
@@ -206,12 +207,12 @@ class Row:
 
     @property
     def deviation(self) -> Value:
-        """The value minus the reference; None without either."""
+        """The value minus the reference; None if either is missing."""
         return self.value - self.reference if self._comparable(self.value) else None
 
     @property
     def covered(self) -> Value:
-        """Whether the interval holds the reference; None without either."""
+        """Whether the interval contains the reference; None if either is missing."""
         if not self._comparable(self.low):
             return None
         return (self.low <= self.reference) & (self.reference <= self.high)
