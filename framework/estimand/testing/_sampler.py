@@ -1,6 +1,7 @@
 """Checks of a `Sampler`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from estimand.core.problem import Problem
 from estimand.core.sampler import Block, Draw, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.methods.bases.classical import Legendre
+from estimand.support.errors import Unsupported
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
 from estimand.testing._verdicts import (
@@ -24,17 +26,23 @@ from estimand.testing._verdicts import (
     require_means,
 )
 
-_NOISE = Noise((False, True, False))
+# A sampler is tried on the first of these that it takes. Some serve one law, or few dimensions.
+_NOISES = (
+    Noise((False, True, False)),
+    *(law(dim) for dim in (3, 2, 1) for law in (Noise.normals, Noise.uniforms)),
+)
 _COPIES = 200  # Enough to tell a variance from half or double itself at the kit's false-alarm rate.
 
 
 @frozen
-class _Mixed(Problem):
+class _FirstCoordinate(Problem):
     """Something to bind a basis to, for a sampler that adapts to one."""
+
+    law: Noise
 
     @property
     def noise(self) -> Noise:
-        return _NOISE
+        return self.law
 
     def evaluate(self, noise: Array) -> Array:
         return noise[:, 0]
@@ -60,11 +68,24 @@ def _size(sampler: Sampler) -> int:
     return next(filter(None, map(sampler.balanced, limits)), 256)
 
 
-def _bound(sampler: Sampler, seed: int = 0) -> tuple[Draw, Span]:
+def _bound_to(sampler: Sampler, noise: Noise, seed: int) -> tuple[Draw, Span]:
     size = _size(sampler)
     sized = sampler if sampler.extensible else sampler.for_size(size)
-    features = Legendre(2).bind(_Mixed()) if sampler.weighted else None
-    return sized.bind(_NOISE, Seed((seed,)), features), Span(0, 0, size)
+    features = Legendre(2).bind(_FirstCoordinate(noise)) if sampler.weighted else None
+    return sized.bind(noise, Seed((seed,)), features), Span(0, 0, size)
+
+
+def _noise_for(sampler: Sampler) -> Noise:
+    """The first noise that the sampler takes. If it takes none, its refusal fails the check."""
+    for noise in _NOISES:
+        with suppress(Unsupported):
+            _bound_to(sampler, noise, 0)
+            return noise
+    return _NOISES[0]
+
+
+def _bound(sampler: Sampler, seed: int = 0) -> tuple[Draw, Span]:
+    return _bound_to(sampler, _noise_for(sampler), seed)
 
 
 def _numbers(block: Block) -> Array:
@@ -73,10 +94,11 @@ def _numbers(block: Block) -> Array:
     return np.column_stack([block.points, weights])
 
 
-def _centred_terms(block: Block) -> Array:
+def _centred_terms(block: Block, noise: Noise) -> Array:
     """Weighted functions of the points that all have mean 0, shape (n, terms)."""
-    u = _NOISE.to_unit_cube(block.points)
-    terms = np.hstack([u - 1 / 2, u**2 - 1 / 3, u * np.roll(u, 1, axis=1) - 1 / 4])
+    u = noise.to_unit_cube(block.points)
+    products = [u * np.roll(u, 1, axis=1) - 1 / 4] if noise.dim > 1 else []
+    terms = np.hstack([u - 1 / 2, u**2 - 1 / 3, *products])
     if block.weights is None:
         return terms
     return np.column_stack([terms * block.weights[:, np.newaxis], block.weights - 1])
@@ -84,16 +106,17 @@ def _centred_terms(block: Block) -> Array:
 
 def _first_blocks(sampler: Sampler, count: int) -> Array:
     """The centred terms under many seeds, shape (count, n, terms)."""
-    bound = (_bound(sampler, seed) for seed in range(count))
-    return np.array([_centred_terms(draw(span)) for draw, span in bound])
+    noise = _noise_for(sampler)
+    bound = (_bound_to(sampler, noise, seed) for seed in range(count))
+    return np.array([_centred_terms(draw(span), noise) for draw, span in bound])
 
 
 def block_shapes(sampler: Sampler) -> None:
     """Points have the noise's shape and range, with weights just when they are declared."""
     draw, span = _bound(sampler)
-    points, weights = draw(span)
-    require_array("The points", points, (span.size, _NOISE.dim))
-    uniforms = points[:, ~_NOISE.mask]
+    noise, (points, weights) = _noise_for(sampler), draw(span)
+    require_array("The points", points, (span.size, noise.dim))
+    uniforms = points[:, ~noise.mask]
     require(
         np.all((uniforms > 0) & (uniforms < 1)),
         "A uniform coordinate is not strictly between 0 and 1. Use Noise.from_unit_cube.",
@@ -169,7 +192,7 @@ def follows_the_seed(sampler: Sampler) -> None:
 
 def points_are_independent(sampler: Sampler) -> None:
     """A block's mean varies as much as that of independent points, on which the error bar rests."""
-    terms = _first_blocks(sampler, _COPIES)[:, :, : _NOISE.dim]
+    terms = _first_blocks(sampler, _COPIES)[:, :, : _noise_for(sampler).dim]
     ratios = terms.mean(axis=1).var(axis=0, ddof=1) * terms.shape[1] / terms.var(axis=(0, 1))
     low, high = np.array(stats.chi2.interval(1 - FALSE_ALARM, _COPIES - 1)) / (_COPIES - 1)
     for ratio in ratios:
