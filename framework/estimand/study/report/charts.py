@@ -79,7 +79,8 @@ def plot(found: list[Curve], methods: Sequence[str], ax: Any, against: str | Non
     if not costs:
         raise InvalidInput(
             f"These rows have no error to draw against {against or 'a cost'}. A chart needs cells "
-            "that ran, with a reference, several repeats or an error bar."
+            "that ran, with a reference, several repeats or an error bar, and some method that is "
+            "not exact."
         )
     if ax is None:
         chosen = _worth_drawing(problems)[0] or problems[:_MAX_CHARTS_OF_ONE_BUDGET]
@@ -97,7 +98,9 @@ def plot(found: list[Curve], methods: Sequence[str], ax: Any, against: str | Non
         series = _draw_panels(panels, curves, styles)
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
         options = _legend(curves, series, styles, list(panels), title_break="\n")
-        legend = row[-1].legend(**options, fontsize=9, frameon=ax is not None, **place)
+        legend = row[-1].legend(
+            **options, **place, fontsize=9, labelspacing=0.3, frameon=ax is not None
+        )
         name = _label(curves[0].problem, _TITLE_LENGTH)
         for label in (*legend.texts, *(axes.set_title(name, fontsize=10) for axes in row)):
             keep_as_written(label)

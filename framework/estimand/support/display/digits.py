@@ -2,6 +2,8 @@
 
 import math
 
+_LEAST_EXPONENT = -323  # A smaller power of ten is 0 as a float.
+
 
 def supported_digits(value: float, error: float) -> str:
     """Write ``value ± error`` with two digits of the error, and the value cut to match."""
@@ -24,7 +26,7 @@ def rounded(value: float, error: float) -> str:
 def _written(value: float, error: float) -> tuple[str, str, str]:
     """The digits of a value and of its error, and the exponent that they share, if any."""
     last = int(f"{error:.1e}".partition("e")[2]) - 1
-    leading = math.floor(math.log10(max(abs(value), error)))
+    leading = max(math.floor(math.log10(max(abs(value), error))), _LEAST_EXPONENT)
     if -5 < leading < 12 and last < 6:
         decimals = max(-last, 0)
         return (
