@@ -25,7 +25,6 @@ extensions = [
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 6  # Every heading can be linked to, by the name that GitHub gives it.
 myst_dmath_allow_space = False  # As on GitHub, "$5 or $6" is not a formula.
-highlight_language = "text"
 smartquotes_action = "D"  # Dashes only: a curled quote would spoil the prime of Sobol'.
 copybutton_selector = "div:not(.highlight-output, .sphx-glr-script-out) > div.highlight > pre"
 copybutton_prompt_text = r">>> |\.\.\. |\$ "

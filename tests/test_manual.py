@@ -44,6 +44,23 @@ def test_whatever_is_linked_outside_the_manual_gets_a_page():
     assert set(re.findall(r"\]\((/repository/[^)#]+)", "".join([*inside, *pages.values()]))) == made
 
 
+def anchors(page):
+    """The names that GitHub, and so the site, gives to a page's headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {"#" + re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+def test_a_link_to_a_heading_finds_it():
+    broken = [
+        f"{page.name}: {path}{anchor}"
+        for page in [*ROOT.glob("*.md"), *DOCS.rglob("*.md")]
+        for path, anchor in re.findall(r"\]\(([^):#]+\.md)?(#[^)]+)\)", page.read_text("utf-8"))
+        if anchor not in anchors(page.parent / path if path else page)
+    ]
+    assert broken == []
+
+
 @pytest.mark.parametrize("script", sorted(links.EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_checks_its_answer_and_draws(script, monkeypatch):
     shown = []
