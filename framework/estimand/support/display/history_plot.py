@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from estimand.support.component import Component
 from estimand.support.display.axes import MARKERS, keep_as_written, plain_ticks
 from estimand.support.display.estimates import Outputs, Shown, interval_name, output_name
+from estimand.support.display.fonts import find_fonts
 from estimand.support.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -183,24 +184,28 @@ class _Drawing:
             return
         handles = [Line2D([], [], **{"color": colour, **style}) for _, style in entries]
         texts = [t if len(t) <= _LABEL_LENGTH else t[: _LABEL_LENGTH - 1] + "…" for t, _ in entries]
-        # Another run may have been drawn on these axes, to compare the two.
-        if (before := self._axes.get_legend()) is not None:
-            earlier = [
-                (h, t.get_text()) for h, t in zip(before.legend_handles, before.texts, strict=True)
-            ]
-        else:
-            earlier = list(zip(*self._axes.get_legend_handles_labels(), strict=True))
+        earlier = self._earlier_entries()
         outside = beside and len(entries) > _MAX_INSIDE
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
         # The texts are set afterwards, or matplotlib would hide any that starts with an underscore.
         legend = self._axes.legend(
-            [*(handle for handle, _ in earlier if handle), *handles],
-            [*(text for handle, text in earlier if handle), *["-"] * len(handles)],
+            [*earlier, *handles],
+            ["-"] * (len(earlier) + len(handles)),
             title=title,
             fontsize="small",
             title_fontsize="small",
             **place,
         )
-        for label, text in zip(legend.texts[-len(texts) :], texts, strict=True):
+        for label, text in zip(legend.texts, earlier.values(), strict=False):
+            label.set_text(text)
+            find_fonts(label)
+        for label, text in zip(legend.texts[len(earlier) :], texts, strict=True):
             label.set_text(text.replace("$", r"\$"))
             keep_as_written(label)
+
+    def _earlier_entries(self) -> dict[Any, str]:
+        """What the axes name already, such as another run that this one is compared with."""
+        if (legend := self._axes.get_legend()) is None:
+            return dict(zip(*self._axes.get_legend_handles_labels(), strict=True))
+        entries = zip(legend.legend_handles, legend.texts, strict=True)
+        return {handle: label.get_text() for handle, label in entries if handle is not None}
