@@ -173,7 +173,7 @@ class Piece:
 
 @runtime_checkable
 class SumOfPieces(Capability, Protocol):
-    """A payoff or an integrand that may be a sum of `Piece`s, so that its kinks can be smoothed."""
+    """A payoff or an integrand that may be a sum of `Piece` objects, and so can be smoothed."""
 
     def linear_pieces(self, dates: int, assets: int) -> Sequence[Piece] | None:
         """The pieces that add up to it on paths of this shape; None if it is no such sum.
