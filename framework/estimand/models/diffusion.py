@@ -28,6 +28,7 @@ Coefficient = Callable[[float, Array], ArrayLike]
 _RELATIVE_BUMP = 1e-6
 _LEAST_SHARE_OF_DRIFT = 1e-3  # A coordinate is at least as large as a few hours of its drift.
 _MAX_STABLE_STEPS = 512  # As for the first grid of any model.
+_BLOWN_UP = 1e30  # Times a state's usual size: past any sound path, and short of a cube's overflow.
 # The logarithms of the states at which time dependence is read, relative to the start.
 _PROBE_MOVES = (-1.0, -0.3, 0.3, 1.0)
 _MAX_SIGNALS = 64  # More numbers than this from one call are mixed down to as many, to save memory.
@@ -272,21 +273,34 @@ class Diffusion(Model):
             reported[:, 0] = x
         times = self._reading_times(grid).tolist()
         for step, (time, dt) in enumerate(zip(times, grid.dt.tolist(), strict=True)):
-            at = self._reading_states(x, dt)
-            drift = _coefficient("drift", self.drift, time, at, (dim,))
-            loading = _coefficient("diffusion", self.diffusion, time, at, self._loading_shape)
-            with np.errstate(over="ignore", invalid="ignore"):
-                if len(self._loading_shape) == 1:
-                    shock = loading * normals[:, step]
-                else:
-                    shock = np.einsum("ndf,nf->nd", loading, normals[:, step])
-                shock *= dt**0.5
-                shock += x
-                shock += drift * dt
-            x = require_finite(f"The Euler step from t = {time:g}", shock, x)
+            try:
+                x = self._euler_step(x, time, dt, normals[:, step])
+            except EvaluationError as error:
+                if np.abs(x).max() / _BLOWN_UP < self._sizes.max():
+                    raise
+                raise EvaluationError(
+                    f"{error} A path has blown up, as Euler's scheme does on long steps if the "
+                    f"coefficients grow faster than linearly. This step is {dt:g} long: raise "
+                    "steps, or list more breakpoints to shorten the first grid's."
+                ) from error
             if grid.slots[step + 1] >= 0:
                 reported[:, grid.slots[step + 1]] = x
         return reported
+
+    def _euler_step(self, x: Array, time: float, dt: float, normals: Array) -> Array:
+        """The states, shape (n, d), one step later; `normals` has the shape (n, factors)."""
+        at = self._reading_states(x, dt)
+        drift = _coefficient("drift", self.drift, time, at, (len(self.x0),))
+        loading = _coefficient("diffusion", self.diffusion, time, at, self._loading_shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if len(self._loading_shape) == 1:
+                shock = loading * normals
+            else:
+                shock = np.einsum("ndf,nf->nd", loading, normals)
+            shock *= dt**0.5
+            shock += x
+            shock += drift * dt
+        return require_finite(f"The Euler step from t = {time:g}", shock, x)
 
     exact_bridges: ClassVar[bool] = False
 
