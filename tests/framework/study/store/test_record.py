@@ -222,6 +222,21 @@ def test_the_first_release_s_record_still_opens(tmp_path, estimand):
     assert len(es.Results.load(tmp_path, run=1)) == 6
 
 
+def test_the_second_release_s_record_still_opens(tmp_path):
+    """Release 0.2.0 wrote this file, so never regenerate it."""
+    shutil.copy(Path(__file__).with_name("format_2_named.sqlite"), tmp_path / "results.sqlite")
+    results = es.Results.load(tmp_path)
+    first, *_, last = results
+    assert isinstance(results.problems[0], es.Math)
+    assert results.budgets[-1] == es.Budget(atol={"square": 0.01})
+    assert (first.names, first.calls, first.diagnostics) == (("mean", "square"), 400, set())
+    assert first.reference_error == pytest.approx([1e-6, 2e-6])
+    assert (last.method, last.value.tolist()) == ("file", [0.5, 1 / 3])
+    assert es.Diagnostic.FEW_POINTS in last.diagnostics
+    assert results.rmse(method="plain", output="square") == pytest.approx(0.007784, abs=1e-6)
+    assert [(verdict.text, verdict.held) for verdict in results.verdicts] == [("It is near", True)]
+
+
 def test_an_estimated_reference_keeps_its_error_bar(make_study, tmp_path):
     reference = es.Estimate(value=0.33, stderr=0.01, confidence=0.5)
     study = make_study(references={"square": reference}, full={"repeats": 1})
@@ -232,7 +247,7 @@ def test_an_estimated_reference_keeps_its_error_bar(make_study, tmp_path):
     assert make_study().run().rows[0].reference_error is None
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_1_warned", "format_2"])
+@pytest.mark.parametrize("name", ["format_1", "format_1_warned", "format_2", "format_2_named"])
 def test_a_stored_record_keeps_its_runs_when_one_is_added(name, make_study, numbers, tmp_path):
     shutil.copy(Path(__file__).with_name(f"{name}.sqlite"), tmp_path / "results.sqlite")
     stored = (tmp_path / "results.sqlite").read_bytes()
