@@ -26,6 +26,8 @@ def test_the_navigation_lists_every_page_once():
         ("[a](../../README.md#limits)", "[a](/repository/README.markdown#limits)"),
         ("[a](../../studies/asian.py)", "[a](/repository/studies/asian.py.markdown)"),
         ("[a](../../studies/)", "[a](/repository/studies/index.markdown)"),
+        ("`studies/asian.py`", "[`studies/asian.py`](/repository/studies/asian.py.markdown)"),
+        ("[see `studies/asian.py` here](#here), `mine.py`", None),
         ("[a](../../examples)", "[a](/gallery/index.rst)"),
         ("[a](../../examples/1_risk_run.py)", "[a](/gallery/1_risk_run.rst)"),
         ("[a](#here) [b](https://example.org/a.md) [c](missing.md)", None),

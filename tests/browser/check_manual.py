@@ -22,6 +22,8 @@ PAGES = [
     "index",
     *(links.docname(path) for pages in links.navigation().values() for path in pages),
     *(links.docname(script) for script in links.EXAMPLES.glob("*.py")),
+    "repository/studies/index",
+    "repository/studies/asian.py",
     "api/estimand/estimates-and-budgets",
     "api/estimand.plugin/what-a-model-may-declare",
 ]

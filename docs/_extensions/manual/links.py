@@ -4,6 +4,7 @@ The site's navigation is the lists of links in ``index.md``, under that page's h
 file or a folder outside ``docs`` leads to a page that shows it, under ``repository``.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,8 @@ SUFFIX = ".markdown"  # Tools that look for the manual's *.md files pass over th
 LINK = re.compile(
     r"(?s:^```.*?^```)|`[^`\n]*`|\]\((?P<path>[^):#\s]+)(?P<anchor>#[^)\s]*)?\)", re.M
 )
+# A study's file that is named as code, and is not yet in the text of a link.
+STUDY = re.compile(r"(?s:^```.*?^```)|`(?:studies/)?(?P<name>[\w/]+\.py)`(?![^[\n]*\]\()", re.M)
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml", ".json": "json"}
 
 
@@ -30,9 +33,21 @@ def docname(path: Path) -> str:
     return f"{COPIES}/{name}/index" if path.is_dir() else f"{COPIES}/{name.removesuffix('.md')}"
 
 
+def with_studies_linked(text: str, folder: Path) -> str:
+    """Link the studies that a page names, since the site's reader may have no clone to open."""
+
+    def link(code: re.Match[str]) -> str:
+        if not code["name"] or not (file := ROOT / "studies" / code["name"]).is_file():
+            return code[0]
+        return f"[{code[0]}]({Path(os.path.relpath(file, folder)).as_posix()})"
+
+    return STUDY.sub(link, text)
+
+
 def targets(text: str, folder: Path) -> Iterator[Path]:
     """The files and folders that a page in this folder links to."""
-    return ((folder / link["path"]).resolve() for link in LINK.finditer(text) if link["path"])
+    found = LINK.finditer(with_studies_linked(text, folder))
+    return ((folder / link["path"]).resolve() for link in found if link["path"])
 
 
 def relinked(text: str, folder: Path) -> str:
@@ -46,7 +61,7 @@ def relinked(text: str, folder: Path) -> str:
         suffix = ".rst" if path.is_relative_to(EXAMPLES) else SUFFIX
         return f"](/{docname(path)}{suffix}{link['anchor'] or ''})"
 
-    return LINK.sub(lead, text)
+    return LINK.sub(lead, with_studies_linked(text, folder))
 
 
 def navigation() -> dict[str, dict[Path, str]]:
