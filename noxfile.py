@@ -48,7 +48,9 @@ def _lint(session: nox.Session) -> None:
 
 
 def _tests(session: nox.Session) -> None:
-    session.run("pytest", *(session.posargs or ["-q", "-n", "auto", "--maxprocesses", "4"]))
+    # By default xdist hands out tests in batches, and one worker may end long after the others.
+    in_parallel = ["-q", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+    session.run("pytest", *(session.posargs or in_parallel))
 
 
 @nox.session

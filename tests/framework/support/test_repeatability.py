@@ -69,9 +69,8 @@ def test_blas_threads_are_held_to_one_and_then_restored():
 
     seen = set()
     with threadpoolctl.threadpool_limits(2):
-        before = counts()
         es.estimate(es.Integral(lambda x: seen.update(counts()) or x[:, 0], 1), "random", n=100)
-        assert (seen, counts()) == ({1}, before)
+        assert (seen, counts()) == ({1}, {2})
 
 
 @pytest.mark.parametrize("threads", [1, 3])
