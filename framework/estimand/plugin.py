@@ -93,18 +93,18 @@ from estimand.problems.modes import survey as survey
 from estimand.problems.modes import within_domain as within_domain
 from estimand.problems.transformed import Transformed
 from estimand.sampling.blocks import Spans, block_size
-from estimand.sampling.bumps import hidden_peak as hidden_peak
+from estimand.sampling.guards.bumps import hidden_peak as hidden_peak
 from estimand.sampling.moments import Moments
 from estimand.sampling.sample import Sample
 from estimand.sampling.stopping import missed, until_accurate
 from estimand.sampling.tally import NO_VARIATION, Tally, few_points
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
+from estimand.support.calls.user_functions import call_on_points
 from estimand.support.component import Component
 from estimand.support.protocols import offers
 from estimand.support.registry import registered, resolve
 from estimand.support.seeds import Seed, seed_number
-from estimand.support.user_functions import call_on_points
 from estimand.support.workers import default_threads, serial_blas
 
 __all__ = [  # noqa: RUF022 - grouped by use. The comments are the headings of the reference.

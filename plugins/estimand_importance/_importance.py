@@ -203,7 +203,8 @@ class Session:
             self._reweighted = self._reweighted or self._whole(stepping)
             try:
                 fresh = run.child("restart", self._restarts) if self._restarts else run
-                return self._reported(fresh.estimate(self._reweighted, self._method), first, run)
+                result = fresh.estimate(self._reweighted, self._method, same_mean=True)
+                return self._reported(result, first, run)
             except Unexplained as found:
                 counts, point, excess = found.args
                 self._restarts, self._reweighted = self._restarts + 1, None

@@ -47,6 +47,7 @@ _BOUNDS_APART = (
 _TOO_FEW_DATES = (
     f"It takes at most sqrt(n) exercise dates, and {_MAX_DATES:,}. Raise n or the tolerance."
 )
+_SHARES_OF_CALLS = 4  # A limit on calls must serve three Bermudans, and their training.
 
 
 class _Limit(NamedTuple):
@@ -87,6 +88,7 @@ class DateExtrapolation:
             if budget.met_by(result) and limit.settled:
                 return evolve(result, converged=not result.warnings)
             best = result if best is None or result.error < best.error else best
+            self._run.report(best)
             allowed = float(budget.tolerance(result.value)) or allowed
             own, room = float(limit.estimate.error) - limit.spread, allowed - limit.spread
             if limit.settled and room > (1 - _BIAS_SHARE) * allowed / 2:
@@ -128,6 +130,8 @@ class DateExtrapolation:
         return math.ceil(math.log2(spread / (_BIAS_SHARE * allowed)) / self._order)
 
     def _priced(self, level: int, method: Estimator, budget: es.Budget, label: str) -> es.Estimate:
+        if (share := self._run.calls_left / _SHARES_OF_CALLS) < budget.cap:
+            budget = budget.scaled(n=max(int(share), 1))
         run = self._run.child(label, level, budget=budget)
         result = run.estimate(self._option.bermudan(level), method)
         self._spent += result.evaluations

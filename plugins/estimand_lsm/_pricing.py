@@ -31,6 +31,14 @@ _TYPICAL_SIZE = 2**16  # The pricing paths that a control variate is set for, if
 
 _LOWER_BOUND = "a lower bound: the error leaves out the policy's shortfall, which upper=True bounds"
 
+_IN_SAMPLE = es.Diagnostic.POOR_FIT.warning(
+    "The policy has been valued only on its own training paths, so the value may be too high."
+)
+_NO_CALLS_FOR_GAP = es.Diagnostic.POOR_FIT.warning(
+    "The upper bound needs more calls than are allowed, so the policy's shortfall is not bounded."
+)
+_FIRST_OUTER, _VISITS = 256, 8  # Each outer path starts inner ones at up to about so many dates.
+
 
 class Pricing:
     """One option with one payoff, in one run."""
@@ -42,9 +50,22 @@ class Pricing:
     def estimate(self) -> es.Estimate:
         if (european := self.trainer.european) is not None and self._held_to_the_end(european):
             return self._european(european)
+        if self.method.upper and self.run.calls_left < self._calls_for_gap(SAMPLE_SIZES[0][1]):
+            return self._without_upper_bound()
         if not self.budget.has_tolerance:
             return self._for_size(self.budget.cap)
         return self._for_whole_interval() if self.method.upper else self._for_lower_bound()
+
+    def _calls_for_gap(self, inner: int) -> int:
+        """Roughly what the first round of an upper bound takes, with as much again for pricing."""
+        return _FIRST_OUTER * (self.method.inner or inner) * min(len(self.option.times), _VISITS)
+
+    def _without_upper_bound(self) -> es.Estimate:
+        """The lower bound, which is all that the user's limit on calls can pay for."""
+        method = evolve(self.method, upper=False, outer=None, inner=None)
+        result = Pricing(method, self.option, self.run).estimate()
+        result = evolve(result, warnings=(*result.warnings, _NO_CALLS_FOR_GAP))
+        return evolve(result, converged=False) if self.budget.has_tolerance else result
 
     def _held_to_the_end(self, european: European) -> bool:
         return european.dominates or np.count_nonzero(self.option.times) == 1
@@ -101,8 +122,11 @@ class Pricing:
             allowed = self.trainer.allowed(training)
             gap = self.trainer.gap(training, self.method.inner or inner, allowed, level)
             bound = gap.value + gap.error
+            self._report(training, gap)
             if training.exercised.sum() < FEW_PAYING:
                 continue
+            if left and self.run.calls_left < self._calls_for_gap(sizes[level + 1][1]):
+                break
             if bound <= 0.7 * allowed or hopeless(gap, allowed, left, before):
                 break
             before = gap.value + gap.error / 2
@@ -129,6 +153,11 @@ class Pricing:
             return missed(self.budget, result, why)
         return evolve(result, converged=not others)
 
+    def _report(self, training: Training, gap: es.Estimate) -> None:
+        """Make known the bounds that the training paths give, before any have been priced."""
+        lower = es.Estimate(value=training.mean, stderr=training.stderr, warnings=(_IN_SAMPLE,))
+        self.run.report(bounds.bounded(self.option, lower, _sum(lower, gap), self.run.confidence))
+
     def _share(self, share: float, training: Training) -> es.Budget:
         """The budget with a share of the tolerance."""
         budget = self.budget
@@ -144,7 +173,7 @@ class Pricing:
             self.option.european, training.rule.for_sample_of(size), tilt=training.tilt
         )
         run = self.run.child("pricing", budget=budget)
-        lower = run.estimate(stopped, es.MonteCarlo(method.sampler))
+        lower = run.estimate(stopped, es.MonteCarlo(method.sampler), same_mean=True)
         notes, warnings, upper = lower.notes, lower.warnings, None
         if (paying := training.exercised.sum()) < FEW_PAYING:
             warnings += (

@@ -32,6 +32,9 @@ LEAST_TRAINING, MOST_TRAINING = 2**12, 2**17
 # as the inverse of each, so a level is four times the last.
 SAMPLE_SIZES = ((2**13, 2**7), (2**15, 2**9), (2**17, 2**11), (2**19, 2**12))
 _MOST_OUTER = 2**15  # A gap that so many paths cannot resolve is lost in the inner paths' noise.
+# Of limited calls, training takes one in so many; but fewer paths than these fit no policy.
+_CALLS_OVER_TRAINING, _LEAST_LIMITED = 3, 128
+_LEAST_CALLS_FOR_SHORTCUTS = 2**14  # They have pilots of some thousands of paths.
 _OPEN_STEPS = 16  # The least on the training grid, when the steps are ours to choose.
 FEW_PAYING = 16  # Fewer paths that pay anything cannot fit even a small basis.
 # If a smaller share of the paths pays, importance sampling was measured to beat the martingale
@@ -48,6 +51,7 @@ class Trainer:
         # The shortcuts for a call or put change the policy. Whoever names a basis, or Algorithm
         # 2.40, asks for that regression's own policy, however the payoff is written.
         self._shortcuts = method.basis is None and method.rule == "longstaff-schwartz"
+        self._shortcuts &= run.calls_left >= _LEAST_CALLS_FOR_SHORTCUTS
         self.european = European.of(option) if self._shortcuts else None
         self.default = DefaultBasis.of(option)
         self.immediate, self.spent = bounds.immediate_value(option), 0
@@ -94,7 +98,7 @@ class Trainer:
         else:
             atol = allowed / 4 if math.isfinite(allowed) else None
             budget = es.Budget(_MOST_OUTER if atol else _MOST_OUTER // 16, atol=atol, rtol=0.4)
-            gap = until_accurate(self.run.child(budget=budget), sample.advance, first=256)
+            gap = until_accurate(self.run.child("gap", budget=budget), sample.advance, first=256)
         self.spent += gap.evaluations
         return gap
 
@@ -124,8 +128,9 @@ class Trainer:
         return paths.held_numbers(self._gridded(0)) + (self.size or self.default.size(count)) + 8
 
     def affordable(self, wanted: int) -> int:
-        """The user's number of training paths, or as many of those wanted as memory allows."""
+        """The user's number of training paths, or as many of those wanted as the limits allow."""
         most = max(_DEFAULT_TRAINING_NUMBERS // self._numbers(wanted), LEAST_TRAINING)
+        most = int(min(most, max(self.run.calls_left / _CALLS_OVER_TRAINING, _LEAST_LIMITED)))
         count = self.method.training or min(wanted, most)
         if count > (limit := MAX_TRAINING_NUMBERS // self._numbers(count)):
             raise es.InvalidInput(

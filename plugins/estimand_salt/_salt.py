@@ -240,7 +240,7 @@ class SALT(Estimator):
         # A dry run, which evaluates nothing. It refuses an unsuitable sampler before the steps.
         planned = self._remaining(run.budget, sum(size.samples for size in sizes))
         dry_run = Sample(problem, self.sampler, seed, learner.leading(sizes[0].terms))
-        dry_run.grow(run.child(budget=planned), lambda size: es.Estimate(value=0.0))
+        dry_run.grow(run.child("dry run", budget=planned), lambda size: es.Estimate(value=0.0))
         steps = self._train(learner, sizes, run.budget)
         correction = learner.final_pass(steps[-1], self.sampler, seed)
         budget = self._remaining(run.budget, learner.evaluations)

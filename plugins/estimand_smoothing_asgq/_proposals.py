@@ -8,6 +8,7 @@ from attrs import evolve
 import estimand as es
 from estimand.plugin import (
     KinkedProblem,
+    OnPaths,
     Problem,
     Proposal,
     Recorded,
@@ -28,6 +29,7 @@ _MAX_GRID_DIM = 256  # Beyond it a pilot ends before it has looked far past the 
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
 _GRID_COST = 2.0  # A grid's bookkeeping about doubles the cost of a cheap function.
 
+_FEW_POINTS = 1024  # A search for the direction and the far modes takes hundreds of calls.
 _LINE_COST = 32.0  # In evaluations: a line's first table, and a few halvings.
 _RAINBOW_COST = 6.0  # The least quadrature over the level of the best or the worst asset.
 _MIXED_COST = 2.5  # The plain outputs' paths, and about as much again for the smoothed ones.
@@ -50,6 +52,8 @@ def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Propos
     """Offer smoothing where a rule serves, and a sparse grid where no kink is declared."""
     if isinstance(problem, Recorded):
         return []
+    if budget.cap < _FEW_POINTS and offers(problem, KinkedProblem) and not offers(problem, OnPaths):
+        return []  # The lines through a user's function would take the calls that it may make.
     if _can_wait(problem, budget):
         inner = _grid(problem)
         reason = "the kink can be integrated out numerically"

@@ -107,7 +107,7 @@ class DoubleExponential(Estimator):
             raise es.Unsupported("No end of any coordinate is singular. Use the method alone.")
         doomed = any(np.isinf(tail.error).all() for tail in survey.tails.values())
         own = run.child(budget=es.Budget(min(budget.cap, _DOOMED_SIZE))) if doomed else run
-        inner = own.estimate(problem, self.method)
+        inner = own.estimate(problem, self.method, same_mean=True)
         value, evaluations = np.ravel(inner.value), survey.evaluations + inner.evaluations
         beyond = survey.error(value)
         allowed = budget.tolerance(value) / 2 if budget.has_tolerance else np.ravel(inner.error)

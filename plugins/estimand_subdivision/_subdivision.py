@@ -48,6 +48,10 @@ _MAX_POLES = {1: 32, 2: 4}  # Each one starts the mesh again. Beyond these dimen
 _SLIGHT_PEAK, _MASSIVE_PEAK = 1e-9, 0.01
 _LEAST_RANGE = 1e-9  # A shorter range of probabilities has too few doubles for a power law.
 
+_UNRESOLVED = es.Diagnostic.NOT_SMOOTH.warning(
+    "The function has a feature that is not yet resolved, so the error may be too small."
+)
+
 
 @final
 @frozen(init=False)
@@ -149,7 +153,7 @@ class _Integration:
 
     def __init__(self, problem: Problem, run: Run, check_points: int) -> None:
         self._run, self._check_points, self._dim = run, check_points, problem.noise.dim
-        self._cap = min(run.budget.cap, _MAX_POINTS)
+        self._cap = int(min(run.budget.cap, _MAX_POINTS, run.calls_left))
         self._survey = Survey(problem, _SCREEN)
         self._cuts: dict[int, list[float]] = {}
         self._searched: list[tuple[int, float, float]] = []
@@ -184,7 +188,7 @@ class _Integration:
 
     def finish(self) -> es.Estimate:
         """Refine until the tolerance is met, or nothing more can be done."""
-        budget = self._run.budget
+        budget, reported = self._run.budget, 0
         while True:
             mesh = self._mesh
             beyond, allowed = self._survey.error(mesh.totals[0]), np.empty(mesh.totals.shape[1])
@@ -192,11 +196,25 @@ class _Integration:
             regions = mesh.worst(allowed)
             if not regions.size or beyond.min() == math.inf:
                 return self._estimate(beyond, finished=True)
+            if self._survey.evaluations >= 2 * reported:
+                reported = self._survey.evaluations
+                self._run.report(self._so_far(beyond))
             points = min(self._left, _ROUND_NUMBERS // (self._dim + len(allowed)))
             if self._cut_at_pole(regions):
                 self._start()
             elif not mesh.split(regions, points):
                 return self._estimate(beyond, finished=False)
+
+    def _so_far(self, beyond: Array) -> es.Estimate:
+        """The estimate between two rounds, while regions that hide something may remain."""
+        survey, mesh = self._survey, self._mesh
+        error = mesh.totals[1] + ROUNDING * mesh.totals[2] + beyond
+        return es.Estimate(
+            value=mesh.totals[0].reshape(survey.shape).copy(),
+            bias=(error + (math.inf if mesh.constant else 0.0)).reshape(survey.shape),
+            evaluations=survey.evaluations,
+            warnings=(_UNRESOLVED,) if mesh.suspect.any() else (),
+        )
 
     def _centre(self, region: int) -> Array:
         """The inner problem's noise, shape (dim,), at the centre of a region."""

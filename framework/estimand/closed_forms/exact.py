@@ -26,9 +26,9 @@ from estimand.options.underlyings import (
     GeometricAverage,
 )
 from estimand.problems.combination import Combination
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
-from estimand.support.user_functions import require_finite
 from estimand.support.workers import serial_blas
 
 _WHAT_IS_COVERED = (

@@ -1,10 +1,10 @@
 """The Estimator and Quadrature interfaces, and the run that they work in."""
 
+import math
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,14 +13,14 @@ from attrs import define, evolve, field, frozen
 from estimand.core.budget import Budget
 from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate
+from estimand.core.rounds import Label, Scope, scope
 from estimand.core.stepping import stepping_of
-from estimand.support.call_counts import CallCount, CountedTask, counting, present_count
+from estimand.support.calls.counts import counting, present_count
+from estimand.support.calls.mapping import map_tasks
+from estimand.support.calls.supervisor import ENDINGS
 from estimand.support.component import Component
-from estimand.support.errors import EstimandError
-from estimand.support.progress import Progress
 from estimand.support.registry import make
 from estimand.support.seeds import Seed
-from estimand.support.workers import on_executor, on_threads
 
 
 class Estimator(Component):
@@ -32,6 +32,7 @@ class Estimator(Component):
 
     __slots__ = ()
     kind = "estimator"
+    _is_race = False  # A race has no rounds of its own: they bear its candidates' names.
 
     @abstractmethod
     def estimate(self, problem: Problem, run: "Run") -> Estimate:
@@ -99,9 +100,6 @@ class Run:
     confidence: float = field(default=0.95, kw_only=True)
     threads: int = field(default=1, kw_only=True)
     executor: Executor | None = field(default=None, kw_only=True)
-    _progress: Progress = field(
-        factory=lambda: Progress(False), kw_only=True, repr=False, alias="_progress"
-    )
     _memory: _Memory | None = field(default=None, kw_only=True, repr=False, alias="_memory")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -146,42 +144,72 @@ class Run:
         The task may be a closure. It must be a pure function of its item, since it may run on any
         thread or in another process. Merging the results as they come gives the same bits anywhere.
         """
-        size, total = operator.length_hint(items), present_count()
-        self._progress.expect(size)
-        counted = CountedTask(task, total.expects_open_steps)
-        if self.executor is not None:
-            results = on_executor(counted, items, self.executor)
-        else:
-            results = on_threads(counted, items, min(self.threads, size or self.threads))
-        with closing(results):
-            try:
-                for result, count in results:
-                    total.add(count)
-                    self._progress.advance()
-                    yield result
-            except EstimandError as error:
-                total.calls, error._calls = total.calls + error._calls, 0
-                raise
+        progress = present_count().supervisor.progress
+        progress.expect(operator.length_hint(items))
+        for result in map_tasks(task, items, self.threads, self.executor):
+            progress.advance()
+            yield result
 
-    def estimate(self, problem: Problem, method: Estimator) -> Estimate:
+    @property
+    def calls_left(self) -> float:
+        """The calls that the user's ``max_calls`` still allows; infinite without one.
+
+        The budget's `n` is never larger, so only a method that makes calls on top of `n` reads it.
+        """
+        return present_count().calls_left
+
+    def report(self, estimate: Estimate) -> None:
+        """Make known the estimate so far, from within a long round or a loop of the method's own.
+
+        It joins `Estimate.history` and the progress bar. It is also the result if a limit or Ctrl-C
+        ends the run before the method has another. `until_accurate` reports its own rounds.
+        """
+        present = scope.get()
+        if present.listener is not None:
+            present.listener(estimate)
+        elif self.seed == present.seed:
+            present.latest = estimate
+            present.record(estimate)
+
+    def estimate(self, problem: Problem, method: Estimator, *, same_mean: bool = False) -> Estimate:
         """Run a method within this run. A method that wraps another calls it through here.
 
         A problem with open time steps goes to `Multilevel`, unless the method chooses them itself.
         The result's ``method`` is the one given here, unless that named another with its choices
         filled in. Its ``calls``, ``confidence`` and ``converged`` are filled in too.
+
+        Pass ``same_mean=True`` for a problem that has the mean of the one that you were given, such
+        as a change of variable. Its rounds then show in the history and the progress bar.
         """
-        stepping = stepping_of(problem)
-        count = CallCount(expects_open_steps=stepping is not None and stepping.open)
+        stepping, outer = stepping_of(problem), scope.get()
+        count = present_count().nested(expects_open_steps=stepping is not None and stepping.open)
         if count.expects_open_steps and not method.chooses_steps:
             method = make("multilevel", method=method)
+        followed = outer.listener is None and (same_mean or problem is outer.problem)
+        label = outer.label or (None if method._is_race else Label())
+        own = Scope(outer.history if followed else None, problem, self.seed, label)
+        token = scope.set(own)
         try:
-            estimate = count.run(self._arrange_and_estimate, problem, method)
+            estimate = count.run(self._arrange_and_estimate, problem, method, own)
+        except ENDINGS as ending:
+            if (latest := own.best_so_far()) is None:
+                raise
+            count.supervisor.end(ending)
+            estimate = self._cut_short(latest)
         finally:
+            scope.reset(token)
             present_count().add(count)
+        if followed and outer.history is not None:
+            outer.unchecked = estimate
         if estimate.method is not None and estimate.method is not estimate._reported:
             method = estimate.method
-        # A method that reports no calls of its own has made at least one for each evaluation.
-        unreported = 0 if isinstance(problem, Recorded) else estimate.evaluations
+        if label is not None and outer.label is None:
+            label.method = method
+            own.record(estimate)
+        # A method that reports no calls of its own has made at least one for each evaluation. Under
+        # a limit, the count that was enforced stands.
+        counted = isinstance(problem, Recorded) or (count.calls and count.limit < math.inf)
+        unreported = 0 if counted else estimate.evaluations
         estimate = evolve(
             estimate,
             confidence=self.confidence,
@@ -193,9 +221,17 @@ class Run:
             return evolve(estimate, converged=self.budget.met_by(estimate))
         return estimate
 
-    def _arrange_and_estimate(self, problem: Problem, method: Estimator) -> Estimate:
+    def _cut_short(self, latest: Estimate) -> Estimate:
+        """The last report of a method that the run's end has interrupted."""
+        if self._memory is not None:  # What it kept may be half-way through a round.
+            self._memory.states.clear()
+        converged = False if self.budget.has_tolerance else latest.converged
+        return evolve(latest, confidence=self.confidence, converged=converged)
+
+    def _arrange_and_estimate(self, problem: Problem, method: Estimator, own: Scope) -> Estimate:
         if not problem.constant:
-            return method.estimate(problem.arranged(ordered=method.ordered), self)
+            own.problem = problem.arranged(ordered=method.ordered)
+            return method.estimate(own.problem, self)
         with counting(1):
             value = problem.evaluate(problem.noise.centre[np.newaxis])[0]
         return Estimate(value=value, evaluations=1)

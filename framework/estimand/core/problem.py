@@ -92,6 +92,11 @@ class Problem(ABC):
         return False
 
     @property
+    def _pointwise(self) -> bool:
+        """Whether the user's function takes one point at a time, so that every call is costly."""
+        return False
+
+    @property
     def width(self) -> int:
         """Roughly how many numbers evaluating one point holds, which sets the block size."""
         return self.noise.dim

@@ -18,7 +18,7 @@ from estimand.models.timeline import breakpoints_of, discounts_of
 from estimand.options.option import Option
 from estimand.options.rules import PathRule
 from estimand.options.underlyings import Fixing
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.curve import Curve
 from estimand.support.errors import InvalidInput
 from estimand.support.labels import labelled, labels_of

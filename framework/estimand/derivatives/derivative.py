@@ -17,7 +17,7 @@ from estimand.kernels.jit import Array
 from estimand.problems.names import declared_names
 from estimand.problems.transformed import checked_problem
 from estimand.support import checks
-from estimand.support.call_counts import present_count
+from estimand.support.calls.counts import present_count
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.input_warnings import without_input_warnings
 
@@ -52,6 +52,10 @@ class Sensitivities(Problem):
     @property
     def width(self) -> int:
         return self._provisional.width
+
+    @property
+    def _pointwise(self) -> bool:
+        return self._family.moved(())._pointwise
 
     @property
     def kinked(self) -> bool:

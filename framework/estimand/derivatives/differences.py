@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
 from estimand.problems.combination import Combination
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.errors import EvaluationError
-from estimand.support.user_functions import require_finite
 
 
 @frozen(init=False, eq=False, repr=False)

@@ -26,7 +26,7 @@ from estimand.models.timeline import breakpoints_of
 from estimand.options.american import American
 from estimand.options.bermudan import Bermudan
 from estimand.options.option import Option
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.component import restated
 from estimand.support.curve import Curve
 from estimand.support.errors import InvalidInput

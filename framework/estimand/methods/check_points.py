@@ -10,7 +10,7 @@ from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array, Indices
 from estimand.sampling.blocks import block_size
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.errors import EvaluationError
 from estimand.support.seeds import Seed
 

@@ -10,21 +10,22 @@ from attrs import evolve
 from estimand.core.budget import Budget, ToleranceLike
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Quadrature, Run
-from estimand.core.problem import Problem
+from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate, confidence_level
 from estimand.core.sampler import Sampler
 from estimand.core.stepping import stepping_of
 from estimand.derivatives.derivative import Sensitivities
 from estimand.methods.automatic import Automatic
 from estimand.methods.cubature import Cubature
-from estimand.methods.known_outputs import differentiate_unknown, estimate_unknown
+from estimand.methods.limits import Limits, with_estimate, within_limits
 from estimand.methods.monte_carlo import MonteCarlo
-from estimand.problems.names import names_after, names_before
-from estimand.problems.tolerances import is_by_name, matched
+from estimand.problems.names import names_after
+from estimand.problems.tolerances import is_by_name
 from estimand.problems.transformed import checked_problem
 from estimand.sampling.stopping import missed, missed_as_asked
 from estimand.support import checks
-from estimand.support.call_counts import CallCount
+from estimand.support.calls.counts import CallCount
+from estimand.support.calls.supervisor import Supervisor
 from estimand.support.errors import AccuracyWarning, InvalidInput, Unsupported
 from estimand.support.progress import Progress
 from estimand.support.registry import resolve
@@ -42,6 +43,10 @@ _HIDDEN_STEPS = Diagnostic.TIME_STEP_BIAS.warning(
 _HIDDEN_DIFFERENCES = Diagnostic.UNRELIABLE_ERROR.warning(
     "This problem wraps a derivative, which then ran at a wide step whose truncation error is left "
     "out. Put the derivative outermost, as in Derivative(lambda x: Combination(...), at)."
+)
+_UNFOUND_MASS = Diagnostic.UNRELIABLE_ERROR.warning(
+    "There were too few calls to search the infinite range for the integrand's mass, so it may "
+    "have been missed. Give finite bounds, or use an Expectation over a law that covers it."
 )
 _HIDDEN_FIXED_STEPS = "the error leaves out the time-step bias of the option that is evaluated"
 
@@ -80,6 +85,8 @@ def estimate(
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    timeout: float | None = None,
+    max_calls: float | None = None,
 ) -> Estimate:
     """Estimate a problem's mean, with an error bar.
 
@@ -101,11 +108,18 @@ def estimate(
     seed : int, SeedSequence or Generator, optional
         By default one is drawn and reported. One seed gives the same bits on any workers.
     threads : int, optional
-        By default every core. With more than one, your function is called concurrently.
+        By default every core. With more than one, your function is called concurrently. The points
+        of a single block are spread over them only if `threads` or a limit is given.
     executor : concurrent.futures.Executor, optional
-        Runs the blocks in place of the threads.
+        Runs the blocks, or the points of an expensive function, in place of the threads.
     progress : bool, optional
-        By default a bar appears on a terminal after two seconds.
+        By default a bar with the present value, its error and the target appears after two seconds,
+        on a terminal or in a notebook.
+    timeout : float, optional
+        Seconds, after which the run ends with its best estimate. Calls under way are finished.
+    max_calls : int, optional
+        The most points at which your function or the model may run, with every pilot, probe and
+        check. The automatic method chooses what makes the most of them.
 
     Returns
     -------
@@ -120,6 +134,8 @@ def estimate(
         If the method cannot take this problem.
     EvaluationError
         If your function raises, or gives NaN, infinity or the wrong shape.
+    KeyboardInterrupt
+        On Ctrl-C. Its attribute ``estimate`` holds the best estimate so far, or None.
 
     Warns
     -----
@@ -141,29 +157,21 @@ def estimate(
         raise InvalidInput(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
     estimator = Automatic() if method is None else as_estimator(method)
     budget, confidence = Budget(n, atol=atol, rtol=rtol), confidence_level(confidence)
+    # A simulator that keeps state is often not safe on threads, so they are not forced on it.
+    spreads = any(each is not None for each in (threads, timeout, max_calls))
     if threads is None:
         threads = default_threads()
     threads = checks.whole("threads", threads, minimum=1, maximum=MAX_THREADS)
     bar = Progress(None if progress is None else checks.flag("progress", progress))
     number = seed_number(seed)
-    count = CallCount()
-    if by_name := is_by_name(budget):
-        budget = matched(budget, count.run(names_before, problem))
-    run = Run(
-        budget,
-        Seed((number,)),
-        confidence=confidence,
-        threads=threads,
-        executor=executor,
-        _progress=bar,
-    )
+    limits = Limits(max_calls, timeout, began)
+    supervisor = Supervisor(threads if spreads else 1, executor, progress=bar)
+    count = CallCount(limit=limits.max_calls, supervisor=supervisor, leads=True)
+    run = Run(budget, Seed((number,)), confidence=confidence, threads=threads, executor=executor)
+    by_name = is_by_name(budget)
     try:
-        bar.start()
         with serial_blas():
-            if isinstance(problem, Sensitivities):
-                result = count.run(differentiate_unknown, problem, estimator, run)
-            else:
-                result = count.run(estimate_unknown, problem, estimator, run)
+            budget, result, history = count.run(within_limits, problem, estimator, run, limits)
     except Unsupported as refusal:
         if not problem.advice:
             raise
@@ -171,11 +179,16 @@ def estimate(
     finally:
         bar.close()
     result = missed_as_asked(budget, result)
+    if budget.has_tolerance and not (result.converged or result.warnings):
+        recorded = isinstance(problem, Recorded)
+        why = "Collect more observations." if recorded else "The method could do no more."
+        result = missed(budget, result, why)
     if by_name and result.converged and not budget.met_by(result):
         result = missed(budget, result, "This method cannot tell the outputs' tolerances apart.")
     for met, warning in (
         (count.met_hidden_steps, _HIDDEN_STEPS),
         (count.met_hidden_differences, _HIDDEN_DIFFERENCES),
+        (count.met_unfound_mass, _UNFOUND_MASS),
     ):
         if met:
             converged = False if budget.has_tolerance else result.converged
@@ -192,6 +205,9 @@ def estimate(
         calls=max(result.calls, count.calls),
         seconds=time.perf_counter() - began,
     )
+    result = evolve(result, history=history.ending_with(result), _budget=budget)
+    if isinstance(supervisor.ending, KeyboardInterrupt):
+        raise with_estimate(supervisor.ending, result)
     if result.warnings:
         warnings.warn(" ".join(dict.fromkeys(result.warnings)), AccuracyWarning, stacklevel=2)
     return result

@@ -12,7 +12,7 @@ from estimand.core.sampler import Sampler
 from estimand.kernels.jit import Array
 from estimand.sampling.sample import Sample
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.errors import Unsupported
 from estimand.support.registry import resolve
 

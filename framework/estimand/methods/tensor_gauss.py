@@ -1,5 +1,6 @@
 """The product of Gauss rules."""
 
+import bisect
 import functools
 import math
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ from estimand.sampling.head import MAX_UNSIZED_POINTS
 from estimand.sampling.stopping import until_accurate
 from estimand.sampling.tally import NO_VARIATION
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.errors import InvalidInput, Unsupported
 
 MAX_POINTS = 4096  # In one coordinate. Finding the Legendre nodes takes time quadratic in this.
@@ -133,10 +134,12 @@ class TensorGauss(Quadrature):
                 f"{MAX_NODES:,}. Lower points, or use a sparse grid or a sampler."
             )
 
+        most = _affordable_points(dim, run.calls_left)
+
         def points_within(nodes: int) -> int:
             """The most points a coordinate whose product rule has at most so many nodes."""
             points = round(min(nodes, MAX_NODES) ** (1 / dim))
-            return min(points - (points**dim > min(nodes, MAX_NODES)), MAX_POINTS)
+            return min(points - (points**dim > min(nodes, MAX_NODES)), most)
 
         rules = _Rules(problem, run)
         if self.points is not None and not budget.has_tolerance:
@@ -151,6 +154,18 @@ class TensorGauss(Quadrature):
             best_rate=_BEST_ORDER / dim,
             patience=_MAX_NODES_WITH_WARNINGS,
         )
+
+
+def _affordable_points(dim: int, calls: float) -> int:
+    """The most points a coordinate for which the rule and all its smaller rules fit the calls."""
+
+    def nodes(p: int) -> int:
+        smaller = {p - 1, p - 2, p - 1 - p // _LOOK_BACK, 3 * p // 4, p // 2, p // 4}
+        return sum(int(max(each, 1) ** dim) for each in {p, *smaller})
+
+    if calls == math.inf:
+        return MAX_POINTS
+    return max(bisect.bisect_right(range(1, MAX_POINTS + 1), calls, key=nodes), 1)
 
 
 class _Sums(NamedTuple):
@@ -239,6 +254,7 @@ class _Rules:
         """The least error that the check points allow; 0 if the rule is not checked."""
         sums, budget, noise = self._sums(points), self._run.budget, self._problem.noise
         size = _MAX_CHECKS if budget.has_tolerance else points**noise.dim // _SHARE_OF_SIZE
+        size = size if self._checks else int(min(size, self._run.calls_left))
         if size < _MIN_CHECKS or points == 1 or sum(map(len, sums.blocks)) < points**noise.dim:
             return 0.0
         checks = self._checks = self._checks or CheckPoints(self._problem, min(size, _MAX_CHECKS))

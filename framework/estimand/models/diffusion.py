@@ -16,11 +16,11 @@ from estimand.models.capabilities import Bridges
 from estimand.models.time_dependence import Knots, find_knots, ignores_time
 from estimand.models.units import warn_of_percentages
 from estimand.support import checks
+from estimand.support.calls.user_functions import call_guarded, require_finite
 from estimand.support.component import described
 from estimand.support.curve import Curve, real_or_curve
 from estimand.support.errors import EvaluationError
 from estimand.support.labels import Labels, labelled_reals, labels_of
-from estimand.support.user_functions import call_guarded, require_finite
 
 Coefficient = Callable[[float, Array], ArrayLike]
 

@@ -19,10 +19,10 @@ from estimand.options.option import Option
 from estimand.options.rules import PathFunction, apply_single
 from estimand.options.terms import PayoffsLike
 from estimand.support import checks
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.component import restated
 from estimand.support.curve import Curve, jumps_of
 from estimand.support.errors import InvalidInput, Unsupported
-from estimand.support.user_functions import require_finite
 
 _FIRST_PERIODS = 4  # Fewer show nothing of how the value grows with the dates.
 _MAX_DATES = 2**16  # Past every method's reach, and a guard against a slip in `halvings`.

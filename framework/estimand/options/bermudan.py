@@ -18,9 +18,9 @@ from estimand.options.option import Option
 from estimand.options.payoffs import reads_earlier_dates
 from estimand.options.rules import PathFunction, apply_single
 from estimand.options.terms import PayoffsLike
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.labels import labels_of
-from estimand.support.user_functions import require_finite
 
 
 @final

@@ -35,7 +35,8 @@ from estimand.options.rules import PathFunction, PathRule, needs_dates
 from estimand.options.terms import EveryStep, PayoffsLike, Terms, checked_payoff
 from estimand.options.timetable import Timetable
 from estimand.support import checks
-from estimand.support.call_counts import CallCount, counting, present_count
+from estimand.support.calls.counts import counting, present_count
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.component import restated
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.input_warnings import warn_input
@@ -43,7 +44,6 @@ from estimand.support.labels import labels_of
 from estimand.support.protocols import offers
 from estimand.support.registry import resolve
 from estimand.support.seeds import Seed
-from estimand.support.user_functions import require_finite
 
 _FINE_COPIES = 2  # Between the dates, a payoff holds each price and its logarithm.
 _LEAST_DISCOUNT = math.exp(-700)  # The exponential overflows just past 700.
@@ -258,7 +258,7 @@ class Option(Problem):
         certain = self._terms.each_certain
         if not any(certain) or self.constant:
             return None
-        outputs, count = [], CallCount(expects_open_steps=True)
+        outputs, count = [], present_count().nested(expects_open_steps=True)
         for payoff, known in zip(self.payoffs, certain, strict=True):
             # A function shows how many outputs it has only when it is called.
             alone = restated(self, payoff=(payoff,), steps=None, halvings=0, construction="auto")

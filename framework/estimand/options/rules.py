@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from estimand.kernels.jit import Array
 from estimand.options.paths import Paths, Watch
 from estimand.support import checks
+from estimand.support.calls.user_functions import call_on_points
 from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
 from estimand.support.labels import Labels, aligned, common_labels, labelled, labels_of
 from estimand.support.protocols import Capability, offers
-from estimand.support.user_functions import call_on_points
 
 PathFunction = Callable[[Array], ArrayLike]
 

@@ -18,13 +18,13 @@ from estimand.kernels.jit import Array
 from estimand.problems.capabilities import OnPaths
 from estimand.problems.names import declared_names
 from estimand.problems.transformed import checked_problem, restated
-from estimand.sampling.jumps import Continuous
+from estimand.sampling.guards.jumps import Continuous
 from estimand.sampling.tails import FiniteVariance
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
+from estimand.support.calls.user_functions import require_finite
 from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
 from estimand.support.protocols import offers
-from estimand.support.user_functions import require_finite
 
 
 @frozen(init=False)
@@ -122,6 +122,10 @@ class Combination(Problem):
     @property
     def constant(self) -> bool:
         return all(term.constant for term in self.terms)
+
+    @property
+    def _pointwise(self) -> bool:
+        return any(term._pointwise for term in self.terms)
 
     @property
     def kinked(self) -> bool:

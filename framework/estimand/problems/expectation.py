@@ -12,9 +12,9 @@ from estimand.kernels.jit import Array
 from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.laws import Laws
 from estimand.support import checks
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
+from estimand.support.calls.user_functions import call_on_points, call_point_by_point
 from estimand.support.protocols import offers
-from estimand.support.user_functions import call_on_points, call_point_by_point
 
 
 @final
@@ -66,6 +66,10 @@ class Expectation(Problem):
     def kink(self) -> Kink | None:
         """The function, if it declares its kink as `PositivePart` and `Indicator` do."""
         return self.f if self.vectorized and offers(self.f, Kink) else None
+
+    @property
+    def _pointwise(self) -> bool:
+        return not self.vectorized
 
     @property
     def kinked(self) -> bool:

@@ -1,6 +1,7 @@
 """The integral of a function over a box."""
 
 import copy
+import math
 import re
 from collections.abc import Callable
 from functools import cached_property
@@ -18,16 +19,18 @@ from estimand.problems.capabilities import Kink, Marginal
 from estimand.problems.distributions.continuous import Affine
 from estimand.problems.laws import warn_if_renumbered
 from estimand.support import checks, labels
-from estimand.support.call_counts import counting
-from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
-from estimand.support.protocols import offers
-from estimand.support.user_functions import (
+from estimand.support.calls.counts import at_most, counting, present_count
+from estimand.support.calls.supervisor import OutOfCalls
+from estimand.support.calls.user_functions import (
     call_guarded,
     call_on_points,
     call_point_by_point,
     require_finite,
 )
+from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
+from estimand.support.protocols import offers
 
+_SEARCH_SHARE = 1 / 2  # Of limited calls: what the search for the mass may take.
 # The words by which a table names the two limits, as in "lower", "x_min" or "Upper bound".
 _LOWER_WORDS = frozenset({"lower", "low", "lo", "lb", "min", "minimum", "left", "start", "from"})
 _UPPER_WORDS = frozenset(
@@ -126,6 +129,10 @@ class Integral(Problem):
         return self._box is not None and self._box.empty
 
     @property
+    def _pointwise(self) -> bool:
+        return not self.vectorized
+
+    @property
     def kinked(self) -> bool:
         return offers(self.f, Kink)
 
@@ -134,10 +141,12 @@ class Integral(Problem):
         if self._places is not None or self._box is None or not self._box.unbounded:
             return self
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), at_most(_SEARCH_SHARE * present_count().calls_left):
                 places = find_mass(self._size_at, self._box)
         except EvaluationError:  # If a method's own points fail too, it will say so.
             places = ()
+        except OutOfCalls:
+            places, present_count().met_unfound_mass = (), True
         centred = copy.copy(self)
         object.__setattr__(centred, "_places", places)
         return centred
@@ -148,7 +157,7 @@ class Integral(Problem):
             if self.vectorized:
                 values = np.atleast_1d(call_guarded("f", self.f, points))
             else:
-                values = np.array([self._size_at_one(point) for point in points])
+                values = call_point_by_point("f", self._size_at_one, points)
         if len(values) != len(points) or values.size == 0:
             raise EvaluationError(f"f gave shape {values.shape} for {len(points)} points.")
         sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
@@ -156,11 +165,10 @@ class Integral(Problem):
 
     def _size_at_one(self, point: Array) -> float:
         try:
-            return float(np.abs(self.f(point.copy())).max())
+            size = float(np.abs(self.f(point)).max())
         except ArithmeticError:  # Python's floats raise where NumPy's overflow.
             return 0.0
-        except Exception as error:
-            raise EvaluationError(f"f raised {type(error).__name__}: {error}.") from error
+        return size if math.isfinite(size) else 0.0
 
     def inputs(self, noise: Array) -> Array:
         return noise if self._box is None else self._box.from_noise(noise)

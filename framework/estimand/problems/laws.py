@@ -22,7 +22,7 @@ from estimand.problems.distributions.scipy_laws import (
     is_discrete,
     quietly,
 )
-from estimand.sampling.remote import remote_mass
+from estimand.sampling.guards.remote import remote_mass
 from estimand.support import labels
 from estimand.support.errors import InvalidInput
 from estimand.support.input_warnings import warn_input

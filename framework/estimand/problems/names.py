@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from estimand.core.problem import Problem
 from estimand.core.stepping import stepping_of
-from estimand.support.call_counts import CallCount, counting, present_count
+from estimand.support.calls.counts import CallCount, counting, present_count
 from estimand.support.labels import Labels
 from estimand.support.protocols import Capability, offers
 from estimand.support.seeds import Seed
@@ -38,7 +38,8 @@ def names_before(problem: Problem) -> Labels | None:
     """The names before any run. Unless they are declared, the problem is evaluated at one point."""
     if (declared := declared_names(problem)) is not None:
         return declared or None
-    noise, count = problem.noise, CallCount(expects_open_steps=stepping_of(problem) is not None)
+    count = present_count().nested(expects_open_steps=stepping_of(problem) is not None)
+    noise = problem.noise
     # Not the centre, where a function is often singular.
     point = noise.from_unit_cube(Seed(("names",)).generator().random((1, noise.dim)))
     with counting(1):

@@ -97,6 +97,10 @@ class Transformed(Problem):
         return self.inner.constant and self.noise.dim == 0
 
     @property
+    def _pointwise(self) -> bool:
+        return self.inner._pointwise
+
+    @property
     def kinked(self) -> bool:
         return self.inner.kinked
 

@@ -10,8 +10,8 @@ from attrs import frozen
 from estimand.core.problem import Observation, Problem
 from estimand.core.sampler import Span
 from estimand.kernels.jit import Array
-from estimand.support.call_counts import counting
-from estimand.support.user_functions import require_same_outputs
+from estimand.support.calls.counts import counting
+from estimand.support.calls.user_functions import require_same_outputs
 
 # A block this short is evaluated without knowing the outputs. It is the first round under a
 # tolerance, so most runs learn them from that and need no head.

@@ -8,7 +8,7 @@ from estimand.kernels.moments import block_moments, scale_exponents
 from estimand.sampling.extremes import Thresholds, extremes_of
 
 # Sixteen replicates then show a jump on any set of probability above about 1/500.
-_LEADING_POINTS = 64
+LEADING_POINTS = 64
 _LEADING_OUTPUTS = 64  # Keeping those of thousands of outputs would double a block's memory.
 _POWERS = np.arange(5)[:, np.newaxis]  # Of the values, in each row of a table of moments.
 
@@ -55,7 +55,7 @@ def moments_of_parts(
     rows = paths_last(values).reshape(-1, len(values))
     rows = rows if weights is None else rows * weights
     extremes, each = extremes_of(rows, thresholds), len(values) // (parts or 1)
-    leading = rows[:_LEADING_OUTPUTS].reshape(-1, parts or 1, each)[:, :, :_LEADING_POINTS]
+    leading = rows[:_LEADING_OUTPUTS].reshape(-1, parts or 1, each)[:, :, :LEADING_POINTS]
     exponents = scale_exponents(extremes)
     if exponents.size:
         rows = np.ldexp(rows, -exponents[:, np.newaxis])

@@ -1,7 +1,7 @@
 """A problem and a sampler, joined and cut into blocks."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,18 +12,21 @@ from estimand.core.capabilities import DrawsReplicates, Reviewable, convergence_
 from estimand.core.estimator import Run
 from estimand.core.problem import Observation, Problem, Recorded
 from estimand.core.result import Estimate
+from estimand.core.rounds import scope
 from estimand.core.sampler import Block, Sampler, Span
 from estimand.kernels.jit import Array
 from estimand.sampling.blocks import VECTOR_POINTS, Spans, block_size
-from estimand.sampling.ends import EndSearch
+from estimand.sampling.guards.ends import EndSearch
+from estimand.sampling.guards.jumps import Continuous, JumpSearch
+from estimand.sampling.guards.remote import HasRemoteMass, minding_remote_mass
+from estimand.sampling.guards.rounds import Advance, searched_if_last, with_limited_decline
 from estimand.sampling.head import HEAD_POINTS, MAX_UNSIZED_POINTS, Head
-from estimand.sampling.jumps import Continuous, JumpSearch
 from estimand.sampling.moments import Moments, moments_of_parts
-from estimand.sampling.remote import HasRemoteMass, minding_remote_mass
 from estimand.sampling.stopping import FIRST_SIZE, until_accurate
-from estimand.sampling.tails import INFINITE_VARIANCE_INDEX, TAIL_INDEX, FiniteVariance
+from estimand.sampling.tails import FiniteVariance
 from estimand.sampling.tally import Tally, inform
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting, present_count
+from estimand.support.calls.supervisor import OutOfCalls
 from estimand.support.errors import InvalidInput, Unsupported
 from estimand.support.protocols import offers
 from estimand.support.seeds import Seed
@@ -31,6 +34,11 @@ from estimand.support.seeds import Seed
 _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain for the threads.
 # Replicates with fewer points are hardly more even than random ones, and their means not normal.
 _FIRST_POINTS_PER_REPLICATE = 64
+# A round reports from so many blocks on, about a tenth of a second; or from so many costly calls.
+_FIRST_STAGE_BLOCKS, _FIRST_EXPENSIVE_STAGE = 64, 16
+_MAX_CALLS_PER_POINT = (
+    1024  # Far more than a smoothed line takes. With so many left, none is short.
+)
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""
@@ -44,34 +52,6 @@ class _RunningMean:
     size: int = 0
     evaluations: int = 0
     outputs: int | None = None
-
-
-def _with_limited_decline(
-    advance: Callable[[int], Estimate], best_rate: float
-) -> Callable[[int], Estimate]:
-    """Keep the standard error from falling faster than ``size**-best_rate`` between two rounds.
-
-    A standard error from a few replicates is noisy, and a steeper fall is more likely chance than
-    convergence. The limit is set by the last round's own standard error, so it lasts one round.
-    """
-    last: tuple[int, Array] | None = None
-
-    def limited(size: int) -> Estimate:
-        nonlocal last
-        estimate = advance(size)
-        if estimate.stderr is None:
-            return estimate
-        previous, last = last, (size, np.where(estimate.stderr < np.inf, estimate.stderr, 0))
-        if estimate.details.get(TAIL_INDEX, 0.0) > INFINITE_VARIANCE_INDEX:
-            # That error is mostly an allowance, which vanishes once a peak is resolved.
-            last = None
-        if previous is None:
-            return estimate
-        previous_size, previous_stderr = previous
-        least = previous_stderr * (previous_size / size) ** best_rate
-        return evolve(estimate, stderr=np.maximum(estimate.stderr, least))
-
-    return limited
 
 
 class Sample:
@@ -121,6 +101,7 @@ class Sample:
         self.problem, self.sampler, self.seed, self.features = problem, sampler, seed, features
         self.outputs, self.block = outputs, self._block_for(outputs or 1)
         self._head: Head | None = None
+        self._resumed_at, self._calls_per_point = 0, 1.0
         self.recorded = problem if isinstance(problem, Recorded) else None
         if self.recorded is None:
             self._draw = sampler.bind(problem.noise, seed, features)
@@ -255,6 +236,10 @@ class Sample:
                 f"{sampler!r} can give. Lower n or raise replicates."
             )
         self._usable_size(budget.cap, least)
+        run = self._within_calls(run, max(first, least), least)
+        if self.problem is not scope.get().problem:  # Its rounds are not those of the method.
+            run = run.child("other problem")
+        budget = run.budget
         if budget.has_tolerance and offers(self.problem, HasRemoteMass):
             advance = minding_remote_mass(advance, self.problem._remote_mass)
         if sampler.independent:
@@ -282,7 +267,7 @@ class Sample:
         # Sizes are projected at the rate 1, above the expected one. A round that falls short is
         # extended at no loss, while one that overshoots is wasted.
         best_rate = convergence_of(sampler).best_rate
-        advance = self._minding_jumps(run, _with_limited_decline(advance, best_rate))
+        advance = self._minding_jumps(run, with_limited_decline(advance, best_rate))
         return until_accurate(
             run,
             self._minding_ends(run, advance, control),
@@ -292,47 +277,45 @@ class Sample:
             best_rate=best_rate,
         )
 
-    def _minding_jumps(
-        self, run: Run, advance: Callable[[int], Estimate]
-    ) -> Callable[[int], Estimate]:
-        """Search for jumps in any round that would otherwise be the last."""
+    def _within_calls(self, run: Run, first: int, least: int) -> Run:
+        """The run, with a lower cap if too few calls are left for its first round."""
+        budget, left, start = run.budget, run.calls_left, self._resumed_at
+        wanted = min(budget.cap, first) if budget.has_tolerance else budget.cap
+        if left >= _MAX_CALLS_PER_POINT * wanted:
+            return run
+        if self.outputs is None and self.sampler.extensible and wanted >= 2 * self._stride:
+            self.find_outputs(run, start, start + 2 * self._stride)
+            self._calls_per_point = (left - run.calls_left) / 2
+        if (affordable := start + int(left / max(self._calls_per_point, 1.0))) >= wanted:
+            return run
+        if self.fit(affordable) < max(least, start + 1):
+            raise OutOfCalls
+        present_count().supervisor.limited = True
+        return run.child(budget=budget.scaled(n=affordable))
+
+    def _minding_jumps(self, run: Run, advance: Advance) -> Advance:
         if (jumps := self._jumps) is None:
             return advance
 
-        def checked(size: int) -> Estimate:
-            estimate = advance(size).at(run.confidence)
-            goes_on = run.budget.has_tolerance and not run.budget.met_by(estimate)
-            if goes_on:
-                return estimate
+        def widened(estimate: Estimate, size: int) -> Estimate:
             return jumps.widened(estimate, lambda span, many: self.at_size(size).draw(span, many))
 
-        return checked
+        return searched_if_last(run, advance, widened)
 
     def _minding_ends(
-        self,
-        run: Run,
-        advance: Callable[[int], Estimate],
-        control: Callable[[Observation], Array] | None,
-    ) -> Callable[[int], Estimate]:
+        self, run: Run, advance: Advance, control: Callable[[Observation], Array] | None
+    ) -> Advance:
         """Search the coordinates' tails in any round that would otherwise be the last.
 
         A function of inputs with their own laws is always searched: its thresholds are often in one
         input's tail. Any other is searched only where a method that is sharper than the plain mean
         may stop early at a tolerance.
         """
-        budget = run.budget
-        stops_early = budget.has_tolerance and not (self.sampler.independent and control is None)
-        wanted = stops_early or offers(self.problem, HasRemoteMass)
+        sharper = not (self.sampler.independent and control is None)
+        wanted = (run.budget.has_tolerance and sharper) or offers(self.problem, HasRemoteMass)
         if not wanted or offers(self.problem, Continuous):
             return advance
-        ends = EndSearch(self.problem, self.seed, control)
-
-        def checked(size: int) -> Estimate:
-            estimate = advance(size).at(run.confidence)
-            goes_on = budget.has_tolerance and not budget.met_by(estimate)
-            return estimate if goes_on else ends.widened(estimate, size)
-
-        return checked
+        return searched_if_last(run, advance, EndSearch(self.problem, self.seed, control).widened)
 
     def _usable_size(self, size: int, least: int) -> int:
         usable = self.fit(size)
@@ -386,11 +369,18 @@ class Sample:
         self._informed(kept.tally, self._jumps)  # A resumed tally was made by an earlier sample.
         if kept.outputs is not None:
             self._set_outputs(kept.outputs)
+        self._resumed_at = kept.size if self.sampler.extensible else 0
 
         def advance(size: int) -> Estimate:
             sample = self.at_size(size)
             if sample is not self or size < kept.size:
                 kept.tally, kept.size = self.tally(), 0
+            if sample is self and self.recorded is None:
+                for stage in self._stages(kept.size, size):
+                    run.report(extended(self, stage))
+            return extended(sample, size)
+
+        def extended(sample: Sample, size: int) -> Estimate:
             sample.accumulate(run, kept.tally, kept.size, size, measure)
             kept.evaluations, kept.size = kept.evaluations + size - kept.size, size
             kept.outputs = self.outputs = sample.outputs
@@ -400,3 +390,16 @@ class Sample:
             return evolve(estimate, evaluations=kept.evaluations)
 
         return self.grow(run, advance)
+
+    def _stages(self, start: int, stop: int) -> Iterator[int]:
+        """The sizes at which a long round reports its estimate: each twice the last."""
+        expensive = present_count().supervisor.expensive
+        least = _FIRST_EXPENSIVE_STAGE if expensive else _FIRST_STAGE_BLOCKS * self.block
+        if stop <= least:
+            return
+        each = max(least // self._stride, 2)
+        each = 1 << (each.bit_length() - 1)
+        while (size := each * self._stride) < stop:
+            if size > start and self.fit(size) == size:
+                yield size
+            each *= 2

@@ -9,8 +9,11 @@ from attrs import evolve
 from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Run
+from estimand.core.pacing import Exhausted, Pacing
 from estimand.core.result import Estimate
 from estimand.sampling.tail_watch import TailWatch
+from estimand.support.calls.counts import present_count
+from estimand.support.calls.supervisor import ENDINGS
 
 FIRST_SIZE = 1024  # A variance from fewer points is too often small by chance.
 MAX_SIZE_WITH_WARNINGS = 2**22  # A warning that millions of points do not clear is likely to stay.
@@ -65,6 +68,10 @@ def until_accurate(
     and at most about 16 n. Past `patience`, a heavy tail limits the rate that may be hoped for, and
     one whose mean may be infinite ends the run.
 
+    Under ``max_calls`` or ``timeout``, a round that may not fit is made smaller, with or without a
+    tolerance. If a limit or Ctrl-C ends the run, the result is the last estimate that `advance`
+    returned or gave to `Run.report`.
+
     Examples
     --------
     >>> import estimand as es
@@ -74,12 +81,37 @@ def until_accurate(
     >>> until_accurate(Run(es.Budget(atol=1e-4), Seed((1,))), advance, rate=1.0).converged
     True
     """
-    budget = run.budget
-    cap = fit(budget.cap)
-    if not budget.has_tolerance:
-        return advance(cap).at(run.confidence)
-    size = _usable_at_least(min(first, cap), fit, cap)
-    tail = TailWatch()
+    budget, cap = run.budget, fit(run.budget.cap)
+    pacing = Pacing(run, advance, fit, lambda size: _usable_at_least(min(size, cap), fit, cap))
+    try:
+        with pacing:
+            if not budget.has_tolerance:
+                return pacing.advance(cap).at(run.confidence)
+            return _to_tolerance(run, pacing.advance, fit, cap, first, rate, best_rate, patience)
+    except ENDINGS as ending:
+        if pacing.latest is None:
+            raise
+        supervisor = present_count().supervisor
+        supervisor.limited = True
+        if isinstance(ending, Exhausted):
+            estimate = pacing.latest.at(run.confidence)
+        else:
+            supervisor.end(ending)
+            estimate = run._cut_short(pacing.latest)
+        return missed(budget, estimate, "The run was ended.") if budget.has_tolerance else estimate
+
+
+def _to_tolerance(
+    run: Run,
+    advance: Callable[[int], Estimate],
+    fit: Callable[[int], int],
+    cap: int,
+    first: int,
+    rate: float,
+    best_rate: float | None,
+    patience: int,
+) -> Estimate:
+    budget, size, tail = run.budget, _usable_at_least(min(first, cap), fit, cap), TailWatch()
     while True:
         estimate = tail.note(size, advance(size).at(run.confidence))
         met, fastest = budget.met_by(estimate), best_rate or rate

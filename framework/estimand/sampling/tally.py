@@ -10,11 +10,11 @@ from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, Indices
 from estimand.kernels.moments import block_moments, merge_each
 from estimand.sampling.extremes import Extremes
-from estimand.sampling.jumps import MISPLACED, JumpSearch
-from estimand.sampling.moments import Moments, from_scaled, rescaled
+from estimand.sampling.guards.jumps import MISPLACED, JumpSearch
+from estimand.sampling.moments import LEADING_POINTS, Moments, from_scaled, rescaled
 from estimand.sampling.stopping import FIRST_SIZE
 from estimand.sampling.tails import FINITE_VARIANCE_INDEX, TAIL_INDEX, endless_scales, unseen_tails
-from estimand.support.user_functions import require_same_outputs
+from estimand.support.calls.user_functions import require_same_outputs
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMMATION_ERROR = 1e-11  # Sums of the same numbers in another order differ by less, relatively.
@@ -89,7 +89,10 @@ class Tally:
         merge_each(self._by_replicate[replicate:end], parts)
         if self._jumps is not None and moments._leading is not None:
             for k, values in enumerate(moments._leading, replicate):
-                self._leading.setdefault(k, values)
+                if (known := self._leading.setdefault(k, values)) is not values and (
+                    known.shape[1] < LEADING_POINTS
+                ):
+                    self._leading[k] = np.hstack([known, values])[:, :LEADING_POINTS]
         if moments._extremes is None:
             self._extremes_known = False
         else:

@@ -6,7 +6,7 @@ from typing import Any
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.problems.names import names_before
-from estimand.support.call_counts import CallCount
+from estimand.support.calls.counts import CallCount
 from estimand.support.errors import InvalidInput
 from estimand.support.labels import are_positions, labels_of
 

@@ -9,6 +9,7 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from estimand.support.display.bars import QUIET_SECONDS, Status, clock, open_display
@@ -76,17 +77,12 @@ class Progress:
         self._began = time.monotonic()
         self._due = self._began + (0.0 if show else QUIET_SECONDS)
         self._done = self._total = 0
-        self._reported: tuple[str, float | None] = ("", None)
+        self._news: Callable[[], tuple[str, float | None]] = lambda: ("", None)
         self._handled = sys.exception()  # The run may have been started in an `except` block.
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type["Progress"], tuple[bool]]:
         return Progress, (False,)  # A copy in another process draws nothing.
-
-    @property
-    def shown(self) -> bool:
-        """Whether there is anywhere to draw. If not, the text for `report` need not be made."""
-        return self._display is not None
 
     def start(self) -> None:
         """Let the bar appear when it is due. `close` must follow."""
@@ -105,13 +101,13 @@ class Progress:
         """Count one block as done."""
         self._done += 1
 
-    def report(self, text: str, fraction: float | None = None) -> None:
-        """Show plain text, and the share done in place of the count of blocks. From any thread."""
-        self._reported = text, fraction
+    def follow(self, status: Callable[[], tuple[str, float | None]]) -> None:
+        """Ask `status` for plain text at each drawing, and for the share done, if it knows that."""
+        self._news = status
         self.start()
 
     def _status(self, finished: bool) -> Status:
-        text, fraction = self._reported
+        text, fraction = self._news()
         if finished:
             fraction = 1.0
         elif fraction is not None and not math.isnan(fraction):

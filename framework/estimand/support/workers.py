@@ -281,12 +281,23 @@ def _run_packed(task: bytes, items: bytes) -> bytes:
     return pack(_run_batch(pickle.loads(task), pickle.loads(items)))
 
 
+def size_of(executor: Executor) -> int:
+    """The workers of the standard library's pools and of loky's; a guess for any other executor."""
+    workers = getattr(executor, "_max_workers", None)
+    return workers if type(workers) is int else _FIRST_IN_FLIGHT
+
+
 def on_executor(
-    task: Callable[[Item], Result], items: Iterable[Item], executor: Executor
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    executor: Executor,
+    *,
+    batched: bool = True,
 ) -> Generator[Result, None, None]:
     """Yield ``task(item)`` in order, computed in batches on an executor.
 
     The clock sizes the batches, but results are merged item by item, so it cannot change them.
+    Items that are not `batched` are sent one by one.
     """
     packed = None if isinstance(executor, ThreadPoolExecutor) else pack(task)
 
@@ -297,7 +308,8 @@ def on_executor(
 
     remaining = iter(items)
     pending: deque[Future[Any]] = deque()
-    batch_size, in_flight = 1, _FIRST_IN_FLIGHT
+    workers = size_of(executor)
+    batch_size, in_flight = 1, max(_FIRST_IN_FLIGHT, workers) if batched else workers + 1
     try:
         while True:
             while len(pending) < in_flight and (
@@ -308,12 +320,12 @@ def on_executor(
                 return
             if not pending[0].done() and any(future.done() for future in pending):
                 # Later batches finish first, so there are idle workers to keep busy.
-                in_flight = min(in_flight + 1, _MAX_IN_FLIGHT)
+                in_flight += in_flight < _MAX_IN_FLIGHT
             answer = pending[0].result()
             pending.popleft()
             results, seconds = answer if packed is None else pickle.loads(answer)
             per_item = max(seconds / len(results), 1e-6)
-            batch_size = max(1, min(int(_BATCH_SECONDS / per_item), _MAX_BATCH))
+            batch_size = max(1, min(int(_BATCH_SECONDS / per_item), _MAX_BATCH if batched else 1))
             yield from results
     finally:
         for future in pending:

@@ -11,7 +11,7 @@ from estimand.core.stepping import stepping_of
 from estimand.kernels.jit import Array
 from estimand.methods.pseudorandom import Random
 from estimand.problems.transformed import restated
-from estimand.support.call_counts import CallCount
+from estimand.support.calls.counts import CallCount
 from estimand.support.seeds import Seed
 from estimand.testing._verdicts import Trial, require, require_array, require_close, require_means
 

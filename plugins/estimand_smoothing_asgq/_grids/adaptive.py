@@ -41,6 +41,7 @@ _UNREFINED_FRACTION = 0.125
 _EXHAUSTED_FACTOR = (
     1.5  # Within this factor of the error that cannot fall, more points gain little.
 )
+_REPORT_GROWTH = 1.5  # The history needs no finer steps, and each report takes a little time.
 _MIN_UNIFORM_POINTS = 16  # So that uniform refinement of a tiny grid reaches new interactions soon.
 _TINY = float(np.finfo(float).tiny)
 _NOT_SMOOTH = es.Diagnostic.NOT_SMOOTH.warning(
@@ -131,12 +132,14 @@ class AdaptiveSparseGrid(Quadrature):
                 f"n = {run.budget.cap:,} is past a sparse grid's limit of {MAX_POINTS:,} points. "
                 "Lower n, or use a sampler."
             )
-        grid = run.kept((self, problem), lambda: Grid(problem))
+        grid = run.kept((self, problem), lambda: Grid(problem, run))
+        most = max(grid.points_within(run), min_points)
 
         def advance(size: int) -> es.Estimate:
             state = _grow(grid, run, size, self.profit)
-            if (checked := grid.checked(state, run.budget)) is not state:
+            if (checked := grid.checked(state, run)) is not state:
                 lost = run.budget.has_tolerance and np.any(checked.error > state.error)
+                size = min(size, grid.points_within(run))
                 state = _grow(grid, run, size, self.profit) if lost else checked
             estimate = grid.estimate(state)
             if run.budget.has_tolerance and not estimate.warnings:
@@ -146,7 +149,7 @@ class AdaptiveSparseGrid(Quadrature):
         result = until_accurate(
             run,
             advance,
-            fit=lambda size: min(size, max(grid.max_points, min_points)),
+            fit=lambda size: min(size, most) if size >= min_points else 0,
             first=max(_FIRST_SIZE, min_points),
             rate=self.convergence.rate,
             best_rate=self.convergence.best_rate,
@@ -185,6 +188,9 @@ def _grow(grid: Grid, run: Run, size: int, profit: str) -> Assessment:
         unmet = state.error > np.maximum(tolerance, irreducible)
         if not unmet.any() or not np.isfinite(state.deviation).all():
             return state
+        if grid.size >= _REPORT_GROWTH * grid.reported:
+            grid.reported = grid.size
+            run.report(grid.estimate(state))
         # Add up the outputs that need more, each in units of its tolerance or else its deviation.
         units = tolerance if run.budget.has_tolerance else state.deviation
         units = np.maximum(units, np.maximum(state.rounding_error, _TINY))

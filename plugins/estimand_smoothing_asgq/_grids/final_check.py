@@ -6,21 +6,29 @@ import numpy as np
 
 import estimand as es
 from estimand.plugin import Array, CheckPoints, Indices, Problem
+from estimand_smoothing_asgq._grids.rules import CHECK_POINTS
 
 # Small grids, which miss most, get the most points. Each costs some work for every index that it is
 # compared with, which is limited to the last number in all.
 _MAX_POINTS, _MIN_POINTS, _MAX_WORK = 1024, 64, 2**15
-_SHARE_OF_SIZE = 8  # With a size alone, the check adds at most one part in this many.
+_MIN_CHECK_POINTS = 12  # With fewer, the residual's mean square is too often small by chance.
+_SHARE_OF_SIZE = 8  # With a size alone or limited calls, the check adds one part in this many.
 # A residual's mean that is within so many standard errors of 0 is taken for chance. The points are
 # stratified, so a smooth function's is seldom over 2, while a kink's is mostly from 4 to 10.
 _Z_SIGNIFICANT = 3.0
 
 
-def check_size(budget: es.Budget, indices: int) -> int:
-    """The points that a grid of so many indices is checked on; 0 if its budget is too small."""
+def check_count(calls: float) -> int:
+    """The points at which a grid is checked in every round, if it may make so many calls."""
+    return int(min(max(calls / 3, _MIN_CHECK_POINTS), CHECK_POINTS))
+
+
+def check_size(budget: es.Budget, indices: int, calls: float) -> int:
+    """The points that a grid of so many indices is checked on; 0 if `calls` are too few."""
     size = min(max(_MAX_WORK // indices, 2 * _MIN_POINTS), _MAX_POINTS)
     if not budget.has_tolerance:
         size = min(size, budget.cap // _SHARE_OF_SIZE)
+    size = int(min(size, calls, max(calls / _SHARE_OF_SIZE, _MIN_POINTS)))
     return 1 << (size.bit_length() - 1) if size >= _MIN_POINTS else 0
 
 

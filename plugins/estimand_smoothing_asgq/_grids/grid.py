@@ -22,7 +22,7 @@ from estimand.plugin import (
     counting,
 )
 from estimand_smoothing_asgq._grids import kernels
-from estimand_smoothing_asgq._grids.final_check import FinalCheck, check_size
+from estimand_smoothing_asgq._grids.final_check import FinalCheck, check_count, check_size
 from estimand_smoothing_asgq._grids.kernels import (
     DIFFERENCE,
     ERROR,
@@ -58,6 +58,7 @@ _UNEXPLAINED_SAFETY = 2.0  # The mean absolute residual bounds the error, but is
 # The first check points stay in the bulk, and may see this many times less of a smooth residual's
 # mean square. A margin that promises more than that has been resolved, and excuses nothing.
 _MAX_SHORTFALL = 256.0
+_LEAST_ROOM_FOR_CHECK = 512  # With fewer calls, none are held back for the final check.
 _MAX_RANGE = 2.0**200  # Values are kept in a unit within this factor of the largest of them.
 _OVERFLOW = es.Diagnostic.NO_ERROR_BAR.warning(
     "The sums overflow, so the error is unknown. Rescale the function."
@@ -96,9 +97,9 @@ class Assessment(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _check_strata(dim: int) -> Indices:
+def _check_strata(dim: int, checks: int) -> Indices:
     """Each check point's stratum in each coordinate: a fixed Latin hypercube, (dim, checks)."""
-    ordered = np.tile(np.arange(CHECK_POINTS), (dim, 1))
+    ordered = np.tile(np.linspace(0, CHECK_POINTS - 1, checks).round().astype(np.int64), (dim, 1))
     return Seed(("sparse grid",)).generator().permuted(ordered, axis=1)
 
 
@@ -139,11 +140,14 @@ class Grid:
         The number of indices.
     max_points : int
         The most points that fit in memory.
+    reported : int
+        The points at its last report to the run.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, run: Run) -> None:
+        checks = check_count(run.calls_left)
         noise, self._problem, self._rules = problem.noise, problem, rules()
-        laws, self._check_strata = noise.mask.astype(np.int64), _check_strata(noise.dim)
+        laws, self._check_strata = noise.mask.astype(np.int64), _check_strata(noise.dim, checks)
         self._store = Store(
             np.zeros((2, 4), np.int64),
             np.zeros((0, 2), np.int64),
@@ -151,13 +155,14 @@ class Grid:
             np.zeros(noise.dim + 1, np.int64),
             laws,
         )
-        self._store.rows[1, FIRST_POINT] = self.count = 1
-        checks = self._rules.checks[laws[:, np.newaxis], self._check_strata]
-        points, block = np.column_stack([noise.centre, checks]), block_size(problem.width)
-        starts = range(0, CHECK_POINTS + 1, block)
-        with counting(CHECK_POINTS + 1):
+        self._store.rows[1, FIRST_POINT] = self.count = self._evaluated = 1
+        places = self._rules.checks[laws[:, np.newaxis], self._check_strata]
+        points, block = np.column_stack([noise.centre, places]), block_size(problem.width)
+        starts, before = range(0, checks + 1, block), run.calls_left
+        with counting(checks + 1):
             values = np.concatenate([problem.evaluate(points[:, k : k + block].T) for k in starts])
-        self._shape, values = values.shape[1:], values.reshape(CHECK_POINTS + 1, -1)
+        self._calls_per_point = (before - run.calls_left) / (checks + 1) if before < math.inf else 1
+        self._shape, values = values.shape[1:], values.reshape(checks + 1, -1)
         largest = np.abs(values).max(axis=0)
         self._unit, self._all_zero = _power_of_two_below(largest), largest == 0
         values, self._limit = values / self._unit, 0.0  # Up to the limit, no unit need change.
@@ -174,11 +179,19 @@ class Grid:
         self._magnitude = np.abs(values).mean(axis=0)
         self._at_finest_level = np.zeros(0, np.int64)
         self.max_points = min(MAX_POINTS, _MAX_VALUES // values.shape[1])
+        self.reported, self._deviation = 0, np.zeros(values.shape[1])
 
     @property
     def size(self) -> int:
         """The number of points."""
         return int(self._store.rows[self.count, FIRST_POINT])
+
+    def points_within(self, run: Run) -> int:
+        """The most points that memory and the run's calls allow, with room for a final check."""
+        room = run.calls_left / self._calls_per_point
+        if _LEAST_ROOM_FOR_CHECK <= room < math.inf and not (self._trusted or self._final):
+            room -= check_size(run.budget, self.count, room)
+        return int(min(self.size + room, self.max_points))
 
     def points_owned(self, indices: Indices) -> Indices:
         """The number of points that each of these indices owns."""
@@ -240,6 +253,7 @@ class Grid:
             filled += len(block)
         self._summaries = _with_capacity(self._summaries, count)
         self._summarise(first, count, rule.at_checks, self._check_strata, self._surrogate)
+        self._evaluated = count
         # Note the new indices that have a coordinate at its finest level.
         offsets = store.rows[first : count + 1, FIRST_ENTRY]
         axes, levels = store.entries[offsets[0] : offsets[-1]].T
@@ -333,6 +347,7 @@ class Grid:
         unexplained |= deviation == 0
         sizes = self._unit * np.array([value, error, rounding, exhausted_error, deviation])
         value, error, rounding, exhausted_error, deviation = sizes
+        self._deviation = deviation
         return Assessment(
             value,
             error,
@@ -344,16 +359,17 @@ class Grid:
             self._unit * indicators[margin],
         )
 
-    def checked(self, state: Assessment, budget: es.Budget) -> Assessment:
+    def checked(self, state: Assessment, run: Run) -> Assessment:
         """The present `state` with the final check, if the grid may end here; it then stays in."""
         if self._trusted or self._final_counts:
             return state
+        budget, room = run.budget, run.calls_left / self._calls_per_point
         if budget.has_tolerance and np.any(state.error > budget.tolerance(state.value)):
             return state
         points = max(_MIN_LEADING_POINTS, _LEADING_SHARE * self.size)
         leading = int(self._store.rows[: self.count, FIRST_POINT].searchsorted(points))
         if self._final is None:
-            if not (size := check_size(budget, leading)):
+            if not (size := check_size(budget, leading, room)):
                 return state
             self._final = FinalCheck(self._problem, size)
             self._fit_unit(self._final.values)
@@ -382,7 +398,7 @@ class Grid:
             value=state.value.reshape(self._shape),
             bias=state.error.reshape(self._shape),
             evaluations=self.size
-            + CHECK_POINTS
+            + self._check_values.shape[1]
             + (0 if self._final is None else len(self._final.values)),
             converged=False if warnings else None,
             warnings=tuple(warnings),
@@ -392,11 +408,12 @@ class Grid:
         """The index set and its differences."""
         from scipy import sparse
 
-        offsets = self._store.rows[: self.count + 1, FIRST_ENTRY].copy()
+        count, margin = self._evaluated, self.margin()  # The last round may have been cut off.
+        offsets = self._store.rows[: count + 1, FIRST_ENTRY].copy()
         axes, levels = self._store.entries[: offsets[-1]].T.copy()
-        differences = self._summaries[: self.count, DIFFERENCE].copy()
+        differences = self._summaries[:count, DIFFERENCE].copy()
         differences[0] = self._values[0]
-        differences = (self._unit * differences).reshape(self.count, *self._shape)
+        differences = (self._unit * differences).reshape(count, *self._shape)
         starts, lengths = offsets[:-1], np.diff(offsets)
         single, pairs = np.flatnonzero(lengths == 1), np.flatnonzero(lengths == 2)
         # Keep the pairs that are at level 1 in both coordinates.
@@ -408,12 +425,13 @@ class Grid:
             keys = zip(left.tolist(), right.tolist(), strict=True)
             return dict(zip(keys, differences[indices].tolist(), strict=True))
 
-        shape = self.count, len(self._store.laws)
+        shape = count, len(self._store.laws)
         return {
-            "points": self.size,
+            "points": int(self._store.rows[count, FIRST_POINT]),
+            "deviation": self._deviation.reshape(self._shape),
             "indices": sparse.csr_array((levels, axes, offsets), shape=shape),
             "differences": differences,
-            "margin": self.margin(),
+            "margin": margin[margin < count],
             "first_differences": keyed_differences(
                 single, axes[starts[single]], levels[starts[single]]
             ),

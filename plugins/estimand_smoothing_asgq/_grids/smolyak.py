@@ -88,12 +88,14 @@ class Smolyak(Quadrature):
                 f"n = {budget.n:,} is too few for level 1, which has {sizes[1]:,.0f} points in "
                 f"{problem.noise.dim:,} dimensions. Raise n."
             )
-        grid, level = Grid(problem), 0
+        grid, level = Grid(problem, run), 0
         if sizes[first_level] > grid.max_points:
             raise _too_large(first_level, problem.noise.dim, sizes[first_level], grid.max_points)
 
+        most = max(grid.points_within(run), sizes[1])
+
         def fit(size: int) -> int:
-            return int(sizes[sizes <= min(size, grid.max_points)][-1])
+            return int(sizes[1:][sizes[1:] <= min(size, most)].max(initial=0))
 
         def advance(size: int) -> es.Estimate:
             nonlocal level
@@ -101,7 +103,7 @@ class Smolyak(Quadrature):
                 margin, first, level = grid.margin(), grid.count, level + 1
                 grid.refine(margin, len(margin), stop_size=int(sizes[level]) + 1, max_size=size)
                 grid.evaluate(run, first)
-            return grid.estimate(grid.checked(grid.assess(), budget))
+            return grid.estimate(grid.checked(grid.assess(), run))
 
         if self.level is not None and not budget.has_tolerance:
             result = advance(fit(min(int(sizes[first_level]), budget.n or MAX_POINTS)))

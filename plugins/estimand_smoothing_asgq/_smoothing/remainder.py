@@ -67,7 +67,7 @@ def estimate_remainder(smooth: Problem, method: Estimator, run: Run) -> es.Estim
     restates = method.chooses_steps and stepping is not None and not stepping.open
     may_be_flat = run.budget.has_tolerance and not any(term.near_the_money for term in terms)
     if not solved and (restates or not (own_phi or may_be_flat)):
-        return run.estimate(smooth, method)
+        return run.estimate(smooth, method, same_mean=True)
     return _Remainder(smooth, terms, method, run, scalar=not np.ndim(unsolved)).estimate(
         solved, own_phi=own_phi
     )
@@ -132,7 +132,7 @@ class _Remainder:
                 kept = (w for w in result.warnings if es.Diagnostic.of(w) is not _TOLERANCE_MISSED)
                 result = missed(run.budget, evolve(result, warnings=tuple(kept)), _REMOTE)
         else:
-            result = run.estimate(smooth, self._method)
+            result = run.estimate(smooth, self._method, same_mean=True)
         if zero.any():
             bias = self._shaped(np.where(zero, math.inf, result.bias))
             result = evolve(result, bias=bias, warnings=(*result.warnings, _ALL_ZERO))
@@ -194,9 +194,9 @@ class _Remainder:
             if not missed_all.any():
                 return result
             return self._widened(result, missed_all * self._far_lines().unseen(1))
-        run, size = self._run, 0
-        if not (self._flat.all() and self._far_lines().varied.any()):
-            result = run.estimate(self._smooth, self._method)
+        run, size, far = self._run, 0, self._far_lines()  # Before a limit can take their calls.
+        if not (self._flat.all() and far.varied.any()):
+            result = run.estimate(self._smooth, self._method, same_mean=True)
             size = result.evaluations
             widened = self._widened(result, self._far_lines().unseen(size))
             if widened.converged or not result.converged:
@@ -235,7 +235,7 @@ class _Remainder:
         """
         smooth, method, run, budget = self._smooth, self._method, self._run, self._run.budget
         if not isinstance(smooth, SmoothedProblem) or (plain := smooth.undivided()) is None:
-            return run.estimate(smooth, method)
+            return run.estimate(smooth, method, same_mean=True)
         size = min(budget.cap, max(_TRIAL_SIZE, 8 * smooth.noise.dim))
         try:
             capped = run.child(budget=budget.scaled(n=size))

@@ -68,7 +68,7 @@ def test_a_tolerance_alone_is_met_by_a_method_that_can_be_pasted(problem, atol, 
 def test_a_budget_alone_goes_to_the_more_accurate_method():
     result = es.estimate(SMOOTH, seed=1)
     assert abs(result.value - math.expm1(1) ** 5) <= result.error < 1e-9
-    assert es.estimate(SMOOTH, n=100, seed=1).evaluations == 100
+    assert 90 < es.estimate(SMOOTH, n=100, seed=1).calls <= 100
 
 
 def test_a_thousand_dates_leave_the_heston_price_alone():

@@ -42,7 +42,7 @@ def test_with_nowhere_to_draw_no_thread_starts(monkeypatch, capsys):
     monkeypatch.setattr(threading, "Thread", None)
     with closing(Progress(None)) as bar:
         bar.expect(1)
-        bar.report(TEXT, 0.5)
+        bar.follow(lambda: (TEXT, 0.5))
         bar.advance()
     assert capsys.readouterr() == ("", "")
 
@@ -50,7 +50,7 @@ def test_with_nowhere_to_draw_no_thread_starts(monkeypatch, capsys):
 def test_a_terminal_shows_the_bar_while_the_run_is_blocked(monkeypatch, capsys):
     monkeypatch.setattr(sys, "stderr", screen := Screen())
     with closing(Progress(None)) as bar:
-        bar.report(f"{TEXT}\x1b[2J", 0.25)
+        bar.follow(lambda: (f"{TEXT}\x1b[2J", 0.25))
         assert screen.drawn.wait(PATIENCE)
         print("for a file")
     assert "25%" in screen.getvalue()
@@ -71,7 +71,7 @@ def test_a_notebook_updates_one_output_and_leaves_it_empty(monkeypatch):
     shell = SimpleNamespace(kernel=object(), display_pub=SimpleNamespace(publish=publish))
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     with closing(Progress(None)) as bar:
-        bar.report(TEXT)
+        bar.follow(lambda: (TEXT, None))
         assert drawn.wait(PATIENCE)
     pages, ids, updates = zip(*sent, strict=True)
     assert (len(set(ids)), updates.count(False), pages[-1]) == (1, 1, "")
@@ -83,7 +83,7 @@ def test_a_log_says_where_a_run_stopped(fraction, shown, capsys):
     with suppress(KeyboardInterrupt), closing(Progress(True)) as bar:
         bar.expect(4)
         bar.advance()
-        bar.report(TEXT, fraction)
+        bar.follow(lambda: (TEXT, fraction))
         raise KeyboardInterrupt
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith(f"{TEXT}  [{shown}% ")
@@ -93,6 +93,6 @@ def test_a_log_says_where_a_run_stopped(fraction, shown, capsys):
 def test_a_closed_stream_does_not_cost_the_run(monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     with closing(Progress(True)) as bar:
-        bar.report(TEXT)
+        bar.follow(lambda: (TEXT, None))
         stream.close()
-    assert not bar.shown
+    assert bar._display is None

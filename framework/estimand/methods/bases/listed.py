@@ -17,9 +17,9 @@ from estimand.options.rules import PathRule, path_function
 from estimand.problems.capabilities import OnPaths
 from estimand.problems.combination import require_one_grid
 from estimand.support import checks
+from estimand.support.calls.user_functions import call_on_points
 from estimand.support.errors import EvaluationError, InvalidInput, Unsupported
 from estimand.support.protocols import offers
-from estimand.support.user_functions import call_on_points
 
 
 @frozen(eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve
 from numpy.typing import NDArray
 
-from estimand.core.budget import Budget
+from estimand.core.budget import MAX_SIZE, Budget
 from estimand.core.capabilities import QUASI_MONTE_CARLO
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
@@ -24,6 +24,7 @@ from estimand.methods.finite_differences.search import (
     Search,
 )
 from estimand.sampling.stopping import missed, until_accurate
+from estimand.support.calls.counts import present_count
 from estimand.support.errors import InvalidInput
 from estimand.support.protocols import offers
 
@@ -31,6 +32,7 @@ _ROUGH_SHARE = 0.3  # What truncation may take of the tolerance.
 _FIRST_SIZE = 2**12  # About 300 paths then cross a kink at the money.
 # The truncation error gets half of the points. With a quarter, its noise often hid it.
 _CHECK_SHARE, _LEAST_CHECK = 2, 1024
+_FIRST_SHARE_OF_CALLS = 1 / 3  # Of limited calls. The steps may shrink, and that repeats a round.
 _RESOLVED = 0.2  # A value known to this share of itself rests on a hundred paths or more.
 # A trial step is this share of the present one. It resolves some hundred periods in a scale.
 _TRIAL_STEP = 1 / 50
@@ -55,10 +57,19 @@ class RoughSearch(Search):
     def __init__(self, stencils: Stencils, method: Estimator, run: Run) -> None:
         super().__init__(stencils, run, stencils.wide())
         self._method, self._evaluations, self._budget = method, 0, run.budget
-        self._sample(min(_FIRST_SIZE, run.budget.cap))
+        self._sample(min(_FIRST_SIZE, run.budget.cap, self._affordable(_FIRST_SHARE_OF_CALLS)))
+        run.report(self._reported())
         self._confirm_steps()
         first = self._reported()
         self.least_sizes = np.ravel(np.maximum(np.abs(first.value) - first.error, 0.0))
+
+    def _affordable(self, share: float) -> int:
+        """The size at which a round, its check and a trial step take this share of the calls."""
+        if self._run.calls_left == math.inf:
+            return MAX_SIZE
+        stencils, steps = self._stencils, self._steps
+        terms = 2 * len(stencils.derivatives(steps).terms) + len(stencils.truncations(steps).terms)
+        return max(int(share * self._run.calls_left / terms), 2)
 
     def _confirm_steps(self) -> None:
         """Take far shorter steps for as long as those contradict the present ones.
@@ -126,6 +137,9 @@ class RoughSearch(Search):
         return 0.0 if gap.warnings else float(np.max(gaps[over] / noise[over], initial=0.0))
 
     def reach(self, budget: Budget) -> Estimate:
+        if (affordable := max(self._affordable(1.0), self.size)) < budget.cap:
+            budget = budget.scaled(n=affordable)
+            present_count().supervisor.limited = True
         self._budget = budget
         try:
             return until_accurate(

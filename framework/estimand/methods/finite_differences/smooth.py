@@ -51,7 +51,7 @@ class _Route(NamedTuple):
 
     def estimate(self, run: Run) -> Estimate:
         if not (self.smooth.constant and isinstance(self.smoother, Estimator)):
-            return run.estimate(self.smooth, self.method)
+            return run.estimate(self.smooth, self.method, same_mean=True)
         # A run would answer this itself, without the method's allowance for its own rounding.
         result = self.smoother.estimate(self.smooth, run)
         met = run.budget.met_by(result) if run.budget.has_tolerance else None

@@ -18,7 +18,7 @@ from estimand.problems.capabilities import OnPaths
 from estimand.sampling.blocks import Spans, block_size
 from estimand.sampling.moments import Moments
 from estimand.sampling.sample import Sample
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.protocols import offers
 
 Result = TypeVar("Result")

@@ -71,6 +71,7 @@ _MAX_RULE_GROWTH = 4  # A rule's error may fall abruptly, so it is looked at mor
 # times the first samples. What is thrown away is then a small part of the run.
 _FAR, _LEAST_CAP_FOR_CONTROLS = 4, 32
 
+_LONGEST_FIRST_LOOK = 2**16  # A larger one would keep the user waiting for any estimate.
 _BIAS_SHARE = 0.5  # The error is split evenly between the bias and the sampling.
 _TARGET_SHARE = 0.9  # Of the tolerance. Aiming below it makes another round rare.
 _MIN_SAMPLING_SHARE = 0.2  # Of a bias that takes the whole tolerance. Less would gain nothing.
@@ -172,11 +173,7 @@ class GridSearch:
         self._start()
         self._add_controls()
         if not budget.has_tolerance:
-            # Two early looks let the grids and the shares be chosen before most of n is spent.
-            # The first is cheap enough to waste, and the second leaves two thirds to share out.
-            for size in (budget.cap // 16, budget.cap // 3):
-                self._advance(size)
-            return self._advance(budget.cap)
+            return until_accurate(self._run, self._spend)
         affordable = max(_MAX_WORK_WITH_WARNINGS // self._coarsest_steps, _MIN_SIZE_WITH_WARNINGS)
         result = until_accurate(
             self._run,
@@ -188,6 +185,17 @@ class GridSearch:
         if not result.converged and (why := self._obstacle()):
             return missed(budget, self._summary.estimate, why)
         return result
+
+    def _spend(self, size: int) -> Estimate:
+        """The estimate at a fixed size. Early looks choose the grids and the shares."""
+        # The first looks are cheap enough to waste, and the last leaves two thirds to share out.
+        looks = [size // 3, size // 16]
+        while looks[-1] > _LONGEST_FIRST_LOOK:
+            looks.append(looks[-1] // 16)
+        for look in reversed(looks):
+            self._run.report(self._advance(look))
+        # A point on a finer grid takes two paths.
+        return self._advance(int(min(size, self._levels.size + self._run.calls_left / 2)))
 
     def _obstacle(self) -> str | None:
         """Why the tolerance was missed, if more points would not have helped."""

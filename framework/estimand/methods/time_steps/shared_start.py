@@ -12,9 +12,9 @@ from estimand.core.noise import Noise
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
-from estimand.sampling.jumps import Continuous
+from estimand.sampling.guards.jumps import Continuous
 from estimand.sampling.tails import FiniteVariance
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
 from estimand.support.protocols import offers
 
 

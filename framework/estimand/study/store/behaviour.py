@@ -22,7 +22,7 @@ from estimand.kernels.jit import Array
 from estimand.options.option import Option
 from estimand.problems.combination import Combination
 from estimand.study.store.provenance import processor_kind
-from estimand.support.call_counts import CallCount
+from estimand.support.calls.counts import CallCount
 from estimand.support.errors import Unsupported
 from estimand.support.protocols import offers
 from estimand.support.quiet import ignoring

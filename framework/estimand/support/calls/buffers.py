@@ -2,10 +2,12 @@
 
 Calls run side by side, and each copies its answer. If two that overlapped turn out to have been
 given the same array, either copy may be spoilt, so both are repeated, one at a time. A function
-that has once given a new array is not watched again.
+that has once given a new array is not watched again. Where calls are limited, none may be repeated,
+so a function is called alone until then.
 """
 
 import contextlib
+import math
 import threading
 import weakref
 from collections.abc import Callable
@@ -13,6 +15,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+
+from estimand.support.calls.counts import present_count
 
 Result = TypeVar("Result")
 Memory = weakref.ref[Any] | None
@@ -48,13 +52,18 @@ _calls_lock = threading.Lock()
 _gives_new_arrays: dict[int, weakref.ref[Any]] = {}  # By id. An entry goes with its function.
 
 
+def gives_new_arrays(function: object) -> bool:
+    """Whether a function has been seen not to keep the array that it returns."""
+    return id(function) in _gives_new_arrays
+
+
 def with_own_answer(
     function: object, call: Callable[..., tuple[Result, Memory]], *arguments: object
 ) -> Result:
     """Run `call`, which gives a copy of `function`'s answer and the memory that it came from."""
     if id(function) in _gives_new_arrays:
         return call(*arguments)[0]
-    return _watched(function, partial(call, *arguments), alone=False)
+    return _watched(function, partial(call, *arguments), alone=present_count().limit < math.inf)
 
 
 def _watched(function: object, call: Callable[[], tuple[Result, Memory]], *, alone: bool) -> Result:

@@ -11,9 +11,9 @@ import numpy as np
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
-from estimand.sampling.floor import CloseFit
-from estimand.sampling.screen import AdditiveFit
-from estimand.support.call_counts import counting
+from estimand.sampling.guards.floor import CloseFit
+from estimand.sampling.guards.screen import AdditiveFit
+from estimand.support.calls.counts import counting
 from estimand.support.seeds import Seed
 
 _MAX_DIM = 16  # In more, a round's points are too few to find the way up.

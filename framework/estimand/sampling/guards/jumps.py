@@ -20,10 +20,11 @@ from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.core.sampler import Block, Span
 from estimand.kernels.jit import Array, Indices
-from estimand.sampling.bumps import FRINGE_ONLY, Bump, find_bump
-from estimand.sampling.screen import AdditiveFit, has_lone_gap
+from estimand.sampling.guards.bumps import FRINGE_ONLY, Bump, find_bump
+from estimand.sampling.guards.screen import AdditiveFit, has_lone_gap
 from estimand.sampling.tails import UNSEEN_POINTS
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting
+from estimand.support.calls.supervisor import OutOfCalls
 from estimand.support.errors import EvaluationError
 from estimand.support.protocols import switched_by
 from estimand.support.seeds import Seed
@@ -102,7 +103,10 @@ class JumpSearch:
             if may_jump and (suspect or any(fit.has_spike() for fit in fits)):
                 # The lines go where the sample need never go.
                 with contextlib.suppress(EvaluationError):
-                    jumps = self._search(self._count, harmless)
+                    try:
+                        jumps = self._search(self._count, harmless)
+                    except OutOfCalls:  # What cannot be ruled out then counts.
+                        jumps = ranges
                     least = np.minimum(jumps, ranges) * (MISPLACED / self._count)
         if np.any(unseen > np.ravel(stderr)) and not estimate.warnings:
             estimate = evolve(estimate, warnings=(FRINGE_ONLY,))
@@ -112,7 +116,7 @@ class JumpSearch:
 
     def _unseen_mass(self, fits: list[AdditiveFit]) -> Array | float:
         """For each output, that of a peak whose fringe the fits show, and the sample lacks."""
-        with contextlib.suppress(EvaluationError):
+        with contextlib.suppress(EvaluationError, OutOfCalls):
             for fit in fits:
                 self._bump = self._bump or find_bump(self._problem, self._seed, fit)
         if self._bump is None or self._bump.values.shape[2] != len(self._seen[0].extremes):

@@ -9,8 +9,10 @@ import numpy as np
 
 from estimand.kernels.jit import Array
 from estimand.kernels.moments import all_finite
-from estimand.support.buffers import Memory, memory_of, with_own_answer
-from estimand.support.call_counts import present_count
+from estimand.support.calls.buffers import Memory, gives_new_arrays, memory_of, with_own_answer
+from estimand.support.calls.counts import counting, present_count
+from estimand.support.calls.mapping import in_pieces
+from estimand.support.calls.supervisor import UNSUPERVISED
 from estimand.support.errors import EvaluationError
 from estimand.support.labels import are_positions, labels_of
 
@@ -94,7 +96,8 @@ def _in_order_of_points(function: _Function, points: Array, values: Array, index
         return values
     # The labels may instead be the keys of a look-up in a table. One point alone tells which.
     row = int(gaps.argmax())
-    alone = np.ravel(np.asarray(function(points[[row]]), dtype=np.float64))
+    with counting(len(points) + 1):
+        alone = np.ravel(np.asarray(function(points[[row]]), dtype=np.float64))
     in_place = np.abs(alone - values[row]).max() < np.abs(alone - by_label[row]).max()
     return values if in_place else by_label
 
@@ -231,13 +234,46 @@ def call_on_points(name: str, function: Callable[[Array], object], points: Array
     >>> call_on_points("f", lambda x: x > 0, np.array([[-1.0], [2.0]]))
     array([0., 1.])
     """
+    piece = present_count().supervisor.piece
+    if piece is None or not len(points):
+        return _call_checked(name, function, points)
+    return _spread(name, partial(_call_checked, name, function), function, points, piece)
+
+
+def _call_checked(name: str, function: _Function, points: Array) -> Array:
     return _checked(name, call_guarded(name, function, points, naming=True), points)
 
 
 def call_point_by_point(name: str, function: _Function, points: Array) -> Array:
     """As `call_on_points`, for a function that takes one point, shape (dim,)."""
-    values = with_own_answer(function, _on_each_point, name, function, points)
-    return _checked(name, values, points)
+    call = partial(with_own_answer, function, _on_each_point, name, function)
+    if present_count().supervisor is UNSUPERVISED or not len(points):
+        return _checked(name, call(points), points)
+    return _checked(name, _spread(name, call, function, points, None), points)
+
+
+def _spread(
+    name: str, call: Callable[[Array], Array], function: _Function, points: Array, piece: int | None
+) -> Array:
+    """The values of `call` on pieces of the points, which the run's workers share."""
+    outer = present_count()
+    count = outer.nested(expects_open_steps=outer.expects_open_steps)
+    pieces = in_pieces(call, points, piece, first_alone=not gives_new_arrays(function))
+    try:
+        parts: list[Array] = count.run(list, pieces)
+        if count.calls == len(points):  # The caller counts those, once for all its functions.
+            count.calls = 0
+    finally:
+        count.calls = int(min(count.calls, outer.calls_left))
+        outer.add(count)
+    for part in parts:
+        require_same_outputs(parts[0].shape[1:], part.shape[1:])
+    if len(names := [list(each) for owner, each in count.names if owner == name]) > 1:
+        raise EvaluationError(
+            f"{name} gave the outputs {names[0]} at one point and {names[1]} at another. Return "
+            "the same ones, in the same order."
+        )
+    return np.concatenate(parts)
 
 
 def _checked(name: str, values: Array, points: Array) -> Array:

@@ -9,7 +9,7 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
 from estimand.kernels.jit import Array, Indices
-from estimand.sampling.screen import AdditiveFit, least_squares
+from estimand.sampling.guards.screen import AdditiveFit, least_squares
 
 _MAX_DEGREE = 14  # It follows a sine of two periods to 1e-4.
 _POINTS_PER_TERM = 10  # The fit then takes a tenth of a lone value away, and half a millisecond.

@@ -15,10 +15,11 @@ from scipy import special
 from estimand.core.problem import Observation, Problem
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array, Indices
-from estimand.sampling.jumps import CUTS, MISPLACED, SUSPECTS, third_differences
-from estimand.sampling.remote import HITS
+from estimand.sampling.guards.jumps import CUTS, MISPLACED, SUSPECTS, third_differences
+from estimand.sampling.guards.remote import HITS
 from estimand.sampling.tails import UNSEEN_POINTS
-from estimand.support.call_counts import counting
+from estimand.support.calls.counts import counting, present_count
+from estimand.support.calls.supervisor import OutOfCalls
 from estimand.support.errors import EvaluationError
 from estimand.support.seeds import Seed
 
@@ -54,12 +55,12 @@ class EndSearch:
         """The estimate from `count` points, with a standard error that allows for any threshold."""
         dim = self.problem.noise.dim
         affordable = 0 < dim <= _MAX_DIM and 2 * dim * _PLACES.size <= _MAX_SHARE * count
-        if estimate.stderr is None or not affordable:
+        if estimate.stderr is None or not affordable or not _calls_allow(2 * dim * _PLACES.size):
             return estimate
         try:
             with np.errstate(all="ignore"):
                 least = self._least_stderr(np.ravel(estimate.stderr), count)
-        except EvaluationError:  # The lines go where the sample need never go.
+        except (EvaluationError, OutOfCalls):  # The lines go where the sample need never go.
             return estimate
         if least is None:
             return estimate
@@ -97,6 +98,8 @@ class EndSearch:
                 return None
             if level == _REFINEMENTS:
                 break
+            if not _calls_allow(SUSPECTS * CUTS.size):  # What cannot be ruled out then counts.
+                return np.asarray(np.max(slopes * exposure, axis=(0, 1)))
             # A kink in the middle of a cell shows only in the two cells beside it.
             harm[:, 1:-1] = np.maximum(harm[:, 1:-1], np.minimum(harm[:, :-2], harm[:, 2:]))
             rows, cells = np.unravel_index(np.argsort(-harm, axis=None)[:SUSPECTS], harm.shape)
@@ -125,6 +128,10 @@ class EndSearch:
         if self.control is not None:
             values = values - self.control(seen).reshape(*places.shape, -1)
         return values, rounding
+
+
+def _calls_allow(points: int) -> bool:
+    return points <= present_count().calls_left
 
 
 def _third_differences(values: Array, rounding: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Searches for what a sample may have missed: jumps, thresholds, peaks and remote mass."""

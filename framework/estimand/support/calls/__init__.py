@@ -1,0 +1,1 @@
+"""How calls of the user's function are made, counted, limited and shared among workers."""
