@@ -224,3 +224,11 @@ def test_n_is_the_cure_only_while_rows_are_left():
         es.estimate(sample, n=100)
     with pytest.raises(es.InvalidInput, match=r"only 300 observations.*: use a smaller basis"):
         es.estimate(sample, es.MCLS(es.Legendre(400)))
+
+
+@pytest.mark.parametrize("method", [None, "random", "stacked"])
+def test_a_sample_that_is_too_small_for_its_tolerance_warns(method):
+    x = normals(1)
+    with pytest.warns(es.AccuracyWarning, match="was not met.* Collect more observations"):
+        result = es.estimate(es.Observed(x, f(x), [NORMAL] * 2), method, atol=1e-6)
+    assert result.converged is False
