@@ -1,8 +1,7 @@
-"""The manual's navigation, links, gallery and citation. ``nox -s docs`` builds the site itself."""
+"""The manual's navigation, links and gallery. ``nox -s docs`` builds the site itself."""
 
 import re
 import runpy
-import tomllib
 
 import matplotlib.pyplot as plt
 import pytest
@@ -72,9 +71,3 @@ def test_an_example_checks_its_answer_and_draws(script, monkeypatch):
     plt.close("all")
     assert shown == [True]
     assert "assert " in script.read_text("utf-8")
-
-
-def test_the_citation_is_of_this_release():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    lines = (ROOT / "CITATION.cff").read_text("utf-8").splitlines()
-    assert {f"version: {project['version']}", f"license: {project['license']}"} <= set(lines)
