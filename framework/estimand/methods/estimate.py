@@ -109,7 +109,7 @@ def estimate(
         By default one is drawn and reported. One seed gives the same bits on any workers.
     threads : int, optional
         By default every core. With more than one, your function is called concurrently. The points
-        of a single block are spread over them only if `threads` or a limit is given.
+        of a single block are spread over them only if `threads` is given.
     executor : concurrent.futures.Executor, optional
         Runs the blocks, or the points of an expensive function, in place of the threads.
     progress : bool, optional
@@ -158,14 +158,15 @@ def estimate(
     estimator = Automatic() if method is None else as_estimator(method)
     budget, confidence = Budget(n, atol=atol, rtol=rtol), confidence_level(confidence)
     # A simulator that keeps state is often not safe on threads, so they are not forced on it.
-    spreads = any(each is not None for each in (threads, timeout, max_calls))
+    for_points = 1
     if threads is None:
         threads = default_threads()
-    threads = checks.whole("threads", threads, minimum=1, maximum=MAX_THREADS)
+    else:
+        threads = for_points = checks.whole("threads", threads, minimum=1, maximum=MAX_THREADS)
     bar = Progress(None if progress is None else checks.flag("progress", progress))
     number = seed_number(seed)
     limits = Limits(max_calls, timeout, began)
-    supervisor = Supervisor(threads if spreads else 1, executor, progress=bar)
+    supervisor = Supervisor(for_points, executor, progress=bar)
     count = CallCount(limit=limits.max_calls, supervisor=supervisor, leads=True)
     run = Run(budget, Seed((number,)), confidence=confidence, threads=threads, executor=executor)
     by_name = is_by_name(budget)

@@ -53,7 +53,7 @@ def test_a_function_with_state_stays_on_its_thread_unless_threads_are_asked_for(
         time.sleep(1e-4)
         return simulator(x)
 
-    es.estimate(es.Integral(noting, 3, vectorized=False), "random", n=200, seed=1)
+    es.estimate(es.Integral(noting, 3, vectorized=False), "random", max_calls=200, seed=1)
     assert seen == {threading.get_ident()}
 
 
