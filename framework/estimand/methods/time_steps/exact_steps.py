@@ -16,8 +16,9 @@ from estimand.core.result import Estimate
 from estimand.core.stepping import Stepping, stepping_of
 from estimand.kernels.jit import Array
 from estimand.methods.time_steps.bias_bound import Limit
+from estimand.methods.time_steps.first_round import Grids
 from estimand.methods.time_steps.grid_search import GridSearch
-from estimand.methods.time_steps.levels import LevelErrors
+from estimand.methods.time_steps.levels import Level, LevelErrors, Levels
 from estimand.options.option import Option
 from estimand.problems.combination import Combination
 from estimand.problems.transformed import Transformed
@@ -86,23 +87,39 @@ def estimate_date_to_date(
     return search.estimate(), search.method
 
 
+class _SchemesAsGrids(Grids):
+    """The cheap scheme as grid 0, and the exact one as grid 1."""
+
+    def __init__(self, pair: DateToDate, stepping: Stepping, run: Run) -> None:
+        super().__init__(pair.cheap, stepping, run, first=2, coupled=True)
+        self._on_grids = dict(enumerate(pair))
+
+    def first_levels(self, levels: Levels) -> list[Level]:
+        try:
+            # One sample serves both only where the correction would have had as many points.
+            shared = self.first_size(levels, 1) >= FIRST_SIZE and self._shared_levels(levels)
+            return shared or [self.new_level(levels, 1), self.new_level(levels, 0)][::-1]
+        except Unsupported:  # A method that reads paths cannot take a difference.
+            self.coupled, self._on_grids = False, {0: self._on_grids[1]}
+            return [self.new_level(levels, 0)]
+
+    def _work(self, grid: int) -> int:
+        return self._coarsest_steps * (_EXACT_COST if grid else 1)
+
+    def first_size(self, levels: Levels, grid: int) -> int:
+        size = super().first_size(levels, 0)
+        if grid:
+            wanted = max(_FIRST_EXACT_STEPS // self._coarsest_steps, _LEAST_FIRST_SIZE)
+            size = min(size, FIRST_SIZE, 1 << (wanted.bit_length() - 1))
+        return size
+
+
 class _TwoSchemes(GridSearch):
     """The search, with the exact scheme in place of a second grid."""
 
     def __init__(self, pair: DateToDate, stepping: Stepping, method: Estimator, run: Run) -> None:
         super().__init__(pair.cheap, stepping, method, run, weights=(0.0, 1.0))
-        self._on_grids = dict(enumerate(pair))
-
-    def _start(self) -> None:
-        try:
-            # One sample serves both only where the correction would have had as many points.
-            shared = self._first_size(1) >= FIRST_SIZE and self._shared_levels()
-            self._levels.levels = shared or [self._new_level(1), self._new_level(0)][::-1]
-        except Unsupported:  # A method that reads paths cannot take a difference.
-            self._coupled, self._fixed_weights = False, np.ones(1)
-            self._on_grids = {0: self._on_grids[1]}
-            self._levels.levels = [self._new_level(0)]
-        self._summarise()
+        self._grids = _SchemesAsGrids(pair, stepping, run)
 
     def _errors(self) -> LevelErrors:
         """As usual, but a correction that has been 0 on every path keeps the bound that it got.
@@ -116,16 +133,6 @@ class _TwoSchemes(GridSearch):
         if errors.unreliable == [1] and np.any(unvaried) and np.isfinite(errors.stderr).all():
             return errors._replace(unreliable=[])
         return errors
-
-    def _work(self, grid: int) -> int:
-        return self._coarsest_steps * (_EXACT_COST if grid else 1)
-
-    def _first_size(self, grid: int) -> int:
-        size = super()._first_size(0)
-        if grid:
-            wanted = max(_FIRST_EXACT_STEPS // self._coarsest_steps, _LEAST_FIRST_SIZE)
-            size = min(size, FIRST_SIZE, 1 << (wanted.bit_length() - 1))
-        return size
 
     def _below_inversion_error(self) -> bool:
         budget, estimate = self._run.budget, self._summary.estimate

@@ -2,7 +2,8 @@
 
 It follows the adaptive algorithm of Giles (2008), around any method:
 
-1. Estimate the coarsest grid's value and the corrections to the next two, on small samples.
+1. Estimate the coarsest grid's value and the corrections to the next two, on small samples
+   (`first_round`).
 2. Combine these levels into a value, a sampling error and a bound on the bias (`bias_bound`).
 3. While the bias that stands out from the noise is over half the error aimed for, add a level.
 4. If the whole error is still too large, grow the samples where that pays most (`levels`), and go
@@ -17,7 +18,6 @@ import numpy as np
 from attrs import evolve
 from scipy import special
 
-from estimand.core.capabilities import MONTE_CARLO
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
@@ -33,17 +33,12 @@ from estimand.methods.time_steps.bias_bound import (
     upper_sizes,
 )
 from estimand.methods.time_steps.error_model import ErrorModel
-from estimand.methods.time_steps.levels import Level, LevelErrors, Levels, Posed
+from estimand.methods.time_steps.first_round import MIN_SIZE, Grids
+from estimand.methods.time_steps.levels import LevelErrors, Levels
 from estimand.methods.time_steps.limit_controls import (
-    Controlled,
-    fitted_coefficients,
     has_limit_controls,
 )
-from estimand.methods.time_steps.shared_start import AllLevels, can_share
-from estimand.problems.combination import GridSum
-from estimand.problems.transformed import restated
 from estimand.sampling.stopping import (
-    FIRST_SIZE,
     MAX_GROWTH,
     MAX_SIZE_WITH_WARNINGS,
     error_ratio,
@@ -55,12 +50,6 @@ from estimand.support.errors import InvalidInput, Unsupported
 # A bias that outlasts this many steps needs a better scheme. A grid that starts near the limit, for
 # its many dates, may still be halved a few times.
 MAX_STEPS, _MIN_HALVINGS = 2**13, 4
-
-# A level starts with enough time steps in all to outweigh the fixed cost of a call, but within a
-# range of sizes. A method that beats Monte Carlo's rate, and a deterministic rule, need fewer.
-_FIRST_WORK, _FIRST_WORK_IF_FASTER = 2**14, 2**11
-_MAX_FIRST_SIZE, _FIRST_NODES = 8192, 256
-_MIN_SIZE = 16  # One point in each of a sampler's usual replicates.
 
 # The time steps spent in the hope of clearing a warning, about a second's worth; and the points
 # that are tried however long the paths are.
@@ -134,22 +123,21 @@ class GridSearch:
     ) -> None:
         self._problem, self._stepping, self._run = problem, stepping, run
         self._fixed_weights, self._richardson_level = np.array(weights), richardson_level
-        self._levels, self._coupled = Levels(method, run), coupled
-        self._on_grids: dict[int, Problem] = {}
-        self._coefficients: Array | None = None  # Of the control variates, once they are in use.
-        self._discarded = 0  # The evaluations that went before them.
+        self._levels = Levels(method, run)
+        self._discarded = 0  # The evaluations that went before the control variates.
         self._coarsest_steps = steps = sum(stepping.counts)
         # The bound compares the extrapolated value with that of one grid earlier.
-        self._first_grids = grids = len(weights) or (richardson_level or 1) + 2
+        grids = len(weights) or (richardson_level or 1) + 2
+        self._grids = Grids(problem, stepping, run, first=grids, coupled=coupled)
         if stepping.open and grids > stepping.most_halvings + 1:
             raise InvalidInput(
                 f"The bias cannot be measured: {steps:,} steps cannot be halved {grids - 1} times "
                 "within the limit on a path's size. Give steps."
             )
-        if run.budget.cap < 2 * _MIN_SIZE * grids:
+        if run.budget.cap < 2 * MIN_SIZE * grids:
             raise InvalidInput(
                 f"n = {run.budget.cap} is too few to share among {grids} time grids. Raise it to "
-                f"at least {2 * _MIN_SIZE * grids}, or give the option its steps."
+                f"at least {2 * MIN_SIZE * grids}, or give the option its steps."
             )
         halvings = max((MAX_STEPS // steps).bit_length() - 1, _MIN_HALVINGS)
         self._max_grids = min(halvings, stepping.most_halvings) + 1
@@ -209,84 +197,27 @@ class GridSearch:
             return "More points do not lower this method's own error; refine it, or use another."
         return None
 
-    # Step 1: starting a level.
+    # Step 1: the first round.
 
     def _start(self) -> None:
-        def first_levels() -> list[Level]:
-            # The finest grid goes first: a method that cannot take it refuses before any work.
-            return [self._new_level(grid) for grid in reversed(range(self._first_grids))][::-1]
-
-        try:
-            self._levels.levels = self._shared_levels() or first_levels()
-        except Unsupported:
-            if not self._coupled:
-                raise
-            # A method that reads a model's paths or moments must see each grid by itself.
-            self._coupled = False
-            self._levels.levels = first_levels()
+        self._levels.levels = self._grids.first_levels(self._levels)
         self._summarise()
-
-    def _shared_levels(self) -> list[Level] | None:
-        """The first levels from one sample, if the run may well end with them."""
-        grids = range(self._first_grids)
-        if not (self._coupled and self._run.budget.has_tolerance and can_share(self._problem)):
-            return None
-        together = AllLevels(tuple(map(self._on_grid, grids)))
-        posed = list(map(self._posed, grids))
-        return self._levels.start_together(together, posed, self._first_size(grids[-1]))
 
     def _add_controls(self) -> None:
         """Start again with the problem's control variates, if it has any and far to go."""
         budget, estimate = self._run.budget, self._summary.estimate
-        if not (self._stepping.open and self._coupled and has_limit_controls(self._problem)):
+        if not (self._stepping.open and self._grids.coupled and has_limit_controls(self._problem)):
             return
         far = budget.has_tolerance and error_ratio(budget, estimate, estimate.value) > _FAR
         if not far or budget.cap < _LEAST_CAP_FOR_CONTROLS * self._levels.size:
             return
-        last = min(self._first_grids, self._max_grids - 1)
-        pair = self._on_grid(last - 1), self._on_grid(last)
-        self._coefficients, self._discarded = fitted_coefficients(
-            *pair, self._run.seed.child("fit")
+        found, self._discarded = self._grids.fit_controls(
+            min(self._grids.first, self._max_grids - 1)
         )
-        if self._coefficients is not None:
+        if found:
             self._discarded += self._levels.evaluations
-            self._levels, self._on_grids = Levels(self._levels.method, self._run.child("again")), {}
+            self._levels = Levels(self._levels.method, self._run.child("again"))
             self._start()
-
-    def _new_level(self, grid: int) -> Level:
-        return self._levels.start(self._posed(grid), self._first_size(grid))
-
-    def _posed(self, grid: int) -> Posed:
-        problem, steps = self._on_grid(grid), self._work(grid)
-        correction = self._coupled and grid > 0
-        if correction:
-            problem = GridSum((self._on_grid(grid - 1), problem), (-1.0, 1.0))
-        elif self._coupled:
-            problem = GridSum((problem,), (1.0,))  # So that the method treats every level alike.
-        return Posed(problem, steps, correction)
-
-    def _work(self, grid: int) -> int:
-        """The time steps that one evaluation of a level takes."""
-        steps = self._coarsest_steps << grid
-        return steps + steps // 2 if self._coupled and grid else steps
-
-    def _on_grid(self, grid: int) -> Problem:
-        if grid not in self._on_grids:
-            problem = restated(self._problem, self._stepping.counts, grid)
-            if self._coefficients is not None:
-                problem = Controlled(problem, self._coefficients)
-            self._on_grids[grid] = problem
-        return self._on_grids[grid]
-
-    def _first_size(self, grid: int) -> int:
-        """A power of two, such that the first levels take at most a third of a small budget."""
-        size = _FIRST_NODES
-        if self._levels.random:
-            faster = self._levels.convergence.rate > MONTE_CARLO.rate
-            work = _FIRST_WORK_IF_FASTER if faster else _FIRST_WORK
-            size = min(max(work // (self._coarsest_steps << grid), FIRST_SIZE), _MAX_FIRST_SIZE)
-        size = min(size, max(self._run.budget.cap // (3 * self._first_grids), _MIN_SIZE))
-        return 1 << (size.bit_length() - 1)
 
     # Step 2: combining the levels.
 
@@ -333,10 +264,17 @@ class GridSearch:
     ) -> tuple[Limit | None, Array, Array, Array]:
         """The limit, the levels' weights, the bound on the bias, and its part that is not noise."""
         if not self._stepping.open:
-            weights = on_differences(self._fixed_weights) if self._coupled else self._fixed_weights
+            weights = (
+                on_differences(self._fixed_weights) if self._grids.coupled else self._fixed_weights
+            )
             return None, weights, np.zeros(values.shape[1]), np.zeros(values.shape[1])
         limit = estimate_limit(
-            values, stderr, bias, self._stepping, self._richardson_level, coupled=self._coupled
+            values,
+            stderr,
+            bias,
+            self._stepping,
+            self._richardson_level,
+            coupled=self._grids.coupled,
         )
         sizes = np.abs(limit.contrasts @ values)
         noise = stderr_of_sums(limit.contrasts, stderr, bias)
@@ -350,7 +288,7 @@ class GridSearch:
             "steps": tuple(self._coarsest_steps << grid for grid in range(len(estimates))),
             "sizes": tuple(each.evaluations for each in estimates),
             "estimates": tuple(each.value for each in estimates),
-            "coupled": self._coupled,
+            "coupled": self._grids.coupled,
             "scheme": self._stepping.scheme,
             "sampling_error": self._shaped(sampling),
         }
@@ -388,10 +326,11 @@ class GridSearch:
         while (
             self._too_biased()
             and (grid := len(self._levels.levels)) < self._max_grids
-            and self._levels.size + self._first_size(grid) <= self._run.budget.cap
+            and self._levels.size + self._grids.first_size(self._levels, grid)
+            <= self._run.budget.cap
         ):
             try:
-                self._levels.levels.append(self._new_level(grid))
+                self._levels.levels.append(self._grids.new_level(self._levels, grid))
             except (Unsupported, InvalidInput):  # The method has met its limit on dimension.
                 self._max_grids = grid
             else:
