@@ -10,7 +10,7 @@ from scipy import special
 
 from estimand.core.diagnostics import Diagnostic, diagnostics_of
 from estimand.support import checks
-from estimand.support.display.digits import supported_digits as supported_digits
+from estimand.support.display.digits import supported_digits
 from estimand.support.errors import InvalidInput
 
 if TYPE_CHECKING:

@@ -16,8 +16,9 @@ from attrs import define, evolve, field
 from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
 from estimand.core.problem import Problem
-from estimand.core.result import Estimate, supported_digits
+from estimand.core.result import Estimate
 from estimand.support.calls.counts import present_count
+from estimand.support.display.digits import supported_digits
 from estimand.support.seeds import Seed
 
 _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(

@@ -22,6 +22,7 @@ _MAX_OUTPUTS = 8  # More curves could not be told apart by their colours.
 _MAX_INSIDE = 5  # A legend with more entries would cover the curves, and goes beside new axes.
 _LABEL_LENGTH = 40  # The characters that leave most of the width to the axes.
 _EDGE = 0.03  # Of the axes' height: where an error that a log axis cannot show is marked.
+_FAINT = 0.4  # The opacity of the rounds of methods that were tried and dropped.
 _NEUTRAL = "0.5"  # A grey that shows on a light and on a dark background.
 
 
@@ -102,6 +103,7 @@ class _Drawing:
     def __init__(self, axes: "Axes", cost: NDArray[np.float64], methods: list[str]) -> None:
         self._axes, self._cost, self._methods = axes, cost, np.array(methods)
         self._markers = dict(zip(dict.fromkeys(methods), itertools.cycle(MARKERS)))
+        self._kept = self._methods == methods[-1]  # The rounds of the method that gave the result.
         self._outputs: list[tuple[str, dict[str, Any]]] = []  # The legend's texts and styles.
         self._symbols: dict[str, dict[str, Any]] = {}
 
@@ -110,12 +112,15 @@ class _Drawing:
         heights = rounds.value if show == "value" else rounds.error
         drawable = np.isfinite(heights) & ((heights > 0) | (show == "value"))
         heights = np.where(drawable, heights, np.nan)
-        colour = self._axes.plot(self._cost, heights, linewidth=1.2)[0].get_color()
+        [line] = self._axes.plot(self._cost[self._kept], heights[self._kept], linewidth=1.2)
+        colour = line.get_color()
+        # A dropped method's wild first values would flatten the curve, so they may lie out of view.
+        fit_all = show == "error" or np.sum(self._kept & np.isfinite(rounds.error)) < 2
         if label:
             self._outputs.append((label, {"color": colour}))
-        self._mark(heights, drawable, colour)
+        self._mark(heights, colour, fit_all)
         if show == "value":
-            self._intervals(rounds, colour)
+            self._intervals(rounds, colour, fit_all)
             levels = [rounds.value[-1] - target, rounds.value[-1] + target]
         else:
             self._off_scale(np.isinf(rounds.error), 1 - _EDGE, "↑", "error unknown", colour)
@@ -127,18 +132,31 @@ class _Drawing:
                 self._axes.axhline(level, color=colour, **style)
             self._symbols[f"target ± {target:.3g}" if alone else "target"] = style
 
-    def _mark(self, heights: NDArray[np.float64], where: NDArray[np.bool_], colour: Any) -> None:
-        for method, marker in self._markers.items():
-            own = where & (self._methods == method)
-            self._axes.plot(self._cost[own], heights[own], marker, color=colour, markersize=5)
+    def _mark(self, heights: NDArray[np.float64], colour: Any, fit_all: bool) -> None:
+        from matplotlib.lines import Line2D
 
-    def _intervals(self, rounds: Outputs, colour: Any) -> None:
-        axes, cost = self._axes, self._cost
+        for method, marker in self._markers.items():
+            own, kept = self._methods == method, method == self._methods[-1]
+            points = Line2D(self._cost[own], heights[own], linestyle="none", marker=marker)
+            points.set(color=colour, markersize=5, alpha=1.0 if kept else _FAINT)
+            if kept or fit_all:
+                self._axes.add_line(points)
+            else:
+                self._axes.add_artist(points)  # This leaves the axes' limits alone.
+
+    def _intervals(self, rounds: Outputs, colour: Any, fit_all: bool) -> None:
+        from matplotlib.collections import LineCollection
+
+        axes, cost, kept = self._axes, self._cost, self._kept
         known = np.isfinite(rounds.low) & np.isfinite(rounds.high)
         low, high = (np.where(known, end, np.nan) for end in (rounds.low, rounds.high))
-        if known.any():
-            axes.fill_between(cost, low, high, color=colour, alpha=0.15, linewidth=0)
-            axes.vlines(cost[known], low[known], high[known], color=colour, linewidth=1.2)
+        if (known & kept).any():
+            band = cost[kept], low[kept], high[kept]
+            axes.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
+        for own, alpha, fit in ((known & ~kept, _FAINT, fit_all), (known & kept, 1.0, True)):
+            if bars := [[(cost[k], low[k]), (cost[k], high[k])] for k in np.flatnonzero(own)]:
+                lines = LineCollection(bars, color=colour, linewidth=1.2, alpha=alpha)
+                axes.add_collection(lines, autolim=fit)
         style: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
         for place in cost[~known]:  # The interval has no end, so it crosses the whole axes.
             axes.axvline(place, color=colour, **style)

@@ -39,7 +39,8 @@ def targets(axes):
 
 def test_the_value_is_drawn_with_its_intervals_and_its_target(result, axes):
     assert result[NAMES[0]].plot(axes) is axes
-    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 1.1], [100, 1.01], [1000, 1.001]])
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[100, 1.01], [1000, 1.001]])
+    np.testing.assert_allclose(axes.lines[1].get_xydata(), [[10, 1.1]])
     intervals = [segment[:, 1] for segment in axes.collections[-1].get_segments()]
     np.testing.assert_allclose(intervals, [[0.91, 1.11], [0.991, 1.011]])
     assert targets(axes) == pytest.approx([1.001 * 0.98, 1.001 * 1.02])
@@ -49,7 +50,7 @@ def test_the_value_is_drawn_with_its_intervals_and_its_target(result, axes):
 def test_errors_that_a_log_axis_cannot_show_are_marked_and_names_stay_text(result, axes):
     result.plot(axes, show="error").figure.draw_without_rendering()
     assert axes.get_yscale() == "log"
-    np.testing.assert_array_equal(axes.lines[0].get_ydata(), [np.nan, 0.1, 0.01])
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), [0.1, 0.01])
     assert targets(axes) == pytest.approx([0.02002, 0.1])
     assert {r"\$5 or \$^", "_hidden", "error unknown", "error 0"} <= set(legend(axes))
     assert axes.get_xlim()[0] < 10
@@ -65,6 +66,13 @@ def test_one_round_with_no_calls_can_be_drawn(show, numbers, axes):
 def test_of_many_outputs_the_least_accurate_are_drawn(axes):
     es.Estimate(value=np.ones(2000), bias=np.arange(2000), calls=1).plot(axes)
     assert legend(axes) == [str(k) for k in range(1992, 2000)]
+
+
+def test_a_dropped_method_does_not_flatten_the_curve(result, axes):
+    wild = es.Estimate(value=[50, 5], bias=[100, 0], calls=5, method=es.MonteCarlo())
+    evolve(result, history=(wild, *result.history)).plot(axes, output=NAMES[0])
+    assert axes.get_ylim() == pytest.approx((0.9, 1.12), abs=0.02)
+    assert axes.get_xlim()[0] < 5
 
 
 def test_a_second_run_adds_to_the_legend(result, axes):
