@@ -26,11 +26,19 @@ _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(
 )
 
 
+def shortfall(estimate: Estimate) -> tuple[bool, float]:
+    """A key that sorts estimates of one mean from the best: reliable ones, by their error."""
+    return Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics, float(np.max(estimate.error))
+
+
 @define
 class Label:
     """The method of some rounds, with its choices filled in. It is known once they have ended."""
 
     method: Any = None
+
+
+_UNLABELLED = Label()
 
 
 class _Round(NamedTuple):
@@ -90,14 +98,19 @@ class History:
             for estimate, label, calls, seconds in (*earlier, last)
         )
 
+    def _leading(self) -> _Round | None:
+        """The latest round of the method that has done best, so a race's losers do not show."""
+        latest = {id(each.label): each for each in list(self.rounds)}
+        return min(latest.values(), key=lambda each: shortfall(each.estimate), default=None)
+
     def status(self, calls: int) -> tuple[str, float | None]:
         """The bar's text after so many calls, and the share of the run that is done, if known."""
         budget, spent = self.budget, time.perf_counter() - self.began
         text, shares = f"{calls:,} calls", [calls / self.max_calls, spent / self.timeout]
         if not budget.has_tolerance:
             shares.append(calls / budget.cap)
-        if latest := self.rounds[-1:]:
-            estimate = latest[0].estimate.at(self.confidence)
+        if (best := self._leading()) is not None:
+            estimate = best.estimate.at(self.confidence)
             values, errors = np.ravel(estimate.value), np.ravel(estimate.error)
             with np.errstate(all="ignore"):
                 targets = np.zeros(values.size)
@@ -112,7 +125,7 @@ class History:
             if targets[worst]:
                 shown += f", target ± {targets[worst]:.2g}"
                 # At the rate 1/2, which few methods fall short of.
-                needed = latest[0].calls * min(float(ratios[worst]), 1e100) ** 2
+                needed = best.calls * min(float(ratios[worst]), 1e100) ** 2
                 shares.append(min(calls / max(needed, 1.0), 0.99))
             text = f"{shown}, {text}"
         return text, max(shares) or None
@@ -149,7 +162,7 @@ class Scope:
     def record(self, estimate: Estimate) -> None:
         """Add a round to the history, if this run is followed."""
         if self.history is not None:
-            self.history.add(estimate, self.label or Label())
+            self.history.add(estimate, self.label or _UNLABELLED)
 
     def best_so_far(self) -> Estimate | None:
         """What stands for the method's result if the run ends before it returns."""

@@ -105,11 +105,6 @@ class Candidate:
         return self.proposal.cost * self.evaluations * ratio**2
 
 
-def shortfall(estimate: Estimate) -> tuple[bool, float]:
-    """A key that sorts estimates of one mean from the best: reliable ones, by their error."""
-    return Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics, float(np.max(estimate.error))
-
-
 def _penalty(pilot: Estimate) -> float:
     """The factor on the error of a pilot of a fixed size, for its warnings."""
     kinds = set(map(Diagnostic.of, pilot.warnings))

@@ -15,10 +15,9 @@ from estimand.core.diagnostics import Diagnostic
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate
-from estimand.core.rounds import History, Label, Scope, scope
+from estimand.core.rounds import History, Label, Scope, scope, shortfall
 from estimand.derivatives.derivative import Sensitivities
 from estimand.methods.automatic import Automatic
-from estimand.methods.candidate import shortfall
 from estimand.methods.known_outputs import differentiate_unknown, estimate_unknown
 from estimand.methods.pace import seconds_per_call
 from estimand.problems.expectation import Expectation

@@ -32,7 +32,8 @@ from estimand.core.estimator import Run
 from estimand.core.problem import Problem
 from estimand.core.proposal import Proposal
 from estimand.core.result import Estimate
-from estimand.methods.candidate import Candidate, shortfall
+from estimand.core.rounds import shortfall
+from estimand.methods.candidate import Candidate
 from estimand.sampling.stopping import FIRST_SIZE, MAX_SIZE_WITH_WARNINGS
 from estimand.support.calls.counts import present_count
 from estimand.support.calls.supervisor import ENDINGS

@@ -84,11 +84,12 @@ def test_a_method_with_a_loop_of_its_own_reports_and_is_ended():
     assert result.value == pytest.approx(math.expm1(1) ** 3, abs=3 * result.error)
 
 
-def test_the_bar_shows_the_output_that_is_furthest_from_its_target():
+def test_the_bar_shows_the_best_methods_least_accurate_output():
     history = History(es.Budget(rtol=1e-3), 0.95, ("price", "delta"))
     assert history.status(7) == ("7 calls", None)
     estimate = es.Estimate(value=[10.0, 0.5], bias=[0.02, 0.002])
     CallCount(calls=1000).run(history.add, estimate, Label())
+    CallCount(calls=1500).run(history.add, es.Estimate(value=[9.0, 0.4], bias=[1.0, 1.0]), Label())
     text, share = history.status(2000)
     assert text == "delta: 0.5000 ± 0.0020, target ± 0.0005, 2,000 calls"
     assert share == pytest.approx(2000 / (1000 * 4**2))
