@@ -186,7 +186,8 @@ def browser(session: nox.Session) -> None:
 
     Chromium is found on the PATH, or named by ``CHROMIUM``.
     """
-    session.install("-e", ".[docs]", "ipykernel", "playwright", "pytest")
+    tools = "beautifulsoup4", "hypothesis", "ipykernel", "playwright", "pytest"
+    session.install("-e", ".[docs]", *tools)
     _build_manual(session)
     checks = sorted(map(str, Path("tests/browser").glob("check_*.py")))
     session.run("pytest", "-q", *checks, *session.posargs)
