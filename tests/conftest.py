@@ -1,4 +1,3 @@
-import gc
 import signal
 
 import pytest
@@ -22,4 +21,3 @@ threadpoolctl.threadpool_limits(1, "blas")
 def pytest_collection_modifyitems(items):
     """Put the longest tests first, so that no worker is left waiting for one at the end."""
     items.sort(key=lambda item: item.path.name != "test_combinations.py")
-    gc.freeze()  # The modules and tests live to the end, so searching them for garbage is wasted.
