@@ -50,5 +50,9 @@ def differentiate(problem: Sensitivities, method: Estimator, run: Run) -> Estima
     which = ", ".join(repr(names[k]) for k in positions) if names else "the derivative"
     replaced = Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING
     kept = [w for w in result.warnings if Diagnostic.of(w) not in replaced]
-    why = f"Next to the value, {which} is nearly 0, so the run ended early; give atol as well."
+    verb = "are" if names and len(positions) > 1 else "is"
+    why = (
+        f"Compared with the value, {which} {verb} nearly 0, so the run ended early; "
+        "give atol as well."
+    )
     return missed(budget, evolve(result, warnings=tuple(kept)), why)

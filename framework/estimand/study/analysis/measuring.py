@@ -224,6 +224,8 @@ def _why_missing(row: Row, name: str) -> str:
     known = [*row.parameters, *map(str, row.details)]
     columns = (*COLUMNS, *OPTIONAL_COLUMNS)
     hint = "" if name in columns else checks.suggestion(name, [*columns, *known])
+    if name in ("rmse", "coverage"):
+        hint = f" That is a statistic of several rows, so call results.{name}(...) instead."
     if name == "calls" and row.calls is not None:
         hint = " The study uses that name for something of its own, so read Row.calls instead."
     return (

@@ -185,7 +185,10 @@ class Record:
         """Open a folder's record as it stands, even while a run adds to it."""
         path = folder / FILE_NAME
         if not path.is_file():
-            raise InvalidInput(f"There is no {FILE_NAME} in {folder}. Give a study's --out folder.")
+            raise InvalidInput(
+                f"There is no {FILE_NAME} in {folder}. Give the folder that one study wrote to, "
+                "such as results/pairs for `estimand run pairs.py`."
+            )
         address = read_only_uri(path.resolve())
         with _as_record_errors(path), closing(sqlite3.connect(address, uri=True)) as db:
             db.execute("BEGIN")
