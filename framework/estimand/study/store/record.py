@@ -300,9 +300,9 @@ class Record:
     def _cells(self, run: int, plan: Plan, columns: str) -> sqlite3.Cursor:
         """These columns of the plan's cells that a run could see: not later, nor set aside."""
         return self._db.execute(
-            f"SELECT {columns} FROM cells WHERE run <= ?1 AND ifnull(superseded > ?1, 1) "
-            "AND fingerprint IN (SELECT value FROM json_each(?2)) ORDER BY id",
-            (run, json.dumps([group.fingerprint for group in plan.groups])),
+            f"SELECT {columns} FROM cells WHERE run <= ? AND ifnull(superseded > ?, 1) "
+            "AND fingerprint IN (SELECT value FROM json_each(?)) ORDER BY id",
+            (run, run, json.dumps([group.fingerprint for group in plan.groups])),
         )
 
     def outcomes(self, run: int, plan: Plan) -> Outcomes:
