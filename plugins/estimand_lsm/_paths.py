@@ -104,7 +104,7 @@ def _bridged(
     for date in reversed(range(len(times) - 1)):
         earlier, now = clock[date : date + 2].tolist()
         grid = TimeGrid(np.array([0.0, times[date + 1]]), end)
-        with counting(0 if date else count):
+        with counting(count if date == len(times) - 2 else 0):  # A path counts where it starts.
             states = model.simulate(start, grid, paths_first(motion[np.newaxis]))[:, 0]
         kept = math.sqrt(earlier / now) if now else 0.0
         shocks = draw(date)

@@ -12,6 +12,7 @@ from estimand.plugin import (
     Problem,
     Proposal,
     Recorded,
+    Run,
     Seed,
     as_estimator,
     hookimpl,
@@ -29,7 +30,8 @@ _MAX_GRID_DIM = 256  # Beyond it a pilot ends before it has looked far past the 
 _FEW_DIM = 4  # Here a grid on a smoothed problem usually ends before a sampler's first round would.
 _GRID_COST = 2.0  # A grid's bookkeeping about doubles the cost of a cheap function.
 
-_FEW_POINTS = 1024  # A search for the direction and the far modes takes hundreds of calls.
+# A search for the direction and the far modes takes thousands of calls, and each line some tens.
+_FEW_POINTS, _FEW_CALLS = 1024, 2**14
 _LINE_COST = 32.0  # In evaluations: a line's first table, and a few halvings.
 _RAINBOW_COST = 6.0  # The least quadrature over the level of the best or the worst asset.
 _MIXED_COST = 2.5  # The plain outputs' paths, and about as much again for the smoothed ones.
@@ -52,7 +54,11 @@ def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Propos
     """Offer smoothing where a rule serves, and a sparse grid where no kink is declared."""
     if isinstance(problem, Recorded):
         return []
-    if budget.cap < _FEW_POINTS and offers(problem, KinkedProblem) and not offers(problem, OnPaths):
+    if (
+        _too_few_for_lines(budget)
+        and offers(problem, KinkedProblem)
+        and not offers(problem, OnPaths)
+    ):
         return []  # The lines through a user's function would take the calls that it may make.
     if _can_wait(problem, budget):
         inner = _grid(problem)
@@ -64,6 +70,11 @@ def estimand_propose_methods(problem: Problem, budget: es.Budget) -> list[Propos
         reason = "the kinks of some outputs can be integrated out"
         return _in_reserve(reason, _MIXED_COST, []) + ([] if problem.kinked else _grid(problem))
     return _smoothing(problem, budget) or ([] if problem.kinked else _grid(problem))
+
+
+def _too_few_for_lines(budget: es.Budget) -> bool:
+    """Whether the size is tiny, or the run that asks for proposals has few calls left."""
+    return budget.cap < _FEW_POINTS or Run(budget, Seed(())).calls_left < _FEW_CALLS
 
 
 def _can_wait(problem: Problem, budget: es.Budget) -> bool:

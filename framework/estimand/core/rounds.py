@@ -21,6 +21,8 @@ from estimand.support.calls.counts import present_count
 from estimand.support.display.digits import supported_digits
 from estimand.support.seeds import Seed
 
+_HARMLESS = {Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING}
+_FEW_POINTS_FACTOR = 3.0  # Any tiny sample has that warning, and its bar is seldom further off.
 _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(
     "The run ended before the method had finished checking its error, which may be too small."
 )
@@ -28,7 +30,9 @@ _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(
 
 def shortfall(estimate: Estimate) -> tuple[bool, float]:
     """A key that sorts estimates of one mean from the best: reliable ones, by their error."""
-    return Diagnostic.UNRELIABLE_ERROR in estimate.diagnostics, float(np.max(estimate.error))
+    kinds = set(map(Diagnostic.of, estimate.warnings)) - _HARMLESS
+    factor = _FEW_POINTS_FACTOR if Diagnostic.FEW_POINTS in kinds else 1.0
+    return bool(kinds - {Diagnostic.FEW_POINTS}), factor * float(np.max(estimate.error))
 
 
 @define
@@ -97,6 +101,17 @@ class History:
             )
             for estimate, label, calls, seconds in (*earlier, last)
         )
+
+    def best_so_far(self) -> Estimate | None:
+        """The leading round, for a run that ends in an exception."""
+        if (best := self._leading()) is None:
+            return None
+        warnings = (*best.estimate.warnings, _UNCHECKED)
+        found = evolve(best.estimate, method=best.label.method, warnings=warnings, converged=None)
+        named = self.names if self.names and len(self.names) == np.size(found.value) else None
+        return self.ending_with(evolve(found, calls=best.calls, seconds=best.seconds, names=named))[
+            -1
+        ]
 
     def _leading(self) -> _Round | None:
         """The latest round of the method that has done best, so a race's losers do not show."""

@@ -9,7 +9,7 @@ from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem
 from estimand.core.proposal import Proposal, proposals
 from estimand.core.result import Estimate
-from estimand.methods.few_calls import RaceForFewCalls, has_few_calls
+from estimand.methods.few_calls import RaceForFewCalls, calls_per_point, has_few_calls
 from estimand.methods.race import Race
 from estimand.support.calls.counts import at_most
 
@@ -71,5 +71,5 @@ class Among(Estimator):
 def _race(problem: Problem, run: Run, offered: Sequence[Proposal]) -> Estimate:
     if not has_few_calls(problem, run, offered):
         return Race(problem, run, offered).finish()
-    with at_most(run.budget.cap):
+    with at_most(run.budget.cap * calls_per_point(problem)):
         return RaceForFewCalls(problem, run, offered).finish()

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from attrs import evolve
 
 from estimand.core.budget import Budget
 from estimand.core.diagnostics import Diagnostic
@@ -19,8 +20,10 @@ from estimand.core.proposal import Proposal
 from estimand.core.result import Estimate
 from estimand.methods.candidate import Candidate
 from estimand.methods.race import Race, safest_of
-from estimand.support.calls.counts import at_most, present_count
+from estimand.problems.combination import Combination
+from estimand.support.calls.counts import at_most, counting, present_count
 from estimand.support.calls.supervisor import OutOfCalls
+from estimand.support.errors import EvaluationError
 
 # With more calls than these, with a size alone or with a tolerance, the usual pilots cost little.
 _FEW_FOR_SIZE, _FEW_FOR_TOLERANCE = 2**14, 2**12
@@ -31,6 +34,7 @@ _SPECULATIVE_RATE, _LEAST_RATE = 2.0, 0.5
 # With so many calls for each pair of coordinates, a grid shows whether the function is smooth. Its
 # later rate was then about the second number times its rate so far.
 _TELLING_CALLS, _ACCELERATION = 8, 3.0
+_AHEAD = 4  # In one dimension, Sobol' points can beat deviation / calls by about this factor.
 # From so many calls on, a sample leaves this share for the searches for jumps and thresholds.
 _GUARDED_CALLS, _GUARDS_SHARE = 512, 1 / 8
 
@@ -43,19 +47,52 @@ def has_few_calls(problem: Problem, run: Run, offered: Sequence[Proposal]) -> bo
     return present_count().supervisor.expensive and any(each.speculative for each in offered)
 
 
+def calls_per_point(problem: Problem) -> int:
+    """The calls that one evaluation is known to take."""
+    return sum(map(calls_per_point, problem.terms)) if isinstance(problem, Combination) else 1
+
+
 class RaceForFewCalls(Race):
     """One run of `Automatic` whose calls, pilots and checks included, are limited to its cap."""
 
+    _compares_all = True
+
     def __init__(self, problem: Problem, run: Run, offered: Sequence[Proposal]) -> None:
         # A grid beats a sample only once it can afford the pairs of coordinates, twice over.
-        dim = problem.noise.dim
-        enough = run.calls_left >= 4 * dim * (dim - 1) + _LEAST_PILOT
+        dim, self._cost = problem.noise.dim, calls_per_point(problem)
+        enough = run.calls_left / self._cost >= 4 * dim * (dim - 1) + _LEAST_PILOT
         at_once = [p for p in offered if p.needed is None and (enough or not p.speculative)]
         super().__init__(problem, run, at_once)
+        self._failure: EvaluationError | None = None
         self._resumable = run.resumable()
 
+    def finish(self) -> Estimate:
+        """The best estimate, with a warning if the function failed where a grid looked.
+
+        So small a sample may never meet the place again. A failure at the very centre is that of a
+        formula such as sin(x) / x, and no sign of trouble nearby.
+        """
+        result = super().finish()
+        if self._failure is None:
+            return result
+        warning = Diagnostic.UNRELIABLE_ERROR.warning(
+            f"The estimate leaves out a point at which the function failed: {self._failure}"
+        )
+        converged = False if self._budget.has_tolerance else result.converged
+        return evolve(result, warnings=(*result.warnings, warning), converged=converged)
+
+    def _note_failure(self, error: EvaluationError) -> None:
+        try:
+            with counting(1):
+                self._problem.evaluate(self._problem.noise.centre[np.newaxis])
+        except EvaluationError:
+            return
+        except OutOfCalls:
+            pass
+        self._failure = error
+
     def _race(self, candidates: list[Candidate]) -> Estimate | None:
-        total, projected = self._run.calls_left, {}
+        total, projected = self._run.calls_left / self._cost, {}
         for candidate in sorted(candidates, key=lambda each: not each.proposal.speculative):
             if len(candidates) == 1 or (pilot := self._pilot(candidate, total)) is None:
                 if self._changed:
@@ -66,6 +103,8 @@ class RaceForFewCalls(Race):
                 return self._with_the_rest(candidate, "its pilot met the tolerance")
             if _beyond_sampling(pilot, total):
                 return self._with_the_rest(candidate, "its pilot was better than any sample")
+            if candidate.proposal.speculative and _says_nothing(pilot):
+                self._set_aside(candidate, "its error is as large as the function's deviation")
             projected[candidate] = pilot
         if not (left := [each for each in candidates if each in self._remaining]):
             return None
@@ -83,7 +122,7 @@ class RaceForFewCalls(Race):
             run = self._run.child("pilot", budget=Budget(calls))
         else:
             return None
-        with contextlib.suppress(OutOfCalls), at_most(calls):
+        with contextlib.suppress(OutOfCalls), at_most(calls * self._cost):
             return self._run_pilot(candidate, run)
         self._set_aside(candidate, "it needs more calls")
         return None
@@ -102,7 +141,7 @@ class RaceForFewCalls(Race):
         return float(np.max(pilot.error) * decline)
 
     def _with_the_rest(self, candidate: Candidate, why: str) -> Estimate | None:
-        left = self._run.calls_left
+        left = self._run.calls_left / self._cost
         if candidate.proposal.speculative:
             run = self._resumable
             self._evaluations -= candidate.pilot.evaluations if candidate.pilot else 0
@@ -111,6 +150,12 @@ class RaceForFewCalls(Race):
             run = self._capped(max(int(size), 1))
         if (estimate := self._attempt(candidate, run)) is None or self._changed:
             return None
+        unspent = self._run.calls_left / self._cost
+        stalled = candidate.proposal.speculative and unspent > max(left / 2, _LEAST_PILOT)
+        if stalled and not (estimate.converged or _beyond_sampling(estimate, _AHEAD * unspent)):
+            self._set_aside(candidate, "it has reached its finest rule")
+            if self._remaining:
+                return None
         return self._chosen(candidate, estimate, why)
 
 
@@ -122,6 +167,12 @@ def _likely_rate(pilot: Estimate, dim: int) -> float:
     with np.errstate(all="ignore"):
         so_far = float(np.log(np.nanmin(np.divide(deviation, pilot.error)))) / math.log(pilot.calls)
     return min(max(_LEAST_RATE, _ACCELERATION * so_far), _SPECULATIVE_RATE)
+
+
+def _says_nothing(pilot: Estimate) -> bool:
+    """Whether a rule's error is no less than that of a single random point."""
+    deviation = pilot.details.get("deviation")
+    return deviation is not None and bool(np.any(pilot.error > deviation))
 
 
 def _beyond_sampling(pilot: Estimate, calls: float) -> bool:

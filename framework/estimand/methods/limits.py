@@ -5,6 +5,7 @@ turned into a budget before the run, and stated in the result after it.
 """
 
 import math
+import re
 import time
 from typing import Any, NamedTuple
 
@@ -27,13 +28,12 @@ from estimand.problems.tolerances import is_by_name, matched
 from estimand.sampling.stopping import FIRST_SIZE, missed
 from estimand.support import checks
 from estimand.support.calls.counts import present_count
+from estimand.support.calls.mapping import LEAST_PIECE
 from estimand.support.calls.supervisor import ENDINGS, OutOfCalls, RunEnded, Supervisor
-from estimand.support.errors import InvalidInput
+from estimand.support.errors import EvaluationError, InvalidInput
 
 SCARCE_CALLS = 2**16  # Up to this many, a block or two hold them all, so their points are spread.
-# A vectorised function then gets its calls in about so many pieces, of two points or more, since
-# `squeeze` in it would drop the axis of one.
-_PIECES, _LEAST_PIECE = 128, 2
+_PIECES = 128  # A vectorised function then gets its calls in at least so many pieces.
 _FEW_IN_TIME = 2**14  # With time for more calls, the usual pilots leave most of it.
 _LEAST_GAIN = 2.0  # A run is repeated only if there is time left for so many times its calls.
 _PLANNED_SHARE = 0.9  # Of the time, when it is turned into calls.
@@ -101,7 +101,10 @@ def within_limits(problem: Problem, method: Estimator, run: Run, limits: Limits)
         else:
             result, by_time = _best_effort(problem, method, run, history, limits), False
     except KeyboardInterrupt as interrupt:
-        raise with_estimate(interrupt, None) from None
+        raise with_estimate(interrupt, history.best_so_far()) from None
+    except EvaluationError as error:
+        error.estimate = history.best_so_far()
+        raise
     if isinstance(supervisor.ending, KeyboardInterrupt):
         cause = "Ctrl-C"
     elif supervisor.seconds_left <= 0 or by_time:
@@ -121,7 +124,7 @@ def _declare_cost(problem: Problem, method: Estimator, budget: Budget) -> None:
     if own_function and isinstance(method, Automatic) and budget.cap < FIRST_SIZE:
         calls = min(calls, budget.cap)  # Nobody asks for so few of a cheap function.
     if calls <= SCARCE_CALLS:
-        count.supervisor.piece = max(int(calls) // _PIECES, _LEAST_PIECE)
+        count.supervisor.piece = max(int(calls) // _PIECES, LEAST_PIECE)
     count.supervisor.expensive = calls <= SCARCE_CALLS or problem._pointwise
 
 
@@ -191,26 +194,25 @@ def _best_effort(
 
 
 def _last_resort(problem: Problem, run: Run, history: History, limits: Limits) -> Estimate | None:
-    """The automatic method's estimate at a small size; None if the calls do not allow even that."""
-    count, size = present_count(), FIRST_SIZE
-    supervisor, count.limit = count.supervisor, limits.max_calls
+    """The automatic method's estimate from few calls; None if `max_calls` does not allow one."""
+    count, calls = present_count(), limits.max_calls
+    supervisor = count.supervisor
     if supervisor.seconds_per_call:
-        size = min(size, int(_GRACE_SHARE * limits.timeout / supervisor.seconds_per_call))
-    size = max(size, _LEAST_SIZE)
+        calls = max(int(_GRACE_SHARE * limits.timeout / supervisor.seconds_per_call), _LEAST_SIZE)
     while True:
-        supervisor.ending = None
+        count.limit, supervisor.ending = min(count.calls + calls, limits.max_calls), None
+        small = run.child(budget=Budget(min(calls, FIRST_SIZE)))
+        _declare_cost(problem, Automatic(), small.budget)
         try:
-            return _attempt(problem, Automatic(), run.child(budget=Budget(size)), history)
-        except RunEnded:
+            return _attempt(problem, Automatic(), small, history)
+        except (RunEnded, InvalidInput) as failure:  # The problem needs more to start.
             if isinstance(supervisor.ending, KeyboardInterrupt):
                 raise supervisor.ending from None
-            return None
-        except InvalidInput:  # The size is too small for the problem.
-            if size >= count.calls_left:
+            if count.limit >= limits.max_calls:
                 return None
-            if size >= SCARCE_CALLS:
+            if isinstance(failure, InvalidInput) and calls > SCARCE_CALLS:
                 raise
-            size *= 4
+        calls *= 2
 
 
 def _attempt(problem: Problem, method: Estimator, run: Run, history: History) -> Estimate:
@@ -243,12 +245,19 @@ def _described(limits: Limits, cause: str) -> str:
     return given.get(cause, cause)
 
 
+def _with_cure(warning: str, limit: str) -> str:
+    """The warning, with the limit in place of `n` where it says to raise that."""
+    return Diagnostic.of(warning).warning(re.sub(r"\b([Rr]aise) n\b", rf"\1 {limit}", warning))
+
+
 def _stated(result: Estimate, budget: Budget, limits: Limits, cause: str) -> Estimate:
     """The result, with what ended the run if that was before its budget was met or spent."""
     count = present_count()
     if result.converged or not (count.supervisor.limited or count.limit < budget.cap):
         return result
     what = _described(limits, cause)
+    if cause != "Ctrl-C":
+        result = evolve(result, warnings=tuple(_with_cure(w, cause) for w in result.warnings))
     if not budget.has_tolerance:
         noted = budget.n is not None or cause != "max_calls"
         notes = (*result.notes, f"ended by {what}") if noted else result.notes

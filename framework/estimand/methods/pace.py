@@ -7,9 +7,11 @@ import time
 from estimand.core.budget import DEFAULT_SIZE, Budget
 from estimand.core.problem import Problem
 from estimand.kernels.jit import Array
+from estimand.options.american import American
+from estimand.options.bermudan import Bermudan
 from estimand.sampling.blocks import block_size
 from estimand.support.calls.counts import counting, present_count
-from estimand.support.calls.mapping import SLOW_SECONDS
+from estimand.support.calls.mapping import LEAST_PIECE, SLOW_SECONDS
 from estimand.support.calls.supervisor import OutOfCalls
 from estimand.support.errors import EstimandError
 from estimand.support.seeds import Seed
@@ -26,8 +28,12 @@ def seconds_per_call(problem: Problem, budget: Budget) -> float:
     executor, timeout, best = supervisor.executor, supervisor.seconds_left, math.inf
     workers = supervisor.threads if executor is None else size_of(executor)
     first_round = DEFAULT_SIZE if budget.has_tolerance else max(budget.cap, DEFAULT_SIZE)
-    # Two points, since `squeeze` in a vectorised function would drop the axis of one.
-    size, repeated = (1, True) if problem._pointwise else (2, False)
+    dates = 1
+    if isinstance(problem, American):
+        problem = problem.bermudan()
+    if isinstance(problem, Bermudan):  # Its payoff runs at every date of a path.
+        problem, dates = problem.european, len(problem.times)
+    size, repeated = (1, True) if problem._pointwise else (LEAST_PIECE, False)
     with contextlib.suppress(EstimandError, OutOfCalls):  # The method will meet it too, and say so.
         noise, most = problem.noise, min(_MAX_POINTS, block_size(problem.width))
         while True:
@@ -36,7 +42,7 @@ def seconds_per_call(problem: Problem, budget: Budget) -> float:
             # The points of a slow function will be spread over all the workers.
             spread = workers / used if took * used / size > SLOW_SECONDS else 1.0
             best = min(best, took / size / spread)
-            if timeout > _AMPLE * first_round * best or size >= most:
+            if timeout > _AMPLE * first_round * dates * best or size >= most:
                 break
             if took * _GROWTH / (spread if problem._pointwise else 1) < _SHARE_OF_TIME * timeout:
                 size = min(size * _GROWTH, most)
@@ -44,13 +50,14 @@ def seconds_per_call(problem: Problem, budget: Budget) -> float:
                 break
             else:  # The first call may have loaded or compiled something.
                 repeated = True
-    return best if best < math.inf else 0.0
+    return dates * best if best < math.inf else 0.0
 
 
 def _timed(problem: Problem, points: Array) -> float:
+    """The seconds that these points take, over the calls that each of them makes."""
     outer, began = present_count(), time.perf_counter()
     count = outer.nested(expects_open_steps=True)  # What a probe meets is no finding.
     with outer.supervisor.without_deadline(), counting(len(points)):
         count.run(problem.evaluate, points)
         outer.calls += count.calls
-    return max(time.perf_counter() - began, 1e-9)
+    return max(time.perf_counter() - began, 1e-9) * len(points) / max(count.calls, len(points))

@@ -51,6 +51,8 @@ _CONTRADICTION = 2.5  # Error bars at 95%, so five standard errors: not a gap th
 class Race:
     """One run of `Automatic`. A step that gives None has changed the candidates, who go again."""
 
+    _compares_all = False  # Whether a pilot may well be better than the last run.
+
     def __init__(self, problem: Problem, run: Run, offered: Sequence[Proposal]) -> None:
         self._problem, self._run, self._budget = problem, run, run.budget
         candidates = [Candidate(each) for each in offered]
@@ -72,6 +74,7 @@ class Race:
 
         If a limit or Ctrl-C has cut the race short, it is the best estimate that any has made.
         """
+        result = None
         try:
             result = self._winner()
         except ENDINGS as ending:
@@ -83,9 +86,12 @@ class Race:
                 raise
             self._supervisor.limited = True
         else:
-            if result.converged or not self._supervisor.limited or _hopeless(result):
+            cut_short = self._compares_all or self._supervisor.limited
+            if result.converged or not cut_short or _hopeless(result):
                 return result
         candidate, best = min(reversed(self._sound), key=lambda pair: shortfall(pair[1]))
+        if result is not None and shortfall(result) <= shortfall(best):
+            return result
         if self._budget.has_tolerance:  # A witness ran without it.
             best = evolve(best, converged=best.converged or False)
         return self._chosen(candidate, best, "its error was the least within the limits")
@@ -260,6 +266,8 @@ class Race:
             at_random = not proposal.speculative and proposal.needed is None
             if isinstance(error, EvaluationError) and at_random:
                 raise
+            if isinstance(error, EvaluationError):
+                self._note_failure(error)
             self._set_aside(candidate, str(error))
             self._first_refusal = self._first_refusal or error
             return None
@@ -272,6 +280,9 @@ class Race:
         if self._reserves and not proposal.speculative:
             self._call_up_reserves(estimate)
         return estimate
+
+    def _note_failure(self, error: EvaluationError) -> None:
+        """Hear of a failure at a method's special points. A large sample would meet it again."""
 
     def _call_up_reserves(self, estimate: Estimate) -> None:
         for reserve in list(self._reserves):

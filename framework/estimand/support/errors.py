@@ -1,5 +1,7 @@
 """Errors and warnings."""
 
+from typing import Any
+
 
 class EstimandError(Exception):
     """The base of every error that Estimand raises."""
@@ -16,7 +18,15 @@ class Unsupported(EstimandError):
 
 
 class EvaluationError(EstimandError):
-    """The user's function raised, or gave NaN, infinity or the wrong shape."""
+    """The user's function raised, or gave NaN, infinity or the wrong shape.
+
+    Attributes
+    ----------
+    estimate : Estimate or None
+        The best round before the failure. It says nothing of where the function fails.
+    """
+
+    estimate: Any = None
 
 
 class AccuracyWarning(UserWarning):

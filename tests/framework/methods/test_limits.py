@@ -267,3 +267,54 @@ def test_a_run_inside_the_function_has_limits_of_its_own():
     result = es.estimate(es.Integral(inner, 1, vectorized=False), max_calls=40, seed=1)
     assert result.value == pytest.approx(1.3179021514544038, rel=1e-8)  # The sum of 1 / (k k!).
     assert result.calls <= 40
+
+
+def test_a_failure_that_only_the_grid_meets_gives_a_warning():
+    def failing(x):
+        return np.where(x[:, 0] > 0.999, np.nan, x[:, 1])
+
+    with pytest.warns(es.AccuracyWarning, match="leaves out a point at which the function failed"):
+        es.estimate(es.Integral(failing, 2), max_calls=300, seed=1)
+
+
+def test_a_formula_that_is_undefined_at_the_centre_gives_no_warning():
+    sinc = es.Expectation(lambda x: np.sin(x[:, 0]) / x[:, 0], [stats.norm()])
+    result = es.estimate(sinc, max_calls=1000, seed=1)
+    assert holds(result, math.sqrt(math.pi / 2) * math.erf(0.5**0.5))
+    assert not result.warnings
+
+
+def test_a_failure_keeps_the_rounds_before_it():
+    f = Counted(on_call=lambda calls: 1 / (calls < 300))
+    with pytest.raises(es.EvaluationError) as caught:
+        es.estimate(es.Integral(f, 3, vectorized=False), "sobol", n=1024, seed=1, threads=1)
+    assert caught.value.estimate.calls == 256
+    assert holds(caught.value.estimate, EXP)
+
+
+@pytest.mark.parametrize("limit", [200, 400, 2000, 4000])
+def test_a_derivative_is_estimated_within_any_fair_limit(limit):
+    slope = es.Derivative(lambda m: es.Expectation(lambda x: np.exp(x / 2), [stats.norm(m)]), 0.0)
+    result = es.estimate(slope, max_calls=limit, seed=1)
+    assert holds(result, math.exp(1 / 8) / 2)
+    assert result.error < (0.5 if limit < 2000 else 1e-3)
+
+
+def test_a_grid_that_stalls_on_a_kink_gives_way_to_a_sample():
+    call = es.Option(MODEL, lambda paths: np.maximum(paths[:, -1, 0] - 100, 0), 1.0)
+    result = es.estimate(call, max_calls=16_000, seed=1)
+    assert holds(result, es.exact(es.Option(MODEL, es.Call(100), 1.0)))
+    assert result.error < 0.05
+
+
+def test_a_slow_bermudan_payoff_keeps_to_the_limits(clock):
+    def put(paths):
+        clock[0] += 2e-4 * len(paths)
+        return np.maximum(100 - paths[:, -1, 0], 0)
+
+    bermudan = es.Bermudan(MODEL, put, 1.0, dates=4)
+    assert es.estimate(bermudan, timeout=2, seed=1, threads=1).seconds < 3
+    began = clock[0]
+    with pytest.raises(es.InvalidInput, match="max_calls=10 is too few"):
+        es.estimate(bermudan, max_calls=10)
+    assert clock[0] - began < 2e-4 * 10 * 4

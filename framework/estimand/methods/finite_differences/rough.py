@@ -58,7 +58,6 @@ class RoughSearch(Search):
         super().__init__(stencils, run, stencils.wide())
         self._method, self._evaluations, self._budget = method, 0, run.budget
         self._sample(min(_FIRST_SIZE, run.budget.cap, self._affordable(_FIRST_SHARE_OF_CALLS)))
-        run.report(self._reported())
         self._confirm_steps()
         first = self._reported()
         self.least_sizes = np.ravel(np.maximum(np.abs(first.value) - first.error, 0.0))
@@ -164,9 +163,17 @@ class RoughSearch(Search):
     def _sample(self, size: int) -> None:
         for attempt in range(1, MAX_SHRINKS + 1):
             estimate = self._measure(size)
+            steps, check = self._steps, self.check
+            if self._run.calls_left < math.inf:  # The calls may not last for another attempt.
+                self._sampled = self._with_bias(estimate, settled=True)
+                self._run.report(self._reported())
             if attempt == MAX_SHRINKS or not self._rebalance(estimate.value, self._sampling):
                 break
+            if self._affordable(1.0) < size:
+                self._steps, self.check = steps, check
+                break
         self._sampled = self._with_bias(estimate, settled=attempt < MAX_SHRINKS)
+        self._run.report(self._reported())
 
     def _reported(self) -> Estimate:
         """The last sample's estimate, with all the work so far."""

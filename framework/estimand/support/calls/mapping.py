@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -27,6 +28,8 @@ _MANY_BLOCKS = 32  # So many keep an executor busy, at less cost than sending it
 # A quicker function is mostly Python's own work, which threads can only take turns at.
 SLOW_SECONDS = 1e-4
 _PIECE_SECONDS = 0.02  # Long beside the cost of handing a piece over, and short beside a timeout.
+LEAST_PIECE = 2  # Of an array, since `squeeze` in a function would drop the axis of one point.
+_LEAST_PIECES = 32
 _PIECES_PER_WORKER = 4  # Or the last piece would keep the other workers waiting.
 
 
@@ -75,19 +78,32 @@ def _outcomes(
     total = present_count()
     counted = _CountedTask(task, total.expects_open_steps, total.supervisor, limit)
     ending: list[RunEnded] = []
+    failed = threading.Event()
+
+    def watched(item: Item) -> _Outcome:
+        """Start no further piece once one has failed. The caller counts them all in any case."""
+        try:
+            outcome = counted(item)
+        except EstimandError:
+            failed.set()
+            raise
+        if isinstance(outcome.failure, EstimandError):
+            failed.set()
+        return outcome
 
     def in_time(_: Item) -> bool:
         try:
             total.supervisor.check()
         except RunEnded as ended:
             ending.append(ended)
-        return not ending
+        return not (ending or failed.is_set())
 
     due = itertools.takewhile(in_time, items)
     if executor is not None:
         outcomes = on_executor(counted, due, executor, batched=batched)
     else:
-        outcomes = on_threads(counted, due, min(threads, operator.length_hint(items) or threads))
+        threads = min(threads, operator.length_hint(items) or threads)
+        outcomes = on_threads(counted if batched else watched, due, threads)
     with closing(outcomes):
         try:
             for outcome in outcomes:
@@ -164,14 +180,16 @@ def in_pieces(
         It makes one call of the user's function for each point.
     points : ndarray, shape (n, ...)
     size : int or None
-        The least points in a piece. None leaves it to the clock, which is only for a function that
-        takes one point at a time, and so gives the same bits however its points are cut.
+        The points in a piece of a long block. None leaves it to the clock, which is only for a
+        function that takes one point at a time, and so gives the same bits however they are cut.
     first_alone : bool
         Whether the first piece must be finished before another begins.
     """
     count = present_count()
     supervisor, start, task = count.supervisor, 0, partial(_timed, call)
     threads, executor = (supervisor.threads, supervisor.executor) if count.leads else (1, None)
+    if size is not None:  # A short block is cut finer, or it would leave workers idle.
+        size = min(size, max(len(points) // _LEAST_PIECES, LEAST_PIECE))
     first_alone |= supervisor.seconds_per_point is None
     while start < len(points):
         left, seconds = len(points) - start, supervisor.seconds_per_point or _PIECE_SECONDS

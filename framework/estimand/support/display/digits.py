@@ -35,4 +35,4 @@ def _written(value: float, error: float) -> tuple[str, str, str]:
             "",
         )
     decimals, unit = max(leading - last, 0), 10.0**leading
-    return f"{value / unit:.{decimals}f}", f"{error / unit:.{decimals}f}", f"e{leading:+03d}"
+    return f"{value / unit:z.{decimals}f}", f"{error / unit:.{decimals}f}", f"e{leading:+03d}"
