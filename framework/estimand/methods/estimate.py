@@ -180,10 +180,9 @@ def estimate(
     finally:
         bar.close()
     result = missed_as_asked(budget, result)
-    if budget.has_tolerance and not (result.converged or result.warnings):
-        recorded = isinstance(problem, Recorded)
-        why = "Collect more observations." if recorded else "The method could do no more."
-        result = missed(budget, result, why)
+    unmet = budget.has_tolerance and not (result.converged or result.warnings)
+    if unmet and isinstance(problem, Recorded):  # No stopping rule has run, to say so.
+        result = missed(budget, result, "Collect more observations.")
     if by_name and result.converged and not budget.met_by(result):
         result = missed(budget, result, "This method cannot tell the outputs' tolerances apart.")
     for met, warning in (
