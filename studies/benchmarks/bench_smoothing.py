@@ -32,11 +32,11 @@ def seconds(call):
     return call(), time.process_time() - began
 
 
-def biases(name, restate):
+def biases(name, *, for_monte_carlo):
     """The relative bias of each grid and level, by smoothed QMC with closed forms."""
     found = {}
     for steps, level in GRIDS:
-        problem = restate(option(name, steps))
+        problem = option(name, steps, for_monte_carlo=for_monte_carlo)
         direction = (0, 1) if problem.model.factors == 2 else "auto"
         mean = run(problem, Smoothed("sobol", direction=direction), level, 2**15).value
         found[steps, level] = abs(mean / PRICES[name] - 1)
@@ -47,7 +47,7 @@ def best_monte_carlo(name, bias, target):
     """The quickest run whose bias plus 95% statistical error is within the target."""
     choices = []
     for steps, level in (grid for grid in GRIDS if bias[grid] < target):
-        problem = PAPER["for_monte_carlo"](option(name, steps))
+        problem = option(name, steps, for_monte_carlo=True)
         call = partial(run, problem, es.MonteCarlo(), level)
         call(PILOT)
         pilot, spent = seconds(partial(call, PILOT))
@@ -75,8 +75,8 @@ def best_sparse_grid(name, bias, target):
 
 def against_monte_carlo(board):
     for name, (error, printed) in PAPER["TABLE_4_2"].items():
-        plain_bias = biases(name, PAPER["for_monte_carlo"])
-        grid_bias = biases(name, lambda problem: problem) if "Heston" in name else plain_bias
+        plain_bias = biases(name, for_monte_carlo=True)
+        grid_bias = biases(name, for_monte_carlo=False) if "Heston" in name else plain_bias
         for target in (1e-3, error):
             plain, plain_label = best_monte_carlo(name, plain_bias, target)
             grid, grid_label = best_sparse_grid(name, grid_bias, target)
