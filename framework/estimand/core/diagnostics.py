@@ -1,6 +1,7 @@
 """The kinds of warning that an estimate can carry, for code to act on."""
 
 import enum
+import re
 
 
 class Diagnostic(enum.Enum):
@@ -71,11 +72,32 @@ class _Warning(str):
     diagnostic: Diagnostic
 
 
+MISSES = frozenset({Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING})
+"""The kinds that say that a tolerance was not met, and nothing against the error bar."""
+
+# The cure that any method's warnings give for too small a sample, in this project's wording.
+_RAISE_N = re.compile(r"\b[Rr]aise n\b")
+
+
+def without(warnings: tuple[str, ...], *kinds: Diagnostic) -> tuple[str, ...]:
+    """The warnings that are of none of these kinds."""
+    return tuple(each for each in warnings if Diagnostic.of(each) not in kinds)
+
+
+def with_cure(warnings: tuple[str, ...], cure: str) -> tuple[str, ...]:
+    """The warnings, with `cure` wherever they say to raise n, for a run in which that is no use."""
+
+    def cased(found: re.Match[str]) -> str:
+        return cure.capitalize() if found[0].startswith("R") else cure
+
+    return tuple(Diagnostic.of(each).warning(_RAISE_N.sub(cased, each)) for each in warnings)
+
+
 def diagnostics_of(warnings: tuple[str, ...]) -> frozenset[Diagnostic]:
     """The kinds of these warnings, with `UNRELIABLE_ERROR` if any of them implies it."""
     kinds = frozenset(map(Diagnostic.of, warnings))
     if Diagnostic.DIVERGENT in kinds:
         kinds |= {Diagnostic.HEAVY_TAIL}
-    if kinds <= {Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING}:
+    if kinds <= MISSES:
         return kinds
     return kinds | {Diagnostic.UNRELIABLE_ERROR}

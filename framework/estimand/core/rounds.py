@@ -14,14 +14,13 @@ import numpy as np
 from attrs import define, evolve, field
 
 from estimand.core.budget import Budget
-from estimand.core.diagnostics import Diagnostic
+from estimand.core.diagnostics import MISSES, Diagnostic
 from estimand.core.problem import Problem
 from estimand.core.result import Estimate
 from estimand.support.calls.counts import present_count
 from estimand.support.display.digits import supported_digits
 from estimand.support.seeds import Seed
 
-_HARMLESS = {Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING}
 _FEW_POINTS_FACTOR = 3.0  # Any tiny sample has that warning, and its bar is seldom further off.
 _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(
     "The run ended before the method had finished checking its error, which may be too small."
@@ -30,7 +29,7 @@ _UNCHECKED = Diagnostic.UNRELIABLE_ERROR.warning(
 
 def shortfall(estimate: Estimate) -> tuple[bool, float]:
     """A key that sorts estimates of one mean from the best: reliable ones, by their error."""
-    kinds = set(map(Diagnostic.of, estimate.warnings)) - _HARMLESS
+    kinds = set(map(Diagnostic.of, estimate.warnings)) - MISSES
     factor = _FEW_POINTS_FACTOR if Diagnostic.FEW_POINTS in kinds else 1.0
     return bool(kinds - {Diagnostic.FEW_POINTS}), factor * float(np.max(estimate.error))
 
@@ -73,10 +72,7 @@ class History:
             self.rounds.append(_Round(estimate, label, calls, time.perf_counter() - self.began))
 
     def ending_with(self, result: Estimate) -> tuple[Estimate, ...]:
-        """The rounds that have the result's outputs, and then the result's own numbers.
-
-        They keep no details, which may hold a whole grid or a fitted policy.
-        """
+        """The rounds that have the result's outputs, and then the result's own numbers."""
         shape = np.shape(result.value)
         earlier = [
             each
@@ -84,22 +80,24 @@ class History:
             if each.calls < result.calls and np.shape(each.estimate.value) == shape
         ]
         last = _Round(result, Label(result.method), result.calls, result.seconds)
-        return tuple(
-            Estimate(
-                value=estimate.value,
-                stderr=estimate.stderr,
-                dof=estimate.dof,
-                bias=estimate.bias,
-                upper=estimate.upper,
-                confidence=self.confidence,
-                evaluations=estimate.evaluations,
-                calls=calls,
-                seconds=seconds,
-                method=label.method,
-                names=result.names,
-                warnings=estimate.warnings,
-            )
-            for estimate, label, calls, seconds in (*earlier, last)
+        return tuple(self._numbers(each, result.names) for each in (*earlier, last))
+
+    def _numbers(self, kept: _Round, names: tuple[Hashable, ...] | None) -> Estimate:
+        """A round without its details, which may hold a whole grid or a fitted policy."""
+        estimate = kept.estimate
+        return Estimate(
+            value=estimate.value,
+            stderr=estimate.stderr,
+            dof=estimate.dof,
+            bias=estimate.bias,
+            upper=estimate.upper,
+            confidence=self.confidence,
+            evaluations=estimate.evaluations,
+            calls=kept.calls,
+            seconds=kept.seconds,
+            method=kept.label.method,
+            names=names,
+            warnings=estimate.warnings,
         )
 
     def best_so_far(self) -> Estimate | None:
@@ -107,11 +105,12 @@ class History:
         if (best := self._leading()) is None:
             return None
         warnings = (*best.estimate.warnings, _UNCHECKED)
-        found = evolve(best.estimate, method=best.label.method, warnings=warnings, converged=None)
-        named = self.names if self.names and len(self.names) == np.size(found.value) else None
-        return self.ending_with(evolve(found, calls=best.calls, seconds=best.seconds, names=named))[
-            -1
-        ]
+        found = best._replace(estimate=evolve(best.estimate, warnings=warnings))
+        return self._numbers(found, self._names_of(best.estimate))
+
+    def _names_of(self, estimate: Estimate) -> tuple[Hashable, ...] | None:
+        """The problem's names, unless a round has other outputs."""
+        return self.names if self.names and len(self.names) == np.size(estimate.value) else None
 
     def _leading(self) -> _Round | None:
         """The latest round of the method that has done best, so a race's losers do not show."""
@@ -135,8 +134,8 @@ class History:
             worst = int(np.nan_to_num(ratios).argmax())
             shown = supported_digits(float(values[worst]), float(errors[worst]))
             if values.size > 1:
-                named = self.names is not None and len(self.names) == values.size
-                shown = f"{self.names[worst] if self.names and named else [worst]}: {shown}"
+                names = self._names_of(estimate)
+                shown = f"{names[worst] if names else [worst]}: {shown}"
             if targets[worst]:
                 shown += f", target ± {targets[worst]:.2g}"
                 # At the rate 1/2, which few methods fall short of.

@@ -5,14 +5,13 @@ turned into a budget before the run, and stated in the result after it.
 """
 
 import math
-import re
 import time
 from typing import Any, NamedTuple
 
 from attrs import evolve, frozen
 
 from estimand.core.budget import MAX_SIZE, Budget
-from estimand.core.diagnostics import Diagnostic
+from estimand.core.diagnostics import Diagnostic, with_cure, without
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Problem, Recorded
 from estimand.core.result import Estimate
@@ -83,10 +82,8 @@ def within_limits(problem: Problem, method: Estimator, run: Run, limits: Limits)
     """Estimate the user's problem. If Ctrl-C came after some estimate, the supervisor holds it."""
     count, budget = present_count(), run.budget
     supervisor = count.supervisor
-    history = History(
-        budget, run.confidence, declared_names(problem) or None, limits.max_calls, limits.timeout
-    )
-    history.began = limits.began
+    names = declared_names(problem) or None
+    history = History(budget, run.confidence, names, limits.max_calls, limits.timeout, limits.began)
     supervisor.deadline = time.monotonic() + limits.timeout
     supervisor.progress.follow(lambda: history.status(supervisor.calls))
     _declare_cost(problem, method, budget)
@@ -145,9 +142,8 @@ def _in_time(
         # pace is the better guide.
         pace = (time.perf_counter() - began) / max(count.calls - before, 1)
         misjudged = supervisor.seconds_left > _LEAST_GAIN * pace * calls
-        if results[-1].converged or not misjudged or count.calls - before < calls / 2:
-            return min(results, key=shortfall), True
-        if isinstance(supervisor.ending, KeyboardInterrupt):
+        done = results[-1].converged or isinstance(supervisor.ending, KeyboardInterrupt)
+        if done or not misjudged or count.calls - before < calls / 2:
             return min(results, key=shortfall), True
         count.limit, supervisor.seconds_per_call = limits.max_calls, pace
         supervisor.ending, supervisor.limited, supervisor.piece = None, False, None
@@ -245,11 +241,6 @@ def _described(limits: Limits, cause: str) -> str:
     return given.get(cause, cause)
 
 
-def _with_cure(warning: str, limit: str) -> str:
-    """The warning, with the limit in place of `n` where it says to raise that."""
-    return Diagnostic.of(warning).warning(re.sub(r"\b([Rr]aise) n\b", rf"\1 {limit}", warning))
-
-
 def _stated(result: Estimate, budget: Budget, limits: Limits, cause: str) -> Estimate:
     """The result, with what ended the run if that was before its budget was met or spent."""
     count = present_count()
@@ -257,14 +248,14 @@ def _stated(result: Estimate, budget: Budget, limits: Limits, cause: str) -> Est
         return result
     what = _described(limits, cause)
     if cause != "Ctrl-C":
-        result = evolve(result, warnings=tuple(_with_cure(w, cause) for w in result.warnings))
+        result = evolve(result, warnings=with_cure(result.warnings, f"raise {cause}"))
     if not budget.has_tolerance:
         noted = budget.n is not None or cause != "max_calls"
         notes = (*result.notes, f"ended by {what}") if noted else result.notes
         return evolve(result, notes=notes, details={**result.details, "ended_by": cause})
     if result.diagnostics & {Diagnostic.BELOW_ROUNDING, Diagnostic.DIVERGENT}:
         return result  # No more calls would have helped.
-    kept = [w for w in result.warnings if Diagnostic.of(w) is not Diagnostic.TOLERANCE_MISSED]
-    result = evolve(result, warnings=tuple(kept), details={**result.details, "ended_by": cause})
+    kept = without(result.warnings, Diagnostic.TOLERANCE_MISSED)
+    result = evolve(result, warnings=kept, details={**result.details, "ended_by": cause})
     cure = "." if cause == "Ctrl-C" else "; raise it, or loosen the tolerance."
     return missed(budget, result, f"The run was ended by {what}{cure}")

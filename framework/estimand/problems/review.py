@@ -1,13 +1,12 @@
 """Check an estimate against what it assumed of a recorded sample."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import evolve
 
-from estimand.core.diagnostics import Diagnostic
+from estimand.core.diagnostics import Diagnostic, with_cure
 from estimand.core.problem import Observation, Recorded
 from estimand.core.result import Estimate
 from estimand.kernels.jit import Array
@@ -30,21 +29,13 @@ _REPEATS = (
     "such rows as one observation. Give each draw once."
 )
 _SORTED_NOTE = "the rows are sorted, so their independence is assumed and not tested"
-# The cure that any method's warnings give for too small a sample, in this project's wording.
-_RAISE_N = re.compile(r"\b[Rr]aise n\b")
-_MORE_ROWS = "collect more observations"
 
 
 def asking_for_rows(estimate: Estimate) -> Estimate:
     """Reword the warnings of an estimate that used every row, so that no larger n would help."""
-
-    def cure(found: re.Match[str]) -> str:
-        return _MORE_ROWS.capitalize() if found[0].startswith("R") else _MORE_ROWS
-
     if not estimate.warnings:
         return estimate
-    reworded = (Diagnostic.of(each).warning(_RAISE_N.sub(cure, each)) for each in estimate.warnings)
-    return evolve(estimate, warnings=tuple(reworded))
+    return evolve(estimate, warnings=with_cure(estimate.warnings, "collect more observations"))
 
 
 def reviewed(

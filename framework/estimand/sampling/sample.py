@@ -36,9 +36,7 @@ _MIN_LONG_BLOCKS = 16  # Blocks are doubled in length only if this many remain f
 _FIRST_POINTS_PER_REPLICATE = 64
 # A round reports from so many blocks on, about a tenth of a second; or from so many costly calls.
 _FIRST_STAGE_BLOCKS, _FIRST_EXPENSIVE_STAGE = 64, 16
-_MAX_CALLS_PER_POINT = (
-    1024  # Far more than a smoothed line takes. With so many left, none is short.
-)
+_MAX_CALLS_PER_POINT = 1024  # Far more than a smoothed line takes.
 
 Measure = Callable[[Problem, Observation], Array]
 """Maps a block to what is averaged, shape (n,) or (n, outputs), point by point and unweighted."""

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve
 
-from estimand.core.diagnostics import Diagnostic
+from estimand.core.diagnostics import MISSES, without
 from estimand.core.estimator import Estimator, Run
 from estimand.core.result import Estimate
 from estimand.derivatives.derivative import Sensitivities
@@ -48,11 +48,9 @@ def differentiate(problem: Sensitivities, method: Estimator, run: Run) -> Estima
         return search.reach(budget) if unmet.any() else result
     names, positions = declared_names(problem), np.flatnonzero(unmet & nearly_zero).tolist()
     which = ", ".join(repr(names[k]) for k in positions) if names else "the derivative"
-    replaced = Diagnostic.TOLERANCE_MISSED, Diagnostic.BELOW_ROUNDING
-    kept = [w for w in result.warnings if Diagnostic.of(w) not in replaced]
     verb = "are" if names and len(positions) > 1 else "is"
     why = (
         f"Compared with the value, {which} {verb} nearly 0, so the run ended early; "
         "give atol as well."
     )
-    return missed(budget, evolve(result, warnings=tuple(kept)), why)
+    return missed(budget, evolve(result, warnings=without(result.warnings, *MISSES)), why)

@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 
 from estimand.core.basis import Basis, Features
 from estimand.core.capabilities import Convergence, convergence_of
-from estimand.core.diagnostics import Diagnostic
+from estimand.core.diagnostics import Diagnostic, without
 from estimand.core.estimator import Estimator, Run
 from estimand.core.problem import Observation, Problem
 from estimand.core.result import Estimate
@@ -137,9 +137,9 @@ class MCLS(Estimator):
         if fit.solved or Diagnostic.TOLERANCE_MISSED not in estimate.diagnostics:
             return estimate
         # The stopping rule advises a larger n, on which the solver would stop short again.
-        kept = (w for w in estimate.warnings if Diagnostic.of(w) is not Diagnostic.TOLERANCE_MISSED)
+        kept = without(estimate.warnings, Diagnostic.TOLERANCE_MISSED)
         why = "No tolerance is met until the solver converges."
-        return missed(run.budget, evolve(estimate, warnings=tuple(kept)), why)
+        return missed(run.budget, evolve(estimate, warnings=kept), why)
 
 
 class _GrowingFit:
