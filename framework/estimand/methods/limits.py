@@ -106,7 +106,7 @@ def within_limits(problem: Problem, method: Estimator, run: Run, limits: Limits)
         cause = "Ctrl-C"
     elif supervisor.seconds_left <= 0 or by_time:
         cause = "timeout"
-    elif limits.max_calls < math.inf:
+    elif limits.max_calls < math.inf and not isinstance(problem, Recorded):  # That makes no calls.
         cause = "max_calls"
     else:
         return Outcome(budget, result, history)

@@ -226,9 +226,10 @@ def test_n_is_the_cure_only_while_rows_are_left():
         es.estimate(sample, es.MCLS(es.Legendre(400)))
 
 
+@pytest.mark.parametrize("limit", [{}, {"max_calls": 100}])
 @pytest.mark.parametrize("method", [None, "random", "stacked"])
-def test_a_sample_that_is_too_small_for_its_tolerance_warns(method):
+def test_a_sample_that_is_too_small_for_its_tolerance_warns(method, limit):
     x = normals(1)
     with pytest.warns(es.AccuracyWarning, match="was not met.* Collect more observations"):
-        result = es.estimate(es.Observed(x, f(x), [NORMAL] * 2), method, atol=1e-6)
+        result = es.estimate(es.Observed(x, f(x), [NORMAL] * 2), method, atol=1e-6, **limit)
     assert result.converged is False
